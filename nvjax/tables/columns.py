@@ -34,6 +34,12 @@ def listing(values: list[str]) -> str:
     return ", ".join(map(quote, values[:SHOWN_NAMES])) + more
 
 
+def clean_text(cell: object) -> str:
+    """Return a cell's text with composed accents, and without padding or a formula guard."""
+    text = unicodedata.normalize("NFC", str(cell)).strip().strip("\u200b\ufeff")
+    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
+
+
 def fold(text: object) -> str:
     """Reduce text to what is left when letter case and extra spaces do not count."""
     return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())

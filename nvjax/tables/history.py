@@ -93,7 +93,7 @@ def learn_clock(dates: Dates) -> Clock:
     """Find the spacing of a series' dates. Dates with no even spacing are counted in days."""
     dates = np.unique(dates)
     minutes, days, months = (
-        np.diff(np.unique(dates.astype(unit)).astype(np.int64)) for unit in _NUMPY_UNIT.values()
+        np.diff(np.unique(dates.astype(unit))).astype(np.int64) for unit in _NUMPY_UNIT.values()
     )
     unit: Literal["minute", "day", "month"] = "day"
     step = 1

@@ -123,8 +123,8 @@ def learn_recipe(
         terms += (past := _past_terms(clock, int(horizon), int(periods.max()) + 1))
         if not past:
             notes.append("the series is too short for lags of demand at this horizon")
-        elif len(np.unique(periods)) < MOSTLY * len(periods):
-            slot = _find_slot(rows, sources, periods)
+        elif (distinct := len(np.unique(periods))) < len(periods):
+            slot = _find_slot(rows, sources, periods) if distinct < MOSTLY * len(periods) else None
             within = f"for the same {quote(slot)}" if slot else "as the mean of a date's rows"
             notes.append(f"dates repeat, so past demand is taken {within}")
     for column in sources:

@@ -17,6 +17,7 @@ from nvjax.tables.columns import (
     get_column,
     listing,
     matching_columns,
+    name_key,
     place,
     quote,
 )
@@ -134,7 +135,7 @@ class Recipe(Saved):
         found = found or [
             index
             for index, term in singles.items()
-            if (isinstance(term, Level) and fold(term.column) == key)
+            if (isinstance(term, Number | Level) and name_key(term.column) == name_key(name))
             or (isinstance(term, Calendar) and term.part == key)
         ]
         if not found:

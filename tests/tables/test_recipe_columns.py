@@ -1,0 +1,169 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from pydantic import ValidationError
+
+from nvjax.tables.columns import TableError
+from nvjax.tables.leaks import find_leak
+from nvjax.tables.learn import MIN_ROWS, learn_recipe
+from nvjax.tables.recipe import Recipe
+
+
+def frame(recipe, table):
+    features = recipe.build(table, strict=False)
+    return pd.DataFrame(features.matrix, columns=features.names)
+
+
+def test_products_are_all_the_distinct_common_ones(yaz):
+    recipe = learn_recipe(yaz, "demand", date="date", past_demand=False).recipe
+    built = frame(recipe, yaz).to_numpy().T + 0.0
+    base = built[: len(recipe.terms)]
+    products = [a * b + 0.0 for i, a in enumerate(base) for b in base[:i]]
+    expected = {p.tobytes() for p in products if np.count_nonzero(p) >= MIN_ROWS and np.ptp(p)}
+    assert sorted(map(np.ndarray.tobytes, built)) == sorted(expected | {b.tobytes() for b in base})
+
+
+def test_yaz_takes_its_calendar_from_the_date(yaz):
+    learnt = learn_recipe(yaz, "Demand", date=" DATE ")
+    built, dates = frame(learnt.recipe, yaz), pd.to_datetime(yaz["date"]).dt
+    assert (len(learnt.recipe.terms), built.shape[1]) == (33, 429)
+    assert not {"weekday", "month", "year"} & set(learnt.recipe.source_columns)
+    assert_array_equal(built["month is May"], dates.month == 5)
+    assert_array_equal(built["weekday is Friday * wind"], (dates.day_of_week == 4) * yaz["wind"])
+
+
+def test_categories_codes_and_empty_cells(sales):
+    sales.loc[:9, "temperature"] = sales.loc[20:29, "sky"] = None
+    recipe = learn_recipe(sales, "demand", drop=["date"], products=False).recipe
+    new = pd.DataFrame(
+        {"Temperature": [None, 3, 4], "sky": [" RAIN", "Snow", None], "event": [2.0, 9, 1]}
+    ).assign(promo=True)
+    built = frame(recipe, new)
+    assert built["temperature"].tolist() == [sales["temperature"].median(), 3, 4]
+    assert built["temperature is missing"].tolist() == [1, 0, 0]
+    assert built.filter(like="sky").sum(axis=1).tolist() == [1, 0, 1]
+    assert built["sky = Rain"].tolist() == built["event = 2"].tolist() == [1, 0, 0]
+    empty, unseen = recipe.build(new).notes
+    assert "empty in 1 of 3" in empty
+    assert "('Snow')" in unseen
+
+
+def test_the_trend_stops_where_training_did(sales):
+    recipe = learn_recipe(sales, "demand", date="date", past_demand=False).recipe
+    later = sales.assign(date=sales["date"] + pd.Timedelta(days=3000))
+    assert set(frame(recipe, later)["years since 2024-01-01"]) == {119 / 365.25}
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "reason"),
+    [
+        ("receipt", [f"R{i}" for i in range(120)], "identifiers"),
+        ("instant", range(1, 121), "row number"),
+        ("customer_id", np.arange(120) ** 2 % 997, "identifier"),
+        ("shop", "Bonn", "never changes"),
+        ("blank", np.nan, "never changes"),
+        ("shipped", pd.date_range("2020-01-01", periods=120), "dates"),
+    ],
+)
+def test_useless_columns_are_left_out_with_a_note(sales, name, values, reason):
+    learnt = learn_recipe(sales.assign(**{name: values}), "demand", date="date")
+    assert learnt.recipe == learn_recipe(sales, "demand", date="date").recipe
+    (note,) = learnt.notes
+    assert name in note
+    assert reason in note
+
+
+def test_a_restricted_recipe_needs_only_its_sources(sales):
+    recipe = learn_recipe(sales, "demand", date="date").recipe
+    names = ["demand 7 days earlier * sky = Sun", "promo"]
+    small = recipe.restrict(index for name in names for index in recipe.find(name.upper()))
+    assert small.source_columns == ("date", "sky", "promo")
+    assert (small.history_periods, small.history_needed) == (7, "7 days")
+    row = sales[119:][list(small.source_columns)]
+    built = small.build(row, small.tail(sales[:113]))
+    assert_array_equal(built.matrix, frame(recipe, sales)[names][119:])
+
+    sky = recipe.restrict(recipe.find("sky"))
+    assert (sky.source_columns, sky.history_needed, len(sky.names)) == (("sky",), None, 3)
+    assert sky.build(sales[["sky"]]).matrix.sum() == len(sales)
+    assert recipe.restrict([]).build(sales[[]]).matrix.shape == (len(sales), 0)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"max_generated": 50}, "limit of 50.*--max-generated"),
+        ({"max_cells": 5000}, "limit of 5,000 cells.*--max-cells"),
+        ({"horizon": 0}, "--horizon"),
+        ({"horizon": 2, "date": None}, "needs --date"),
+        ({"drop": ["temprature"]}, "did you mean 'temperature'"),
+        ({"date": "sky"}, "row 0, column 'sky'.*not a date"),
+    ],
+)
+def test_bad_settings_are_refused(sales, settings, message):
+    with pytest.raises(TableError, match=message):
+        learn_recipe(sales, "demand", **({"date": "date"} | settings))
+
+
+@pytest.mark.parametrize("cell", ["warm", np.inf])
+def test_a_bad_cell_among_numbers_is_named(sales, cell):
+    sales["temperature"] = sales["temperature"].astype(object).mask(sales.index == 7, cell)
+    with pytest.raises(TableError, match="row 7, column 'temperature'"):
+        learn_recipe(sales, "demand", date="date")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"surprise": 1},
+        {"horizon": "1"},
+        {"horizon": 2},
+        {"clock": None},
+        {"date": None, "clock": None},
+        {"target": "temperature"},
+        {"features": [[0], [-1]]},
+        {"features": [[0]], "terms": [{"kind": "calendar", "part": "month", "value": 12}]},
+        {"features": [[0]], "terms": [{"kind": "number", "column": "x", "fill": float("nan")}]},
+        {"features": [[0]], "terms": [{"kind": "past_demand", "nearest": 0, "farthest": 0}]},
+    ],
+)
+def test_a_damaged_recipe_does_not_load(sales, damage):
+    saved = json.loads(learn_recipe(sales, "demand", date="date").recipe.model_dump_json())
+    Recipe.model_validate_json(json.dumps(saved))
+    with pytest.raises(ValidationError):
+        Recipe.model_validate_json(json.dumps(saved | damage))
+
+
+def test_leaks_are_named_until_they_are_dropped(yaz):
+    assert find_leak(yaz, "demand") is None
+    random = np.random.default_rng(0)
+    members = random.binomial(yaz["demand"], 0.7)
+    parts = yaz.assign(guests=yaz["demand"] - members, members=members)
+    assert find_leak(parts, "demand").columns == ("guests", "members")
+    assert "'guests', 'members'" in find_leak(parts, "demand").message
+    assert find_leak(parts, "demand", drop=["Guests"]) is None
+
+    price = random.uniform(5, 20, len(yaz))
+    money = yaz.assign(price=price, revenue=price * yaz["demand"])
+    assert find_leak(money, "demand").columns == ("price", "revenue")
+    patchy = yaz.assign(sold=yaz["demand"].mask(random.random(len(yaz)) < 0.5))
+    assert find_leak(patchy, "demand").columns == ("sold",)
+
+
+def test_wide_noise_and_constant_demand_are_no_leak():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 200))).add_prefix("x")
+    assert find_leak(noise, "x0") is None
+    assert find_leak(noise.assign(x0=3.0), "x0") is None
+
+
+def test_tables_load_no_heavy_library():
+    code = (
+        "import sys; from nvjax.tables import leaks, learn, read, write;"
+        "print({'jax', 'sklearn', 'scipy', 'matplotlib', 'openpyxl'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
