@@ -110,9 +110,9 @@ def _find_header(grid: Grid) -> int:
             continue
         if not any(map(is_value, row)):
             # An unnamed first column is a saved index, as pandas and R write it.
-            count = len(set(texts)) + 0.5 * (row[0] == "" and len(texts) == width - 1)
-            if count > most and len(texts) > width / 2:
-                best, most = index, count
+            unnamed = 0.5 * (row[0] == "" and len(texts) == width - 1)
+            if len(set(texts)) + unnamed > most and len(texts) + unnamed > width / 2:
+                best, most = index, len(set(texts)) + unnamed
         elif best is not None:
             return best
         elif len(texts) == width > 2 and not any(map(_is_date, row)) and not is_value(row[0]):

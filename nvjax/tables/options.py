@@ -11,7 +11,7 @@ Decimal = Literal[".", ","]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 
-# Reading takes about ten times a text file's size in memory; this much fits a laptop.
+# Reading takes about 14 times a text file's size in memory; this much fits a laptop.
 MAX_FILE_MB = 200.0
 BYTES_A_MB = 10**6
 

@@ -181,6 +181,10 @@ def test_one_row_is_settled_by_the_training_file(save):
         load_table(save("sku,price\n120,1.234"), hints=hints)
 
 
+def test_a_saved_index_needs_no_name(save):
+    assert read_table(save(",a\n0,5\n1,6")).to_dict("list") == {"column 1": [0, 1], "a": [5, 6]}
+
+
 def test_unused_columns_cannot_stop_a_file(save):
     path = save("a,b\n1,01/02/2024")
     for table in (load_table(path, needed=["A", "absent"]), load_table(path, drop=["B"])):
