@@ -1,0 +1,13 @@
+from . import datasets as datasets
+from .core.fixed_support import dual_objective as dual_objective
+from .core.fixed_support import fit_support as fit_support
+from .core.losses import pinball_loss as pinball_loss
+from .core.losses import smoothed_pinball_loss as smoothed_pinball_loss
+from .core.problem import Problem as Problem
+from .core.progress import Progress as Progress
+from .core.solution import ConvergenceWarning as ConvergenceWarning
+from .core.solution import GreedyPath as GreedyPath
+from .core.solution import Solution as Solution
+from .solvers.driver import solve as solve
+from .solvers.greedy import Greedy as Greedy
+from .solvers.local_search import LocalSearch as LocalSearch

@@ -1,0 +1,1 @@
+"""Estimators, metrics, sweeps, cross-validation and policies trained by gradient."""

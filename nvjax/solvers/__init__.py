@@ -1,0 +1,1 @@
+"""Selection methods, one a file, and the entry point that drives them."""

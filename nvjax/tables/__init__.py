@@ -1,0 +1,1 @@
+"""Users' tables: reading them, building features from them, and the policy file."""

@@ -1,0 +1,139 @@
+"""Solve a list of candidate supports on the device, and keep the best."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from nvjax.core.design import EMPTY, Design
+from nvjax.core.devices import Lanes
+from nvjax.core.interior_point import COLD, Fit, interior_point
+
+# Every list of candidates is padded to this length, so that one compiled kernel takes them all.
+LIST_LENGTH = 64
+# Objectives this close, relatively, are tied. A hundred times the solver's accuracy.
+TIE = 1e-9
+# Exact fits have no relative accuracy. They are tied within this many times their rounding.
+EXACT_TIE = 200.0
+# A candidate is abandoned when its dual estimate passes the incumbent by this share.
+ABANDON = 1e-7
+# The first barrier parameter for a start one feature away from the candidate.
+WARM = 0.1
+
+
+class Incumbent(NamedTuple):
+    """The best candidate so far.
+
+    `key` settles ties: the lowest wins. `solves` and `iterations` count all work so far, and
+    `reliable` says that all of it converged.
+    """
+
+    slots: Int[Array, " slots"]
+    fit: Fit
+    key: Int[Array, ""]
+    solves: Int[Array, ""]
+    iterations: Int[Array, ""]
+    reliable: Bool[Array, ""]
+
+
+class Candidates(NamedTuple):
+    """Supports to solve, most promising first. Only the first `length` are real."""
+
+    slots: Int[Array, "list slots"]
+    keys: Int[Array, " list"]
+    length: Int[Array, ""]
+
+
+class Rules(NamedTuple):
+    """How a list is searched.
+
+    Attributes:
+        barrier: The first barrier parameter of each solve.
+        replace: Whether the first candidate replaces the incumbent even if it is no better.
+        abandon: Whether a solve may stop once it seems unable to win.
+        first: Whether to stop at the first batch that improves on the incumbent.
+    """
+
+    barrier: Any = WARM
+    replace: Any = True
+    abandon: Any = True
+    first: Any = False
+
+
+def unfitted(rows: int, slots: int) -> Incumbent:
+    """An incumbent that any candidate beats, whose policy orders the mean demand."""
+    zero: Any = np.int32(0)
+    parts: list[Any] = [np.zeros(slots + 1), np.zeros(rows), np.zeros(rows), np.float64(np.inf)]
+    parts += [np.True_, zero]
+    fields: list[Any] = [np.full(slots, EMPTY, np.int32), Fit(*parts), zero, zero, zero, np.True_]
+    return Incumbent(*fields)
+
+
+def listed(slots: Any, keys: Any = None) -> Candidates:
+    """Up to `LIST_LENGTH` supports, given on the host. Without keys, the first of a tie wins."""
+    count = len(slots)
+    rows = np.minimum(np.arange(LIST_LENGTH), count - 1)
+    parts = (np.asarray(slots)[rows], rows if keys is None else np.asarray(keys)[rows], count)
+    fields: list[Any] = [np.asarray(part, np.int32) for part in parts]
+    return Candidates(*fields)
+
+
+def tie_margin(design: Design, objective: Float[Array, ""]) -> Float[Array, ""]:
+    """How far another objective may lie from `objective` and still be tied with it."""
+    return TIE * objective + EXACT_TIE * design.rows.roundoff()
+
+
+@partial(jax.jit, static_argnames="lanes")
+def best_of(
+    design: Design, start: Incumbent, candidates: Candidates, rules: Rules, lanes: Lanes
+) -> Incumbent:
+    """The best of `candidates` and `start`, solved `lanes.size` at a time from `start`'s policy."""
+
+    def solve(slots: Array, cutoff: Array) -> Fit:
+        kept = jnp.pad(slots == start.slots, (1, 0), constant_values=True)
+        coef = jnp.where(kept, start.fit.coef, 0.0)
+        A, ridge = design.terms(slots), design.penalties(slots)
+        return interior_point(A, ridge, design.rows, coef, rules.barrier, cutoff)
+
+    def next_batch(state: tuple[Array, Array, Incumbent]) -> tuple[Array, Array, Incumbent]:
+        position, _, best = state
+        chosen = position + jnp.arange(lanes.size, dtype=jnp.int32)
+        real = chosen < candidates.length
+        chosen = jnp.minimum(chosen, candidates.length - 1)
+        slots, keys = candidates.slots[chosen], candidates.keys[chosen]
+        reach = best.fit.objective * (1 + ABANDON) + tie_margin(design, best.fit.objective)
+        fits = lanes.vmap(partial(solve, cutoff=jnp.where(rules.abandon, reach, jnp.inf)), slots)
+
+        lowest = jnp.minimum(jnp.min(fits.objective), best.fit.objective)
+        tied = lowest + tie_margin(design, lowest)
+        pick = jnp.argmin(jnp.where(fits.objective <= tied, keys, jnp.iinfo(keys.dtype).max))
+        wins = (fits.objective[pick] <= tied) & (
+            (best.fit.objective > tied) | (keys[pick] < best.key)
+        )
+        slots, fit, key = jax.tree.map(
+            lambda new, old: jnp.where(wins, new[pick], old), (slots, fits, keys), best[:3]
+        )
+        solves = best.solves + jnp.sum(real, dtype=jnp.int32)
+        iterations = best.iterations + jnp.sum(jnp.where(real, fits.iterations, 0), dtype=jnp.int32)
+        reliable = best.reliable & jnp.all(fits.converged)
+        return position + lanes.size, wins, Incumbent(slots, fit, key, solves, iterations, reliable)
+
+    def unfinished(state: tuple[Array, Array, Incumbent]) -> Array:
+        position, improved, _ = state
+        return (position < candidates.length) & ~jnp.logical_and(improved, rules.first)
+
+    replaced = rules.replace & (candidates.length > 0)
+    objective = jnp.where(replaced, jnp.inf, start.fit.objective)
+    first = start._replace(fit=start.fit._replace(objective=objective))
+    state = (jnp.zeros((), jnp.int32), jnp.array(False), first)
+    return jax.lax.while_loop(unfinished, next_batch, state)[2]
+
+
+def fit_slots(design: Design, slots: Any, lanes: Lanes) -> Incumbent:
+    """The best policy on `slots`, from a cold start."""
+    start = unfitted(len(design.rows.weight), len(slots))
+    incumbent: Incumbent = best_of(design, start, listed([slots]), Rules(barrier=COLD), lanes)
+    return incumbent

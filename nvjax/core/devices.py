@@ -1,0 +1,58 @@
+"""How independent pieces of work are batched, and spread over the devices that JAX has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from nvjax.core.memory import BYTES_PER_NUMBER, memory_limit
+
+# Pieces in flight on each accelerator. A CPU gains nothing from a batch, and loses by waiting
+# for its slowest piece, so it takes one at a time.
+ACCELERATOR_BATCH = 32
+# The share of memory that the pieces in flight may take.
+BATCH_MEMORY_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """A batch of `size` pieces, split evenly over the first `devices` devices."""
+
+    size: int = 1
+    devices: int = 1
+
+    def vmap(self, function: Callable[..., Any], *batch: Any) -> Any:
+        """Apply `function` to one batch, inside a jitted kernel."""
+        if self.size == 1:
+            # XLA compiles a product with a batch axis of length one to slower code.
+            result = function(*jax.tree.map(lambda leaf: leaf[0], batch))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+        if self.devices == 1:
+            return jax.vmap(function)(*batch)
+        mesh = Mesh(np.array(jax.local_devices()[: self.devices]), ("lanes",))
+        split = PartitionSpec("lanes")
+        inner = Lanes(self.size // self.devices)
+        # Under shard_map each device runs its own loops, and none waits for another's iterations.
+        result = jax.shard_map(
+            lambda *part: inner.vmap(function, *part),
+            mesh=mesh,
+            in_specs=split,
+            out_specs=split,
+            check_vma=False,
+        )(*batch)
+        return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+
+
+def choose_lanes(numbers_each: float, batch_size: int | None = None) -> Lanes:
+    """Lanes for pieces that each hold `numbers_each` float64 values, within the memory budget."""
+    devices = jax.local_devices()
+    if batch_size is None:
+        each = 1 if devices[0].platform == "cpu" else ACCELERATOR_BATCH
+        memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
+        room = int(BATCH_MEMORY_SHARE * memory / (BYTES_PER_NUMBER * numbers_each))
+        batch_size = max(1, min(each * len(devices), room))
+    count = min(len(devices), batch_size)
+    return Lanes(batch_size // count * count, count)

@@ -1,0 +1,87 @@
+"""The newsvendor cost of a residual, its smoothed form, and the order that minimises it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float
+from scipy.special import ndtr
+
+from nvjax.core.validation import positive_values
+
+# Cumulative weights this close to the critical ratio count as reaching it, so that the units of
+# the costs cannot tip a tie. In roundoffs.
+QUANTILE_SLACK = 64
+
+
+def pinball(residual: Array, shortage: Array, holding: Array) -> Array:
+    """`pinball_loss` without its checks, for kernels."""
+    return jnp.maximum(shortage * residual, -holding * residual)
+
+
+def _operands(residual: Any, **positive: Any) -> list[Any]:
+    """JAX arrays if any argument is one; otherwise float64 NumPy arrays, which lose no digits."""
+    for name, value in positive.items():
+        positive_values(name, value)
+    values = [residual, *positive.values()]
+    if any(isinstance(value, jax.Array) for value in values):
+        return [value if np.isscalar(value) else jnp.asarray(value) for value in values]
+    return [np.asarray(value, dtype=np.float64) for value in values]
+
+
+def pinball_loss(residual: Any, shortage_cost: Any, holding_cost: Any) -> Any:
+    """The elementwise newsvendor cost `max(shortage_cost r, -holding_cost r)`.
+
+    Args:
+        residual: Demand minus order, `r`, of any shape.
+        shortage_cost: The cost of each unit ordered too few.
+        holding_cost: The cost of each unit ordered too many.
+
+    Returns:
+        A JAX array if any argument is one, otherwise a float64 NumPy array.
+    """
+    r, b, h = _operands(residual, shortage_cost=shortage_cost, holding_cost=holding_cost)
+    shortage, surplus = b * r, -h * r
+    return (jnp if isinstance(shortage + surplus, jax.Array) else np).maximum(shortage, surplus)
+
+
+def smoothed_pinball_loss(
+    residual: Any, shortage_cost: Any, holding_cost: Any, bandwidth: Any
+) -> Any:
+    """The newsvendor cost averaged over normal noise: `E pinball_loss(r + bandwidth Z)`.
+
+    It is convex and infinitely differentiable, and exceeds `pinball_loss` by at most
+    `(shortage_cost + holding_cost) bandwidth / sqrt(2 pi)`.
+
+    Args:
+        residual: Demand minus order, `r`, of any shape.
+        shortage_cost: The cost of each unit ordered too few.
+        holding_cost: The cost of each unit ordered too many.
+        bandwidth: The noise's standard deviation, in units of demand.
+
+    Returns:
+        A JAX array if any argument is one, otherwise a float64 NumPy array.
+    """
+    r, b, h, width = _operands(
+        residual, shortage_cost=shortage_cost, holding_cost=holding_cost, bandwidth=bandwidth
+    )
+    z = r / width
+    if isinstance(z, jax.Array):
+        above, density = norm.cdf(z), norm.pdf(z)
+    else:
+        above, density = ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    return (b + h) * (r * above + width * density) - h * r
+
+
+def critical_quantile(
+    values: Float[Any, " rows"], weight: Float[Any, " rows"], shortage: Any, holding: Any
+) -> Any:
+    """The smallest constant order with the lowest cost against `values`, in NumPy or JAX."""
+    xp: Any = jnp if isinstance(values, jax.Array) else np
+    order = xp.argsort(values)
+    reached = xp.cumsum(weight[order])
+    slack = QUANTILE_SLACK * xp.finfo(reached.dtype).eps
+    needed = reached[-1] * shortage / (shortage + holding) * (1 - slack)
+    return values[order[xp.argmax(reached >= needed)]]

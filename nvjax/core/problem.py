@@ -1,0 +1,95 @@
+"""The data and costs that define a newsvendor problem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from nvjax.core.precision import is_traced
+from nvjax.core.validation import (
+    Floats,
+    feature_matrix,
+    positive_number,
+    row_vector,
+    row_weights,
+)
+
+
+class Problem(eqx.Module):
+    """Past demand, candidate features and costs.
+
+    The objective of a policy with coefficients `w` and intercept `c` is
+
+        mean(pinball_loss(y - X w - c)) + |w|^2 / (2 gamma)
+
+    on the data as given: nothing is scaled and no order is clipped. A `Problem` is a pytree, and
+    can be built from traced values inside `jit`, `vmap` or `grad`.
+
+    Args:
+        X: Features, `(rows, features)`: an array, a DataFrame or a sparse matrix. It is held
+            densely in float64, and is not copied if it already has that form.
+        y: Demand, `(rows,)`.
+        shortage_cost: The cost of each unit ordered too few.
+        holding_cost: The cost of each unit ordered too many.
+        gamma: The inverse strength of the ridge; `inf` for none.
+        sample_weight: Weights of the mean, `(rows,)`. Only their ratios matter.
+
+    Raises:
+        ValueError: If an argument is invalid. The message names it, and the row and column.
+        MemoryError: If `X` is too large for the memory limit.
+    """
+
+    X: Any
+    y: Any
+    shortage_cost: Any
+    holding_cost: Any
+    gamma: Any
+    sample_weight: Any
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        shortage_cost: Any,
+        holding_cost: Any,
+        gamma: Any = np.inf,
+        sample_weight: Any = None,
+    ) -> None:
+        self.shortage_cost = positive_number("shortage_cost", shortage_cost)
+        self.holding_cost = positive_number("holding_cost", holding_cost)
+        self.gamma = positive_number("gamma", gamma, allow_infinite=True)
+        self.X = feature_matrix(X)
+        rows = self.X.shape[0]
+        self.y = row_vector("y", y, rows)
+        self.sample_weight = None if sample_weight is None else row_weights(sample_weight, rows)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of observations."""
+        return int(self.X.shape[0])
+
+    @property
+    def n_features(self) -> int:
+        """The number of candidate features."""
+        return int(self.X.shape[1])
+
+
+def shares(sample_weight: Any, rows: int) -> Floats:
+    """Row weights that sum to one."""
+    weight = np.ones(rows) if sample_weight is None else np.asarray(sample_weight, np.float64)
+    return np.asarray(weight / weight.sum())
+
+
+def on_host(problem: Problem) -> Problem:
+    """`problem` with float64 NumPy leaves, which it loses by passing through a jit."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an nvjax.Problem, not {type(problem).__name__}.")
+    if is_traced(problem):
+        raise TypeError(
+            "Selecting features cannot be traced by jit, vmap or grad. Select outside the "
+            "transformation, and use fit_support or dual_objective inside it."
+        )
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(problem)):
+        return Problem(**vars(problem))
+    return problem

@@ -1,0 +1,122 @@
+"""What a solve returns."""
+
+import warnings
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nvjax.core.design import centred_demand
+from nvjax.core.losses import critical_quantile, pinball_loss
+from nvjax.core.precision import dot, is_traced
+from nvjax.core.problem import Problem, shares
+from nvjax.core.validation import Floats, Indices, feature_matrix
+
+Status = Literal["optimal", "feasible", "time_limit"]
+
+# Residuals below this share of the spread of demand are the solver's rounding, not a cost.
+EXACT_FIT = 1e-12
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it reached its tolerance."""
+
+
+class GreedyPath(eqx.Module):
+    """Every policy that greedy selection passed through.
+
+    Entry `k` of `objectives`, `coefs` and `intercepts` is the policy on the first `k + 1` features
+    of `order`, so the forced features, which come first, have entries too.
+
+    Attributes:
+        order: The features in their order of entry, `(size,)`.
+        objectives: The objective at each size, `(size,)`.
+        coefs: The coefficients at each size, `(size, size)`, one column for each of `order`.
+        intercepts: The intercept at each size, `(size,)`.
+    """
+
+    order: Indices
+    objectives: Floats
+    coefs: Floats
+    intercepts: Floats
+
+
+class Solution(eqx.Module):
+    """A linear ordering policy, and how far from optimal it can be.
+
+    Attributes:
+        support: The features that the policy may use, as sorted column numbers.
+        coef: One coefficient for every candidate feature, zero outside `support`.
+        intercept: The order when every feature is zero.
+        objective: The true objective of this policy, never a smoothed value.
+        lower_bound: No policy within the budget has a lower objective than this.
+        status: `"optimal"` with a proof, `"time_limit"` if time ran out, otherwise `"feasible"`.
+        stats: What the solver did: its name, the seconds it took, and counts of its own.
+        path: The policies of every smaller size, from the greedy solvers; otherwise `None`.
+    """
+
+    support: Any
+    coef: Any
+    intercept: Any
+    objective: Any
+    lower_bound: Any
+    status: Status = eqx.field(static=True)
+    stats: dict[str, Any]
+    path: GreedyPath | None = None
+
+    @property
+    def gap(self) -> Any:
+        """`(objective - lower_bound) / objective`, and 0 when the objective is 0."""
+        return (self.objective - self.lower_bound) / (self.objective + (self.objective == 0))
+
+    def predict(self, X: Any) -> Any:
+        """The order for each row of `X`, not clipped at zero."""
+        X = feature_matrix(X)
+        if X.shape[1] != len(self.coef):
+            raise ValueError(
+                f"X has {X.shape[1]} columns, but the policy was fitted on {len(self.coef)}."
+            )
+        if is_traced((X, self)) or isinstance(self.coef, jax.Array):
+            return dot(jnp.asarray(X), jnp.asarray(self.coef)) + self.intercept
+        return X[:, self.support] @ self.coef[self.support] + self.intercept
+
+
+def rounding_cost(problem: Problem) -> float:
+    """The mean cost that rounding alone can leave in a policy that fits exactly."""
+    weight = shares(problem.sample_weight, problem.n_rows)
+    spread = weight @ np.abs(centred_demand(problem.y, weight))
+    size = EXACT_FIT * spread + np.finfo(np.float64).eps * (weight @ np.abs(problem.y))
+    return float((problem.shortage_cost + problem.holding_cost) * size)
+
+
+def warn_unless(converged: Any, what: str = "A fit") -> None:
+    """Tell the caller if a solver stopped short of its tolerance."""
+    if not converged:
+        warnings.warn(
+            f"{what} stopped before reaching its tolerance. The objective and the bound reported "
+            "are true, but a better policy may exist. Nearly collinear features without a ridge "
+            "are the usual cause; a smaller gamma helps.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+
+def evaluate(problem: Problem, support: Any, values: Any) -> Solution:
+    """The policy with coefficients `values` on `support` and its best intercept.
+
+    The objective is computed afresh from the caller's data, so no solver's error can reach it.
+    """
+    support, values = np.asarray(support, np.intp), np.asarray(values, np.float64)
+    weight = shares(problem.sample_weight, problem.n_rows)
+    costs = problem.shortage_cost, problem.holding_cost
+    remainder = problem.y - problem.X[:, support] @ values
+    intercept = float(critical_quantile(remainder, weight, *costs))
+    loss = weight @ pinball_loss(remainder - intercept, *costs)
+    coef = np.zeros(problem.n_features)
+    coef[support] = values
+    penalty = values @ values / (2 * problem.gamma)
+    exact = penalty == 0 and loss <= rounding_cost(problem)
+    objective = 0.0 if exact else float(loss + penalty)
+    return Solution(np.sort(support), coef, intercept, objective, 0.0, "feasible", {})

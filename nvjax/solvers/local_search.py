@@ -1,0 +1,157 @@
+"""The default solver: a shortlist greedy start, then exchanges until none helps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from nvjax.core.candidates import LIST_LENGTH, TIE, Incumbent, Rules, best_of, fit_slots
+from nvjax.core.design import Design, to_slots
+from nvjax.core.devices import Lanes
+from nvjax.core.interior_point import COLD
+from nvjax.core.progress import Progress, Report
+from nvjax.core.solution import Solution, evaluate
+from nvjax.core.validation import optional_count
+from nvjax.solvers.base import Solver, Task, with_bound
+from nvjax.solvers.greedy import SHORTLIST, shortlist_step
+from nvjax.solvers.moves import moves
+
+# Work is counted in multiply-adds. A pass over X costs as much as this many more terms would.
+PASS_OVERHEAD = 20
+# The work allowed for ranking features while the support grows. Past it, several enter at once.
+GROWTH_WORK = 5e8
+# The model is trusted for at most this many additions between two exact fits.
+LONGEST_STRIDE = 17
+# The work allowed, for each interior point iteration, across one round's exchanges.
+EXCHANGE_WORK = 1e7
+FEWEST_EXCHANGES = 6
+# A feature that moves orders by less than this share of the objective may be doing nothing.
+NEGLIGIBLE = 1e-4
+
+
+class Plan(NamedTuple):
+    """The features to add in each round of growth, and the exchanges to try in each later one."""
+
+    forced: int
+    strides: list[int]
+    exchanges: int
+
+
+def plan_for(
+    shape: tuple[int, ...], forced: int, room: int, stride: int | None, exchanges: int | None
+) -> Plan:
+    """Spend about the same work on any problem, but never less than a sound search needs."""
+    rows, features = shape
+    terms = forced + room + 1
+    if stride is None:
+        affordable = int(GROWTH_WORK / (rows * features * (terms + PASS_OVERHEAD)))
+        rounds = min(room, max(2, affordable, math.ceil(room / LONGEST_STRIDE)))
+    else:
+        rounds = math.ceil(room / stride)
+    if exchanges is None:
+        affordable = int(EXCHANGE_WORK / (rows * terms * (terms + PASS_OVERHEAD)))
+        exchanges = min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
+    strides = [(room + index) // rounds for index in reversed(range(rounds))]
+    return Plan(forced, strides, exchanges)
+
+
+def _add(design: Design, current: Incumbent, forced: int, count: int, lanes: Lanes) -> Incumbent:
+    candidates = moves(design, current, forced, count, 0)
+    best: Incumbent = best_of(design, current, candidates, Rules(barrier=COLD), lanes)
+    return best
+
+
+def _exchange(
+    design: Design, current: Incumbent, forced: int, count: int, lanes: Lanes
+) -> Incumbent:
+    candidates = moves(design, current, forced, 0, count)
+    best: Incumbent = best_of(design, current, candidates, Rules(replace=False, first=True), lanes)
+    return best
+
+
+def search(
+    apply: Callable[..., Incumbent], current: Incumbent, plan: Plan, report: Report
+) -> Incumbent:
+    """Follow `plan` from `current`.
+
+    `apply(step, current, *settings)` runs one step, on one problem or on a batch of them.
+    """
+
+    def tell(stage: str, done: int, total: int | None) -> Any:
+        objective = np.asarray(current.fit.objective)
+        report(Progress(stage, done, total, float(objective.mean())))
+        return objective
+
+    added, objective = 0, np.asarray(current.fit.objective)
+    for stride in plan.strides:
+        if stride == 1:
+            current = apply(shortlist_step, current, SHORTLIST)
+        else:
+            current = apply(_add, current, plan.forced, stride)
+        added += stride
+        objective = tell("adding features", added, sum(plan.strides))
+    rounds, before = 0, np.asarray(np.inf)
+    while np.any(objective < before):
+        current = apply(_exchange, current, plan.forced, plan.exchanges)
+        rounds += 1
+        before, objective = objective, tell("exchanging features", rounds, None)
+    return current
+
+
+def without_idle(task: Task, solution: Solution) -> Solution:
+    """Drop free features that do nothing, as when fewer than the budget fit exactly."""
+    problem, support = task.problem, solution.support
+    effect = np.abs(solution.coef[support]) * np.ptp(problem.X[:, support], axis=0)
+    effect *= problem.shortage_cost + problem.holding_cost
+    scale = max(solution.objective, TIE * effect.max(initial=0.0))
+    kept = support[(effect > NEGLIGIBLE * scale) | np.isin(support, task.forced)]
+    if len(kept) == len(support):
+        return solution
+    smaller = evaluate(problem, kept, solution.coef[kept])
+    if smaller.objective > solution.objective * (1 + TIE):
+        return solution
+    return with_bound(replace(smaller, stats=solution.stats), solution.lower_bound)
+
+
+class LocalSearch(Solver):
+    """Grow a support greedily, then exchange features for as long as that lowers the objective.
+
+    Each round first tries several exchanges at once, then the most promising single ones. Only
+    exact fits decide. Features that turn out to do nothing are left out of the support.
+
+    Attributes:
+        stride: How many features enter between two exact fits. By default 1, and more on problems
+            so large that passes over `X` would take most of the time.
+        exchanges: How many single exchanges a round tries before the search ends, up to 64. By
+            default 64 on small problems, falling to 6 on large ones.
+        batch_size: How many candidates are solved at once. By default it follows the device.
+    """
+
+    name: ClassVar[str] = "local_search"
+    stride: int | None = None
+    exchanges: int | None = None
+    batch_size: int | None = None
+
+    def __check_init__(self) -> None:
+        optional_count("stride", self.stride)
+        optional_count("exchanges", self.exchanges, LIST_LENGTH)
+        optional_count("batch_size", self.batch_size)
+
+    def improve(self, task: Task, support: Any) -> Incumbent:
+        """Fill `support`, which starts with the forced features, to the budget; then exchange."""
+        design, lanes = task.design, task.lanes(self.batch_size)
+        plan = plan_for(
+            design.X.shape, len(support), task.budget - len(support), self.stride, self.exchanges
+        )
+        return search(
+            lambda step, current, *settings: step(design, current, *settings, lanes),
+            fit_slots(design, to_slots(support, task.slots), lanes),
+            plan._replace(forced=len(task.forced)),
+            task.report,
+        )
+
+    def select(self, task: Task) -> Solution:
+        """Search from the forced features."""
+        return without_idle(task, task.solution(self.improve(task, task.forced)))
