@@ -20,6 +20,8 @@ TIE = 1e-9
 EXACT_TIE = 200.0
 # A candidate is abandoned when its dual estimate passes the incumbent by this share.
 ABANDON = 1e-7
+# The key of a candidate that wins no tie.
+LAST_KEY = 2**30
 # The first barrier parameter for a start one feature away from the candidate.
 WARM = 0.1
 
@@ -109,7 +111,7 @@ def best_of(
 
         lowest = jnp.minimum(jnp.min(fits.objective), best.fit.objective)
         tied = lowest + tie_margin(design, lowest)
-        pick = jnp.argmin(jnp.where(fits.objective <= tied, keys, jnp.iinfo(keys.dtype).max))
+        pick = jnp.argmin(jnp.where(fits.objective <= tied, keys, LAST_KEY + 1))
         wins = (fits.objective[pick] <= tied) & (
             (best.fit.objective > tied) | (keys[pick] < best.key)
         )

@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 P = ParamSpec("P")
@@ -38,4 +39,4 @@ def dot(left: Array, right: Array) -> Array:
 
 def epsilon(like: Array) -> float:
     """The unit roundoff of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
+    return float(np.finfo(like.dtype).eps)

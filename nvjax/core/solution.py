@@ -69,7 +69,7 @@ class Solution(eqx.Module):
     @property
     def gap(self) -> Any:
         """`(objective - lower_bound) / objective`, and 0 when the objective is 0."""
-        return (self.objective - self.lower_bound) / (self.objective + (self.objective == 0))
+        return _gap(self.objective, self.lower_bound)
 
     def predict(self, X: Any) -> Any:
         """The order for each row of `X`, not clipped at zero."""
@@ -81,6 +81,38 @@ class Solution(eqx.Module):
         if is_traced((X, self)) or isinstance(self.coef, jax.Array):
             return dot(jnp.asarray(X), jnp.asarray(self.coef)) + self.intercept
         return X[:, self.support] @ self.coef[self.support] + self.intercept
+
+
+class Relaxation(eqx.Module):
+    """A solution of a continuous relaxation, in which a feature can be partly selected.
+
+    Attributes:
+        s: How far each feature is selected, from 0 to 1. The sum is within the budget.
+        coef: One coefficient for every feature.
+        intercept: The order when every feature is zero.
+        objective: The relaxation's objective at this point, which is at least its optimum.
+        lower_bound: At most the relaxation's optimum, and so at most the objective of any policy
+            within the budget. It holds whether or not the solver converged.
+        converged: Whether the gap between the two reached the tolerance.
+        iterations: The iterations taken.
+    """
+
+    s: Any
+    coef: Any
+    intercept: Any
+    objective: Any
+    lower_bound: Any
+    converged: Any
+    iterations: Any
+
+    @property
+    def gap(self) -> Any:
+        """`(objective - lower_bound) / objective`, and 0 when the objective is 0."""
+        return _gap(self.objective, self.lower_bound)
+
+
+def _gap(objective: Any, lower_bound: Any) -> Any:
+    return (objective - lower_bound) / (objective + (objective == 0))
 
 
 def rounding_cost(problem: Problem) -> float:

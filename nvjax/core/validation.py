@@ -58,7 +58,7 @@ def finite_array(name: str, values: Any) -> Floats:
         # One product finds a NaN or an infinity faster than testing every entry.
         suspect = not np.isfinite(np.ones(len(array)) @ array if array.ndim == 2 else array).all()
     if suspect and not (finite := np.isfinite(array)).all():
-        place = tuple(int(i) for i in np.unravel_index(np.argmin(finite), array.shape))
+        place: Any = np.unravel_index(np.argmin(finite), array.shape)
         found = "NaN" if np.isnan(array[place]) else str(array[place])
         raise ValueError(
             f"{name} contains {found}{_where(values, place)}. Fill in or drop such values."

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.candidates import LIST_LENGTH, Candidates, Incumbent
+from nvjax.core.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.design import EMPTY, Design
 from nvjax.core.precision import dot
 from nvjax.solvers.ranking import (
+    TINY,
     Forecast,
     Model,
     best_scores,
@@ -96,7 +97,7 @@ def moves(
     linear = slope + dot(model.coef, hessian[: count + 1])
     places = jnp.where(slots == EMPTY, EMPTY, jnp.arange(1, count + 1, dtype=jnp.int32))
     allowed = jnp.concatenate([jnp.array([False]), movable, real])
-    threshold = WORTHWHILE * scale + jnp.finfo(scale.dtype).tiny
+    threshold = WORTHWHILE * scale + TINY
     places, made = _search(hessian, linear, places, allowed, movable, additions, threshold)
     combined = jnp.where(places == EMPTY, EMPTY, jnp.concatenate([slots, pool])[places - 1])
 
@@ -112,6 +113,5 @@ def moves(
     leads = jnp.where(additions > 0, made > 0, made > 1)
     lists = jnp.where(leads, jnp.concatenate([combined[None], lists[:-1]]), lists)
     total = leads + jnp.where(additions > 0, 0, jnp.minimum(legal, length))
-    # No key is below the incumbent's, so an exchange that only ties is not made.
-    keys = jnp.full(LIST_LENGTH, jnp.iinfo(jnp.int32).max - 1, jnp.int32)
+    keys = jnp.full(LIST_LENGTH, LAST_KEY, jnp.int32)
     return Candidates(lists, keys, jnp.minimum(total, LIST_LENGTH).astype(jnp.int32))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
@@ -23,6 +24,8 @@ KERNEL_WIDTH = 0.15
 DENSITY_REACH = 4.0
 # A feature with less than this share of its curvature outside the support lies in its span.
 COLLINEAR = 1e-11
+# Keeps a denominator above zero without changing any other.
+TINY = 1e-300
 
 
 class Model(NamedTuple):
@@ -91,7 +94,7 @@ def forecast(model: Model) -> Forecast:
     root = inverse_factor(model.hessian)
     whitened = dot(root, model.cross)
     schur = model.diagonal - jnp.sum(whitened**2, axis=0)
-    schur = jnp.maximum(schur, COLLINEAR * model.diagonal) + jnp.finfo(schur.dtype).tiny
+    schur = jnp.maximum(schur, COLLINEAR * model.diagonal) + TINY
     # Dropping slot i frees the part of each feature that it explained.
     explained = dot(root.T, whitened)[1:]
     variance, coef = jnp.sum(root**2, axis=0)[1:, None], model.coef[1:, None]
@@ -108,7 +111,7 @@ def best_scores(
     Scores are compared in float32, relative to `scale`. That is faster, and scores that differ by
     rounding alone then come in the order of their positions.
     """
-    largest = jnp.finfo(jnp.float32).max
+    largest = float(np.finfo(np.float32).max)
     relative = jnp.nan_to_num(score / jnp.where(scale > 0, scale, 1.0)).clip(-largest, largest)
     relative = jnp.where(score == -jnp.inf, -jnp.inf, relative).astype(jnp.float32)
     relative = jnp.pad(relative, (0, max(0, count - len(score))), constant_values=-jnp.inf)
