@@ -1,0 +1,2 @@
+from .mip import BigM as BigM
+from .mip import Perspective as Perspective

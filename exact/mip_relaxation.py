@@ -1,0 +1,99 @@
+"""The continuous relaxation of a program: solved by Clarabel, and bounded from its multipliers.
+
+For `a` in `[0, tail]` that sums to `level`, slopes `z = X' a` and any `price >= 0` on the budget,
+the relaxation is at least
+
+    a . y - price budget - sum over j of max over (v, s) of [z_j v - penalty_j(v, s) - price s],
+
+however far from optimal `a` and `price` are.
+"""
+
+import warnings
+
+import numpy as np
+
+from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
+from nvjax.core.validation import Floats
+from nvjax.solvers.base import Task
+
+from .mip_conic import conic_form
+from .mip_program import Program
+
+# Clarabel's tolerances. Its default of 1e-8 leaves too much in the slopes of unlimited columns.
+TOLERANCE = 1e-10
+# The relative gap at which a relaxation counts as converged.
+CONVERGED_GAP = 1e-5
+# With neither a ridge nor an M, only a slope of zero gives a bound. Below this it is taken for one.
+FLAT = 1e-7
+# Taken off a bound, as a share of the terms summed, for rounding.
+ROUNDING = 1e-12
+
+
+def _gains(slope: Floats, ridge: Floats, limit: Floats) -> Floats:
+    """The most that `slope v - ridge v^2` reaches for `v` in `[0, limit]`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        v = np.where(slope > 0, np.minimum(slope / (2 * ridge), limit), 0.0)
+        return np.where(np.isinf(v), np.inf, v * (slope - ridge * v))
+
+
+def _bound(program: Program, a: Floats, price: float, limit: Floats) -> float:
+    """The bound above, in the problem's units, for the program whose M is `limit`."""
+    a, price = np.clip(a, 0.0, program.tail), max(price, 0.0)
+    if (missing := program.level - a.sum()) > 0:
+        a += (program.tail - a) * missing / (program.tail - a).sum()
+    else:
+        a *= program.level / a.sum()
+    slope, forced = np.abs(a @ program.X), program.forced
+    flat = np.isinf(limit) & (program.ridge == 0) & (slope < FLAT) & program.resolvable
+    doubt, slope = slope[flat].sum(), np.where(flat, 0.0, slope)
+    whole = _gains(slope, program.ridge, limit)
+    if program.perspective:
+        partial = np.maximum(whole - price, 0.0)
+    else:
+        partial = _gains(slope - price / limit, program.ridge, limit)
+    gain = np.where(forced, whole, partial).sum() + price * (program.budget - forced.sum())
+    bound = a @ program.y - gain - doubt - ROUNDING * (a @ np.abs(program.y) + gain)
+    return max(float(bound) * program.cost_unit, 0.0)
+
+
+def settled(policy: Solution) -> Relaxation:
+    """The relaxation when `policy` is known to solve it."""
+    s = np.isin(np.arange(len(policy.coef)), policy.support).astype(np.float64)
+    return Relaxation(
+        s, policy.coef, policy.intercept, policy.objective, policy.lower_bound, True, 0
+    )
+
+
+def relax_program(task: Task, program: Program) -> Relaxation:
+    """Solve `program` with its selectors anywhere from 0 to 1."""
+    problem, conic, forced = task.problem, conic_form(program, integer=False), program.forced
+    with warnings.catch_warnings():
+        # Accuracy is judged below, from the bound.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        conic.problem.solve(
+            solver="CLARABEL", tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE, tol_feas=TOLERANCE
+        )
+
+    # The objective is reported at a point that meets every constraint exactly.
+    share = np.clip(conic.variables["s"].value, TOLERANCE, 1.0)
+    share *= task.room / max(share[~forced].sum(), task.room, 1)
+    share[forced] = 1.0
+    reach = program.limit * share
+    values = np.clip(conic.variables["v"].value, -reach, reach) * program.coef_unit
+    policy = evaluate(problem, program.columns, values)
+    objective = policy.objective
+    if program.perspective:
+        objective += float(values**2 @ (1 / share - 1)) / (2 * problem.gamma)
+    s = np.zeros(problem.n_features)
+    s[task.forced], s[program.columns] = 1.0, share
+
+    multipliers = conic.rows.dual_value, float(conic.budget.dual_value)
+    gap = objective - _bound(program, *multipliers, program.limit)
+    converged = bool(gap <= CONVERGED_GAP * objective)
+    warn_unless(converged, "The relaxation")
+    # An M that may cut off the optimum must not lift the bound above it.
+    bound = _bound(program, *multipliers, np.maximum(program.limit, program.valid_limit))
+    iterations = conic.problem.solver_stats.num_iters
+    return Relaxation(
+        s, policy.coef, policy.intercept, objective, min(bound, objective), converged, iterations
+    )
