@@ -8,18 +8,26 @@ objective of at least
 The largest gains that fit the budget therefore bound every policy within it.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import Design
 from nvjax.core.interior_point import Rows
 from nvjax.core.precision import dot, epsilon
-from nvjax.core.validation import Indices
 
 # In roundoffs of the terms summed. Taken off a bound, so that rounding cannot lift it too high.
 SAFETY = 64.0
+
+
+class Region(NamedTuple):
+    """The supports that hold all of `inside` and at most `room` of `free`."""
+
+    inside: Bool[Array, " features"]
+    free: Bool[Array, " features"]
+    room: Int[Array, ""]
 
 
 def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
@@ -52,18 +60,13 @@ def gains(design: Design, slope: Float[Array, " features"]) -> Float[Array, " fe
 
 
 @jax.jit
-def _terms(design: Design, a: Float[Array, " rows"]) -> tuple[Array, Array]:
+def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
+    """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
     a = feasible(a, design.rows)
-    return linear_term(a, design.rows), gains(design, dot(design.rows.weight * a, design.X))
-
-
-def sparse_bound(design: Design, a: Float[Array, " rows"], forced: Indices, budget: int) -> float:
-    """A lower bound on every policy with the `forced` features and at most `budget` in all."""
-    linear, gain = jax.device_get(_terms(design, a))
-    others = np.sort(np.delete(gain, forced))[::-1]
-    quadratic = gain[forced].sum() + others[: budget - len(forced)].sum()
-    if linear <= 0 or not np.isfinite(quadratic):
-        return 0.0
+    linear, gain = linear_term(a, design.rows), gains(design, dot(design.rows.weight * a, design.X))
+    ranked = -jnp.sort(-jnp.where(region.free, gain, 0.0))
+    quadratic = jnp.sum(jnp.where(region.inside, gain, 0.0))
+    quadratic += jnp.sum(jnp.where(jnp.arange(len(gain)) < region.room, ranked, 0.0))
     # `s a` is feasible too, for any s in [0, 1]; take the best.
-    s = 1.0 if linear >= 2 * quadratic else linear / (2 * quadratic)
-    return float(s * linear - s * s * quadratic)
+    s = jnp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
+    return jnp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)

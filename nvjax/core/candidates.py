@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design
+from nvjax.core.design import EMPTY, Design, to_slots
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD, Fit, interior_point
 
@@ -134,8 +134,24 @@ def best_of(
     return jax.lax.while_loop(unfinished, next_batch, state)[2]
 
 
+def best_among(
+    design: Design, start: Incumbent, supports: Any, keys: Any, rules: Rules, lanes: Lanes
+) -> Incumbent:
+    """`best_of` for any number of supports, given on the host."""
+    for first in range(0, len(supports), LIST_LENGTH):
+        part = slice(first, first + LIST_LENGTH)
+        slots = [to_slots(support, len(start.slots)) for support in supports[part]]
+        # Waiting for each list lets Ctrl-C through.
+        start = jax.block_until_ready(
+            best_of(design, start, listed(slots, keys[part]), rules, lanes)
+        )
+    return start
+
+
 def fit_slots(design: Design, slots: Any, lanes: Lanes) -> Incumbent:
     """The best policy on `slots`, from a cold start."""
     start = unfitted(len(design.rows.weight), len(slots))
-    incumbent: Incumbent = best_of(design, start, listed([slots]), Rules(barrier=COLD), lanes)
+    xp: Any = jnp if isinstance(slots, jax.Array) else np
+    only = listed([start.slots])._replace(slots=xp.tile(slots, (LIST_LENGTH, 1)))
+    incumbent: Incumbent = best_of(design, start, only, Rules(barrier=COLD), lanes)
     return incumbent

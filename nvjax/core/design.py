@@ -148,6 +148,13 @@ def centred_features(X: Floats, weight: Floats) -> tuple[Floats, Moments]:
     return buffer, column_moments(X, weight, buffer[:rows, :features])
 
 
+def with_demand(design: Design, problem: Problem) -> Design:
+    """`design` with the demand, costs and gamma of a problem that has the same features."""
+    length, width = design.X.shape
+    ridge, rows = jax.device_put((np.full(width, 1 / problem.gamma), padded_rows(problem, length)))
+    return design._replace(ridge=ridge, rows=rows)
+
+
 def prepare(problem: Problem) -> Design:
     """Put `problem` on the device. Call it with 64-bit arrays enabled."""
     weight = shares(problem.sample_weight, problem.n_rows)

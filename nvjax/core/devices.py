@@ -45,14 +45,26 @@ class Lanes:
         )(*batch)
         return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
 
+    def map(self, function: Callable[..., Any], *pieces: Any) -> Any:
+        """Apply `function` to any number of pieces, one batch at a time, inside a jitted kernel."""
+        count = len(jax.tree.leaves(pieces)[0])
+        # The last piece is repeated to fill the last batch.
+        order = np.minimum(np.arange(count + -count % self.size), count - 1).reshape(-1, self.size)
+        result = jax.lax.map(
+            lambda chosen: self.vmap(function, *jax.tree.map(lambda leaf: leaf[chosen], pieces)),
+            order,
+        )
+        return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], result)
 
-def choose_lanes(numbers_each: float, batch_size: int | None = None) -> Lanes:
-    """Lanes for pieces that each hold `numbers_each` float64 values, within the memory budget."""
+
+def choose_lanes(numbers_each: float, batch_size: int | None, pieces: int) -> Lanes:
+    """Lanes for `pieces` pieces of `numbers_each` float64 values, within the memory budget."""
     devices = jax.local_devices()
     if batch_size is None:
         each = 1 if devices[0].platform == "cpu" else ACCELERATOR_BATCH
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
         room = int(BATCH_MEMORY_SHARE * memory / (BYTES_PER_NUMBER * numbers_each))
         batch_size = max(1, min(each * len(devices), room))
+    batch_size = min(batch_size, pieces)
     count = min(len(devices), batch_size)
     return Lanes(batch_size // count * count, count)

@@ -19,6 +19,8 @@ from nvjax.core.validation import Floats, column_indices, finite_array
 
 # In roundoffs. A column that strays no further than this from one value is constant.
 CONSTANT_RANGE = 4.0
+# In roundoffs for each row. A direction that the data span by less than this is rounding.
+RANK_NOISE = 16.0
 
 
 def centred_terms(
@@ -42,11 +44,13 @@ def fit_columns(columns: Float[Array, "rows features"], ridge: Float[Array, ""],
     if columns.shape[1] > columns.shape[0]:
         # The ridge is blind to rotation, and the best coefficients lie in the span of the rows.
         # Householder's QR keeps small columns accurate if the large ones come first.
-        order = jnp.argsort(-jnp.max(jnp.abs(A[1:]), axis=1))
-        basis, triangle = jnp.linalg.qr(A[1:][order])
-        size = jnp.max(jnp.abs(triangle), axis=1, keepdims=True)
-        noise = len(triangle) * epsilon(A) * jnp.max(jnp.abs(A[1:][order][: len(size)]), axis=1)
-        A = jnp.concatenate([A[:1], jnp.where(size > noise[:, None], triangle, 0.0)])
+        live = jnp.where(rows.weight[None, :] > 0, A[1:], 0.0)
+        size = jnp.max(jnp.abs(live), axis=1)
+        order = jnp.argsort(-size)
+        basis, triangle = jnp.linalg.qr(live[order])
+        noise = RANK_NOISE * len(triangle) * epsilon(A) * size[order[: len(triangle)], None]
+        real = jnp.any(jnp.abs(triangle) > noise, axis=1, keepdims=True)
+        A = jnp.concatenate([A[:1], jnp.where(real, triangle, 0.0)])
         basis = basis[jnp.argsort(order)]
     penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
     fit = interior_point(A, penalties, rows, jnp.zeros_like(penalties))

@@ -74,6 +74,50 @@ class Fit(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class _Matrix(NamedTuple):
+    """`A`, followed by the columns `diag(kink)` and `-diag(kink)` if there is an l1 penalty.
+
+    Each such pair is two observations of zero demand, whose costs add up to a multiple of `|t_j|`.
+    """
+
+    dense: Float[Array, "terms rows"]
+    kink: Float[Array, " terms"] | None
+
+    def _split(self, values: Array) -> list[Array]:
+        terms, rows = self.dense.shape
+        return jnp.split(values, [rows, rows + terms])
+
+    def gram(self, weight: Array) -> Array:
+        """`A diag(weight) A'`."""
+        if self.kink is None:
+            return dot(self.dense * weight[None, :], self.dense.T)
+        own, plus, minus = self._split(weight)
+        return _Matrix(self.dense, None).gram(own) + jnp.diag(self.kink**2 * (plus + minus))
+
+    def times(self, values: Array) -> Array:
+        """`A values`."""
+        if self.kink is None:
+            return dot(self.dense, values)
+        own, plus, minus = self._split(values)
+        return dot(self.dense, own) + self.kink * (plus - minus)
+
+    def orders(self, t: Array) -> Array:
+        """`A' t`."""
+        own = dot(t, self.dense)
+        return own if self.kink is None else jnp.concatenate([own, self.kink * t, -self.kink * t])
+
+
+def _with_l1(A: Array, rows: Rows, l1: Array | None) -> tuple[_Matrix, Rows]:
+    if l1 is None:
+        return _Matrix(A, None), rows
+    share = 1 / len(rows.weight)
+    extra = jnp.tile(jnp.where(l1 > 0, share, 0.0), 2)
+    longer = rows._replace(
+        demand=jnp.pad(rows.demand, (0, len(extra))), weight=jnp.concatenate([rows.weight, extra])
+    )
+    return _Matrix(A, l1 / (share * (rows.shortage + rows.holding))), longer
+
+
 class _Point(NamedTuple):
     """An iterate or a step. Both slacks of `a` are kept, since either may round to nothing."""
 
@@ -115,17 +159,17 @@ def _central_point(t: Array, residual: Array, mu: Array, total: Array) -> _Point
     return _Point(t, u, v, mu / u, mu / v)
 
 
-def _step(A: Array, ridge: Array, rows: Rows, point: _Point, a: Array, jitter: Array) -> _Point:
+def _step(A: _Matrix, ridge: Array, rows: Rows, point: _Point, a: Array, jitter: Array) -> _Point:
     """One predictor-corrector step."""
     t, u, v, below_b, above_h = point
     p, live = rows.weight, rows.weight > 0
     W = 1 / (u / below_b + v / above_h)
-    factor = factorise(dot(A * (p * W)[None, :], A.T) + jnp.diag(ridge), jitter)
+    factor = factorise(A.gram(p * W) + jnp.diag(ridge), jitter)
 
     def direction(aim_u: Array, aim_v: Array) -> tuple[_Point, Array]:
         pull = aim_v / above_h - aim_u / below_b
-        dt = cho_solve((factor, True), dot(A, p * (W * pull + a)) - ridge * t)
-        da = W * (pull - dot(dt, A))
+        dt = cho_solve((factor, True), A.times(p * (W * pull + a)) - ridge * t)
+        da = W * (pull - A.orders(dt))
         du, dv = (aim_u + u * da) / below_b, (aim_v - v * da) / above_h
         shrink = jnp.maximum(
             jnp.maximum(-du / u, -dv / v), jnp.maximum(da / below_b, -da / above_h)
@@ -163,6 +207,7 @@ def interior_point(
     start: Float[Array, " terms"],
     barrier: Float[Array, ""] | float = COLD,
     cutoff: Float[Array, ""] | float = jnp.inf,
+    l1: Float[Array, " terms"] | None = None,
 ) -> Fit:
     """Minimise the objective over the coefficients of `A`'s rows.
 
@@ -174,9 +219,13 @@ def interior_point(
         barrier: The first barrier parameter, as a share of the loss at `start`.
         cutoff: The fit is abandoned, with an infinite objective, once its dual estimate passes
             this. The estimate is not a proof, so certificates leave the cutoff infinite.
+        l1: Adds `l1 . |t|` to the objective.
     """
+    size = jnp.sqrt(jnp.sum(A * A * rows.weight[None, :], axis=1))
+    if l1 is not None:
+        size += l1 / (rows.shortage + rows.holding)
+    matrix, rows = _with_l1(A, rows, l1)
     p, b, h = rows.weight, rows.shortage, rows.holding
-    size = jnp.sqrt(jnp.sum(A * A * p[None, :], axis=1))
     per_size = jnp.where(size > 0, 1 / size, 0.0)
     floor = rows.roundoff()
     target, accepted = TARGET_GAP[A.dtype.itemsize], ACCEPTED_GAP[A.dtype.itemsize]
@@ -185,13 +234,15 @@ def interior_point(
         return jnp.where(point.below_b < point.above_h, b - point.below_b, point.above_h - h)
 
     def iterate(state: _State) -> _State:
-        point = _step(A, ridge, rows, state.point, multipliers(state.point), state.jitter)
+        point = _step(matrix, ridge, rows, state.point, multipliers(state.point), state.jitter)
         t, u, v, below_b, above_h = point
         a = multipliers(point)
-        loss = jnp.sum(p * (b * u + h * v))
-        value = loss + jnp.sum(ridge * t * t) / 2
+
+        value = jnp.sum(p * (b * u + h * v)) + jnp.sum(ridge * t * t) / 2
         gap = jnp.sum(p * (u * below_b + v * above_h))
-        infeasible = jnp.linalg.norm((dot(A, p * a) - ridge * t) * per_size) / jnp.minimum(b, h)
+        infeasible = jnp.linalg.norm((matrix.times(p * a) - ridge * t) * per_size) / jnp.minimum(
+            b, h
+        )
         error = gap / (value + floor / target) + RESIDUAL_WEIGHT * infeasible
         better = error < state.best_error
         failed = ~jnp.isfinite(error)
@@ -202,7 +253,7 @@ def interior_point(
             jnp.where(better, error, state.best_error),
             jnp.where(failed, JITTER_GROWTH * state.jitter, state.jitter),
             jnp.where(better | (state.best_error > accepted), 0, state.stalled + 1),
-            value - gap - infeasible * loss > cutoff,
+            value * (1 - infeasible) - gap > cutoff,
             state.iteration + 1,
         )
 
@@ -210,7 +261,7 @@ def interior_point(
         going = (state.best_error > target) & (state.stalled < PATIENCE)
         return going & ~state.beaten & (state.iteration < MAX_ITERATIONS)
 
-    residual = rows.demand - dot(start, A)
+    residual = rows.demand - matrix.orders(start)
     constant = floor == 0
     # A start that already fits exactly still needs room to move in.
     mu = barrier * (rows.cost(residual) + jnp.sum(ridge * start * start) / 2) + floor / target**0.5
@@ -223,12 +274,12 @@ def interior_point(
     )
     last = jax.lax.while_loop(unfinished, iterate, first)
 
-    residual = rows.demand - dot(last.best_t, A)
+    residual = rows.demand - matrix.orders(last.best_t)
     objective = rows.cost(residual) + jnp.sum(ridge * last.best_t**2) / 2
     return Fit(
         last.best_t,
-        residual,
-        last.best_a,
+        residual[: A.shape[1]],
+        last.best_a[: A.shape[1]],
         jnp.where(last.beaten, jnp.inf, objective),
         last.beaten | (last.best_error <= accepted),
         last.iteration,

@@ -1,7 +1,7 @@
 """Checks on what users pass in. Traced values have only their shapes checked."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,19 @@ def _numbers(name: str, values: Any) -> Floats:
     except ValueError as error:
         raise ValueError(f"{name} must have the same number of values in every row.") from error
     if array.dtype.kind in "cmM":
-        raise ValueError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+        kind = "Complex data" if array.dtype.kind == "c" else "Dates and durations are"
+        raise ValueError(f"{kind} not supported: {name} must hold real numbers, not {array.dtype}.")
     try:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         for place, value in np.ndenumerate(array):
             try:
                 float(value)
-            except (TypeError, ValueError):
-                raise ValueError(
-                    f"{name} must hold numbers, but has {value!r}{_where(values, place)}."
-                ) from None
+            except (TypeError, ValueError) as cause:
+                found = f"{name} must hold numbers, but has {value!r}{_where(values, place)}"
+                if isinstance(value, Collection) and not isinstance(value, str | bytes):
+                    raise TypeError(f"{found}: {cause}") from None
+                raise ValueError(f"{found}.") from None
         raise ValueError(f"{name} must hold numbers: {error}") from error
 
 
@@ -58,8 +60,9 @@ def finite_array(name: str, values: Any) -> Floats:
         # One product finds a NaN or an infinity faster than testing every entry.
         suspect = not np.isfinite(np.ones(len(array)) @ array if array.ndim == 2 else array).all()
     if suspect and not (finite := np.isfinite(array)).all():
-        place: Any = np.unravel_index(np.argmin(finite), array.shape)
-        found = "NaN" if np.isnan(array[place]) else str(array[place])
+        first = int(np.argmin(finite))
+        place = tuple(map(int, np.unravel_index(first, finite.shape)))
+        found = str(array.flat[first]).replace("nan", "NaN")
         raise ValueError(
             f"{name} contains {found}{_where(values, place)}. Fill in or drop such values."
         )

@@ -9,17 +9,17 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from nvjax.core.bounds import sparse_bound
-from nvjax.core.candidates import Incumbent
-from nvjax.core.design import EMPTY, Design, prepare, slot_count
+from nvjax.core.bounds import Region, dual_bound
+from nvjax.core.candidates import LIST_LENGTH, Incumbent
+from nvjax.core.design import EMPTY, Design, column_moments, prepare, slot_count, with_demand
 from nvjax.core.devices import Lanes, choose_lanes
 from nvjax.core.fixed_support import fit_support
 from nvjax.core.interior_point import ACCEPTED_GAP
-from nvjax.core.memory import fit_numbers
-from nvjax.core.problem import Problem
+from nvjax.core.memory import COPIES_OF_X, fit_numbers, require_memory
+from nvjax.core.problem import Problem, on_host, shares
 from nvjax.core.progress import Report
-from nvjax.core.solution import Solution, evaluate, rounding_cost, warn_unless
-from nvjax.core.validation import Indices
+from nvjax.core.solution import Relaxation, Solution, evaluate, rounding_cost, warn_unless
+from nvjax.core.validation import Floats, Indices, column_indices, whole_number
 
 # A heuristic's policy is called optimal when its proven gap is below this.
 PROVEN_GAP = 1e-7
@@ -33,16 +33,26 @@ class Task:
     max_features: int
     forced: Indices
     report: Report
+    features_of: "Task | None" = None
+    barred: Any = ()
 
     @cached_property
     def design(self) -> Design:
         """The problem on the device."""
-        return prepare(self.problem)
+        if self.features_of is None:
+            return prepare(self.problem)
+        return with_demand(self.features_of.design, self.problem)
 
     @cached_property
     def free(self) -> Indices:
-        """The features left to choose from: those that vary and are not forced."""
-        return np.setdiff1d(np.flatnonzero(self.design.usable), self.forced)
+        """The features left to choose from: those that vary, and are neither forced nor barred."""
+        return np.setdiff1d(np.flatnonzero(self.design.usable), [*self.forced, *self.barred])
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The standard deviation of each feature."""
+        weight = shares(self.problem.sample_weight, self.problem.n_rows)
+        return column_moments(self.problem.X, weight).spread
 
     @property
     def budget(self) -> int:
@@ -57,15 +67,23 @@ class Task:
     @property
     def slots(self) -> int:
         """The number of slots in the kernels' supports."""
-        return slot_count(self.budget)
+        return slot_count(min(self.max_features, self.problem.n_features))
+
+    @cached_property
+    def region(self) -> Region:
+        """The supports that the budget allows."""
+        columns = np.arange(len(self.design.usable))
+        parts = np.isin(columns, self.forced), np.isin(columns, self.free), np.int32(self.room)
+        return Region(*jax.device_put(parts))
 
     def lanes(self, batch_size: int | None = None) -> Lanes:
         """How to batch fixed-support solves."""
-        return choose_lanes(fit_numbers(self.problem.n_rows, self.slots + 1), batch_size)
+        numbers = fit_numbers(self.problem.n_rows, self.slots + 1)
+        return choose_lanes(numbers, batch_size, LIST_LENGTH)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent`, with the lower bound that its multipliers prove."""
-        bound = sparse_bound(self.design, incumbent.fit.dual, self.forced, self.budget)
+        bound = dual_bound(self.design, incumbent.fit.dual, self.region)
         slots, fit, _, solves, iterations, reliable = jax.device_get(incumbent)
         warn_unless(reliable)
         held = slots != EMPTY
@@ -86,6 +104,44 @@ class Task:
         return self.proven(solution) if solution.stats["converged"] else solution
 
 
+def checked_budget(problem: Problem, max_features: int, always_include: Any) -> tuple[int, Indices]:
+    """`max_features` and the forced features, checked against each other."""
+    max_features = whole_number("max_features", max_features)
+    forced = column_indices("always_include", always_include, problem.n_features)
+    if len(forced) > max_features:
+        raise ValueError(
+            f"always_include has {len(forced)} features, but max_features is {max_features}; "
+            "forced features count toward the budget."
+        )
+    return max_features, forced
+
+
+def make_task(
+    problem: Problem, max_features: int, always_include: Any, report: Report = lambda _: None
+) -> Task:
+    """Check the arguments that all solvers share."""
+    problem = on_host(problem)
+    max_features, forced = checked_budget(problem, max_features, always_include)
+    rows, features = problem.X.shape
+    size = min(max_features, features)
+    require_memory(
+        COPIES_OF_X * rows * features + fit_numbers(rows, size + 1),
+        f"Choosing {size:,} of {features:,} features on {rows:,} rows",
+    )
+    return Task(problem, max_features, forced, report)
+
+
+def sharing(tasks: list[Task]) -> list[Task]:
+    """Tasks on the same features and weights, made to share the first one's copy on the device."""
+    return [tasks[0], *(replace(task, features_of=tasks[0]) for task in tasks[1:])]
+
+
+def with_relaxation(solution: Solution, relaxation: Relaxation) -> Solution:
+    """`solution` with the relaxation's bound, which `stats` also records."""
+    stats = solution.stats | {"relaxation": relaxation.lower_bound}
+    return with_bound(replace(solution, stats=stats), relaxation.lower_bound)
+
+
 def with_bound(solution: Solution, bound: float, gap: float = PROVEN_GAP) -> Solution:
     """`solution` with the better of its bound and `bound`; optimal if that leaves at most `gap`."""
     bound = min(max(solution.lower_bound, float(bound)), solution.objective)
@@ -104,6 +160,10 @@ class Solver(eqx.Module):
     def run(self, task: Task) -> Solution:
         """Solve `task`, with 64-bit arrays enabled."""
         return task.without_choice() or self.select(task)
+
+    def run_each(self, tasks: list[Task]) -> list[Solution]:
+        """Solve tasks that share their features. A solver that can batch them overrides this."""
+        return [self.run(task) for task in tasks]
 
     @abstractmethod
     def select(self, task: Task) -> Solution:

@@ -3,10 +3,17 @@
 from dataclasses import replace
 from typing import ClassVar
 
-import jax
 import numpy as np
 
-from nvjax.core.candidates import LIST_LENGTH, Incumbent, Rules, best_of, fit_slots, listed
+from nvjax.core.candidates import (
+    LIST_LENGTH,
+    Incumbent,
+    Rules,
+    best_among,
+    best_of,
+    fit_slots,
+    listed,
+)
 from nvjax.core.design import Design, to_slots, to_support
 from nvjax.core.devices import Lanes
 from nvjax.core.progress import Progress
@@ -33,14 +40,8 @@ def certified_step(design: Design, current: Incumbent, length: int, lanes: Lanes
     best: Incumbent = best_of(design, current, ranked.candidates, Rules(abandon=False), lanes)
     rivals = np.flatnonzero(survivors(design, current, ranked, best))
     held = to_support(current.slots)
-    for start in range(0, len(rivals), LIST_LENGTH):
-        features = rivals[start : start + LIST_LENGTH]
-        slots = [to_slots([*held, feature], len(current.slots)) for feature in features]
-        rules = Rules(replace=False, abandon=False)
-        best = best_of(design, best, listed(slots, features), rules, lanes)
-        # Waiting for each list lets Ctrl-C through.
-        jax.block_until_ready(best)
-    return best
+    supports = [[*held, feature] for feature in rivals]
+    return best_among(design, best, supports, rivals, Rules(replace=False, abandon=False), lanes)
 
 
 class Greedy(Solver):

@@ -15,6 +15,7 @@ from nvjax.core.progress import Progress, Report
 from nvjax.core.solution import Solution, evaluate
 from nvjax.core.validation import optional_count
 from nvjax.solvers.base import Solver, Task, with_bound
+from nvjax.solvers.batch import Batch
 from nvjax.solvers.greedy import SHORTLIST, shortlist_step
 from nvjax.solvers.moves import moves
 
@@ -151,6 +152,20 @@ class LocalSearch(Solver):
             plan._replace(forced=len(task.forced)),
             task.report,
         )
+
+    def run_each(self, tasks: list[Task]) -> list[Solution]:
+        """Search for all the tasks at once, if they have the same budget and a choice to make."""
+        first = tasks[0]
+        alike = len({task.budget for task in tasks}) == 1
+        if len(tasks) == 1 or not alike or first.room in (0, len(first.free)):
+            return super().run_each(tasks)
+        batch = Batch(tasks, self.batch_size)
+        plan = plan_for(
+            first.design.X.shape, len(first.forced), first.room, self.stride, self.exchanges
+        )
+        found = search(batch.apply, batch.fit(first.forced), plan, first.report)
+        pairs = zip(tasks, batch.split(found), strict=True)
+        return [without_idle(task, task.solution(incumbent)) for task, incumbent in pairs]
 
     def select(self, task: Task) -> Solution:
         """Search from the forced features."""

@@ -1,0 +1,52 @@
+"""Run one solver step on several demand columns that share their features."""
+
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from nvjax.core.candidates import Incumbent, fit_slots
+from nvjax.core.design import Design, to_slots
+from nvjax.core.devices import Lanes, choose_lanes
+from nvjax.core.memory import fit_numbers
+from nvjax.solvers.base import Task
+
+
+@partial(jax.jit, static_argnames=("step", "lanes"))
+def _apply(
+    step: Callable[..., Incumbent], lanes: Lanes, designs: Design, states: Any, settings: Any
+) -> Any:
+    def one(ridge: Any, rows: Any, state: Any) -> Incumbent:
+        return step(designs._replace(ridge=ridge, rows=rows), state, *settings, Lanes())
+
+    return lanes.map(one, designs.ridge, designs.rows, states)
+
+
+class Batch:
+    """Tasks with one matrix of features, and a first axis on everything else."""
+
+    def __init__(self, tasks: list[Task], batch_size: int | None) -> None:
+        first = tasks[0]
+        own = [(task.design.ridge, task.design.rows) for task in tasks]
+        ridge, rows = jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *own)
+        self.designs = first.design._replace(ridge=ridge, rows=rows)
+        self.count, self.slots = len(tasks), first.slots
+        numbers = fit_numbers(first.problem.n_rows, first.slots + 1)
+        self.lanes = choose_lanes(numbers, batch_size, self.count)
+
+    def apply(self, step: Callable[..., Incumbent], states: Any, *settings: Any) -> Incumbent:
+        """`step(design, state, *settings, lanes)` for every task."""
+        result: Incumbent = _apply(step, self.lanes, self.designs, states, settings)
+        return result
+
+    def fit(self, support: Any) -> Incumbent:
+        """Every task's best policy on `support`."""
+        return self.apply(fit_slots, np.tile(to_slots(support, self.slots), (self.count, 1)))
+
+    def split(self, incumbents: Incumbent) -> list[Incumbent]:
+        """One incumbent for each task."""
+        on_host = jax.device_get(incumbents)
+        return [jax.tree.map(itemgetter(number), on_host) for number in range(self.count)]

@@ -1,0 +1,201 @@
+"""The Lasso baseline: an l1 penalty in place of the budget."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from nvjax.core.fixed_support import fit_support
+from nvjax.core.precision import in_float64
+from nvjax.core.problem import Problem
+from nvjax.core.progress import Progress, Report, reporter
+from nvjax.core.solution import Solution, evaluate
+from nvjax.core.validation import Floats, Indices, positive_number, positive_values, whole_number
+from nvjax.solvers.base import Solver, Task, make_task, with_bound
+from nvjax.solvers.l1 import L1Fit, emptiest, fit_penalty
+
+# A default path ends at this share of the smallest penalty that admits no feature.
+PATH_END = 1e-2
+# The search for a budget lowers the penalty by this factor until too many features enter; by its
+# square, cube and so on while none does. Then it bisects so many times.
+DESCENT, BISECTIONS = 0.7, 12
+# The search gives up filling the budget below this share of the first penalty, per unit of the
+# ratio between the largest and smallest spread of a feature.
+SMALLEST_PENALTY = 1e-7
+# Columns are copies if two random combinations of their rows agree to this share.
+SAME = 1e-10
+
+
+class LassoPath(eqx.Module):
+    """The l1-penalised policy at each of several penalties.
+
+    Attributes:
+        penalties: The penalties, `(count,)`.
+        coefs: The coefficients, `(count, features)`, exactly zero outside each support.
+        intercepts: The intercepts, `(count,)`.
+        objectives: The problem's objective plus the l1 penalty, `(count,)`.
+    """
+
+    penalties: Floats
+    coefs: Floats
+    intercepts: Floats
+    objectives: Floats
+
+
+def _policy(task: Task, fit: L1Fit) -> Solution:
+    """`fit` as it stands. Its objective leaves the l1 penalty out, and `stats` has the sum."""
+    solution = evaluate(task.problem, fit.support, fit.coef[fit.support])
+    size = np.abs(np.delete(fit.coef, task.forced)).sum()
+    total = float(solution.objective + fit.penalty * size)
+    return replace(solution, stats={"penalty": fit.penalty, "penalised_objective": total})
+
+
+def _copies(task: Task) -> Indices:
+    """The free features that repeat an earlier or a forced one, up to sign and a shift."""
+    features = np.append(task.forced, task.free)
+    weight = np.asarray(task.design.rows.weight)
+    probes = np.random.default_rng(0).standard_normal((2, len(weight))) * weight
+    marks = np.abs(probes @ np.asarray(task.design.X))[:, features]
+    order = np.argsort(marks[0])
+    same = np.isclose(marks[:, order[1:]], marks[:, order[:-1]], rtol=SAME, atol=0).all(axis=0)
+    groups = np.split(order, np.flatnonzero(~same) + 1)
+    return np.setdiff1d(task.free, features[[group.min() for group in groups]])
+
+
+def _descent(task: Task, start: L1Fit) -> Iterator[L1Fit]:
+    """Fits at ever smaller penalties."""
+    reach = task.spread[task.free]
+    smallest = SMALLEST_PENALTY * start.penalty * reach.min() / reach.max()
+    fit, factor = start, DESCENT
+    while fit.penalty > smallest:
+        size, fit = len(fit.support), fit_penalty(task, fit.penalty * factor, fit)
+        factor = DESCENT if len(fit.support) > size else factor * DESCENT
+        yield fit
+
+
+def _bracket(task: Task, within: L1Fit) -> tuple[L1Fit, L1Fit | None]:
+    """The fits on either side of the budget, narrowed until one of them fills it."""
+    beyond = None
+    for fit in _descent(task, within):
+        task.report(
+            Progress("lowering the penalty", min(len(fit.support), task.budget), task.budget)
+        )
+        if len(fit.support) > task.budget:
+            beyond = fit
+            break
+        within = fit
+        if len(fit.support) == task.budget:
+            break
+    for _ in range(BISECTIONS):
+        if beyond is None or len(within.support) == task.budget:
+            break
+        fit = fit_penalty(task, float(np.sqrt(within.penalty * beyond.penalty)), within)
+        within, beyond = (within, fit) if len(fit.support) > task.budget else (fit, beyond)
+    return within, beyond
+
+
+class Lasso(Solver):
+    """Minimise the objective plus `penalty * sum(|w|)`, and keep the features that remain.
+
+    The problem's ridge stays in the objective, so `gamma=inf` is the pure Lasso. Forced features
+    are not penalised. The solution's `objective` leaves the l1 term out; `stats` has the `penalty`
+    and the `penalised_objective`.
+
+    Attributes:
+        penalty: The weight of the l1 norm. By default it is lowered until the support fills the
+            budget. Copies of a column are then left out. The budget always holds: a given
+            penalty that is too low for it is raised, with a warning.
+        refit: Whether to fit the chosen features again without the l1 penalty.
+    """
+
+    name: ClassVar[str] = "lasso"
+    penalty: float | None = None
+    refit: bool = True
+
+    def __check_init__(self) -> None:
+        if self.penalty is not None:
+            positive_number("penalty", self.penalty)
+
+    def run(self, task: Task) -> Solution:
+        """Solve `task`. A given penalty applies even when the budget admits every feature."""
+        return super().run(task) if self.penalty is None or not task.room else self.select(task)
+
+    def _choose(self, task: Task) -> tuple[L1Fit, L1Fit | None]:
+        start = emptiest(task)
+        if self.penalty is None:
+            # Copies enter together, and would spend the budget twice on one feature.
+            distinct = replace(task, features_of=task, barred=_copies(task))
+            return _bracket(distinct, start) if distinct.room else (start, None)
+        fit = fit_penalty(task, self.penalty, start)
+        if len(fit.support) <= task.budget:
+            return fit, None
+        within, beyond = _bracket(task, start)
+        warnings.warn(
+            f"The penalty {self.penalty:g} leaves {len(fit.support)} features, more than "
+            f"max_features={task.max_features}, so it was raised to {within.penalty:g}. Raise "
+            "max_features to keep it.",
+            stacklevel=2,
+        )
+        return within, beyond
+
+    def select(self, task: Task) -> Solution:
+        """Find the penalty, and refit if asked."""
+        fit, beyond = self._choose(task)
+        solution = _policy(task, fit)
+        if self.refit:
+            support = fit.support
+            if beyond is not None:
+                # Features that enter together can jump the budget. The largest of them fill it.
+                size = np.abs(beyond.coef)
+                late = np.setdiff1d(beyond.support, support)
+                late = late[
+                    np.argsort(-(size[late] / size.max()).astype(np.float32), kind="stable")
+                ]
+                support = np.append(support, late[: task.budget - len(support)])
+            solution = replace(fit_support(task.problem, support), stats=solution.stats)
+        return with_bound(solution, 0.0)
+
+
+@in_float64
+def lasso_path(
+    problem: Problem,
+    penalties: Any = 20,
+    *,
+    always_include: Any = (),
+    progress: bool | Report = False,
+) -> LassoPath:
+    """Minimise the objective plus `penalty * sum(|w|)` at each penalty, each from the one before.
+
+    With `gamma=inf`, scikit-learn's `QuantileRegressor` solves the same problem at
+    `alpha = penalty / (shortage_cost + holding_cost)`.
+
+    Args:
+        problem: The data and costs.
+        penalties: The penalties, in any order; or their number, for a geometric grid from the one
+            that admits no feature down to a hundredth of it.
+        always_include: Column numbers that are not penalised.
+        progress: As for `solve`.
+    """
+    task = make_task(problem, problem.n_features, always_include)
+    fit = emptiest(task)
+    if np.ndim(penalties) == 0:
+        count = whole_number("penalties", penalties, 1)
+        grid = fit.penalty * np.geomspace(1, PATH_END, count)
+    else:
+        grid = positive_values("penalties", penalties).ravel()
+    policies = {}
+    with reporter(progress) as report:
+        for position in np.argsort(-grid):
+            fit = fit_penalty(task, float(grid[position]), fit)
+            policies[position] = _policy(task, fit)
+            report(Progress("following the path", len(policies), len(grid)))
+    ordered = [policies[position] for position in range(len(grid))]
+    return LassoPath(
+        grid,
+        np.array([policy.coef for policy in ordered]),
+        np.array([policy.intercept for policy in ordered]),
+        np.array([policy.stats["penalised_objective"] for policy in ordered]),
+    )

@@ -1,0 +1,149 @@
+"""The continuous relaxation of the perspective formulation, which bounds every sparse policy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nvjax.core.bounds import Region
+from nvjax.core.design import Design, centred_demand
+from nvjax.core.fixed_support import centred_terms, fit_support, traced_parts
+from nvjax.core.interior_point import ACCEPTED_GAP
+from nvjax.core.losses import critical_quantile
+from nvjax.core.memory import require_memory
+from nvjax.core.precision import dot, in_float64, is_traced
+from nvjax.core.problem import Problem
+from nvjax.core.solution import Relaxation, evaluate, warn_unless
+from nvjax.core.validation import Indices, positive_number, whole_number
+from nvjax.solvers.base import Task, checked_budget, make_task
+from nvjax.solvers.perspective import relax_region
+
+TOLERANCE = 1e-4
+# A gap of 1e-4 takes 10 to 30 iterations.
+MAX_ITERATIONS = 100
+# The caller's X, its centred copy, and the rescaled copies that a step factorises.
+COPIES = 5
+
+
+def best_shares(size: Float[Any, " free"], room: int) -> Float[Any, " free"]:
+    """The `s` in `[0, 1]` with a sum of at most `room` that minimises `sum(size^2 / s)`."""
+    xp: Any = jnp if isinstance(size, jax.Array) else np
+    tails = xp.cumsum(xp.sort(size))[::-1][:room]
+    # If the k largest are full, the others share room - k in proportion to their sizes.
+    level = xp.min(tails / xp.arange(room, 0, -1, dtype=size.dtype))
+    return xp.where(
+        size > 0, size / xp.maximum(xp.maximum(level, size), xp.finfo(size.dtype).tiny), 0.0
+    )
+
+
+def relax_task(
+    task: Task, tol: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
+) -> Relaxation:
+    """The relaxation of `task`. Call it with 64-bit arrays enabled."""
+    problem = task.problem
+    s = np.isin(np.arange(problem.n_features), task.forced).astype(np.float64)
+    if task.room in (0, len(task.free)) or np.isinf(problem.gamma):
+        fit = fit_support(
+            problem, np.append(task.forced, task.free if task.room else task.free[:0])
+        )
+        if task.room:
+            size = np.abs(fit.coef[task.free])
+            s[task.free] = best_shares(size, task.room) if task.room < len(size) else 1.0
+        converged, iterations = fit.stats["converged"], fit.stats["iterations"]
+        bound = task.proven(fit).lower_bound if converged else 0.0
+        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
+
+    rows, features = problem.X.shape
+    numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
+    require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
+    result = relax_region(task.design, task.region, tol, max_iterations)
+    converged = bool(result.within(tol, task.design))
+    warn_unless(converged, "The relaxation")
+    result = jax.device_get(result)
+    used = np.append(task.forced, task.free)
+    policy = evaluate(problem, used, result.coef[used])
+    s[used] = result.s[used]
+    objective = policy.objective + policy.coef[used] ** 2 @ (1 / s[used] - 1) / (2 * problem.gamma)
+    bound = min(float(result.lower_bound), objective)
+    iterations = int(result.iterations)
+    return Relaxation(
+        s, policy.coef, policy.intercept, float(objective), bound, converged, iterations
+    )
+
+
+def _traced_relaxation(
+    problem: Problem, budget: int, forced: Indices, tol: float, max_iterations: int
+) -> Relaxation:
+    X, ridge, rows = traced_parts(problem)
+    inside = np.isin(np.arange(problem.n_features), forced)
+    free, room = np.flatnonzero(~inside), budget - len(forced)
+    if not 0 < room < len(free) or (not is_traced(problem.gamma) and np.isinf(problem.gamma)):
+        fit = fit_support(problem, np.arange(len(inside)) if room else forced)
+        share: Array | float = (
+            best_shares(jnp.abs(fit.coef[free]), room) if 0 < room < len(free) else float(room > 0)
+        )
+        s = jnp.ones_like(fit.coef).at[free].set(share)
+        converged, iterations = fit.stats["converged"], fit.stats["iterations"]
+        bound = jnp.where(converged, fit.objective * (1 - ACCEPTED_GAP[X.dtype.itemsize]), 0.0)
+        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
+
+    centred = centred_terms(X, rows.weight)[1:].T
+    design = Design(
+        centred,
+        jnp.full(len(inside), ridge),
+        jnp.any(centred != 0, axis=0),
+        rows._replace(demand=centred_demand(rows.demand, rows.weight)),
+    )
+    region = Region(jnp.asarray(inside), jnp.asarray(~inside), jnp.asarray(room, X.dtype))
+    result = relax_region(design, region, tol, max_iterations)
+    remainder = rows.demand - dot(X, result.coef)
+    intercept = critical_quantile(remainder, *rows[1:])
+    objective = rows.cost(remainder - intercept) + ridge * jnp.sum(result.coef**2 / result.s) / 2
+    converged = result.within(tol, design)
+    return Relaxation(
+        result.s,
+        result.coef,
+        intercept,
+        objective,
+        result.lower_bound,
+        converged,
+        result.iterations,
+    )
+
+
+def relax(
+    problem: Problem,
+    max_features: int,
+    *,
+    always_include: Any = (),
+    tol: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Relaxation:
+    """Solve the continuous relaxation of the Big-M-free perspective formulation.
+
+        minimise  mean(pinball_loss(y - X w - c)) + sum(w_j^2 / s_j) / (2 gamma)
+        over      w, c, and s in [0, 1] with sum(s) <= max_features
+
+    Its `lower_bound` bounds the objective of every policy within the budget, however early it
+    stops. With `gamma=inf` the budget has no grip, and the relaxation is the fit on all features;
+    `s` is then its limit as gamma grows.
+
+    Called eagerly it works in float64, and warns if it stops short of `tol`. Under `jit` or `vmap`
+    it follows the traced dtype and reports through `converged`; a traced gamma must be finite.
+
+    Args:
+        problem: The data and costs.
+        max_features: The budget.
+        always_include: Column numbers whose `s` is 1. They count toward the budget.
+        tol: The relative gap between `objective` and `lower_bound` at which to stop.
+        max_iterations: The most interior point iterations.
+    """
+    tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
+    if is_traced(problem):
+        budget, forced = checked_budget(problem, max_features, always_include)
+        return _traced_relaxation(problem, budget, forced, tol, limit)
+    return in_float64(
+        lambda: relax_task(make_task(problem, max_features, always_include), tol, limit)
+    )()

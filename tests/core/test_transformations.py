@@ -1,0 +1,115 @@
+"""Use under jit and vmap, precision, recompilation, and lowering for a GPU."""
+
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nvjax
+from nvjax.core.candidates import Rules, best_of, fit_slots
+from nvjax.core.design import to_slots
+from nvjax.core.devices import Lanes
+from nvjax.core.fixed_support import fit_columns
+from nvjax.solvers.base import make_task
+from nvjax.solvers.moves import moves
+from nvjax.solvers.perspective import relax_region
+from nvjax.solvers.ranking import shortlist
+from nvjax.solvers.screening import survivors
+from tests.oracles import random_problem
+
+DATA = nvjax.datasets.make_synthetic(60, 10, 3)
+
+
+def problem_with(gamma):
+    return nvjax.Problem(DATA.X, DATA.y, 2, 1, gamma)
+
+
+def test_float32_vmap_over_gammas_and_supports():
+    gammas, supports = jnp.array([0.5, 5, 500]), jnp.array([[0, 1], [4, 2], [0, 9]])
+    batch = jax.jit(jax.vmap(lambda g, s: nvjax.fit_support(problem_with(g), s)))(gammas, supports)
+    assert batch.coef.dtype == jnp.float32
+    for number, (gamma, support) in enumerate(zip(gammas, supports, strict=True)):
+        alone = nvjax.fit_support(problem_with(gamma), support)
+        assert batch.objective[number] == pytest.approx(alone.objective, rel=1e-5)
+        np.testing.assert_allclose(batch.coef[number], alone.coef, atol=2e-3)
+
+
+def test_a_problem_passes_through_jit_in_float64():
+    s = np.linspace(0, 1, 10)
+    with jax.enable_x64(True):
+        traced = jax.jit(nvjax.dual_objective)(problem_with(5), s)
+    assert float(traced) == pytest.approx(nvjax.dual_objective(problem_with(5), s), rel=1e-9)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_relax_vmaps_over_gamma(double):
+    gammas = [0.3, 3.0, 300.0]
+    with jax.enable_x64(double):
+        relax = jax.vmap(lambda g: nvjax.relax(problem_with(g), 3, always_include=[7]))
+        batch = jax.device_get(jax.jit(relax)(jnp.array(gammas)))
+    assert batch.converged.all()
+    for number, gamma in enumerate(gammas):
+        alone = nvjax.relax(problem_with(gamma), 3, always_include=[7], tol=1e-7)
+        assert alone.objective * (1 - 1e-4) <= batch.lower_bound[number] <= alone.objective
+        assert batch.objective[number] == pytest.approx(alone.objective, rel=1e-4)
+        assert batch.s[number, 7] == 1
+
+
+def test_concrete_calls_work_inside_a_jit_and_selection_refuses_tracers():
+    expected = nvjax.solve(problem_with(5), 2).objective
+    inside = jax.jit(lambda x: x * nvjax.solve(problem_with(5), 2).objective)(1.0)
+    assert inside == pytest.approx(expected)
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda gamma: nvjax.solve(problem_with(gamma), 2))(1.0)
+
+
+def test_results_are_float64_numpy_and_the_configuration_is_untouched():
+    solution = nvjax.solve(problem_with(5), 3)
+    assert type(solution.coef) is np.ndarray
+    assert solution.coef.dtype == solution.predict(DATA.X).dtype == np.float64
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize(
+    "solver", ["local_search", "greedy", "rounding", "relaxed_greedy", "lasso"]
+)
+def test_a_second_fit_compiles_nothing(solver, compilations):
+    nvjax.solve(random_problem(0), 3, solver)
+    compilations.clear()
+    for seed in range(1, 9):
+        nvjax.solve(random_problem(seed), 3, solver, always_include=[1] * (seed % 2))
+    assert compilations == []
+    jax.jit(lambda x: x + 1)(1)
+    assert len(compilations) == 1
+
+
+def test_kernels_lower_for_cuda():
+    with jax.enable_x64(True):
+        task = make_task(problem_with(5), 3, ())
+        design = task.design
+        current = fit_slots(design, to_slots([0], task.slots), Lanes())
+        ranked = shortlist(design, current, 5)
+        kernels = [
+            (partial(best_of, lanes=Lanes(32)), design, current, ranked.candidates, Rules()),
+            (shortlist, design, current, 5),
+            (survivors, design, current, ranked, current),
+            (moves, design, current, 0, 0, 8),
+            (fit_columns, design.X, 0.2, design.rows),
+            (relax_region, design, task.region, 1e-4, 50),
+        ]
+        for kernel, *arguments in kernels:
+            exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments)
+            assert exported.platforms == ("cuda",)
+            assert "lapack" not in exported.mlir_module()
+
+
+def test_the_library_loads_no_plotting_modelling_or_command_line():
+    script = (
+        "import sys, nvjax; nvjax.solve, nvjax.SparseNewsvendor;"
+        "print([m for m in ('cvxpy', 'matplotlib', 'typer', 'nvjax.cli') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
