@@ -28,10 +28,17 @@ from .mip_search import BackendUnavailableError, Outcome, Search
 BOUND_MARGIN = 1e-6
 # The smallest gap that those tolerances and that margin let a back end prove reliably.
 FINEST_GAP = 1e-5
+# A search that ends unproved is repeated if it got below this share of its start's objective.
+RESCALE = 0.5
 # The memory that a model takes before the search starts, in float64 numbers.
 NUMBERS_PER_ENTRY = 60
 NUMBERS_PER_VARIABLE = 1000
 ALTERNATIVES = 'Or use backend="scip" or nvjax.exact.BranchAndBound(), which need no licence.'
+NO_PROOF = (
+    "The back end ended without a proof; the gap is {gap:.2g}. The objective and the bound are "
+    "true. An almost exact fit, or nearly collinear features under a weak ridge, are finer than "
+    "its tolerances; a smaller gamma helps."
+)
 
 
 def _solve_on(backend: str, program: Program, start: Point, search: Search) -> Outcome:
@@ -106,19 +113,38 @@ class _Formulation(Solver):
             "which nvjax.exact.BranchAndBound() does without,",
         )
 
-    def _search(self, program: Program, start: Point, search: Search) -> tuple[Outcome, Any]:
+    def _search(
+        self, task: Task, program: Program, start: Solution, began: float
+    ) -> tuple[Outcome, dict[str, str]]:
         """The outcome on the first back end that takes the model, and stats that name it."""
-        stats = {"backend": self.backend or "gurobi"}
+
+        def report(nodes: int, bound: float) -> None:
+            known = with_bound(start, _proved(program, bound))
+            task.report(Progress("proving", nodes, None, known.objective, known.lower_bound))
+
+        search = Search(
+            deadline=began + (self.time_limit or np.inf),
+            # Half of the finest gap is left for the margin and the refit.
+            gap=max(self.gap - FINEST_GAP / 2, 0.0),
+            threads=self.threads,
+            log=self.log,
+            parameters=self.parameters or {},
+            report=report,
+        )
+        stats: dict[str, str] = {"backend": self.backend or "gurobi"}
         try:
             try:
-                return _solve_on(stats["backend"], program, start, search), stats
+                outcome = _solve_on(stats["backend"], program, program.point(start), search)
             except BackendUnavailableError as error:
                 if self.backend is not None:
                     raise BackendUnavailableError(f"{error} {ALTERNATIVES}") from error.__cause__
                 stats = {"backend": "scip", "gurobi_unavailable": str(error)}
-            return _solve_on("scip", program, start, search), stats
+                outcome = _solve_on("scip", program, program.point(start), search)
         except KeyboardInterrupt:
-            return Outcome("interrupted"), stats
+            outcome = Outcome("interrupted")
+        if search.raised is not None and not isinstance(search.raised, KeyboardInterrupt):
+            raise search.raised
+        return outcome, stats
 
     def run(self, task: Task) -> Solution:
         """Solve `task`, checking `big_m` against it even if there is nothing to choose."""
@@ -129,35 +155,32 @@ class _Formulation(Solver):
         """Start from local search, let a back end search, and refit on the features it chose."""
         began = time.perf_counter()
         self._require_memory(task)
-        start = LocalSearch().select(task)
-        stats = {"start_objective": start.objective, "start_seconds": time.perf_counter() - began}
-        if start.objective == 0:
-            # No policy costs less, and there is no objective to scale a program by.
-            return replace(start, stats=stats | {"backend": None, "stopped": "finished"})
-        program = build_program(task, start, self._limits(task), self.perspective)
-
-        def report(nodes: int, bound: float) -> None:
-            known = with_bound(start, _proved(program, bound))
-            task.report(Progress("proving", nodes, None, known.objective, known.lower_bound))
-
-        search = Search(
-            began + (self.time_limit or np.inf),
-            max(self.gap - FINEST_GAP / 2, 0.0),
-            self.threads,
-            self.log,
-            self.parameters or {},
-            report,
-        )
-        outcome, named = self._search(program, program.point(start), search)
-        if search.raised is not None and not isinstance(search.raised, KeyboardInterrupt):
-            raise search.raised
-        stats |= named | {
-            "stopped": outcome.stopped,
-            "nodes": outcome.nodes,
-            "backend_seconds": outcome.seconds,
-            "big_m_is_valid": program.limit_is_valid,
+        best = with_bound(LocalSearch().select(task), 0.0)
+        stats: dict[str, Any] = {
+            "backend": None,
+            "stopped": "finished",
+            "nodes": 0,
+            "backend_seconds": 0.0,
+            "start_objective": best.objective,
+            "start_seconds": time.perf_counter() - began,
         }
-        return replace(self._conclude(task, program, start, outcome), stats=stats)
+        # A policy that costs nothing is optimal, and leaves no objective to scale a program by.
+        while best.objective > 0:
+            start = best
+            program = build_program(task, start, self._limits(task), self.perspective)
+            outcome, named = self._search(task, program, start, began)
+            stats |= named | {"stopped": outcome.stopped, "big_m_is_valid": program.limit_is_valid}
+            stats["nodes"] += outcome.nodes
+            stats["backend_seconds"] += outcome.seconds
+            best = self._conclude(task, program, start, outcome)
+            ended = outcome.stopped in ("finished", "failed")
+            if best.status == "optimal" or not (ended and program.limit_is_valid):
+                break
+            # Tolerances are shares of the start's objective, so a far better start makes them finer.
+            if best.objective > RESCALE * start.objective:
+                warnings.warn(NO_PROOF.format(gap=best.gap), ConvergenceWarning, stacklevel=2)
+                break
+        return replace(best, stats=stats)
 
     def _conclude(
         self, task: Task, program: Program, start: Solution, outcome: Outcome
@@ -175,14 +198,6 @@ class _Formulation(Solver):
         best = with_bound(best, max(start.lower_bound, 0.0 if failed else bound))
         if program.limit_is_valid and best.gap <= max(self.gap, FINEST_GAP):
             return replace(best, status="optimal")
-        if failed or (outcome.stopped == "finished" and program.limit_is_valid):
-            warnings.warn(
-                f"The back end ended without a proof; the gap is {best.gap:.2g}. The objective and "
-                "the bound reported are true. An almost exact fit, or nearly collinear features "
-                "under a weak ridge, are finer than its tolerances; a smaller gamma helps.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
         return replace(best, status="time_limit" if outcome.stopped == "time_limit" else "feasible")
 
     @in_float64
@@ -198,16 +213,17 @@ class _Formulation(Solver):
             max_features: The budget. The intercept does not count.
             always_include: Column numbers whose selectors are 1. They count toward the budget.
         """
-        from .mip_relaxation import relax_program, settled
+        from .mip_relaxation import at_policy, relax_program
 
         task = make_task(problem, max_features, always_include, lambda _: None)
         limits = self._limits(task)
         self._require_memory(task)
         start = task.without_choice() or LocalSearch().select(task)
-        if start.objective == 0:
-            return settled(start)
-        program = build_program(task, start, limits, self.perspective)
-        return relax_program(task, program) if len(program.columns) else settled(start)
+        if start.objective > 0:
+            program = build_program(task, start, limits, self.perspective)
+            if len(program.columns):
+                return relax_program(task, program, start)
+        return replace(at_policy(start, converged=True), lower_bound=start.lower_bound)
 
 
 class Perspective(_Formulation):

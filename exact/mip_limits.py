@@ -20,7 +20,7 @@ WIDENING = 1e-6
 
 def ridge_limit(cost: float, gamma: float) -> float:
     """`sqrt(2 gamma F)`: a larger coefficient would cost more than `cost` in ridge alone."""
-    return float(np.sqrt(2 * gamma * cost)) * (1 + WIDENING) if cost > 0 else 0.0
+    return float(np.sqrt(2 * gamma * cost)) * (1 + WIDENING)
 
 
 def loss_limits(X: Floats, y: Floats, p: Floats, cost: float, lower_cost: float) -> Floats:
@@ -32,6 +32,8 @@ def loss_limits(X: Floats, y: Floats, p: Floats, cost: float, lower_cost: float)
 
         |w_j| <= |(p g) . y| + max|g| cost / lower_cost.
     """
+    if len(X) <= X.shape[1]:
+        return np.full(X.shape[1], np.inf)
     root = np.sqrt(p)[:, None]
     left, values, right = np.linalg.svd(root * X, full_matrices=False)
     kept = values > DISTINCT * values.max(initial=0.0)

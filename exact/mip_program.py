@@ -153,5 +153,5 @@ def build_program(
         coef_unit=coef_unit,
         cost_unit=cost_unit,
         limit_is_valid=bool(np.all(limit >= valid)),
-        resolvable=bool(np.all(valid <= LARGEST_LIMIT * coef_unit)) or not nearly_dependent(X, p),
+        resolvable=not nearly_dependent(X[:, valid > LARGEST_LIMIT * coef_unit], p),
     )

@@ -9,7 +9,9 @@ however far from optimal `a` and `price` are.
 """
 
 import warnings
+from contextlib import suppress
 
+import cvxpy as cp
 import numpy as np
 
 from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
@@ -17,6 +19,7 @@ from nvjax.core.validation import Floats
 from nvjax.solvers.base import Task
 
 from .mip_conic import conic_form
+from .mip_limits import ridge_limit
 from .mip_program import Program
 
 # Clarabel's tolerances. Its default of 1e-8 leaves too much in the slopes of unlimited columns.
@@ -56,30 +59,37 @@ def _bound(program: Program, a: Floats, price: float, limit: Floats) -> float:
     return max(float(bound) * program.cost_unit, 0.0)
 
 
-def settled(policy: Solution) -> Relaxation:
-    """The relaxation when `policy` is known to solve it."""
+def at_policy(policy: Solution, *, converged: bool) -> Relaxation:
+    """`policy` as a point of the relaxation."""
     s = np.isin(np.arange(len(policy.coef)), policy.support).astype(np.float64)
-    return Relaxation(
-        s, policy.coef, policy.intercept, policy.objective, policy.lower_bound, True, 0
-    )
+    return Relaxation(s, policy.coef, policy.intercept, policy.objective, 0.0, converged, 0)
 
 
-def relax_program(task: Task, program: Program) -> Relaxation:
-    """Solve `program` with its selectors anywhere from 0 to 1."""
+def relax_program(task: Task, program: Program, start: Solution) -> Relaxation:
+    """Solve `program` with its selectors anywhere from 0 to 1; `start` serves if that fails."""
     problem, conic, forced = task.problem, conic_form(program, integer=False), program.forced
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), suppress(cp.SolverError):
         # Accuracy is judged below, from the bound.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         conic.problem.solve(
             solver="CLARABEL", tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE, tol_feas=TOLERANCE
         )
+    v, share = conic.variables["v"].value, conic.variables["s"].value
+    if v is None:
+        warn_unless(False, "The relaxation")
+        return at_policy(start, converged=False)
 
     # The objective is reported at a point that meets every constraint exactly.
-    share = np.clip(conic.variables["s"].value, TOLERANCE, 1.0)
+    if program.perspective:
+        # This holds at the optimum, but Clarabel cannot see it where the ridge is negligible.
+        share = np.maximum(
+            share, np.abs(v) * program.coef_unit / ridge_limit(start.objective, problem.gamma)
+        )
+    share = np.clip(share, TOLERANCE, 1.0)
     share *= task.room / max(share[~forced].sum(), task.room, 1)
     share[forced] = 1.0
     reach = program.limit * share
-    values = np.clip(conic.variables["v"].value, -reach, reach) * program.coef_unit
+    values = np.clip(v, -reach, reach) * program.coef_unit
     policy = evaluate(problem, program.columns, values)
     objective = policy.objective
     if program.perspective:

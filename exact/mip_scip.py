@@ -24,6 +24,12 @@ STOPS: dict[str, Stop] = {
     "userinterrupt": "interrupted",
 }
 
+# SCIP's nonlinear heuristics only find the start again, and aggregating dense rows finds no useful
+# cuts. Together they took nine tenths of the time on 100 rows and 30 features.
+DEFAULTS = {"nlp/disable": True, "separating/aggregation/freq": -1}
+# The most that SCIP's parameter for threads accepts.
+MOST_THREADS = 64
+
 
 class _Reporter(pyscipopt.Eventhdlr):  # type: ignore[misc]
     def __init__(self, search: Search) -> None:
@@ -42,8 +48,8 @@ def _configure(model: Any, search: Search) -> None:
     model.setParam("limits/gap", search.gap)
     model.setParam("limits/memory", memory_limit() / 2**20)
     if search.threads is not None:
-        model.setParam("lp/threads", min(search.threads, 64))
-    for name, value in search.parameters.items():
+        model.setParam("lp/threads", min(search.threads, MOST_THREADS))
+    for name, value in (DEFAULTS | dict(search.parameters)).items():
         try:
             model.setParam(name, value)
         except (LookupError, TypeError, ValueError) as error:
