@@ -10,6 +10,7 @@ from .core.solution import GreedyPath as GreedyPath
 from .core.solution import Relaxation as Relaxation
 from .core.solution import Solution as Solution
 from .learning.estimator import SparseNewsvendor as SparseNewsvendor
+from .learning.estimator_cv import SparseNewsvendorCV as SparseNewsvendorCV
 from .learning.metrics import false_discovery_proportion as false_discovery_proportion
 from .learning.metrics import featureless_order as featureless_order
 from .learning.metrics import fill_rate as fill_rate
@@ -17,6 +18,9 @@ from .learning.metrics import mean_cost as mean_cost
 from .learning.metrics import non_discovery_proportion as non_discovery_proportion
 from .learning.metrics import relative_cost as relative_cost
 from .learning.metrics import service_level as service_level
+from .learning.sweep import sweep as sweep
+from .learning.sweep_result import Setting as Setting
+from .learning.sweep_result import Sweep as Sweep
 from .solvers.driver import solve as solve
 from .solvers.greedy import Greedy as Greedy
 from .solvers.lasso import Lasso as Lasso

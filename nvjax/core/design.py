@@ -137,10 +137,10 @@ def padded_rows(problem: Problem, length: int) -> Rows:
     return Rows(*parts, *np.array([problem.shortage_cost, problem.holding_cost]))
 
 
-def centred_features(X: Floats, weight: Floats) -> tuple[Floats, Moments]:
-    """`X` centred and padded, in memory that XLA on a CPU can read without a copy."""
+def centred_features(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats, Moments]:
+    """`X` centred and padded to at least `length` rows, where XLA on a CPU needs no copy of it."""
     rows, features = X.shape
-    shape = padded_shape(rows, features)
+    shape = padded_shape(max(rows, length), features)
     raw = np.empty(math.prod(shape) + ALIGNMENT // 8)
     offset = -raw.ctypes.data % ALIGNMENT // 8
     buffer = raw[offset : offset + math.prod(shape)].reshape(shape)

@@ -72,7 +72,7 @@ def finite_array(name: str, values: Any) -> Floats:
 def feature_matrix(X: Any) -> Any:
     """`X` as a dense, finite matrix with at least one row."""
     if not is_traced(X):
-        shape = getattr(X, "shape", ())
+        shape: tuple[int, ...] = tuple(getattr(X, "shape", []))
         if len(shape) == 2:
             require_memory(
                 COPIES_OF_X * shape[0] * shape[1],

@@ -1,0 +1,79 @@
+"""Choose the Lasso's penalty by cross-validation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nvjax.core.fixed_support import fit_support
+from nvjax.core.precision import in_float64
+from nvjax.core.problem import Problem
+from nvjax.core.progress import Progress, Report
+from nvjax.core.validation import Floats, Indices
+from nvjax.learning.folds import Fold, Split
+from nvjax.learning.sweep import Grid
+from nvjax.learning.sweep_result import TIE
+from nvjax.solvers.base import make_task
+from nvjax.solvers.l1 import emptiest, fit_penalty
+
+# The penalties to try, as shares of the smallest one that admits no feature.
+SHARES = np.geomspace(1, 1e-2, 17)[1:]
+
+
+class PenaltySearch(NamedTuple):
+    """Held-out costs as `cost[gamma, penalty, fold]`; infinite where the budget is exceeded."""
+
+    gammas: Floats
+    penalties: Floats
+    cost: Floats
+
+    def choice(self, one_standard_error: bool) -> tuple[float, float] | None:
+        """The best gamma and penalty, or the largest penalty within a standard error of them."""
+        mean = self.cost.mean(axis=-1)
+        if not np.isfinite(limit := mean.min()):
+            return None
+        if one_standard_error:
+            folds = self.cost[np.unravel_index(mean.argmin(), mean.shape)]
+            limit += folds.std() / np.sqrt(max(len(folds) - 1, 1))
+        column = np.argmax(mean.min(axis=0) <= limit * (1 + TIE))
+        return float(self.gammas[mean[:, column].argmin()]), float(self.penalties[column])
+
+
+def _costs(
+    fold: Fold, gamma: float, budget: int, forced: Indices, refit: bool, clip: bool
+) -> Floats:
+    """The held-out cost at each share of the fold's own largest penalty."""
+    problem = Problem(**vars(fold.problems[0]) | {"gamma": gamma})
+    task = make_task(problem, budget, forced)
+    first = fit = emptiest(task)
+    cost = np.full(len(SHARES), np.inf)
+    for number, share in enumerate(SHARES):
+        fit = fit_penalty(task, share * first.penalty, fit)
+        if len(fit.support) > budget:
+            break
+        coef = fit_support(problem, fit.support).coef if refit else fit.coef
+        policy = fold.policies(0, fit.support, coef[None, fit.support])
+        cost[number] = fold.held_out_cost(0, fit.support, *policy, clip=clip)[0]
+    return cost
+
+
+@in_float64
+def search_penalty(
+    problem: Problem,
+    standardised: Problem,
+    grid: Grid,
+    folds: list[Split],
+    budget: int,
+    forced: Indices,
+    report: Report,
+    *,
+    refit: bool,
+    clip: bool,
+) -> PenaltySearch:
+    """Follow the Lasso's path on each fold and gamma, until its support outgrows `budget`."""
+    cost = []
+    for split in folds:
+        fold = Fold([problem], split, standardise=True)
+        cost.append([_costs(fold, g, budget, forced, refit, clip) for g in grid(fold.problems[0])])
+        report(Progress("following paths", len(cost), len(folds)))
+    largest = emptiest(make_task(standardised, budget, forced)).penalty
+    return PenaltySearch(grid(problem), largest * SHARES, np.stack(cost, axis=-1))

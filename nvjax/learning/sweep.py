@@ -1,0 +1,224 @@
+"""Held-out costs over gammas, sizes and folds, from one greedy path for each gamma and fold."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+
+from nvjax.core.design import (
+    EMPTY,
+    centred_features,
+    padded,
+    padded_rows,
+    padded_shape,
+    slot_count,
+    to_slots,
+    to_support,
+)
+from nvjax.core.devices import choose_lanes
+from nvjax.core.memory import COPIES_OF_X, fit_numbers, require_memory
+from nvjax.core.precision import in_float64
+from nvjax.core.problem import Problem, on_host
+from nvjax.core.progress import Progress, Report, reporter
+from nvjax.core.solution import warn_unless
+from nvjax.core.validation import Floats, Indices, positive_values, whole_number
+from nvjax.learning.folds import Fold, Split, splits
+from nvjax.learning.sweep_result import Sweep, over_cost_pairs
+from nvjax.solvers.base import Task, checked_budget
+from nvjax.solvers.greedy import Greedy
+from nvjax.solvers.paths import greedy_paths
+
+# The gammas to try on a problem, given only its training rows.
+Grid = Callable[[Problem], Floats]
+# A problem's number, a gamma's number, the order of entry, and coefficients for each size from 0.
+Found = tuple[int, int, Indices, Floats]
+
+
+def gamma_list(gammas: Any) -> Floats:
+    """`gammas` as a vector of positive numbers."""
+    values: Floats = np.atleast_1d(positive_values("gammas", gammas, allow_infinite=True))
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"gammas must be a list of one or more numbers, but is {gammas!r}.")
+    return values
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to fit on every fold, for problems that share their features and weights."""
+
+    problems: list[Problem]
+    grid: Grid
+    size: int
+    forced: Indices
+    solver: Greedy
+    standardise: bool
+    clip: bool
+
+    def _certified(self, folds: list[Split]) -> Iterator[tuple[int, Fold, Found]]:
+        """Paths one at a time, since a certified step returns to the host."""
+        for position, split in enumerate(folds):
+            fold = Fold(self.problems, split, standardise=self.standardise)
+            first = Task(fold.problems[0], self.size, self.forced, lambda _: None)
+            for number, problem in enumerate(fold.problems):
+                for index, gamma in enumerate(self.grid(problem)):
+                    own = Problem(**vars(problem) | {"gamma": gamma})
+                    path = self.solver.run(replace(first, problem=own, features_of=first)).path
+                    assert path is not None
+                    coefs = np.pad(path.coefs, ((1, 0), (0, 0)))
+                    yield position, fold, (number, index, path.order, coefs)
+
+    def _batched(self, folds: list[Split]) -> Iterator[tuple[int, Fold, Found]]:
+        """Paths in batches of folds by settings. Every batch has the same shape."""
+        first, slots = self.problems[0], slot_count(self.size)
+        length, width = padded_shape(max(len(split.train) for split in folds), first.n_features)
+        settings = list(product(range(len(self.problems)), range(len(self.grid(first)))))
+        each = fit_numbers(length, slots + 1) + 4 * slots * width
+        lanes = choose_lanes(each, self.solver.batch_size, len(settings))
+        fold_numbers = COPIES_OF_X * length * width + lanes.size * each
+        require_memory(
+            first.X.size + fold_numbers,
+            f"A sweep over {first.n_features:,} features on {first.n_rows:,} rows",
+        )
+        most = choose_lanes(fold_numbers / lanes.size, self.solver.batch_size, 2**20).size
+        together = min(max(1, most // lanes.size), len(folds))
+        forced = to_slots(self.forced, slots)
+
+        for positions, real_folds in _batches(range(len(folds)), together):
+            group = [Fold(self.problems, folds[k], standardise=self.standardise) for k in positions]
+            X, usable = jax.device_put(_stacked([_features(fold, length) for fold in group]))
+            gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
+            for chosen, real in _batches(settings, lanes.size):
+                ridge = np.array([[1 / grids[p][g] for grids in gammas] for p, g in chosen])
+                rows = _stacked(
+                    [
+                        _stacked([padded_rows(fold.problems[p], length) for fold in group])
+                        for p, _ in chosen
+                    ]
+                )
+                paths = jax.device_get(
+                    greedy_paths(
+                        X, usable, ridge, rows, forced, self.size, self.solver.shortlist, lanes
+                    )
+                )
+                warn_unless(paths.reliable.all())
+                for lane, member in product(range(real), range(real_folds)):
+                    order = to_support(paths.order[lane, member])
+                    coefs = paths.coefs[lane, member, : len(order) + 1, : len(order)]
+                    yield positions[member], group[member], (*chosen[lane], order, coefs)
+
+    @in_float64
+    def run(self, folds: list[Split], report: Report) -> list[Sweep]:
+        """One sweep for each problem."""
+        grids = [self.grid(problem) for problem in self.problems]
+        shape, size = (len(grids), len(grids[0]), len(folds)), self.size
+        order = np.full((*shape, size), EMPTY, np.intp)
+        coefs = np.zeros((*shape, size + 1, size))
+        intercepts, cost = np.zeros((2, *shape, size + 1))
+        total = int(np.prod(shape))
+        report(Progress("sweeping", 0, total))
+        paths = self._certified(folds) if self.solver.certify else self._batched(folds)
+        for done, (position, fold, (number, index, features, values)) in enumerate(paths, 1):
+            # A fold with too few features that vary keeps its last policy for the larger sizes.
+            values = values[np.minimum(np.arange(size + 1), len(features))]
+            cell, count = (number, index, position), len(features)
+            order[cell][:count] = features
+            policies = coefs[cell][:, :count], intercepts[cell] = fold.policies(
+                number, features, values
+            )
+            cost[cell] = fold.held_out_cost(number, features, *policies, clip=self.clip)
+            report(Progress("sweeping", done, total))
+        return [
+            Sweep(
+                gammas=grid,
+                cost=cost[number, :, :, 1:].transpose(0, 2, 1),
+                featureless_cost=cost[number, 0, :, 0],
+                order=order[number],
+                coefs=coefs[number, :, :, 1:],
+                intercepts=intercepts[number, :, :, 1:],
+                costs=np.array([problem.shortage_cost, problem.holding_cost]),
+                n_features=problem.n_features,
+                n_forced=len(self.forced),
+            )
+            for number, (problem, grid) in enumerate(zip(self.problems, grids, strict=True))
+        ]
+
+
+def _batches(items: Sequence[Any], size: int) -> Iterator[tuple[list[Any], int]]:
+    """Batches of `size` items, the last filled by repetition, and how many in each are new."""
+    for start in range(0, len(items), size):
+        batch = list(items[start : start + size])
+        yield batch + batch[-1:] * (size - len(batch)), len(batch)
+
+
+def _stacked(trees: list[Any]) -> Any:
+    if len(trees) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], trees[0])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _features(fold: Fold, length: int) -> tuple[Floats, Any]:
+    X, moments = centred_features(fold.problems[0].X, fold.train_weight, length)
+    return X, padded(moments.spread > 0, X.shape[1])
+
+
+def _with_costs(problem: Problem, costs: Any) -> list[Problem]:
+    pairs = positive_values("costs", costs)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
+        raise ValueError(f"costs must be pairs (shortage_cost, holding_cost), but is {costs!r}.")
+    return [Problem(**vars(problem) | {"shortage_cost": b, "holding_cost": h}) for b, h in pairs]
+
+
+def sweep(
+    problem: Problem,
+    gammas: Any = None,
+    max_features: int = 20,
+    cv: Any = 5,
+    *,
+    costs: Any = None,
+    groups: Any = None,
+    solver: Greedy | None = None,
+    always_include: Any = (),
+    standardise: bool = False,
+    clip: bool = False,
+    progress: bool | Report = False,
+) -> Sweep:
+    """Fit a greedy path for every gamma and fold, and score each size on the held-out rows.
+
+    A cell is what `solve` gives with the same solver on that fold's training rows alone. Paths run
+    in vmapped batches that fit the memory limit, spread over all of JAX's devices.
+
+    Args:
+        problem: The data and costs. Its sample weights apply to fitting and to scoring.
+        gammas: The gammas to try; by default the problem's own.
+        max_features: The largest size. Sizes stop at the number of features.
+        cv: A number of consecutive folds, any scikit-learn splitter, or `(train, test)` pairs.
+        costs: Pairs `(shortage_cost, holding_cost)` to use in place of the problem's. The result's
+            arrays then gain a first axis.
+        groups: A label for each row, for a splitter that takes groups.
+        solver: The `Greedy` that makes each path; by default `Greedy(certify=False)`. Its
+            `batch_size` counts paths. Certified paths are made one at a time.
+        always_include: Column numbers that enter every path first.
+        standardise: Whether to scale features as the estimators do, by each fold's training rows.
+        clip: Whether negative orders are raised to zero before they are scored.
+        progress: As for `solve`.
+    """
+    problem = on_host(problem)
+    solver = Greedy(certify=False) if solver is None else solver
+    if not isinstance(solver, Greedy):
+        raise ValueError(
+            f"solver must be an nvjax.Greedy, whose path serves every size; but it is {solver!r}."
+        )
+    values = gamma_list(problem.gamma if gammas is None else gammas)
+    budget = whole_number("max_features", max_features, 1)
+    budget, forced = checked_budget(problem, budget, always_include)
+    if not problem.n_features:
+        raise ValueError("X has no columns, so there is nothing to sweep over.")
+    problems = [problem] if costs is None else _with_costs(problem, costs)
+    size = min(budget, problem.n_features)
+    plan = Plan(problems, lambda _: values, size, forced, solver, standardise, clip)
+    with reporter(progress) as report:
+        results = plan.run(splits(problem, cv, groups), report)
+    return results[0] if costs is None else over_cost_pairs(results)
