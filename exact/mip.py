@@ -17,8 +17,7 @@ from nvjax.core.problem import Problem
 from nvjax.core.progress import Progress
 from nvjax.core.solution import ConvergenceWarning, Relaxation, Solution
 from nvjax.core.validation import optional_count, positive_number, positive_values
-from nvjax.solvers.base import Solver, Task, with_bound
-from nvjax.solvers.driver import make_task
+from nvjax.solvers.base import Solver, Task, make_task, with_bound
 from nvjax.solvers.local_search import LocalSearch, without_idle
 
 from .mip_program import START_VALUE, Point, Program, build_program
@@ -176,7 +175,7 @@ class _Formulation(Solver):
             ended = outcome.stopped in ("finished", "failed")
             if best.status == "optimal" or not (ended and program.limit_is_valid):
                 break
-            # Tolerances are shares of the start's objective, so a far better start makes them finer.
+            # Tolerances are shares of the start's objective, so a far better start refines them.
             if best.objective > RESCALE * start.objective:
                 warnings.warn(NO_PROOF.format(gap=best.gap), ConvergenceWarning, stacklevel=2)
                 break
@@ -215,7 +214,7 @@ class _Formulation(Solver):
         """
         from .mip_relaxation import at_policy, relax_program
 
-        task = make_task(problem, max_features, always_include, lambda _: None)
+        task = make_task(problem, max_features, always_include)
         limits = self._limits(task)
         self._require_memory(task)
         start = task.without_choice() or LocalSearch().select(task)

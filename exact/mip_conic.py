@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import multiply
+from cvxpy.atoms.affine.vstack import vstack
 
 from .mip_program import Program
 
@@ -26,16 +28,16 @@ def conic_form(program: Program, *, integer: bool) -> Conic:
     v, s = cp.Variable(size), cp.Variable(size, boolean=integer)
     c, u = cp.Variable(1), cp.Variable(count)
     variables = {"v": v, "s": s, "c": c, "u": u}
-    value = program.level * cp.sum(c) + program.tail @ u
-    rows, budget = u + program.X @ v + c >= program.y, cp.sum(s) <= program.budget
+    value = program.level * c.sum() + program.tail @ u
+    rows, budget = u + program.X @ v + c >= program.y, s.sum() <= program.budget
     constraints = [rows, budget, u >= 0, s >= program.forced.astype(np.float64), s <= 1]
     if len(limited := program.limited):
-        reach = cp.multiply(program.limit[limited], s[limited])
+        reach = multiply(program.limit[limited], s[limited])
         constraints += [v[limited] <= reach, -v[limited] <= reach]
     if len(penalised := program.penalised):
         mu = variables["mu"] = cp.Variable(len(penalised))
         share = s[penalised] if program.perspective else 1.0
-        twice = cp.multiply(2 * np.sqrt(program.ridge[penalised]), v[penalised])
-        constraints += [mu >= 0, cp.SOC(mu + share, cp.vstack([twice, mu - share]), axis=0)]
-        value += cp.sum(mu)
+        twice = multiply(2 * np.sqrt(program.ridge[penalised]), v[penalised])
+        constraints += [mu >= 0, cp.SOC(mu + share, vstack([twice, mu - share]), axis=0)]
+        value += mu.sum()
     return Conic(cp.Problem(cp.Minimize(value), constraints), variables, rows, budget)

@@ -51,6 +51,11 @@ def _start(environment: gp.Env, search: Search) -> None:
 def _load(model: gp.Model, program: Program, start: Point) -> Any:
     """Add the program with its start, and return the selectors."""
     count, size = program.X.shape
+    # gurobipy's stubs know neither index arrays nor arrays as attributes.
+    v: Any
+    s: Any
+    c: Any
+    u: Any
     v = model.addMVar(size, lb=-program.limit, ub=program.limit)
     s = model.addMVar(size, lb=program.forced.astype(np.float64), vtype=GRB.BINARY)
     c, u = model.addMVar(1, lb=-np.inf), model.addMVar(count)
@@ -62,11 +67,11 @@ def _load(model: gp.Model, program: Program, start: Point) -> Any:
             model.addConstr(side * v[limited] <= program.limit[limited] * s[limited])
     for j in program.switched:
         model.addGenConstrIndicator(s[j].item(), False, v[j].item() == 0)
-    value: Any = program.level * c.sum() + program.tail @ u
+    value = program.level * c.sum() + program.tail @ u
     if len(penalised := program.penalised):
         squares = program.ridge[penalised] * v[penalised] * v[penalised]
         if program.perspective:
-            mu = model.addMVar(len(penalised))
+            mu: Any = model.addMVar(len(penalised))
             mu.Start = start.mu
             model.addConstr(squares <= mu * s[penalised])
             value += mu.sum()

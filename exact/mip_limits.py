@@ -55,7 +55,7 @@ def nearly_dependent(X: Floats, p: Floats) -> bool:
     than rows the singular values hide this, so each column is also compared with its nearest.
     """
     Z = np.sqrt(p)[:, None] * X
-    if _blurred(np.linalg.svd(Z, compute_uv=False)):
+    if _blurred(np.asarray(np.linalg.svd(Z, compute_uv=False), np.float64)):
         return True
     for j in range(1, Z.shape[1]):
         correlation = Z[:, j] @ Z[:, :j]

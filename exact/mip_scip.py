@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyscipopt
 import scipy.sparse
+from pyscipopt.scip import PY_SCIP_EVENTTYPE
 
 from nvjax.core.memory import memory_limit
 
@@ -31,12 +32,12 @@ DEFAULTS = {"nlp/disable": True, "separating/aggregation/freq": -1}
 MOST_THREADS = 64
 
 
-class _Reporter(pyscipopt.Eventhdlr):  # type: ignore[misc]
+class _Reporter(pyscipopt.Eventhdlr):
     def __init__(self, search: Search) -> None:
         self.search = search
 
     def eventinit(self) -> None:
-        self.model.catchEvent(pyscipopt.SCIP_EVENTTYPE.NODESOLVED, self)
+        self.model.catchEvent(PY_SCIP_EVENTTYPE.NODESOLVED, self)
 
     def eventexec(self, _event: Any) -> None:
         if not self.search.carry_on(self.model.getNTotalNodes(), self.model.getDualbound()):
@@ -117,7 +118,7 @@ def solve_program(program: Program, start: Point, search: Search) -> Outcome:
     model.setParam("limits/time", min(search.seconds_left(), model.getParam("limits/time")))
     try:
         model.optimize()
-        status = model.getStatus()
+        status: str = model.getStatus()
     except Exception:  # pyscipopt has no narrower class for SCIP's numerical failures.
         status = "error"
     outcome = Outcome(
