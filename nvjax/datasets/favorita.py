@@ -1,0 +1,153 @@
+"""The weekly table of the paper's retail study, from a user's own copy of Favorita's files."""
+
+from datetime import date
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from nvjax.datasets.favorita_files import DAY, Sales, header, read, read_sales
+from nvjax.datasets.favorita_terms import expand, lag
+
+WEEK, MONDAY_TO_SUNDAY = pd.Timedelta(weeks=1), pd.Timedelta(days=6)
+KEY = ["store", "monday"]
+PLACES = ("city", "type", "cluster")
+# The paper's five kinds. Its text crosses oil with the store alone, but its tables of top features
+# cross it with the store's city, type and cluster too.
+INTERACTIONS = (
+    ("holiday", "promotion"),
+    *((place, "oil") for place in ("store", *PLACES)),
+    ("month", "city"),
+    ("month", "store"),
+    ("holiday", "store"),
+)
+# Promotions are among these because the files record them only where something was sold.
+KNOWN_AFTERWARDS = ("n_days", "n_items", "transactions", "promotion", "oil")
+DAYS_OFF = ("Holiday", "Transfer", "Additional", "Bridge")
+
+
+def _monday(name: str, day: str | date) -> pd.Timestamp:
+    try:
+        parsed = pd.Timestamp(date.fromisoformat(day) if isinstance(day, str) else day.isoformat())
+    except (AttributeError, ValueError) as error:
+        raise ValueError(f"{name} must be a date such as '2013-01-07', but is {day!r}.") from error
+    return parsed.tz_localize(None).normalize() - pd.Timedelta(days=parsed.day_of_week)
+
+
+def _keyed(days: pd.DataFrame) -> pd.DataFrame:
+    monday = days["date"] - pd.to_timedelta(days["date"].dt.day_of_week, unit="D")
+    return days.assign(store=days["store_nbr"], monday=monday)
+
+
+def _selling(folder: Path, sales: Sales) -> pd.DataFrame:
+    """Demand, and the columns that are sums over a week's days."""
+    path = folder / "transactions.csv"
+    counts = read(path, date="category", store_nbr="int64", transactions="float64")
+    days = pd.merge_asof(
+        sales.days.sort_values("date"), counts.sort_values("date"), on="date", by="store_nbr"
+    )
+    days["n_days"] = days["demand"] > 0
+    weekly = _keyed(days).groupby(KEY)[["demand", "n_days", "transactions", "promotion"]].sum()
+    weekly["demand"] = weekly["demand"].clip(lower=0)
+    if sales.items is not None:
+        distinct = _keyed(sales.items).groupby(KEY)["item_nbr"].nunique()
+        weekly["n_items"] = distinct.reindex(weekly.index, fill_value=0)
+    return weekly
+
+
+def _oil(folder: Path, mondays: pd.Index) -> pd.Series:
+    """The mean price of each week; the last one known in a week that has none."""
+    path = folder / "oil.csv"
+    prices = read(path, date="category", dcoilwtico="float64").dropna()
+    if prices.empty:
+        raise ValueError(f"{path} has no prices.")
+    weekly = _keyed(prices.assign(store_nbr=0)).groupby("monday")["dcoilwtico"].mean()
+    return weekly.reindex(mondays, method="ffill").fillna(weekly.iloc[0])
+
+
+def _holiday_weeks(folder: Path, stores: pd.DataFrame) -> pd.MultiIndex:
+    """Each store and week with a day off in the store's city, its state or the whole country."""
+    events = read(
+        folder / "holidays_events.csv",
+        date="category",
+        type="str",
+        locale="str",
+        locale_name="str",
+        transferred="bool",
+    )
+    # A transferred holiday is a working day. Its day off has a row of the type Transfer.
+    events = events[events["type"].isin(DAYS_OFF) & ~events["transferred"]]
+    pairs = events.merge(stores[["store_nbr", "city", "state"]], how="cross")
+    local = (pairs["locale"] == "Local") & (pairs["locale_name"] == pairs["city"])
+    regional = (pairs["locale"] == "Regional") & (pairs["locale_name"] == pairs["state"])
+    days_off = pairs.loc[local | regional | (pairs["locale"] == "National"), DAY]
+    return pd.MultiIndex.from_frame(_keyed(days_off)[KEY])
+
+
+def _stores(folder: Path, selling: pd.Index) -> pd.DataFrame:
+    path = folder / "stores.csv"
+    stores = read(path, store_nbr="int64", city="str", state="str", type="str", cluster="int64")
+    listed = stores["store_nbr"].value_counts().reindex(selling.unique(), fill_value=0)
+    if len(wrong := listed[listed != 1]):
+        raise ValueError(
+            f"Store {wrong.index[0]} has sales, so {path} must list it once, not "
+            f"{wrong.iloc[0]} times."
+        )
+    return stores
+
+
+def load_favorita(
+    folder: str | PathLike[str],
+    *,
+    lagged: bool = False,
+    family: str = "HARDWARE",
+    first_week: str | date = "2012-12-31",
+    last_week: str | date = "2013-12-30",
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Features and weekly demand for one family of products, in each week that a store was open.
+
+    The data are Corporación Favorita's, from Kaggle, and may not be redistributed. `train.csv` may
+    have a row for each item or for each family, and is read in chunks. This loader has been tested
+    on small files in their layout, but not on the real ones.
+
+    Args:
+        folder: Where the unpacked CSV files are.
+        lagged: Whether the columns that are known only after a week (`n_days`, `n_items`,
+            `transactions`, `promotion`, `oil`) come from the week before. The paper takes them
+            from the same week, which no policy in use could do.
+        family: The family whose unit sales are added up.
+        first_week: A day of the first week. Weeks start on Monday.
+        last_week: A day of the last week.
+
+    Returns:
+        The features, not scaled, and the demand; both indexed by `store` and `monday`.
+
+    Raises:
+        FileNotFoundError: If a file is missing.
+        ValueError: If a file has another layout, or no week is left.
+    """
+    folder, first = Path(folder).expanduser(), _monday("first_week", first_week)
+    last = _monday("last_week", last_week)
+    if last < first:
+        raise ValueError(f"last_week, {last_week}, is before first_week, {first_week}.")
+    for name in ("stores", "transactions", "oil", "holidays_events"):
+        # Before minutes go into the sales.
+        header(folder / f"{name}.csv")
+    sales = read_sales(folder, family, first - WEEK if lagged else first, last + MONDAY_TO_SUNDAY)
+    weekly = _selling(folder, sales)
+    store, monday = map(weekly.index.get_level_values, KEY)
+    stores = _stores(folder, store)
+    weekly["oil"] = _oil(folder, monday).to_numpy()
+    weekly["holiday"] = weekly.index.isin(_holiday_weeks(folder, stores))
+    weekly = weekly.join(stores.set_index("store_nbr")[list(PLACES)], on="store")
+    # A week that the file ends in would look like one of low demand.
+    weekly = weekly[monday <= sales.last_date - MONDAY_TO_SUNDAY]
+    if lagged:
+        weekly = lag(weekly, [name for name in KNOWN_AFTERWARDS if name in weekly])
+    if weekly.empty:
+        raise ValueError(
+            f"{folder / 'train.csv'} has no whole week of sales from {first:%Y-%m-%d} to "
+            f"{last:%Y-%m-%d}{' that follows another' if lagged else ''}. It ends on "
+            f"{sales.last_date:%Y-%m-%d}. Change first_week and last_week."
+        )
+    return expand(weekly.drop(columns="demand"), PLACES, INTERACTIONS), weekly["demand"]

@@ -1,0 +1,158 @@
+"""The Favorita loader, on small files in both layouts, against sums taken in plain Python."""
+
+import re
+import tracemalloc
+from datetime import date
+
+import pandas as pd
+import pytest
+
+from nvjax.datasets import favorita_files, load_favorita
+from tests.favorita_files import DAYS, HARDWARE, is_open, monday, sales, write_files
+
+WEEKS = sorted({monday(day) for day in DAYS})[:-1]
+
+
+@pytest.fixture(params=["item", "family"])
+def folder(request, tmp_path):
+    return write_files(tmp_path, request.param)
+
+
+@pytest.fixture
+def by_item(tmp_path):
+    return write_files(tmp_path, "item")
+
+
+def at(store, week):
+    return store, pd.Timestamp(WEEKS[week])
+
+
+def test_weekly_sums(folder):
+    X, y = load_favorita(folder)
+    open_weeks = {(s, monday(d)) for s in (1, 2, 3) for d in DAYS[:-3] if is_open(s, d)}
+    assert [(store, week.date()) for store, week in y.index] == sorted(open_weeks)
+    assert X.index.equals(y.index)
+    assert ("n_items" in X) == (folder / "items.csv").exists()
+    hardware = [row for row in sales() if row[2] in HARDWARE]
+    assert min(row[3] for row in hardware) < 0
+    for (store, week), row in X.iterrows():
+        days = [day for day in DAYS if monday(day) == week.date() and is_open(store, day)]
+        own = [sale for sale in hardware if sale[1] == store and sale[0] in days]
+        assert y[store, week] == max(sum(sale[3] for sale in own), 0)
+        assert row["n_days"] == sum(sum(s[3] for s in own if s[0] == day) > 0 for day in days)
+        assert row["promotion"] == sum(sale[4] is True for sale in own)
+        assert row["transactions"] == 100 * store * len(days)
+        assert "n_items" not in X or row["n_items"] == len({s[2] for s in own if s[3] > 0})
+    assert y[at(1, 1)] == 0
+
+
+def test_oil_skips_gaps_and_carries_over_an_empty_week(folder):
+    assert list(load_favorita(folder)[0].loc[1, "oil"][:4]) == [93, 99, 99, 113]
+
+
+def test_holidays_follow_the_place_and_the_transfer(folder):
+    holiday = load_favorita(folder)[0]["holiday"]
+    assert list(holiday[1]) == [1, 0, 1, 1, 0, 0]
+    assert list(holiday[3]) == [1, 0, 1, 0]
+
+
+def test_the_five_kinds_of_interaction(by_item):
+    X, _ = load_favorita(by_item)
+    products = [name.split("_x_") for name in X if "_x_" in name]
+    for left, right in products:
+        assert X[f"{left}_x_{right}"].equals(X[left] * X[right])
+    kinds = {" ".join(name.split("_")[0] for name in pair) for pair in products}
+    oil = {"store oil", "city oil", "type oil", "cluster oil"}
+    assert kinds == {"holiday promotion", "month city", "month store", "holiday store"} | oil
+    assert (
+        list(X.loc[at(3, 5), ["city_Cuenca", "type_D", "cluster_2", "month_2", "week_6"]])
+        == [1] * 5
+    )
+    assert X.nunique().min() > 1
+
+
+def test_lagged_columns_come_from_the_calendar_week_before(folder):
+    same, demand = load_favorita(folder)
+    X, y = load_favorita(folder, lagged=True)
+    assert set(same.index) - set(X.index) == {at(1, 0), at(2, 0), at(2, 4), at(3, 2)}
+    assert y.equals(demand[y.index])
+    before = [(store, week - pd.Timedelta(weeks=1)) for store, week in X.index]
+    for name in {"n_days", "n_items", "transactions", "promotion", "oil"} & set(same):
+        assert list(X[f"{name}_last_week"]) == list(same.loc[before, name])
+        assert not any(column.endswith(name) for column in X)
+    assert X["holiday"].equals(same.loc[X.index, "holiday"])
+
+
+def test_other_weeks_and_another_family(folder):
+    weeks = {"first_week": "2013-01-09", "last_week": date(2013, 1, 14)}
+    _, y = load_favorita(str(folder), family="LIQUOR,WINE,BEER", lagged=True, **weeks)
+    assert y.to_dict() == {at(store, week): 350 for store in (1, 2) for week in (1, 2)}
+
+
+def test_chunks_and_the_order_of_rows_change_nothing(folder, monkeypatch):
+    X, y = load_favorita(folder)
+    train = pd.read_csv(folder / "train.csv", dtype=str)
+    train.sample(frac=1, random_state=0).to_csv(folder / "train.csv", index=False)
+    monkeypatch.setattr(favorita_files, "CHUNK_ROWS", 37)
+    found = load_favorita(folder)
+    pd.testing.assert_frame_equal(found[0], X)
+    pd.testing.assert_series_equal(found[1], y)
+
+
+def test_memory_does_not_grow_with_the_file(by_item, monkeypatch):
+    monkeypatch.setattr(favorita_files, "CHUNK_ROWS", 20_000)
+    peaks = []
+    for rows in (40_000, 360_000):
+        with (by_item / "train.csv").open("a") as file:
+            file.write("0,2013-01-02,1,1001,1.0,\n" * rows)
+        tracemalloc.start()
+        load_favorita(by_item)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
+
+
+@pytest.mark.parametrize(
+    "name", ["train", "items", "stores", "oil", "holidays_events", "transactions"]
+)
+def test_a_missing_file_is_named(by_item, name):
+    (by_item / f"{name}.csv").unlink()
+    with pytest.raises(FileNotFoundError, match=f"{name}.csv is missing.*Kaggle"):
+        load_favorita(by_item)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("train", "unit_sales", "units", "train.csv lacks the column 'unit_sales'"),
+        ("train", "2013-01-02", "02/01/2013", "train.csv.*'02/01/2013' is not YYYY-MM-DD"),
+        ("train", "50.0", "many", "train.csv.*many"),
+        ("train", "50.0", "", "unit_sales is empty or infinite on line 2"),
+        ("train", "\n.*", "\n", "train.csv.*no rows"),
+        ("oil", ".*", "", "oil.csv is not a CSV file"),
+        ("oil", "\n.*", "\n2013-01-01,\n", "oil.csv has no prices"),
+        ("stores", "3,Cuenca", "9,Cuenca", "Store 3 has sales.*not 0 times"),
+        ("stores", "4,Manta", "1,Manta", "Store 1 has sales.*not 2 times"),
+    ],
+)
+def test_a_damaged_file_is_named(by_item, name, old, new, message):
+    path = by_item / f"{name}.csv"
+    path.write_text(re.sub(old, new, path.read_text(), count=1, flags=re.DOTALL))
+    with pytest.raises(ValueError, match=message):
+        load_favorita(by_item)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"family": "hardware"}, "no family 'hardware'. It has: HARDWARE; LIQUOR"),
+        ({"first_week": "soon"}, "first_week must be a date"),
+        ({"last_week": 2013}, "last_week must be a date"),
+        ({"last_week": "2012-01-01"}, "is before first_week"),
+        ({"first_week": "2013-06-01"}, "no whole week.*ends on 2013-02-13"),
+        ({"last_week": "2013-01-01", "lagged": True}, "that follows another"),
+    ],
+)
+def test_bad_options(folder, options, message):
+    with pytest.raises(ValueError, match=message):
+        load_favorita(folder, **options)
