@@ -19,8 +19,9 @@ from nvjax.tables.columns import (
     listing,
     quote,
 )
+from nvjax.tables.defaults import MAX_CELLS, MAX_GENERATED
 from nvjax.tables.history import Clock, learn_clock
-from nvjax.tables.recipe import MAX_CELLS, Recipe, check_cells
+from nvjax.tables.recipe import Recipe, check_cells
 from nvjax.tables.terms import (
     Calendar,
     CalendarPart,
@@ -33,8 +34,6 @@ from nvjax.tables.terms import (
     calendar_part,
 )
 
-# All the products of 100 terms: more is rarely what a planner meant to ask for.
-MAX_GENERATED = 5_000
 # A weight fitted on fewer rows than this is noise.
 MIN_ROWS = 5
 # Text with more categories than this is taken for identifiers or free text.

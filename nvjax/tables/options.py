@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from nvjax.tables.columns import TableError, quote
+from nvjax.tables.defaults import MAX_FILE_MB
 from nvjax.tables.history import Saved
 
 Decimal = Literal[".", ","]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 
-# Reading takes about 14 times a text file's size in memory; this much fits a laptop.
-MAX_FILE_MB = 200.0
 BYTES_A_MB = 10**6
 
 

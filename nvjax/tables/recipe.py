@@ -21,11 +21,9 @@ from nvjax.tables.columns import (
     place,
     quote,
 )
+from nvjax.tables.defaults import MAX_CELLS
 from nvjax.tables.history import Clock, History, Records, Saved, key_periods, key_slots, record_keys
 from nvjax.tables.terms import Calendar, Level, Number, PastDemand, Rows, Term, Trend
-
-# 800 MB of float64, which leaves a laptop room for the solver's copies.
-MAX_CELLS = 100_000_000
 
 
 def check_cells(rows: int, features: int, max_cells: int) -> None:
@@ -101,7 +99,7 @@ class Recipe(Saved):
     @property
     def names(self) -> tuple[str, ...]:
         """The features' names, such as "weekday is Friday * temperature"."""
-        names = [self._name(term) for term in self.terms]
+        names = [self.term_name(term) for term in self.terms]
         return tuple(" * ".join(names[index] for index in feature) for feature in self.features)
 
     @property
@@ -225,7 +223,8 @@ class Recipe(Saved):
     def _uses_date(self) -> bool:
         return any(isinstance(term, Calendar | Trend | PastDemand) for term in self.terms)
 
-    def _name(self, term: Term) -> str:
+    def term_name(self, term: Term) -> str:
+        """The name of one of the `terms`."""
         if not isinstance(term, PastDemand):
             return term.name
         assert self.clock is not None
@@ -269,8 +268,8 @@ class Recipe(Saved):
             cause = "the history starts later or has a long gap there"
         span = f"of {newest}" if oldest == newest else f"from {oldest} to {newest}"
         return TableError(
-            f"{place(get_column(rows.table, self.date), row)}: {quote(self._name(term))} needs the "
-            f"demand {span}, but {cause}; give it with --history (0 for closed days), "
+            f"{place(get_column(rows.table, self.date), row)}: {quote(self.term_name(term))} needs "
+            f"the demand {span}, but {cause}; give it with --history (0 for closed days), "
             "or fit with a longer --horizon"
         )
 

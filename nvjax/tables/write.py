@@ -63,6 +63,19 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
         ) from error
 
 
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that plainly cannot be written. Call it before any long work."""
+    name, folder = os.fspath(path), Path(path).resolve().parent
+    if Path(path).is_dir():
+        raise TableError(f"{name}: is a folder; give the name of a file")
+    if Path(path).exists() and not Path(path).is_file():
+        return
+    if not folder.is_dir():
+        raise TableError(f"{name}: cannot be written, because its folder does not exist")
+    if not os.access(folder, os.W_OK):
+        raise TableError(f"{name}: cannot be written, because its folder is read-only")
+
+
 def output_format(destination: Destination) -> str:
     """Return the destination's extension, or "" for a stream. Call it before any long work.
 

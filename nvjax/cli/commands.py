@@ -1,0 +1,212 @@
+"""The commands and their options. Each imports its work when it runs, so `--help` is quick."""
+
+import time
+from typing import Annotated, Any
+
+import typer
+
+from nvjax.cli.reading import split_names, with_reading_options
+from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+
+
+def _option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+COSTS, FEATURES, RULE, MANY = "Costs", "Candidate features", "The rule", "Many series"
+PolicyFile = Annotated[str, typer.Argument(metavar="POLICY", help="A file from nvjax fit --out.")]
+TableFile = Annotated[
+    str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx or Parquet; - for standard input.")
+]
+Json = Annotated[bool, _option("--json", None, "Print the result as JSON.")]
+Quiet = Annotated[bool, _option("--quiet", None, "Print no progress and no notes.")]
+History = Annotated[
+    str | None, _option("--history", "FILE", "Demand since the training data ended, for lags.")
+]
+HistorySheet = Annotated[str | None, _option("--history-sheet", "NAME", "Its sheet.")]
+Pack = Annotated[float | None, _option("--pack", "N", "Round to multiples of N; 1 for units.")]
+Round = Annotated[str | None, _option("--round", "WAY", "Round to the nearest, up or down.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"nvjax {version('nvjax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def nvjax(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Learn a short order rule from past demand, and place orders with it."""
+
+
+@app.command()
+@with_reading_options
+def fit(
+    file: TableFile,
+    reading: dict[str, Any],
+    target: Annotated[str, _option("--target", "COLUMN", "The demand column.")],
+    date: Annotated[
+        str | None, _option("--date", "COLUMN", "Brings the calendar, lags and forward validation.")
+    ] = None,
+    out: Annotated[str | None, _option("--out", "FILE", "Where to save the policy.")] = None,
+    report: Annotated[str | None, _option("--report", "FILE", "Write an HTML report.")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    shortage_cost: Annotated[
+        float | None, _option("--shortage-cost", "COST", "Of a unit ordered too few.", COSTS)
+    ] = None,
+    holding_cost: Annotated[
+        float | None, _option("--holding-cost", "COST", "Of a unit ordered too many.", COSTS)
+    ] = None,
+    service_level: Annotated[
+        float | None,
+        _option("--service-level", "SHARE", "In place of the costs, such as 0.95.", COSTS),
+    ] = None,
+    max_features: Annotated[
+        int | None, _option("--max-features", "N", "Cross-validated, up to 20, if absent.", RULE)
+    ] = None,
+    gamma: Annotated[
+        str | None,
+        _option("--gamma", "G", "Inverse ridge, inf or auto. Cross-validated if absent.", RULE),
+    ] = None,
+    keep: Annotated[
+        list[str] | None, _option("--keep", "NAMES", "Features or columns to force in.", RULE)
+    ] = None,
+    solver: Annotated[
+        str | None,
+        _option("--solver", "NAME", "Such as local_search, greedy or branch_and_bound.", RULE),
+    ] = None,
+    time_limit: Annotated[
+        float | None, _option("--time-limit", "SECONDS", "For each exact solve.", RULE)
+    ] = None,
+    holdout: Annotated[
+        float, _option("--holdout", "SHARE", "The last share is scored first; 0 skips that.", RULE)
+    ] = HOLDOUT,
+    drop: Annotated[
+        list[str] | None, _option("--drop", "COLUMNS", "Columns not to use.", FEATURES)
+    ] = None,
+    horizon: Annotated[
+        int, _option("--horizon", "N", "How many periods ahead orders are placed.", FEATURES)
+    ] = 1,
+    no_products: Annotated[
+        bool, _option("--no-products", None, "Make no products of features.", FEATURES)
+    ] = False,
+    no_past_demand: Annotated[
+        bool, _option("--no-past-demand", None, "Make no lags and rolling means.", FEATURES)
+    ] = False,
+    max_generated: Annotated[
+        int, _option("--max-generated", "N", "The most candidates to allow.", FEATURES)
+    ] = MAX_GENERATED,
+    max_cells: Annotated[
+        int, _option("--max-cells", "N", "The most rows times candidates.", FEATURES)
+    ] = MAX_CELLS,
+    by: Annotated[
+        list[str] | None, _option("--by", "COLUMNS", "Such as store,product: a rule each.", MANY)
+    ] = None,
+    jobs: Annotated[
+        int | None, _option("--jobs", "N", "Local processes; by default one a core.", MANY)
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option("--scheduler", "ADDRESS", "Fit on this Dask cluster.", MANY)
+    ] = None,
+) -> int:
+    """Learn a policy from a table of past demand."""
+    from nvjax.cli.fit import run
+
+    return run(
+        file,
+        reading,
+        costs=(shortage_cost, holding_cost, service_level),
+        gamma=gamma,
+        by=split_names(by),
+        drop=split_names(drop),
+        keep=split_names(keep),
+        jobs=jobs,
+        scheduler=scheduler,
+        out=out,
+        report=report,
+        as_json=as_json,
+        quiet=quiet,
+        target=target,
+        date=date,
+        horizon=horizon,
+        max_features=max_features,
+        solver=solver,
+        time_limit=time_limit,
+        products=not no_products,
+        past_demand=not no_past_demand,
+        holdout=holdout,
+        max_generated=max_generated,
+        max_cells=max_cells,
+    )
+
+
+@app.command()
+@with_reading_options
+def order(
+    policy: PolicyFile,
+    file: TableFile,
+    reading: dict[str, Any],
+    out: Annotated[
+        str | None, _option("--out", "FILE", "Where to write; standard output by default.")
+    ] = None,
+    history: History = None,
+    history_sheet: HistorySheet = None,
+    pack: Pack = None,
+    rounding: Round = None,
+    quiet: Quiet = False,
+) -> int:
+    """Write a table's rows with an order column."""
+    from nvjax.cli import use
+
+    request = use.Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
+    return use.order(request, out)
+
+
+@app.command()
+def show(policy: PolicyFile, as_json: Json = False) -> int:
+    """Print a policy's rules, what they need, and how they scored."""
+    from nvjax.cli import use
+
+    return use.show(policy, as_json)
+
+
+@app.command()
+@with_reading_options
+def evaluate(
+    policy: PolicyFile,
+    file: TableFile,
+    reading: dict[str, Any],
+    history: History = None,
+    history_sheet: HistorySheet = None,
+    pack: Pack = None,
+    rounding: Round = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> int:
+    """Score a policy on later rows whose demand is known."""
+    from nvjax.cli import use
+
+    request = use.Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
+    return use.evaluate(request, as_json)
+
+
+@app.command()
+def demo(
+    item: Annotated[str, _option("--item", "NAME", "An ingredient, such as lamb.")] = "steak",
+) -> int:
+    """Learn a policy from a restaurant's real demand, and score it."""
+    started = time.perf_counter()
+    from nvjax.cli.demo import run
+
+    run(item)
+    print(f"\nTook {time.perf_counter() - started:.1f} s, with loading and compiling.")
+    return 0

@@ -1,0 +1,54 @@
+"""The options for reading a file, which three commands share."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from nvjax.tables.defaults import MAX_FILE_MB
+
+# The name, type, default, placeholder and help of each field of `ReadOptions`.
+_OPTIONS: list[tuple[str, Any, Any, str, str]] = [
+    ("encoding", str | None, None, "NAME", "A text file's encoding, such as cp1250."),
+    ("delimiter", str | None, None, "CHAR", "A text file's separator, or 'tab'."),
+    ("decimal", str | None, None, "MARK", "The decimal mark: '.' or ','."),
+    ("date_order", str | None, None, "ORDER", "How to read 01/02/2024: dmy, mdy or ymd."),
+    ("sheet", str | None, None, "NAME", "A workbook's sheet, by name or number."),
+    ("header_row", int | None, None, "N", "The line with the column names, from 1."),
+    ("text", list[str] | None, None, "COLUMNS", "Columns to keep as text."),
+    ("max_file_mb", float, MAX_FILE_MB, "MB", "The largest file to read."),
+]
+
+
+def split_names(given: list[str] | None) -> tuple[str, ...]:
+    r"""The names in repeated options, each a comma-separated list; `\,` is a comma in a name."""
+    lists = (entry.replace("\\,", "\0").split(",") for entry in given or [])
+    return tuple(name.replace("\0", ",").strip() for each in lists for name in each if name.strip())
+
+
+def with_reading_options(command: Callable[..., int]) -> Callable[..., int]:
+    """Give a command the options, and pass them to it together as `reading`."""
+
+    @wraps(command)
+    def wrapped(**arguments: Any) -> int:
+        reading = {name: arguments.pop(name) for name, *_ in _OPTIONS}
+        return command(reading=reading | {"text": split_names(reading["text"])}, **arguments)
+
+    signature = inspect.signature(command)
+    parameters = [each for each in signature.parameters.values() if each.name != "reading"]
+    for name, kind, default, metavar, text in _OPTIONS:
+        flag = f"--{name.replace('_', '-')}"
+        option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading files")
+        parameters.append(
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=default,
+                annotation=Annotated[kind, option],
+            )
+        )
+    wrapped.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {each.name: each.annotation for each in parameters}
+    return wrapped

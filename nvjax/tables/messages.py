@@ -1,0 +1,49 @@
+"""What a user should know about a run that did not stop it."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from nvjax.tables.columns import listing
+
+
+class TableWarning(UserWarning):
+    """Something in a table that may make a policy or its orders worse than they look."""
+
+
+@dataclass(frozen=True)
+class Message:
+    """One line for the user. A note says what was done; a warning asks for a decision."""
+
+    level: Literal["note", "warning"]
+    text: str
+
+
+Tell = Callable[[Message], None]
+
+
+def tell_notes(tell: Tell, texts: Iterable[str]) -> None:
+    """Pass each text on as a note."""
+    for text in texts:
+        tell(Message("note", text))
+
+
+def grouped(by_series: Sequence[tuple[str, Iterable[Message]]]) -> Iterator[Message]:
+    """Each different message once, with the names of its series unless it is about them all."""
+    names: dict[Message, list[str]] = {}
+    for name, messages in by_series:
+        for message in dict.fromkeys(messages):
+            names.setdefault(message, []).append(name)
+    for message, some in names.items():
+        if len(some) == len(by_series):
+            yield message
+        else:
+            count = f"{len(some)} series, " if len(some) > 1 else ""
+            yield Message(message.level, f"{count}{listing(some)}: {message.text}")
+
+
+def warn_caller(messages: Iterable[Message]) -> None:
+    """Raise a `TableWarning` for each message, at the line that called the public function."""
+    for message in messages:
+        warnings.warn(message.text, TableWarning, stacklevel=3)
