@@ -1,2 +1,3 @@
+from .branch_and_bound import BranchAndBound as BranchAndBound
 from .mip import BigM as BigM
 from .mip import Perspective as Perspective

@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import exact as exact  # type: ignore[attr-defined]  # It lies beside nvjax until installed.
 from .core.fixed_support import dual_objective as dual_objective
 from .core.fixed_support import fit_support as fit_support
 from .core.losses import pinball_loss as pinball_loss
@@ -18,9 +19,15 @@ from .learning.metrics import mean_cost as mean_cost
 from .learning.metrics import non_discovery_proportion as non_discovery_proportion
 from .learning.metrics import relative_cost as relative_cost
 from .learning.metrics import service_level as service_level
+from .learning.policies import LinearPolicy as LinearPolicy
+from .learning.policies import NetworkPolicy as NetworkPolicy
+from .learning.policies import ScaledPolicy as ScaledPolicy
 from .learning.sweep import sweep as sweep
 from .learning.sweep_result import Setting as Setting
 from .learning.sweep_result import Sweep as Sweep
+from .learning.training import train_policy as train_policy
+from .learning.tuning import GammaTuning as GammaTuning
+from .learning.tuning import tune_gamma as tune_gamma
 from .solvers.driver import solve as solve
 from .solvers.greedy import Greedy as Greedy
 from .solvers.lasso import Lasso as Lasso

@@ -57,11 +57,16 @@ class Lanes:
         return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], result)
 
 
-def choose_lanes(numbers_each: float, batch_size: int | None, pieces: int) -> Lanes:
-    """Lanes for `pieces` pieces of `numbers_each` float64 values, within the memory budget."""
+def choose_lanes(
+    numbers_each: float, batch_size: int | None, pieces: int, usual: int | None = None
+) -> Lanes:
+    """Lanes for `pieces` pieces of `numbers_each` float64 values, within the memory budget.
+
+    Without a `batch_size` each device takes `usual` pieces, or as many as suit its kind.
+    """
     devices = jax.local_devices()
     if batch_size is None:
-        each = 1 if devices[0].platform == "cpu" else ACCELERATOR_BATCH
+        each = usual or (1 if devices[0].platform == "cpu" else ACCELERATOR_BATCH)
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
         room = int(BATCH_MEMORY_SHARE * memory / (BYTES_PER_NUMBER * numbers_each))
         batch_size = max(1, min(each * len(devices), room))

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Collection, Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -148,6 +149,12 @@ def optional_count(name: str, value: Any, maximum: float = np.inf) -> None:
     """Check a setting that is a positive integer, or `None` for its default."""
     if value is not None:
         whole_number(name, value, 1, maximum)
+
+
+def relative_gap(value: Any) -> None:
+    """Check the gap at which an exact solver stops."""
+    if not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"gap must be at least 0 and below 1, but is {value!r}.")
 
 
 def column_indices(name: str, values: Any, features: int) -> Indices:

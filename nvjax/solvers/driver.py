@@ -22,6 +22,7 @@ SOLVERS = {
     "lasso": "nvjax.solvers.lasso.Lasso",
     "perspective": "nvjax.exact.mip.Perspective",
     "big_m": "nvjax.exact.mip.BigM",
+    "branch_and_bound": "nvjax.exact.branch_and_bound.BranchAndBound",
 }
 
 

@@ -34,11 +34,16 @@ def shortlist_step(design: Design, current: Incumbent, length: int, lanes: Lanes
     return best
 
 
-def certified_step(design: Design, current: Incumbent, length: int, lanes: Lanes) -> Incumbent:
-    """Add the best of all features: solve the shortlist, then all that no bound rules out."""
+def certified_step(
+    design: Design, current: Incumbent, length: int, lanes: Lanes, ceiling: float = np.inf
+) -> Incumbent:
+    """Add the best of all features: solve the shortlist, then all that no bound rules out.
+
+    If no addition gets below `ceiling`, the one returned need not be the best.
+    """
     ranked = shortlist(design, current, length)
     best: Incumbent = best_of(design, current, ranked.candidates, Rules(abandon=False), lanes)
-    rivals = np.flatnonzero(survivors(design, current, ranked, best))
+    rivals = np.flatnonzero(survivors(design, current, ranked, best, ceiling))
     held = to_support(current.slots)
     supports = [[*held, feature] for feature in rivals]
     return best_among(design, best, supports, rivals, Rules(replace=False, abandon=False), lanes)

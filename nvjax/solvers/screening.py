@@ -127,16 +127,17 @@ def _ruled_out(near: _Near, x: Array, lam: Array, g: Array, allowed: Array) -> A
 
 @jax.jit
 def survivors(
-    design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent
+    design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent, ceiling: float = jnp.inf
 ) -> Bool[Array, " features"]:
-    """The features off the shortlist whose addition to `current` may still beat or tie `best`."""
+    """The unlisted features that, added to `current`, may beat or tie `best` and `ceiling`."""
     features = jnp.arange(len(design.usable))
     listed = jnp.arange(len(ranked.candidates.keys)) < ranked.candidates.length
     alive = design.outside(current.slots)
     alive = alive.at[jnp.where(listed, ranked.candidates.keys, len(alive))].set(False, mode="drop")
 
     margin = tie_margin(design, best.fit.objective)
-    allowed = current.fit.objective * (1 - MARGIN) - best.fit.objective - margin
+    rival = jnp.minimum(best.fit.objective, ceiling)
+    allowed = current.fit.objective * (1 - MARGIN) - rival - margin
     alive &= gains(design, ranked.slope) >= allowed
     # Nothing beats an exact fit, so only a lower index can take its place.
     alive &= (best.fit.objective > margin) | (features < best.key)

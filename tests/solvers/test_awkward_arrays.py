@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from nvjax import Problem, solve
 from tests.oracles import clarabel, enumerate_optimum, highs, objective, random_problem
 
-SOLVERS = ["local_search", "greedy", "rounding", "relaxed_greedy", "lasso"]
+SOLVERS = ["local_search", "greedy", "rounding", "relaxed_greedy", "lasso", "branch_and_bound"]
 pytestmark = pytest.mark.parametrize("solver", SOLVERS)
 
 RNG = np.random.default_rng(7)

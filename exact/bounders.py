@@ -1,0 +1,135 @@
+"""Two ways to work on the relaxations of nodes: a fast one, and one that any problem allows."""
+
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nvjax.core.bounds import Region
+from nvjax.core.candidates import Incumbent
+from nvjax.core.design import Design, bucket
+from nvjax.core.devices import Lanes, choose_lanes
+from nvjax.core.fixed_support import fit_columns
+from nvjax.core.interior_point import ACCEPTED_GAP
+from nvjax.core.memory import fit_numbers
+from nvjax.solvers.base import Task
+from nvjax.solvers.perspective import relax_region
+from nvjax.solvers.relaxation import MAX_ITERATIONS
+
+from .certificate import certificate
+from .nodes import FREE, IN, OUT, Assessment, States, room_in
+from .splitting import prepare_splitting, split
+
+# Iterations of the splitting in one visit to a node.
+ITERATIONS = 20
+# Nodes in a batch while few are open, and once many are. Most proofs never need the second size.
+CPU_BATCHES, ACCELERATOR_BATCHES = (8, 64), (64, 1024)
+# Vectors as long as a warm start that the splitting holds for each node.
+NODE_VECTORS = 8
+# The interior point method solves a node to this share of the gap that the search must reach.
+NODE_TOLERANCE, FINEST_TOLERANCE = 0.3, 1e-7
+
+
+class Bounder(Protocol):
+    """Works on a small or a large batch of nodes at once; on each at most `most_visits` times."""
+
+    name: str
+    batches: tuple[int, int]
+    most_visits: int
+    first: Float[Any, " numbers"]
+
+    def __call__(
+        self, states: States, warm: Float[Any, "nodes numbers"], cutoff: float
+    ) -> Assessment:
+        """Assess the nodes. Work on one may stop once its bound passes `cutoff`."""
+
+
+def _filled(batch: Any, size: int) -> Any:
+    """`batch` with its last row repeated up to `size` rows, so that one shape is compiled."""
+    return batch[np.minimum(np.arange(size), len(batch) - 1)]
+
+
+def _first(result: Assessment, count: int) -> Assessment:
+    return Assessment(*(np.asarray(part)[:count] for part in result))
+
+
+def narrowed(task: Task) -> Design:
+    """The design with less padding, which every iteration on every node would pay for."""
+    design, features = task.design, task.problem.n_features
+    width = min(len(design.ridge), bucket(features, 32 if features <= 64 else 8))
+    if width == len(design.ridge):
+        return design
+    X, ridge, usable = (jax.device_put(np.asarray(part)[..., :width]) for part in design[:3])
+    return Design(X, ridge, usable, design.rows)
+
+
+class BySplitting:
+    """Cheap iterations on many nodes at once. It needs a ridge, and is slow to prove a weak one."""
+
+    name = "splitting"
+    most_visits = 8
+
+    def __init__(
+        self, task: Task, design: Design, start: Incumbent, batch_size: int | None
+    ) -> None:
+        self.design, self.budget = design, task.budget
+        self.splitting, first = prepare_splitting(design, start.slots, start.fit)
+        self.first = np.asarray(first)
+        small, large = CPU_BATCHES if jax.default_backend() == "cpu" else ACCELERATOR_BATCHES
+        large = choose_lanes(NODE_VECTORS * len(first), None, large, large).size
+        self.batches = (batch_size, batch_size) if batch_size else (min(small, large), large)
+
+    def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
+        count = len(states)
+        size = self.batches[count > self.batches[0]]
+        states, warm = _filled(states, size), _filled(warm, size)
+        room = room_in(states, self.budget)
+        return _first(split(self.design, self.splitting, states, room, warm, ITERATIONS), count)
+
+
+@partial(jax.jit, static_argnames=("ridged", "lanes"))
+def _interior(
+    design: Design, states: Array, room: Array, tol: Any, cutoff: Any, ridged: bool, lanes: Lanes
+) -> Assessment:
+    spread = jnp.sqrt(jnp.sum(design.rows.weight[:, None] * design.X**2, axis=0))
+    nothing = jnp.zeros(0, jnp.float32)
+
+    def relaxed(state: Array, room: Array) -> Assessment:
+        region = Region(state == IN, state == FREE, room)
+        found = relax_region(design, region, tol, MAX_ITERATIONS, cutoff)
+        linear, gain = certificate(design, found.dual[None])
+        effect = jnp.abs(found.coef) * spread
+        return Assessment(linear[0], gain[0], found.lower_bound, effect, found.s, nothing)
+
+    def superset(state: Array, _: Array) -> Assessment:
+        """Without a ridge the relaxation is the fit on every feature that is not barred."""
+        fit = fit_columns(design.X * (state != OUT)[None, :], design.ridge[0], design.rows)
+        bound = fit.objective * (1 - ACCEPTED_GAP[8]) - design.rows.roundoff()
+        bound, zero = jnp.where(fit.converged, bound, 0.0), jnp.zeros_like(spread)
+        return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero, nothing)
+
+    result: Assessment = lanes.vmap(relaxed if ridged else superset, states, room)
+    return result
+
+
+class ByInteriorPoint:
+    """A full solve of each node, whatever the ridge and the units. Nodes must have a choice."""
+
+    name = "interior_point"
+    most_visits = 1
+
+    def __init__(self, task: Task, design: Design, gap: float, batch_size: int | None) -> None:
+        self.design, self.budget = design, task.budget
+        self.ridged = bool(np.isfinite(task.problem.gamma))
+        self.tol = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
+        self.lanes = choose_lanes(fit_numbers(*design.X.shape), batch_size, ACCELERATOR_BATCHES[0])
+        self.batches, self.first = (self.lanes.size, self.lanes.size), np.zeros(0, np.float32)
+
+    def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
+        filled = _filled(states, self.lanes.size)
+        room = room_in(filled, self.budget).astype(np.int32)
+        found = _interior(self.design, filled, room, self.tol, cutoff, self.ridged, self.lanes)
+        return _first(found, len(states))
