@@ -91,8 +91,7 @@ def needs_sentence(columns: Sequence[str], rules: Sequence[Rule]) -> str:
     text = f"the columns {', '.join(columns)}" if columns else "no columns"
     past = max((rule.recipe for rule in rules), key=lambda recipe: recipe.history_periods)
     if past.history_needed:
-        reach = "as far back as" if len(rules) > 1 else "of"
-        text += f", and {past.target} {reach} {past.history_needed} earlier"
+        text += f", and {past.target} of {past.history_needed} earlier"
     return f"Ordering needs {text}."
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nvjax.tables import fit_policy
+
 
 @pytest.fixture(scope="session")
 def make_sales():
@@ -47,3 +49,31 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="session")
+def make_shop():
+    """Make a series with a known rule. Up to 64 days share their compiled code with other tests."""
+
+    def make(days=60, seed=0):
+        random, dates = np.random.default_rng(seed), pd.date_range("2024-01-01", periods=days)
+        heat, promo = random.normal(10, 5, days).round(1), random.random(days) < 0.4
+        demand = (
+            50 + 2 * heat + 30 * promo + 20 * (dates.day_of_week == 5) + random.normal(0, 3, days)
+        )
+        columns = {"heat": heat, "promo": promo, "noise": random.random(days).round(3)}
+        return pd.DataFrame({"date": dates, **columns, "demand": demand.round()})
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def fit():
+    """`fit_policy` with given settings and few features, unless it is told otherwise."""
+
+    def run(table, **options):
+        usual = {"date": "date", "max_features": 3, "gamma": "auto", "products": False}
+        costs = {} if "service_level" in options else {"shortage_cost": 2, "holding_cost": 1}
+        return fit_policy(table, "demand", **usual | costs | options)
+
+    return run

@@ -1,0 +1,107 @@
+import os
+import sys
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nvjax.tables import TableError, TableWarning, workers
+
+
+@pytest.fixture(scope="module")
+def chain(make_shop):
+    """Six series of unequal length, with their rows mixed."""
+    keys = [(store, product) for store in (2, 10, 11) for product in ("Bun", "Roll")]
+    parts = [
+        make_shop(64 - 3 * seed, seed).assign(store=store, product=product)
+        for seed, (store, product) in enumerate(keys)
+    ]
+    return pd.concat(parts).sample(frac=1, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def policy(fit, chain):
+    return fit(chain, by=["store", "product"], jobs=1)
+
+
+@pytest.fixture
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        **local,
+    ) as running:
+        yield running
+
+
+def test_each_series_gets_the_rule_that_it_would_alone(fit, chain, policy):
+    assert [rule.key for rule in policy.rules][:3] == [("2", "Bun"), ("2", "Roll"), ("10", "Bun")]
+    orders = policy.order(chain.assign(product=chain["product"].str.upper()))
+    for rule in policy.rules:
+        rows = ((chain.store == int(rule.key[0])) & (chain["product"] == rule.key[1])).to_numpy()
+        alone = fit(chain[rows], drop=["store", "product"])
+        assert alone.rules[0] == rule.model_copy(update={"key": ()})
+        np.testing.assert_array_equal(orders[rows], alone.order(chain[rows]))
+
+
+def test_series_of_unequal_length_share_compiled_code(fit, make_shop, policy, compilations):
+    fit(pd.concat([make_shop(days).assign(store=days) for days in (41, 50, 63)]), by="store")
+    assert compilations == []
+
+
+def test_the_total_is_the_score_of_all_held_out_rows(policy):
+    scores = [rule.held_out for rule in policy.rules]
+    assert len({score.rows for score in scores}) > 1
+    cost = np.concatenate([np.full(score.rows, score.cost) for score in scores])
+    assert (policy.held_out.rows, policy.held_out.cost) == (len(cost), pytest.approx(cost.mean()))
+
+
+def test_a_series_that_fails_loses_no_other(fit, chain, policy):
+    broken = chain.assign(demand=chain.demand.where(chain.store != 10))
+    with pytest.warns(TableWarning, match=r"2 series, 'store 10, product Bun'.*'demand' is empty"):
+        partly = fit(broken, by=["store", "product"], jobs=1)
+    assert partly.rules == tuple(rule for rule in policy.rules if rule.key[0] != "10")
+    assert [failure.key for failure in partly.failures] == [("10", "Bun"), ("10", "Roll")]
+
+    with pytest.warns(TableWarning, match="its fit failed"):
+        orders = partly.order(chain)
+    np.testing.assert_array_equal(orders, policy.order(chain).where(chain.store != 10))
+    with pytest.raises(TableError, match=r"all 6 series failed.*'demand' is empty"):
+        fit(chain.assign(demand=np.nan), by=["store", "product"], jobs=1)
+
+
+def test_a_process_that_dies_loses_only_its_own_job():
+    jobs = [partial(pow, 2, 3), partial(os._exit, 1), partial(int, "x"), partial(pow, 3, 2)]
+    results = dict(workers.run_all(jobs, 2, None))
+    assert (results[0], results[3]) == (8, 9)
+    assert "process died" in results[1].reason
+    assert "invalid literal" in results[2].reason
+
+
+def test_a_cluster_gives_the_same_policy_when_a_worker_stops_midway(fit, chain, policy, cluster):
+    def stop_one(report):
+        if report.done == 1:
+            cluster.sync(cluster.workers[0].close, executor_wait=False)
+
+    options = {"scheduler": cluster.scheduler_address, "progress": stop_one}
+    assert fit(chain, by=["store", "product"], **options) == policy
+    assert len(cluster.scheduler.workers) == 1
+
+
+def test_a_scheduler_without_workers_is_named(fit, chain, cluster, monkeypatch):
+    monkeypatch.setattr(workers, "WORKER_SECONDS", 0.1)
+    for worker in cluster.workers.values():
+        cluster.sync(worker.close)
+    with pytest.raises(TableError, match="no workers"):
+        fit(chain, by="store", scheduler=cluster.scheduler_address)
+
+
+def test_without_dask_the_extra_is_named(fit, chain, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(TableError, match=r"nvjax\[dask\]"):
+        fit(chain, by="store", scheduler="tcp://127.0.0.1:1")
