@@ -1,0 +1,285 @@
+"""Minibatch training of a policy on the smoothed newsvendor cost."""
+
+import warnings
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from nvjax.core.design import centred_demand, column_moments
+from nvjax.core.losses import critical_quantile, pinball, pinball_loss, smoothed_pinball_loss
+from nvjax.core.precision import is_traced
+from nvjax.core.problem import Problem, on_host, shares
+from nvjax.core.progress import Progress, Report, reporter
+from nvjax.core.solution import ConvergenceWarning
+from nvjax.core.validation import Floats, Indices, positive_values, whole_number
+from nvjax.learning.policies import Policy, ScaledPolicy, SparsePolicy, Units, one_order, orders_of
+
+# Steps in one compiled scan. Progress is reported, and divergence caught, between scans.
+SCAN_STEPS = 100
+# Adam's first step size, for standard units. It falls to zero along a cosine.
+LEARNING_RATE = 0.01
+# The first and last bandwidth, in mean absolute deviations of demand. The last is well below the
+# noise of any real demand, so that smoothing does not move the quantile.
+BANDWIDTHS = (0.5, 0.002)
+# The shares of training at which features begin to be dropped, and at which the budget is met.
+PRUNING = (0.15, 0.6)
+# The group lasso's weight, in standard errors of a useless feature's gradient.
+SELECTION = 0.15
+# A trained policy that costs this many times the featureless order did not converge.
+POOR_COST = 1.1
+
+
+class _Task(NamedTuple):
+    """Training data in standard units, with costs scaled so that the featureless order costs 1."""
+
+    X: Float[Array, "rows features"]
+    y: Float[Array, " rows"]
+    shortage: Float[Array, ""]
+    holding: Float[Array, ""]
+    ridge: Float[Array, " features"] | None
+    noise: Float[Array, ""]
+
+
+class _Step(NamedTuple):
+    """What changes from step to step."""
+
+    rows: Int[Any, "... batch"]
+    bandwidth: Float[Any, "..."]
+    size: Int[Any, "..."]
+
+
+def checked_optimizer(optimizer: Any) -> Any:
+    """`optimizer`, if it has optax's interface."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.01), but is {optimizer!r}."
+        )
+    return optimizer
+
+
+def descend(optimizer: Any, loss: Any, parameters: Any, state: Any) -> tuple[Any, Any, Any]:
+    """One step on `loss`, which returns a value and an extra: new parameters, state, that extra."""
+    (value, extra), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
+    # Line searches and plateau schedules ask for these; other optimisers ignore them.
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, parameters, value=value, grad=gradient, value_fn=lambda p: loss(p)[0]
+    )
+    return optax.apply_updates(parameters, updates), state, extra
+
+
+@lru_cache
+def _adam(steps: int) -> Any:
+    """The default optimiser. Cached, since a new one would compile the scan again."""
+    return optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps))
+
+
+def _partition(module: Any) -> tuple[Any, Any]:
+    """The parameters and the rest. Units inside a module are not for an optimiser to decay."""
+    chosen = jax.tree.map(
+        eqx.is_inexact_array, module, is_leaf=lambda node: isinstance(node, Units)
+    )
+    parts: tuple[Any, Any] = eqx.partition(module, chosen)
+    return parts
+
+
+@eqx.filter_jit
+def _scan(module: Any, state: Any, task: _Task, steps: _Step, optimizer: Any) -> Any:
+    """The module and the optimiser's state after `steps`, and their mean true cost."""
+    arrays, static = eqx.partition(module, eqx.is_array)
+
+    def advance(carry: Any, step: _Step) -> Any:
+        parameters, rest = _partition(eqx.combine(carry[0], static))
+        X, y = task.X[step.rows], task.y[step.rows]
+
+        def loss(parameters: Any) -> tuple[Array, Array]:
+            policy = eqx.combine(parameters, rest)
+            orders, slopes = jax.vmap(jax.value_and_grad(lambda row: one_order(policy, row)))(X)
+            costs = task.shortage, task.holding
+            value = jnp.mean(smoothed_pinball_loss(y - orders, *costs, step.bandwidth))
+            if task.ridge is not None:
+                value += jnp.sum(task.ridge * jnp.mean(slopes**2, axis=0)) / 2
+            if isinstance(policy, SparsePolicy):
+                value += policy._penalty(task.noise, SELECTION * (step.size > policy.max_features))
+            return value, jnp.mean(pinball(y - orders, *costs))
+
+        parameters, state, cost = descend(optimizer, loss, parameters, carry[1])
+        policy = eqx.combine(parameters, rest)
+        if isinstance(policy, SparsePolicy):
+            policy = policy.project(step.size)
+        return (eqx.filter(policy, eqx.is_array), state), cost
+
+    (arrays, state), costs = jax.lax.scan(advance, (arrays, state), steps)
+    return eqx.combine(arrays, static), state, jnp.mean(costs)
+
+
+def _standard_units(problem: Problem, weight: Floats) -> Units:
+    """Features get mean 0 and variance 1; the output 0 is the featureless order."""
+    mean, spread = column_moments(problem.X, weight)
+    factor = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
+    level = critical_quantile(problem.y, weight, problem.shortage_cost, problem.holding_cost)
+    scale = weight @ np.abs(centred_demand(problem.y, weight))
+    return Units(mean, factor, np.asarray(level), np.asarray(scale))
+
+
+def _task(problem: Problem, weight: Floats, units: Units, featureless: float) -> _Task:
+    scale, b, h = float(units.scale) or 1.0, problem.shortage_cost, problem.holding_cost
+    per_cost = scale / featureless if featureless > 0 else 1 / (b + h)
+    ridge = per_cost * scale * units.factor**2 / problem.gamma
+    X = problem.X - units.mean
+    X *= units.factor
+    # The standard error of the gradient in a standardised feature that demand does not depend on.
+    noise = per_cost * np.sqrt(b * h * weight @ weight)
+    parts = X, (problem.y - units.level) / scale, b * per_cost, h * per_cost
+    task: _Task = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float), _Task(*parts, ridge if ridge.any() else None, noise)
+    )
+    return task
+
+
+def _bandwidths(given: Any, spread: float, steps: int) -> Floats:
+    """The bandwidth of each step, in units of demand."""
+    ends = spread * np.array(BANDWIDTHS) if given is None else positive_values("bandwidth", given)
+    if ends.shape not in ((), (2,)):
+        raise ValueError(f"bandwidth must be one number or (first, last), but is {given!r}.")
+    first, last = np.broadcast_to(ends, 2)
+    return np.geomspace(first, last, steps)
+
+
+def _sizes(module: Any, varies: Any, steps: int) -> tuple[Any, Indices]:
+    """The module to start from, and how many features it keeps after each step.
+
+    Features are dropped gradually, since one that matters only through a curve or a product shows
+    it only once the policy has learnt something. A policy that fills its budget stays within it.
+    """
+    if not isinstance(module, SparsePolicy):
+        return module, np.zeros(steps, np.intp)
+    module, budget = module._only(jnp.asarray(varies)), module.max_features
+    used = np.count_nonzero((module._squares() > 0) | module._forced())
+    first = budget if used == budget else max(np.count_nonzero(varies), budget)
+    share = np.interp(np.arange(1, steps + 1) / steps, PRUNING, (0.0, 1.0))
+    # Geometric, so that the last few features, where the choice is close, get the most steps.
+    spare = np.rint((first - budget + 1) ** (1 - share)) - 1
+    return module, budget + spare.astype(np.intp)
+
+
+def _draw(cumulative: Floats, shape: tuple[int, int], generator: np.random.Generator) -> Indices:
+    """Rows in proportion to their weights. Evenly spaced draws, shuffled, are as even as epochs."""
+    count = shape[0] * shape[1]
+    places = (np.arange(count) + generator.random()) / count * cumulative[-1]
+    return generator.permutation(np.searchsorted(cumulative, places)).reshape(shape)
+
+
+def _require_finite(module: Any, cost: Any, done: int) -> None:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((_partition(module)[0], cost))):
+        raise FloatingPointError(
+            f"Training diverged: the cost or a parameter was no longer finite after {done} steps. "
+            "Lower the optimiser's learning rate, and check that the module gives finite orders."
+        )
+
+
+def _checked_policy(policy: Any, problem: Problem) -> None:
+    if not callable(policy) or not jax.tree.leaves(_partition(policy)[0]):
+        raise TypeError(
+            "policy must be an Equinox module with parameters that maps a row to an order, not "
+            f"{type(policy).__name__}. LinearPolicy.from_solution converts a Solution."
+        )
+    if is_traced((policy, problem)):
+        raise TypeError(
+            "train_policy cannot be traced by jit, vmap or grad. Inside them, write the loop with "
+            "smoothed_pinball_loss and the policy's project method."
+        )
+    if isinstance(policy, Policy) and policy.n_features != problem.n_features:
+        raise ValueError(
+            f"X has {problem.n_features} columns, but the policy takes {policy.n_features}."
+        )
+
+
+def train_policy(
+    policy: Any,
+    problem: Problem,
+    *,
+    steps: int = 2000,
+    batch_size: int = 128,
+    optimizer: Any = None,
+    bandwidth: Any = None,
+    standardise: bool = True,
+    seed: int = 0,
+    progress: bool | Report = False,
+) -> Any:
+    """Train a policy on the smoothed newsvendor cost, in minibatches.
+
+    The ridge is the mean of `|d order / d row|^2 / (2 gamma)`, which for a linear policy is the
+    problem's own. Rows are drawn in proportion to `problem.sample_weight`. An untrained
+    `LinearPolicy` or `NetworkPolicy` starts on all features and drops them until it meets its
+    budget. Training runs in JAX's default precision.
+
+    Args:
+        policy: A `LinearPolicy`, a `NetworkPolicy`, or any Equinox module that maps one row of
+            features to one order. It is not changed.
+        problem: The data and costs, in any units.
+        steps: The number of updates.
+        batch_size: The rows drawn for each update.
+        optimizer: An optax optimiser. By default Adam, with a step size that falls from 0.01 to 0.
+        bandwidth: `(first, last)`, between which it shrinks geometrically, or one number; in units
+            of demand. By default from 0.5 to 0.002 mean absolute deviations of demand.
+        standardise: Whether the module is trained on standardised features and demand. Turn it
+            off for a module that already works in the units of the data.
+        seed: The same seed gives the same minibatches.
+        progress: `True` for a bar, or a function to call with each `Progress`, whose `objective`
+            is the mean true cost of the latest minibatches.
+
+    Returns:
+        The trained policy, which takes and gives the units of the data. Your own module comes back
+        inside a `ScaledPolicy`, or bare if `standardise` is off.
+
+    Raises:
+        FloatingPointError: If training diverges.
+    """
+    problem = problem if is_traced(problem) else on_host(problem)
+    _checked_policy(policy, problem)
+    steps, batch_size = whole_number("steps", steps, 1), whole_number("batch_size", batch_size, 1)
+    optimizer = _adam(steps) if optimizer is None else checked_optimizer(optimizer)
+    generator = np.random.default_rng(whole_number("seed", seed))
+
+    weight = shares(problem.sample_weight, problem.n_rows)
+    costs = problem.shortage_cost, problem.holding_cost
+    standard = _standard_units(problem, weight)
+    featureless = weight @ pinball_loss(problem.y - standard.level, *costs)
+    units = standard if standardise else Units.plain(problem.n_features)
+    whole = (
+        policy if isinstance(policy, Policy) else ScaledPolicy(problem.n_features, policy, units)
+    )
+    module, units = whole._split(units)
+    task, scale = _task(problem, weight, units, featureless), float(units.scale) or 1.0
+    widths = _bandwidths(bandwidth, float(standard.scale) or 1.0, steps) / scale
+    module, sizes = _sizes(module, standard.factor > 0, steps)
+
+    cumulative, state = np.cumsum(weight), optimizer.init(_partition(module)[0])
+    with reporter(progress) as report:
+        for start in range(0, steps, SCAN_STEPS):
+            done = min(start + SCAN_STEPS, steps)
+            rows = _draw(cumulative, (done - start, batch_size), generator)
+            batch = _Step(rows, widths[start:done], sizes[start:done])
+            module, state, cost = _scan(module, state, task, batch, optimizer)
+            _require_finite(module, cost, done)
+            report(Progress("training", done, steps, float(cost) * featureless))
+
+    orders = units.level + units.scale * np.asarray(orders_of(module, task.X), np.float64)
+    cost = np.average(pinball_loss(problem.y - orders, *costs), weights=weight)
+    _require_finite(module, cost, steps)
+    # A wide last bandwidth raises the cost of even a converged policy, by at most this much.
+    bias = smoothed_pinball_loss(0.0, *costs, widths[-1] * scale)
+    if featureless > 0 and cost > POOR_COST * featureless + bias:
+        warnings.warn(
+            f"Training did not converge: the policy costs {cost:.4g} on its training rows, and one "
+            f"constant order costs {featureless:.4g}. Try another learning rate, or more steps.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return whole._join(module, units) if standardise or whole is policy else module
