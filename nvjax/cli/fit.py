@@ -1,5 +1,6 @@
 """The work of `nvjax fit`."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,6 +65,8 @@ def run(
         **options,
     )
     placement = Placement(jobs, scheduler, use_compilation_cache)
+    # Dask logs a traceback for a lost scheduler, which the failed series already report.
+    logging.getLogger("distributed.client").disabled = True
     messages = Messages(quiet)
     tell_notes(messages, table.notes)
     if out is None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.progress import Report
-from nvjax.tables.columns import Dates, Flags, Floats, TableError, quote
+from nvjax.tables.columns import Dates, Flags, Floats, TableError, matching_columns, quote
 from nvjax.tables.leaks import find_leak
 from nvjax.tables.learn import Learnt, learn_recipe
 from nvjax.tables.messages import Message, Tell, tell_notes
@@ -84,8 +84,7 @@ class _Fitter:
         if leak := find_leak(self.table, settings.target):
             tell(Message("warning", leak.message))
         self.recipe = recipe = learnt.recipe
-        names = recipe.names
-        self.kept = {names[index] for name in settings.keep for index in recipe.find(name)}
+        self.kept = {feature for name in settings.keep for feature in self._named(name)}
         if settings.max_features is not None and len(self.kept) > settings.max_features:
             raise TableError(
                 f"--keep forces {len(self.kept)} features, which count toward --max-features "
@@ -96,6 +95,18 @@ class _Fitter:
             periods = recipe.clock.periods(self.rows.dates)
             self.timeline = Timeline(periods, settings.horizon, dated=True)
 
+    def _named(self, name: str) -> list[str]:
+        """The features that `--keep name` stands for."""
+        try:
+            return [self.recipe.names[index] for index in self.recipe.find(name)]
+        except TableError:
+            # A store that never ran a promotion must not lose its rule to `--keep promotion`.
+            columns = matching_columns(self.table, name)
+            if not columns or columns[0] in (self.settings.target, self.settings.date):
+                raise
+        self.tell(Message("warning", f"--keep {quote(name)} has no effect: it gives no feature"))
+        return []
+
     def _build(self, recipe: Recipe) -> Features:
         return recipe.build(self.table, strict=False, max_cells=self.settings.max_cells)
 
@@ -105,14 +116,13 @@ class _Fitter:
             features, self.demand, self.timeline, rows, width=width, kept=kept, settings=settings
         )
 
-    def _select(self, sample: Sample) -> tuple[Model | None, Validation | None]:
-        """The model that cross-validation chose, if it was to choose, and what it saw."""
+    def _validate(self, sample: Sample) -> Validation | None:
+        """Cross-validate if there is a setting to choose, or a report to draw."""
         settings = self.settings
         wanted = settings.tuned or (settings.for_report and settings.max_features != 0)
-        model, validation = (sample.cross_validate(self.report) if wanted else None) or (None, None)
-        return model if settings.tuned else None, validation
+        return sample.cross_validate(self.report) if wanted else None
 
-    def _setting(self, chosen: Model | None) -> tuple[int, float | str]:
+    def _setting(self, chosen: Validation | None) -> tuple[int, float | str]:
         """The size and gamma: each as given, or else as cross-validation chose it."""
         size, gamma = self.settings.max_features, self.settings.gamma
         if size is None:
@@ -122,7 +132,7 @@ class _Fitter:
             gamma = "auto" if chosen is None else chosen.gamma
         return int(size), gamma
 
-    def _trial(self) -> tuple[Trial, Model | None, Validation | None] | None:
+    def _trial(self) -> tuple[Trial, Validation | None] | None:
         """Learn from the earlier rows and order for the later; None if either are too few."""
         earlier, later = self.timeline.hold_out(self.settings.holdout)
         if earlier.sum() < MIN_VALIDATION_ROWS:
@@ -133,14 +143,14 @@ class _Fitter:
             return None
         sample, unseen = self._sample(features, earlier), features.matrix[later]
         del features
-        chosen, validation = self._select(sample)
+        chosen = self._validate(sample)
         if chosen is None and self.settings.tuned:
             return None
-        model = chosen or sample.fit(*self._setting(None), self.report)
+        model = sample.fit(*self._setting(chosen), self.report)
         demand, orders, plain = self.demand[later], model.orders(unseen), sample.featureless
         dates = self.rows.dates[later] if self.timeline.dated else None
         scored = score(demand, orders, plain, self.settings.costs)
-        return Trial(dates, demand, orders, plain, scored), chosen, validation
+        return Trial(dates, demand, orders, plain, scored), chosen
 
     def _whole(self) -> Sample:
         features = self._build(self.recipe)
@@ -161,7 +171,7 @@ class _Fitter:
         if settings.holdout and tried is None:
             self.tell(Message("note", "the series is too short for a held-out score"))
         sample = self._whole()
-        trial, chosen, validation = tried or (None, *self._select(sample))
+        trial, chosen = tried or (None, self._validate(sample))
         if chosen is None and settings.tuned:
             raise TableError(
                 f"{sample.rows} usable rows are too few to cross-validate; "
@@ -172,7 +182,7 @@ class _Fitter:
         if trial and trial.score.cost > trial.score.featureless_cost and rule.coefficients:
             text = "on the held-out rows, the featureless quantile cost less than the rule"
             self.tell(Message("warning", text))
-        return SeriesFit(rule, trial, validation)
+        return SeriesFit(rule, trial, chosen)
 
     def _rule(self, key: Key, sample: Sample, model: Model, trial: Trial | None) -> Rule:
         solution = model.solution

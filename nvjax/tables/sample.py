@@ -1,18 +1,18 @@
 """Fitting a rule to a matrix of features, with given settings or cross-validated ones."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from nvjax.core.design import FEW_ROWS
+from nvjax.core.design import FEW_ROWS, bucket
 from nvjax.core.problem import Problem
 from nvjax.core.progress import Report
 from nvjax.core.solution import Solution
 from nvjax.learning.metrics import featureless_order
 from nvjax.learning.scaling import AUTO_GAMMA, Scaling, gamma_unit
 from nvjax.solvers.driver import solve
-from nvjax.solvers.lasso import Lasso
 from nvjax.tables.columns import Flags, Floats
 from nvjax.tables.recipe import Features
 from nvjax.tables.settings import Settings
@@ -22,6 +22,15 @@ from nvjax.tables.splits import Timeline
 LARGEST_SIZE = 20
 # With fewer rows, neither a choice among settings nor a held-out score means anything.
 MIN_VALIDATION_ROWS = 12
+# Columns are padded to a multiple of this. Series of one table differ by a few rare products.
+COLUMN_STEP = 64
+
+
+def _coarse_shape(rows: int, columns: int) -> tuple[int, int]:
+    """Rows rounded up to one of two sizes in each doubling, and many columns to a step."""
+    step = max(1, 2 ** (rows - 1).bit_length() // 4)
+    width = bucket(columns, COLUMN_STEP) if columns > COLUMN_STEP else columns
+    return step * math.ceil(rows / step), width
 
 
 @dataclass(frozen=True)
@@ -40,13 +49,17 @@ class Model:
 
 @dataclass(frozen=True)
 class Validation:
-    """What cross-validation saw at the chosen gamma.
+    """What cross-validation chose, and what it saw at that gamma.
 
     Attributes:
+        size: The chosen budget.
+        gamma: The chosen gamma.
         cost: The validation cost of each size from 0, `(sizes, folds)`.
         frequency: The share of folds that chose each feature at the chosen size, by name.
     """
 
+    size: int
+    gamma: float
     cost: Floats
     frequency: dict[str, float]
 
@@ -78,14 +91,13 @@ class Sample:
         """Some `rows` of a series.
 
         On a short series compiling takes longer than solving. So its samples are all padded to
-        its full length and to `width`, and share their compiled code.
+        one coarse shape above its length and `width`, which series of like size also share.
         """
         count, names = int(rows.sum()), features.names
-        length, width = (len(rows), width) if len(rows) <= FEW_ROWS else (count, 0)
-        matrix, (target, weight) = (
-            np.zeros((length, max(width, len(names), 1))),
-            np.zeros((2, length)),
-        )
+        length, width = _coarse_shape(len(rows), width) if len(rows) <= FEW_ROWS else (count, 0)
+        # The solvers need a column, and never choose a constant one.
+        matrix = np.zeros((length, max(width, len(names), 1)))
+        target, weight = np.zeros((2, length))
         matrix[:count, : len(names)] = features.matrix[rows]
         target[:count], weight[:count] = demand[rows], 1 / count
         forced = [index for index, name in enumerate(names) if name in kept]
@@ -117,30 +129,25 @@ class Sample:
         )
         return Model(scaling.undo(found), size, gamma)
 
-    def cross_validate(self, report: Report) -> tuple[Model, Validation | None] | None:
-        """Choose what the settings leave open, and fit with it; None if the sample is too small."""
+    def cross_validate(self, report: Report) -> Validation | None:
+        """Choose what the settings leave open, on greedy paths; None if the sample is too small."""
         from nvjax.learning.estimator_cv import SparseNewsvendorCV
 
         settings, folds = self.settings, self.timeline.folds()
         if not folds or self.rows < MIN_VALIDATION_ROWS:
             return None
         size, gamma = settings.max_features, settings.gamma
-        # With given settings only the report's sweep is wanted, so the quickest solver will do.
-        solver = settings.method() if settings.tuned else None
         chosen = SparseNewsvendorCV(
             max(LARGEST_SIZE, len(self.forced)) if size is None else size,
             *settings.costs,
             cv=folds,
             gammas="auto" if gamma is None else [self._gamma(gamma)],
-            sizes=None if size is None or isinstance(solver, Lasso) else [size],
-            solver=solver,
+            sizes=None if size is None else [size],
             always_include=self.forced,
             progress=report,
         ).fit(self.matrix, self.demand, self.weight)
-        model = Model(chosen.solution_, int(chosen.size_), chosen.gamma_)
-        if (sweep := chosen.sweep_) is None:
-            return model, None
-        index = int(np.argmax(sweep.gammas == model.gamma))
-        shares = zip(self.names, sweep.frequency(index, model.size).tolist(), strict=False)
+        sweep, size, gamma = chosen.sweep_, int(chosen.size_), float(chosen.gamma_)
+        index = int(np.argmax(sweep.gammas == gamma))
+        shares = zip(self.names, sweep.frequency(index, size).tolist(), strict=False)
         cost = np.vstack([sweep.featureless_cost, sweep.cost[index]])
-        return model, Validation(cost, {name: share for name, share in shares if share})
+        return Validation(size, gamma, cost, {name: share for name, share in shares if share})

@@ -75,7 +75,7 @@ def _connect(address: str) -> Any:
 
 def _on_cluster(jobs: Sequence[Callable[[], T]], address: str) -> Results[T]:
     with _connect(address) as client:
-        from distributed import as_completed
+        from distributed import CancelledError, KilledWorker, as_completed
 
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
@@ -94,8 +94,13 @@ def _on_cluster(jobs: Sequence[Callable[[], T]], address: str) -> Results[T]:
             number = numbers.pop(future)
             try:
                 result = future.result()
+            except CancelledError:
+                result = number, Failed("the scheduler was lost, or cancelled it")
+            except KilledWorker:
+                result = number, Failed("its workers died, perhaps for lack of memory")
             except Exception as error:
-                result = number, Failed(f"the cluster lost it ({type(error).__name__}: {error})")
+                reason = f"a worker could not run it ({type(error).__name__}: {error})"
+                result = number, Failed(reason)
             future.release()
             yield result
 

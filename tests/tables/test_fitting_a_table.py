@@ -79,6 +79,13 @@ def test_kept_features_are_used_and_dropped_columns_are_not(fit, make_shop):
     assert set(rule.coefficients) == {"noise", "promo", "weekday is Saturday"}
 
 
+def test_keeping_a_column_that_never_changes_is_a_warning(fit, make_shop):
+    with pytest.warns(TableWarning, match="--keep 'sale' has no effect"):
+        assert (
+            set(fit(make_shop().assign(sale=0), keep="sale").rules[0].coefficients) == TRUE_FEATURES
+        )
+
+
 def test_a_leak_is_warned_of_until_it_is_dropped(fit, make_shop):
     shop = make_shop().assign(online=np.arange(60) % 9 * 5.5)
     shop["counter"] = shop.demand - shop.online

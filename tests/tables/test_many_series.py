@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nvjax.tables import TableError, TableWarning, workers
+from nvjax.tables import TableError, TableWarning, sample, workers
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +52,14 @@ def test_each_series_gets_the_rule_that_it_would_alone(fit, chain, policy):
 def test_series_of_unequal_length_share_compiled_code(fit, make_shop, policy, compilations):
     fit(pd.concat([make_shop(days).assign(store=days) for days in (41, 50, 63)]), by="store")
     assert compilations == []
+
+
+def test_longer_series_are_padded_to_a_few_shapes_that_hold_them():
+    sizes = [(rows, 390 + rows % 50) for rows in range(400, 1500)]
+    shapes = [sample._coarse_shape(*size) for size in sizes]
+    assert len(set(shapes)) == 4
+    assert (np.array(sizes) <= shapes).all()
+    assert (np.array(shapes) < 1.5 * np.array(sizes)).all()
 
 
 def test_the_total_is_the_score_of_all_held_out_rows(policy):
