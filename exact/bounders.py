@@ -62,8 +62,11 @@ def narrowed(task: Task) -> Design:
     width = min(len(design.ridge), bucket(features, 32 if features <= 64 else 8))
     if width == len(design.ridge):
         return design
-    X, ridge, usable = (jax.device_put(np.asarray(part)[..., :width]) for part in design[:3])
-    return Design(X, ridge, usable, design.rows)
+    parts: dict[str, Any] = {
+        name: jax.device_put(np.asarray(getattr(design, name))[:width])
+        for name in ("columns", "ridge", "usable", "variance")
+    }
+    return design._replace(**parts)
 
 
 class BySplitting:
@@ -94,7 +97,7 @@ class BySplitting:
 def _interior(
     design: Design, states: Array, room: Array, tol: Any, cutoff: Any, ridged: bool, lanes: Lanes
 ) -> Assessment:
-    spread = jnp.sqrt(jnp.sum(design.rows.weight[:, None] * design.X**2, axis=0))
+    spread = jnp.sqrt(design.squares(design.rows.weight))
     nothing = jnp.zeros(0, jnp.float32)
 
     def relaxed(state: Array, room: Array) -> Assessment:
@@ -106,7 +109,7 @@ def _interior(
 
     def superset(state: Array, _: Array) -> Assessment:
         """Without a ridge the relaxation is the fit on every feature that is not barred."""
-        fit = fit_columns(design.X * (state != OUT)[None, :], design.ridge[0], design.rows)
+        fit = fit_columns(design.columns.T * (state != OUT)[None, :], design.ridge[0], design.rows)
         bound = fit.objective * (1 - ACCEPTED_GAP[8]) - design.rows.roundoff()
         bound, zero = jnp.where(fit.converged, bound, 0.0), jnp.zeros_like(spread)
         return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero, nothing)
@@ -125,7 +128,7 @@ class ByInteriorPoint:
         self.design, self.budget = design, task.budget
         self.ridged = bool(np.isfinite(task.problem.gamma))
         self.tol = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
-        self.lanes = choose_lanes(fit_numbers(*design.X.shape), batch_size, ACCELERATOR_BATCHES[0])
+        self.lanes = choose_lanes(fit_numbers(*design.shape), batch_size, ACCELERATOR_BATCHES[0])
         self.batches, self.first = (self.lanes.size, self.lanes.size), np.zeros(0, np.float32)
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:

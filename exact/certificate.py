@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from nvjax.core.bounds import feasible, gains, linear_term
 from nvjax.core.design import Design
-from nvjax.core.precision import dot, epsilon
+from nvjax.core.precision import epsilon
 
 
 def certificate(
@@ -15,8 +15,9 @@ def certificate(
     """The linear term and each feature's gain, both rounded toward a lower bound."""
     rows = design.rows
     a = jax.vmap(feasible, (0, None))(jnp.nan_to_num(multipliers), rows)
-    slope = dot(a * rows.weight[None, :], design.X)
+    slope = design.slopes(a)
+    variance = design.squares(rows.weight) if design.variance is None else design.variance
     # A column in huge units has a slope that is mostly rounding, which a weak ridge magnifies.
-    doubt = epsilon(a) * jnp.maximum(rows.shortage, rows.holding) * dot(rows.weight, abs(design.X))
+    doubt = epsilon(a) * jnp.maximum(rows.shortage, rows.holding) * jnp.sqrt(variance)
     gain = jax.vmap(gains, (None, 0))(design, jnp.abs(slope) + doubt[None, :])
     return jax.vmap(linear_term, (0, None))(a, rows), gain

@@ -71,7 +71,7 @@ def prepare_splitting(
     step = (b + h) * ROW_STEP / (size + NEAR * typical)
     root = jnp.sqrt(p * step / cost)
     unit = root / jnp.linalg.norm(root)
-    B = root[:, None] * design.X
+    B = root[:, None] * design.columns.T
     B -= jnp.outer(unit, dot(unit, B))
     ridge = design.ridge / cost
     column_step = jnp.where(design.usable, COLUMN_STEP * jnp.sum(B * B, axis=0), 1.0) + ridge
@@ -84,7 +84,7 @@ def prepare_splitting(
     splitting = Splitting(*parts, *[jnp.where(p > 0, step / root, 0.0), cost])
 
     coef = jnp.zeros_like(ridge).at[slots].add(start.coef[1:]) / scale
-    slope = dot(p * start.dual, design.X) * scale / cost
+    slope = design.slopes(start.dual) * scale / cost
     level = 1 / jnp.maximum(jnp.max(jnp.abs(coef) * scale * ridge**0.5), 1 / LEVEL_RANGE)
     first = jnp.concatenate(
         [root * (start.residual + start.dual / step), coef + slope, level[None]]

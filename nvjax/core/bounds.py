@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import Design
 from nvjax.core.interior_point import Rows
-from nvjax.core.precision import dot, epsilon
+from nvjax.core.precision import epsilon
 
 # In roundoffs of the terms summed. Taken off a bound, so that rounding cannot lift it too high.
 SAFETY = 64.0
@@ -63,7 +63,7 @@ def gains(design: Design, slope: Float[Array, " features"]) -> Float[Array, " fe
 def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
     a = feasible(a, design.rows)
-    linear, gain = linear_term(a, design.rows), gains(design, dot(design.rows.weight * a, design.X))
+    linear, gain = linear_term(a, design.rows), gains(design, design.slopes(a))
     ranked = -jnp.sort(-jnp.where(region.free, gain, 0.0))
     quadratic = jnp.sum(jnp.where(region.inside, gain, 0.0))
     quadratic += jnp.sum(jnp.where(jnp.arange(len(gain)) < region.room, ranked, 0.0))

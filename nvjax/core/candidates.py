@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import EMPTY, Design, to_slots
 from nvjax.core.devices import Lanes
-from nvjax.core.interior_point import COLD, Fit, interior_point
+from nvjax.core.interior_point import COLD, Fit, Rows, interior_point
+from nvjax.core.near_rows import Merged, worth_merging
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
 LIST_LENGTH = 64
@@ -57,12 +58,16 @@ class Rules(NamedTuple):
         replace: Whether the first candidate replaces the incumbent even if it is no better.
         abandon: Whether a solve may stop once it seems unable to win.
         first: Whether to stop at the first batch that improves on the incumbent.
+        rough: Whether rough fits will do.
+        close: Whether the candidates are likely to order much as the incumbent does.
     """
 
     barrier: Any = WARM
     replace: Any = True
     abandon: Any = True
     first: Any = False
+    rough: Any = False
+    close: Any = False
 
 
 def unfitted(rows: int, slots: int) -> Incumbent:
@@ -94,11 +99,24 @@ def best_of(
 ) -> Incumbent:
     """The best of `candidates` and `start`, solved `lanes.size` at a time from `start`'s policy."""
 
+    # In a vmapped batch both branches would run, so there merging saves nothing.
+    merging = lanes.size == lanes.devices and worth_merging(design.shape[0], len(start.fit.coef))
+    merged = Merged.around(design.rows, start.fit) if merging else None
+
     def solve(slots: Array, cutoff: Array) -> Fit:
         kept = jnp.pad(slots == start.slots, (1, 0), constant_values=True)
         coef = jnp.where(kept, start.fit.coef, 0.0)
         A, ridge = design.terms(slots), design.penalties(slots)
-        return interior_point(A, ridge, design.rows, coef, rules.barrier, cutoff)
+
+        def solver(A: Array, rows: Rows) -> Fit:
+            return interior_point(A, ridge, rows, coef, rules.barrier, cutoff, rough=rules.rough)
+
+        if merged is None:
+            return solver(A, design.rows)
+        attempt = partial(merged.solve, A, design.rows, solver)
+        quick, settled = jax.lax.cond(rules.close, attempt, lambda: (start.fit, False))
+        fit: Fit = jax.lax.cond(settled, lambda: quick, lambda: solver(A, design.rows))
+        return fit
 
     def next_batch(state: tuple[Array, Array, Incumbent]) -> tuple[Array, Array, Incumbent]:
         position, _, best = state

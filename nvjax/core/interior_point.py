@@ -27,6 +27,8 @@ MAX_ITERATIONS = 250
 TARGET_GAP = {8: 1e-11, 4: 2e-6}
 # When rounding stops progress before the target, a gap below this still counts as converged.
 ACCEPTED_GAP = {8: 1e-8, 4: 1e-3}
+# A fit this close takes a third of the iterations, and ranks further features just as well.
+ROUGH_GAP = 2e-2
 # Iterations without a better iterate, once the gap is acceptable, after which rounding has won.
 PATIENCE = 3
 # The dual residual enters the objective's error times a distance that is itself small by then.
@@ -208,6 +210,7 @@ def interior_point(
     barrier: Float[Array, ""] | float = COLD,
     cutoff: Float[Array, ""] | float = jnp.inf,
     l1: Float[Array, " terms"] | None = None,
+    rough: Bool[Array, ""] | bool = False,
 ) -> Fit:
     """Minimise the objective over the coefficients of `A`'s rows.
 
@@ -220,6 +223,7 @@ def interior_point(
         cutoff: The fit is abandoned, with an infinite objective, once its dual estimate passes
             this. The estimate is not a proof, so certificates leave the cutoff infinite.
         l1: Adds `l1 . |t|` to the objective.
+        rough: Whether a rough fit will do, because it only guides the choice of more features.
     """
     size = jnp.sqrt(jnp.sum(A * A * rows.weight[None, :], axis=1))
     if l1 is not None:
@@ -246,6 +250,8 @@ def interior_point(
         error = gap / (value + floor / target) + RESIDUAL_WEIGHT * infeasible
         better = error < state.best_error
         failed = ~jnp.isfinite(error)
+        # The dual residual errs over the way still to go, which the way so far stands in for.
+        reach = value + jnp.minimum(b, h) * jnp.linalg.norm((t - start) * size)
         return _State(
             jax.tree.map(partial(jnp.where, failed), state.point, point),
             jnp.where(better, t, state.best_t),
@@ -253,12 +259,14 @@ def interior_point(
             jnp.where(better, error, state.best_error),
             jnp.where(failed, JITTER_GROWTH * state.jitter, state.jitter),
             jnp.where(better | (state.best_error > accepted), 0, state.stalled + 1),
-            value * (1 - infeasible) - gap > cutoff,
+            value - gap - infeasible * reach > cutoff,
             state.iteration + 1,
         )
 
     def unfinished(state: _State) -> Array:
-        going = (state.best_error > target) & (state.stalled < PATIENCE)
+        going = (state.best_error > jnp.where(rough, ROUGH_GAP, target)) & (
+            state.stalled < PATIENCE
+        )
         return going & ~state.beaten & (state.iteration < MAX_ITERATIONS)
 
     residual = rows.demand - matrix.orders(start)
@@ -281,6 +289,6 @@ def interior_point(
         residual[: A.shape[1]],
         last.best_a[: A.shape[1]],
         jnp.where(last.beaten, jnp.inf, objective),
-        last.beaten | (last.best_error <= accepted),
+        last.beaten | (last.best_error <= jnp.where(rough, ROUGH_GAP, accepted)),
         last.iteration,
     )

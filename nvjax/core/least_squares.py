@@ -14,25 +14,25 @@ JITTER = 16.0
 
 
 class Ridge(NamedTuple):
-    """Solves `minimise |target - B x|^2 + |x - prior|^2` for many targets and priors."""
+    """Solves `minimise |target - A' x|^2 + |x - prior|^2` for many targets and priors."""
 
-    B: Float[Array, "rows features"]
+    A: Float[Array, "features rows"]
     factor: Float[Array, "smaller smaller"]
 
     @classmethod
-    def of(cls, B: Float[Array, "rows features"]) -> "Ridge":
-        """Factorise for `B`."""
-        gram = dot(B, B.T) if B.shape[1] > B.shape[0] else dot(B.T, B)
-        identity = jnp.eye(len(gram), dtype=B.dtype)
-        return cls(B, factorise(gram + identity, JITTER * epsilon(B)))
+    def of(cls, A: Float[Array, "features rows"]) -> "Ridge":
+        """Factorise for `A`."""
+        gram = dot(A.T, A) if len(A) > A.shape[1] else dot(A, A.T)
+        identity = jnp.eye(len(gram), dtype=A.dtype)
+        return cls(A, factorise(gram + identity, JITTER * epsilon(A)))
 
     def solve(
         self, target: Float[Array, "batch rows"], prior: Float[Array, "batch features"]
     ) -> tuple[Float[Array, "batch features"], Float[Array, "batch rows"]]:
-        """The minimisers `x`, and their misfits `target - B x`."""
-        B = self.B
-        if B.shape[1] > B.shape[0]:
-            misfit = cho_solve((self.factor, True), (target - dot(prior, B.T)).T).T
-            return prior + dot(misfit, B), misfit
-        x = cho_solve((self.factor, True), (dot(target, B) + prior).T).T
-        return x, target - dot(x, B.T)
+        """The minimisers `x`, and their misfits `target - A' x`."""
+        A = self.A
+        if len(A) > A.shape[1]:
+            misfit = cho_solve((self.factor, True), (target - dot(prior, A)).T).T
+            return prior + dot(A, misfit.T).T, misfit
+        x = cho_solve((self.factor, True), dot(A, target.T) + prior.T).T
+        return x, target - dot(x, A)

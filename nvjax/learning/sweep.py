@@ -10,7 +10,7 @@ import numpy as np
 
 from nvjax.core.design import (
     EMPTY,
-    centred_features,
+    centred_columns,
     padded,
     padded_rows,
     padded_shape,
@@ -160,8 +160,8 @@ def _stacked(trees: list[Any]) -> Any:
 
 
 def _features(fold: Fold, length: int) -> tuple[Floats, Any]:
-    X, moments = centred_features(fold.problems[0].X, fold.train_weight, length)
-    return X, padded(moments.spread > 0, X.shape[1])
+    columns, moments = centred_columns(fold.problems[0].X, fold.train_weight, length)
+    return columns, padded(moments.spread > 0, len(columns))
 
 
 def _with_costs(problem: Problem, costs: Any) -> list[Problem]:

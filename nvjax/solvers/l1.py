@@ -11,7 +11,6 @@ from nvjax.core.candidates import WARM
 from nvjax.core.design import EMPTY, Design, slot_count, to_slots
 from nvjax.core.interior_point import COLD, Fit, interior_point
 from nvjax.core.memory import fit_numbers, require_memory
-from nvjax.core.precision import dot
 from nvjax.core.solution import warn_unless
 from nvjax.core.validation import Floats, Indices
 from nvjax.solvers.base import Task
@@ -50,7 +49,7 @@ def _solve(
     effect = jnp.abs(fit.coef) * jnp.sqrt(jnp.sum(p[None, :] * A * A, axis=1))
     effect *= design.rows.shortage + design.rows.holding
     matters = effect[1:] > NO_EFFECT * fit.objective + design.rows.roundoff()
-    return fit, dot(p * fit.dual, design.X), matters
+    return fit, design.slopes(fit.dual), matters
 
 
 def _capacity(needed: int, most: int) -> int:

@@ -58,7 +58,7 @@ def _copies(task: Task) -> Indices:
     features = np.append(task.forced, task.free)
     weight = np.asarray(task.design.rows.weight)
     probes = np.random.default_rng(0).standard_normal((2, len(weight))) * weight
-    marks = np.abs(probes @ np.asarray(task.design.X))[:, features]
+    marks = np.abs(probes @ np.asarray(task.design.columns).T)[:, features]
     order = np.argsort(marks[0])
     same = np.isclose(marks[:, order[1:]], marks[:, order[:-1]], rtol=SAME, atol=0).all(axis=0)
     groups = np.split(order, np.flatnonzero(~same) + 1)

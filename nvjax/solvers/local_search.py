@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from nvjax.core.candidates import LIST_LENGTH, TIE, Incumbent, Rules, best_of, fit_slots
+from nvjax.core.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, Rules, best_of, fit_slots
 from nvjax.core.design import Design, to_slots
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD
@@ -16,18 +18,22 @@ from nvjax.core.solution import Solution, evaluate
 from nvjax.core.validation import optional_count
 from nvjax.solvers.base import Solver, Task, with_bound
 from nvjax.solvers.batch import Batch
-from nvjax.solvers.greedy import SHORTLIST, shortlist_step
+from nvjax.solvers.focus import focused
+from nvjax.solvers.greedy import SHORTLIST
 from nvjax.solvers.moves import moves
+from nvjax.solvers.ranking import shortlist
 
 # Work is counted in multiply-adds. A pass over X costs as much as this many more terms would.
 PASS_OVERHEAD = 20
 # The work allowed for ranking features while the support grows. Past it, several enter at once.
-GROWTH_WORK = 5e8
+GROWTH_WORK = 2e8
 # The model is trusted for at most this many additions between two exact fits.
 LONGEST_STRIDE = 17
 # The work allowed, for each interior point iteration, across one round's exchanges.
-EXCHANGE_WORK = 1e7
-FEWEST_EXCHANGES = 6
+EXCHANGE_WORK = 6e6
+FEWEST_EXCHANGES = 4
+# While the support grows, a feature is solved for only if it promises this share of the best gain.
+CONTENDER = 0.5
 # A feature that moves orders by less than this share of the objective may be doing nothing.
 NEGLIGIBLE = 1e-4
 
@@ -58,17 +64,44 @@ def plan_for(
     return Plan(forced, strides, exchanges)
 
 
-def _add(design: Design, current: Incumbent, forced: int, count: int, lanes: Lanes) -> Incumbent:
-    candidates = moves(design, current, forced, count, 0)
-    best: Incumbent = best_of(design, current, candidates, Rules(barrier=COLD), lanes)
+@jax.jit
+def _singles(design: Design, current: Incumbent) -> Candidates:
+    def contenders(design: Design, current: Incumbent) -> Candidates:
+        ranked = shortlist(design, current, SHORTLIST)
+        close = jnp.sum(ranked.gain >= CONTENDER * jnp.max(ranked.gain), dtype=jnp.int32)
+        length = jnp.minimum(ranked.candidates.length, jnp.maximum(close, 1))
+        candidates: Candidates = ranked.candidates._replace(length=length)
+        return candidates
+
+    return focused(contenders, design, current)
+
+
+@jax.jit
+def _moves(
+    design: Design, current: Incumbent, forced: int, additions: int, length: int
+) -> Candidates:
+    return focused(lambda *state: moves(*state, forced, additions, length), design, current)
+
+
+def _add_one(design: Design, current: Incumbent, lanes: Lanes) -> Incumbent:
+    best: Incumbent = best_of(design, current, _singles(design, current), Rules(), lanes)
+    return best
+
+
+def _add(
+    design: Design, current: Incumbent, forced: int, count: int, rough: bool, lanes: Lanes
+) -> Incumbent:
+    candidates = _moves(design, current, forced, count, 0)
+    best: Incumbent = best_of(design, current, candidates, Rules(COLD, rough=rough), lanes)
     return best
 
 
 def _exchange(
     design: Design, current: Incumbent, forced: int, count: int, lanes: Lanes
 ) -> Incumbent:
-    candidates = moves(design, current, forced, 0, count)
-    best: Incumbent = best_of(design, current, candidates, Rules(replace=False, first=True), lanes)
+    candidates = _moves(design, current, forced, 0, count)
+    rules = Rules(replace=False, first=True, close=True)
+    best: Incumbent = best_of(design, current, candidates, rules, lanes)
     return best
 
 
@@ -87,11 +120,11 @@ def search(
 
     added, objective = 0, np.asarray(current.fit.objective)
     for stride in plan.strides:
-        if stride == 1:
-            current = apply(shortlist_step, current, SHORTLIST)
-        else:
-            current = apply(_add, current, plan.forced, stride)
         added += stride
+        if stride == 1:
+            current = apply(_add_one, current)
+        else:
+            current = apply(_add, current, plan.forced, stride, added < sum(plan.strides))
         objective = tell("adding features", added, sum(plan.strides))
     rounds, before = 0, np.asarray(np.inf)
     while np.any(objective < before):
@@ -126,7 +159,7 @@ class LocalSearch(Solver):
         stride: How many features enter between two exact fits. By default 1, and more on problems
             so large that passes over `X` would take most of the time.
         exchanges: How many single exchanges a round tries before the search ends, up to 64. By
-            default 64 on small problems, falling to 6 on large ones.
+            default 64 on small problems, falling to 4 on large ones.
         batch_size: How many candidates are solved at once. By default it follows the device.
     """
 
@@ -144,7 +177,7 @@ class LocalSearch(Solver):
         """Fill `support`, which starts with the forced features, to the budget; then exchange."""
         design, lanes = task.design, task.lanes(self.batch_size)
         plan = plan_for(
-            design.X.shape, len(support), task.budget - len(support), self.stride, self.exchanges
+            design.shape, len(support), task.budget - len(support), self.stride, self.exchanges
         )
         return search(
             lambda step, current, *settings: step(design, current, *settings, lanes),
@@ -161,7 +194,7 @@ class LocalSearch(Solver):
             return super().run_each(tasks)
         batch = Batch(tasks, self.batch_size)
         plan = plan_for(
-            first.design.X.shape, len(first.forced), first.room, self.stride, self.exchanges
+            first.design.shape, len(first.forced), first.room, self.stride, self.exchanges
         )
         found = search(batch.apply, batch.fit(first.forced), plan, first.report)
         pairs = zip(tasks, batch.split(found), strict=True)

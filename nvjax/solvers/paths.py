@@ -24,7 +24,7 @@ class Path(NamedTuple):
 
 def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length: int) -> Path:
     """What `Greedy(certify=False, shortlist=length)` does, up to `size` features."""
-    start = unfitted(len(design.X), len(forced))
+    start = unfitted(design.shape[0], len(forced))
     single = listed([start.slots])
 
     def given(step: Array, _: Incumbent) -> Candidates:
@@ -49,7 +49,7 @@ def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length:
 
 @partial(jax.jit, static_argnames="lanes")
 def greedy_paths(
-    X: Float[Array, "designs rows features"],
+    columns: Float[Array, "designs features rows"],
     usable: Bool[Array, "designs features"],
     ridge: Float[Array, "settings designs"],
     rows: Rows,
@@ -60,12 +60,12 @@ def greedy_paths(
 ) -> Path:
     """One path for each setting and design. `rows` has the same two first axes as `ridge`.
 
-    The settings share each `X`, so ranking features for all of them is one matrix product.
+    The settings share each design, so ranking its features for all of them is one matrix product.
     """
 
-    def one(X: Array, usable: Array, ridge: Array, rows: Rows) -> Path:
-        design = Design(X, jnp.full(len(usable), ridge), usable, rows)
+    def one(columns: Array, usable: Array, ridge: Array, rows: Rows) -> Path:
+        design = Design(columns, jnp.full(len(usable), ridge), usable, rows)
         return greedy_path(design, forced, size, length)
 
-    paths: Path = lanes.vmap(partial(Lanes(len(X)).vmap, one, X, usable), ridge, rows)
+    paths: Path = lanes.vmap(partial(Lanes(len(columns)).vmap, one, columns, usable), ridge, rows)
     return paths

@@ -72,14 +72,14 @@ class _Point(NamedTuple):
 
 def _step(design: Design, region: Region, relative_size: Array, x: _Point) -> _Point:
     """One predictor-corrector step. `relative_size` is each variance over the median one."""
-    X, lam, (y, p, _, h), free = design.X, design.ridge, design.rows, region.free
+    lam, (y, p, _, h), free = design.ridge, design.rows, region.free
     used, live, share = region.inside | free, p > 0, 1 / jnp.sum(free, dtype=p.dtype)
     zero = jnp.zeros_like(lam)
     primal, dual = x.primal(), x.dual(lam / 2)
     inverse = dual.inverse()
     a = x.above_h - h
-    row_error = y - x.c - dot(X, x.w) - x.u + x.v
-    slope_error = dot(p * a, X) - x.g
+    row_error = y - x.c - dot(x.w, design.columns) - x.u + x.v
+    slope_error = design.slopes(a) - x.g
 
     # A cone answers changes in g and sigma with dw = ww dg - ws dsigma, ds = ws dg - ss dsigma.
     _, ww, ws = sandwich(primal, Sym(zero, zero + 0.5, zero), inverse)
@@ -93,11 +93,11 @@ def _step(design: Design, region: Region, relative_size: Array, x: _Point) -> _P
     W = 1 / (x.u / x.below_b + x.v / x.above_h)
     root = jnp.sqrt(p * W)
     proximal = jnp.minimum(
-        PROXIMAL * epsilon(X) * jnp.sum((p * W)[:, None] * X * X, axis=0),
-        epsilon(X) ** 0.5 * lam * relative_size,
+        PROXIMAL * epsilon(y) * design.squares(p * W),
+        epsilon(y) ** 0.5 * lam * relative_size,
     )
     scale = jnp.where(used, (1 / ease + proximal) ** -0.5, 0.0)
-    system = Ridge.of(root[:, None] * X * scale[None, :])
+    system = Ridge.of(scale[:, None] * design.columns * root[None, :])
 
     def respond(pull: Array, push: Array) -> tuple[Array, Array]:
         """`dw` and `da` with `da = W (pull - X dw)` and `dw = ease (X' p da + push)`."""
@@ -181,7 +181,7 @@ def relax_region(
     The ridge must be positive, and `0 < region.room < sum(region.free)`.
     """
     rows = design.rows
-    variance = jnp.sum(rows.weight[:, None] * design.X**2, axis=0)
+    variance = design.squares(rows.weight)
     count = jnp.sum(design.usable)
     median = jnp.sort(jnp.where(design.usable, variance, jnp.inf))[(count - 1) // 2]
     relative_size = variance / median
@@ -190,7 +190,7 @@ def relax_region(
         s = jnp.where(region.free, x.s, 0.0)
         s = jnp.where(region.inside, 1.0, jnp.minimum(s * jnp.minimum(region.room / s.sum(), 1), 1))
         penalty = jnp.sum(design.ridge * x.w**2 / jnp.where(s > 0, s, 1.0)) / 2
-        objective = rows.cost(rows.demand - x.c - dot(design.X, x.w)) + penalty
+        objective = rows.cost(rows.demand - x.c - dot(x.w, design.columns)) + penalty
         a = x.above_h - rows.holding
         return Relaxed(s, x.w, x.c, objective, a, dual_bound(design, a, region), iteration)
 

@@ -73,11 +73,11 @@ def local_model(design: Design, current: Incumbent) -> Model:
     A, weight = design.terms(current.slots), curvature(design.rows, current.fit.residual)
     weighted = A * weight[None, :]
     pull = design.rows.weight * current.fit.dual
-    products = dot(jnp.concatenate([weighted, pull[None]]), design.X)
+    products = dot(jnp.concatenate([weighted, pull[None]]), design.columns.T)
     return Model(
         dot(weighted, A.T) + jnp.diag(design.penalties(current.slots)),
         products[:-1],
-        jnp.sum(weight[:, None] * design.X * design.X, axis=0) + design.ridge,
+        design.squares(weight) + design.ridge,
         current.fit.coef,
         products[-1],
     )

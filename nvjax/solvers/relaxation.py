@@ -89,11 +89,11 @@ def _traced_relaxation(
         bound = jnp.where(converged, fit.objective * (1 - ACCEPTED_GAP[X.dtype.itemsize]), 0.0)
         return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
 
-    centred = centred_terms(X, rows.weight)[1:].T
+    centred = centred_terms(X, rows.weight)[1:]
     design = Design(
         centred,
         jnp.full(len(inside), ridge),
-        jnp.any(centred != 0, axis=0),
+        jnp.any(centred != 0, axis=1),
         rows._replace(demand=centred_demand(rows.demand, rows.weight)),
     )
     region = Region(jnp.asarray(inside), jnp.asarray(~inside), jnp.asarray(room, X.dtype))

@@ -70,7 +70,7 @@ class Rounding(Solver):
         relaxation = relax_task(task, self.tol)
         supports = self._supports(task, relaxation)
         task.report(Progress("refitting draws", 0, len(supports)))
-        start = unfitted(len(task.design.X), slot_count(max(task.budget, *map(len, supports))))
+        start = unfitted(task.design.shape[0], slot_count(max(task.budget, *map(len, supports))))
         rules, lanes = Rules(barrier=COLD, replace=False), task.lanes(self.batch_size)
         best = best_among(task.design, start, supports, np.arange(len(supports)), rules, lanes)
         task.report(Progress("refitting draws", len(supports), len(supports)))

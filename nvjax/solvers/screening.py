@@ -13,7 +13,6 @@ Douglas-Rachford splitting between the linear conditions and the box. One factor
 features, bordered for each, so an iteration is a few matrix products.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -23,12 +22,10 @@ from jaxtyping import Array, Bool, Float
 from nvjax.core.bounds import gains
 from nvjax.core.candidates import Incumbent, tie_margin
 from nvjax.core.design import Design
+from nvjax.core.near_rows import nearest_rows
 from nvjax.core.precision import dot
-from nvjax.solvers.ranking import Shortlist, best_scores, inverse_factor
+from nvjax.solvers.ranking import Shortlist, inverse_factor
 
-# The rows that may change number this many times the root of rows times terms, which is how the
-# count of residuals that one more feature can turn grows.
-NEAR_ROWS = 3.5
 # Features bounded together. A group stops as soon as all its features are ruled out.
 GROUP = 32
 # Iterations between two evaluations of the bounds, and the most evaluations for one group.
@@ -66,9 +63,7 @@ class _Near(NamedTuple):
 
 def _near_rows(design: Design, current: Incumbent) -> tuple[Array, _Near]:
     rows, fit = design.rows, current.fit
-    wanted = int(NEAR_ROWS * math.sqrt(len(fit.coef) * len(fit.dual)))
-    closeness = jnp.where(rows.weight > 0, -jnp.abs(fit.residual), -jnp.inf)
-    index, _ = best_scores(closeness, fit.objective, min(wanted, len(fit.dual)))
+    index = nearest_rows(rows, fit)
     A, ridge = design.terms(current.slots)[:, index], design.penalties(current.slots)
     p, r, a = rows.weight[index], fit.residual[index], fit.dual[index]
     typical = jnp.sum(p * jnp.abs(r)) / jnp.sum(p) + MARGIN**0.5 * fit.objective
@@ -143,7 +138,6 @@ def survivors(
     alive &= (best.fit.objective > margin) | (features < best.key)
 
     index, near = _near_rows(design, current)
-    X = design.X[index].T
     # Features of like promise need like numbers of iterations.
     order = jnp.argsort(jnp.where(alive, -ranked.gain, jnp.inf))
     count = jnp.where(allowed > 0, jnp.sum(alive), 0)
@@ -151,7 +145,9 @@ def survivors(
     def screen(number: Array, alive: Array) -> Array:
         group = order[jnp.minimum(number * GROUP + jnp.arange(GROUP), count - 1)]
         lam, g = design.ridge[group, None], ranked.slope[group, None]
-        return alive.at[group].set(~_ruled_out(near, X[group], lam, g, allowed))
+        return alive.at[group].set(
+            ~_ruled_out(near, design.columns[group][:, index], lam, g, allowed)
+        )
 
     result: Array = jax.lax.fori_loop(0, (count + GROUP - 1) // GROUP, screen, alive)
     return result

@@ -98,7 +98,7 @@ def test_kernels_lower_for_cuda():
             (shortlist, design, current, 5),
             (survivors, design, current, ranked, current),
             (moves, design, current, 0, 0, 8),
-            (fit_columns, design.X, 0.2, design.rows),
+            (fit_columns, design.columns.T, 0.2, design.rows),
             (relax_region, design, task.region, 1e-4, 50),
         ]
         for kernel, *arguments in kernels:
