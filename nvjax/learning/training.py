@@ -17,8 +17,16 @@ from nvjax.core.precision import is_traced
 from nvjax.core.problem import Problem, on_host, shares
 from nvjax.core.progress import Progress, Report, reporter
 from nvjax.core.solution import ConvergenceWarning
-from nvjax.core.validation import Floats, Indices, positive_values, whole_number
-from nvjax.learning.policies import Policy, ScaledPolicy, SparsePolicy, Units, one_order, orders_of
+from nvjax.core.validation import Floats, Indices, positive_number, positive_values, whole_number
+from nvjax.learning.policies import (
+    NetworkPolicy,
+    Policy,
+    ScaledPolicy,
+    SparsePolicy,
+    Units,
+    one_order,
+    orders_of,
+)
 
 # Steps in one compiled scan. Progress is reported, and divergence caught, between scans.
 SCAN_STEPS = 100
@@ -29,8 +37,9 @@ LEARNING_RATE = 0.01
 BANDWIDTHS = (0.5, 0.002)
 # The shares of training at which features begin to be dropped, and at which the budget is met.
 PRUNING = (0.15, 0.6)
-# The group lasso's weight, in standard errors of a useless feature's gradient.
-SELECTION = 0.15
+# While a network selects, its inputs get noise of this many standard deviations. Without it the
+# network learns a small sample by heart, and then every feature looks useful.
+BLUR = 0.4
 # A trained policy that costs this many times the featureless order did not converge.
 POOR_COST = 1.1
 
@@ -52,6 +61,7 @@ class _Step(NamedTuple):
     rows: Int[Any, "... batch"]
     bandwidth: Float[Any, "..."]
     size: Int[Any, "..."]
+    lasso: Float[Any, "..."]
 
 
 def checked_optimizer(optimizer: Any) -> Any:
@@ -96,6 +106,9 @@ def _scan(module: Any, state: Any, task: _Task, steps: _Step, optimizer: Any) ->
     def advance(carry: Any, step: _Step) -> Any:
         parameters, rest = _partition(eqx.combine(carry[0], static))
         X, y = task.X[step.rows], task.y[step.rows]
+        if isinstance(rest, NetworkPolicy):
+            # The rows are in random order, so a neighbour is noise with the features' own spread.
+            X += BLUR * (step.size > rest.max_features) * jnp.roll(X, 1, axis=0)
 
         def loss(parameters: Any) -> tuple[Array, Array]:
             policy = eqx.combine(parameters, rest)
@@ -105,7 +118,7 @@ def _scan(module: Any, state: Any, task: _Task, steps: _Step, optimizer: Any) ->
             if task.ridge is not None:
                 value += jnp.sum(task.ridge * jnp.mean(slopes**2, axis=0)) / 2
             if isinstance(policy, SparsePolicy):
-                value += policy._penalty(task.noise, SELECTION * (step.size > policy.max_features))
+                value += policy._penalty(task.noise, step.lasso * (step.size > policy.max_features))
             return value, jnp.mean(pinball(y - orders, *costs))
 
         parameters, state, cost = descend(optimizer, loss, parameters, carry[1])
@@ -208,6 +221,7 @@ def train_policy(
     batch_size: int = 128,
     optimizer: Any = None,
     bandwidth: Any = None,
+    selection_penalty: float = 0.2,
     standardise: bool = True,
     seed: int = 0,
     progress: bool | Report = False,
@@ -228,6 +242,8 @@ def train_policy(
         optimizer: An optax optimiser. By default Adam, with a step size that falls from 0.01 to 0.
         bandwidth: `(first, last)`, between which it shrinks geometrically, or one number; in units
             of demand. By default from 0.5 to 0.002 mean absolute deviations of demand.
+        selection_penalty: The group lasso's weight while features are dropped, in standard errors
+            of a useless feature's gradient. About 0.4 suits few, noisy rows, but hides products.
         standardise: Whether the module is trained on standardised features and demand. Turn it
             off for a module that already works in the units of the data.
         seed: The same seed gives the same minibatches.
@@ -245,6 +261,7 @@ def train_policy(
     _checked_policy(policy, problem)
     steps, batch_size = whole_number("steps", steps, 1), whole_number("batch_size", batch_size, 1)
     optimizer = _adam(steps) if optimizer is None else checked_optimizer(optimizer)
+    lasso = np.full(steps, positive_number("selection_penalty", selection_penalty))
     generator = np.random.default_rng(whole_number("seed", seed))
 
     weight = shares(problem.sample_weight, problem.n_rows)
@@ -265,7 +282,7 @@ def train_policy(
         for start in range(0, steps, SCAN_STEPS):
             done = min(start + SCAN_STEPS, steps)
             rows = _draw(cumulative, (done - start, batch_size), generator)
-            batch = _Step(rows, widths[start:done], sizes[start:done])
+            batch = _Step(rows, widths[start:done], sizes[start:done], lasso[start:done])
             module, state, cost = _scan(module, state, task, batch, optimizer)
             _require_finite(module, cost, done)
             report(Progress("training", done, steps, float(cost) * featureless))

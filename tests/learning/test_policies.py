@@ -65,6 +65,12 @@ def test_the_network_keeps_the_relevant_features_and_beats_the_linear_policy(see
     np.testing.assert_array_equal(network.predict(np.where(unread, 1e9, X)), orders)
 
 
+def test_the_network_does_not_learn_noisy_demand_by_heart():
+    data = nvjax.datasets.make_synthetic(ROWS, FEATURES, 5, sigma=1.5)
+    start, problem = nvjax.NetworkPolicy(FEATURES, 5), nvjax.Problem(data.X, data.y, 2, 1)
+    assert {0, 1, 2} <= set(nvjax.train_policy(start, problem, selection_penalty=0.4).support)
+
+
 @pytest.mark.parametrize("gamma", [np.inf, 100.0])
 def test_the_linear_policy_reaches_the_exact_optimum(gamma):
     problem = linear(gamma=gamma)
@@ -179,6 +185,7 @@ def test_a_policy_is_a_differentiable_pytree_that_can_be_saved(tmp_path):
         ({"policy": nvjax.LinearPolicy(3, 1)}, ValueError, "X has 50 columns"),
         ({"policy": "network"}, TypeError, "Equinox module"),
         ({"policy": Level(np.zeros(2))}, ValueError, "one order"),
+        ({"selection_penalty": -1}, ValueError, "selection_penalty"),
         ({"steps": 0}, ValueError, "steps"),
         ({"batch_size": 0.5}, ValueError, "batch_size"),
         ({"bandwidth": (1, 0)}, ValueError, "bandwidth"),
