@@ -1,0 +1,74 @@
+"""Each kernel beside what limits it here: one pass over X, or its own bare matrix products."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from nvjax.exact.bounders import ITERATIONS, BySplitting
+
+import nvjax
+from benchmarks.common import Case, row, table, timed
+from nvjax.core.bounds import dual_bound
+from nvjax.core.candidates import fit_slots
+from nvjax.core.design import prepare
+from nvjax.core.devices import Lanes
+from nvjax.solvers.base import make_task
+from nvjax.solvers.perspective import relax_region
+from nvjax.solvers.ranking import shortlist
+
+CASES = [Case(1000, 1000, 10), Case(5000, 2000, 50, "sigma 1")]
+# Small products are timed in a loop on the device, as the kernels run them.
+LOOP_WORK = 2e9
+
+
+def milliseconds(function, *arguments):
+    return 1e3 * timed(lambda: jax.block_until_ready(function(*arguments))).seconds
+
+
+def product(left, inner, right, dtype=np.float64):
+    """The milliseconds of one product of these dimensions."""
+    count = int(np.clip(LOOP_WORK / (left * inner * right * 20), 1, 50))
+
+    @jax.jit
+    def loop(a, b):
+        def again(_, b):
+            return b.at[0, 0].add(jnp.matmul(a, b, precision="highest")[-1, -1] * 1e-30)
+
+        return jax.lax.fori_loop(0, count, again, b)
+
+    shapes = (left, inner), (inner, right)
+    return milliseconds(loop, *(jnp.ones(shape, dtype) for shape in shapes)) / count
+
+
+def kernels(case):
+    """The name and milliseconds of each kernel, and those of its limit."""
+    task = make_task(case.problem(), case.budget, ())
+    design, start = task.design, nvjax.LocalSearch().improve(task, [])
+    (n, D), k = design.shape, task.slots + 1
+    copy, one_pass = milliseconds(np.copy, task.problem.X), product(D, n, 1)
+    yield "centring X", milliseconds(prepare, task.problem), "a copy of X", copy
+    bound = milliseconds(dual_bound, design, start.fit.dual, task.region)
+    yield "dual bound", bound, "a pass over X", one_pass
+    ranking = milliseconds(shortlist, design, start, 5)
+    yield "ranking all features", ranking, "its product", product(D, n, k + 1)
+    steps = int(fit_slots(design, start.slots, Lanes()).iterations)
+    fitting = milliseconds(fit_slots, design, start.slots, Lanes()) / steps
+    yield "interior point step", fitting, "its Gram matrix", product(k, n, k)
+    relaxing = milliseconds(relax_region, design, task.region, 1e-9, 2) / 2
+    yield "relaxation step", relaxing, "its Gram matrix", product(D, n, D)
+    bounder = BySplitting(task, design, start, None)
+    nodes = bounder.batches[1]
+    batch = (
+        np.tile(np.asarray(design.usable, np.int8), (nodes, 1)),
+        np.tile(bounder.first, (nodes, 1)),
+    )
+    products = sum(product(*sides, nodes, np.float32) for sides in [(D, n), (D, D), (n, D)])
+    splitting = milliseconds(bounder, *batch, np.inf) / ITERATIONS
+    yield f"splitting step, {nodes} nodes", splitting, "its three products", products
+
+
+def run():
+    table("Milliseconds.", "n, D, d, noise", "kernel", "time", "limit", "its time", "ratio")
+    with jax.enable_x64(True):
+        for case in CASES:
+            for name, spent, limit, least in kernels(case):
+                row(case, name, spent, limit, least, spent / least)
