@@ -35,6 +35,7 @@ class SparseNewsvendor(LinearPolicyModel):
             `"auto"` is a light ridge that gives the same policy in any units.
         solver: A solver, or its name.
         always_include: Column numbers or names that must be in the support.
+        shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
         clip: Whether negative orders are raised to zero.
         bound: Whether to solve the relaxation too, for a tighter `solution_.lower_bound`.
         progress: `True` for a progress bar, or a function that is called with each `Progress`.
@@ -57,6 +58,7 @@ class SparseNewsvendor(LinearPolicyModel):
         solver: Solver | str = "local_search",
         *,
         always_include: Any = (),
+        shrink_rare: bool = False,
         clip: bool = True,
         bound: bool = False,
         progress: bool | Report = False,
@@ -67,6 +69,7 @@ class SparseNewsvendor(LinearPolicyModel):
         self.gamma = gamma
         self.solver = solver
         self.always_include = always_include
+        self.shrink_rare = shrink_rare
         self.clip = clip
         self.bound = bound
         self.progress = progress

@@ -11,7 +11,7 @@ from nvjax.core.progress import Report, reporter
 from nvjax.core.validation import Floats, whole_number
 from nvjax.learning.folds import Split, splits
 from nvjax.learning.linear_model import LinearPolicyModel, Training
-from nvjax.learning.penalty_search import search_penalty
+from nvjax.learning.penalty_search import PenaltyPlan
 from nvjax.learning.scaling import gamma_unit
 from nvjax.learning.sweep import Grid, Plan, gamma_list
 from nvjax.learning.sweep_result import Sweep
@@ -20,8 +20,8 @@ from nvjax.solvers.driver import solve_each, solver_from
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.lasso import Lasso
 
-# The default gammas, in units of `gamma_unit`.
-AUTO_GAMMAS = np.array([0.3, 1.0, 3.0, 10.0, 100.0])
+# The default gammas, in units of `gamma_unit`. A wider grid mostly adds lucky wins to choose from.
+AUTO_GAMMAS = np.array([1.0, 3.0, 10.0, 30.0])
 
 
 def _auto_gammas(problem: Problem) -> Floats:
@@ -29,11 +29,25 @@ def _auto_gammas(problem: Problem) -> Floats:
     return AUTO_GAMMAS * gamma_unit(problem.y, weight, problem.shortage_cost, problem.holding_cost)
 
 
+def _importance(problem: Problem, folds: list[Split]) -> Floats:
+    """Each fold's share of all the training weight."""
+    weight = shares(problem.sample_weight, problem.n_rows)
+    return shares([weight[split.train].sum() for split in folds], len(folds))
+
+
+def _recentred(cost: Floats, importance: Floats) -> Floats:
+    """Costs with the same spread over folds, whose plain mean is the weighted mean of `cost`."""
+    with np.errstate(invalid="ignore"):
+        moved = cost + (cost @ importance - cost.mean(axis=-1))[..., None]
+    return np.where(np.isnan(moved), np.inf, moved)
+
+
 class SparseNewsvendorCV(LinearPolicyModel):
     """`SparseNewsvendor` with gamma and the number of features chosen by cross-validation.
 
     One greedy path for each gamma and fold scores every size. Each fold is scaled by its own
-    training rows, and so are the default gammas. The chosen setting is then fitted on all rows.
+    training rows, and so are the default gammas. In the choice, a fold counts in proportion to its
+    training rows, since short ones favour too few features. The setting is then fitted on all rows.
     With several demand columns each gets its own setting, and fitted attributes gain a first axis.
 
     Args:
@@ -48,6 +62,8 @@ class SparseNewsvendorCV(LinearPolicyModel):
         solver: The solver of the last fit, or its name; by default the greedy that made the
             paths. With a `Lasso` that has no penalty, the penalty is chosen in place of the size.
         always_include: Column numbers or names that must be in the support.
+        shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
+            It is on here, where the aim is held-out cost, and off in `SparseNewsvendor`.
         clip: Whether negative orders are raised to zero, in scoring folds too.
         bound: Whether to solve the relaxation too, for a tighter `solution_.lower_bound`.
         progress: `True` for a progress bar, or a function that is called with each `Progress`.
@@ -75,6 +91,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
         choice: Literal["best", "one_standard_error"] = "best",
         solver: Solver | str | None = None,
         always_include: Any = (),
+        shrink_rare: bool = True,
         clip: bool = True,
         bound: bool = False,
         progress: bool | Report = False,
@@ -88,6 +105,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
         self.choice = choice
         self.solver = solver
         self.always_include = always_include
+        self.shrink_rare = shrink_rare
         self.clip = clip
         self.bound = bound
         self.progress = progress
@@ -112,12 +130,12 @@ class SparseNewsvendorCV(LinearPolicyModel):
             raise ValueError("sizes is empty. Leave it out to try every size.")
         return [min(whole_number("each of sizes", k, smallest, budget), largest) for k in given]
 
-    def _choose(self, result: Sweep, sizes: list[int]) -> tuple[float, int]:
+    def _choose(self, result: Sweep, sizes: list[int], importance: Floats) -> tuple[float, int]:
         if max(sizes) == 0:
             return float(result.gammas[0]), 0
         allowed = np.isin(result.sizes, sizes)[None, :, None]
-        worst = 2 * result.cost.max() + 1
-        eligible = replace(result, cost=np.where(allowed, result.cost, worst))
+        cost = _recentred(result.cost, importance)
+        eligible = replace(result, cost=np.where(allowed, cost, 9 * result.cost.max() + 1))
         setting = getattr(eligible, self.choice)
         return setting.gamma, setting.size
 
@@ -127,9 +145,10 @@ class SparseNewsvendorCV(LinearPolicyModel):
         sizes = self._sizes(training)
         greedy = solver if isinstance(solver, Greedy) else Greedy(certify=False)
         problems, forced = training.problems, training.forced
-        plan = Plan(problems, self._grid(), max(*sizes, 1), forced, greedy, True, self.clip)
+        size, importance = max(*sizes, 1), _importance(problems[0], folds)
+        plan = Plan(problems, self._grid(), size, forced, greedy, training.scaling, self.clip)
         sweeps = plan.run(folds, report)
-        gammas, budgets = zip(*(self._choose(result, sizes) for result in sweeps), strict=True)
+        gammas, budgets = zip(*(self._choose(s, sizes, importance) for s in sweeps), strict=True)
         problems, scaling = training.standardised(gammas)
         solutions = solve_each(problems, budgets, solver, forced, self.bound, report)
         self._keep([scaling.undo(solution) for solution in solutions], gammas, training.several)
@@ -146,10 +165,9 @@ class SparseNewsvendorCV(LinearPolicyModel):
         scaled, scaling = training.standardised([np.inf] * len(training.problems))
         solutions, gammas = [], []
         for problem, standardised in zip(training.problems, scaled, strict=True):
-            options = {"refit": solver.refit, "clip": self.clip}
-            search = search_penalty(
-                problem, standardised, grid, folds, budget, forced, report, **options
-            )
+            plan = PenaltyPlan(grid, budget, forced, solver.refit, training.scaling, self.clip)
+            search = plan.run(problem, standardised, folds, report)
+            search = search._replace(cost=_recentred(search.cost, _importance(problem, folds)))
             # If every penalty on the grid exceeds the budget, the Lasso tunes its own to it.
             gamma, penalty = search.choice(self.choice != "best") or (search.gammas[-1], None)
             final = Problem(**vars(standardised) | {"gamma": gamma})

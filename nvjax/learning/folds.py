@@ -1,5 +1,6 @@
 """The rows of each cross-validation fold, and a problem restricted to them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, shares
 from nvjax.core.validation import Floats, Indices
 from nvjax.learning.scaling import Scaling
+
+# The scaling of features, from training rows and their weights.
+Scaler = Callable[[Floats, Floats], Scaling]
 
 
 class Split(NamedTuple):
@@ -45,14 +49,14 @@ def splits(problem: Problem, cv: Any, groups: Any) -> list[Split]:
 class Fold:
     """One split of problems that share their features. Its scaling knows only the training rows."""
 
-    def __init__(self, problems: list[Problem], split: Split, *, standardise: bool) -> None:
+    def __init__(self, problems: list[Problem], split: Split, scaler: Scaler | None) -> None:
         first, self.split, self.whole = problems[0], split, problems
         weight = shares(first.sample_weight, first.n_rows)
         self.train_weight, self.test_weight = (shares(weight[rows], len(rows)) for rows in split)
         X, count = first.X[split.train], first.n_features
         self.scaling = Scaling(np.zeros(count), np.ones(count))
-        if standardise:
-            self.scaling = Scaling.of(X, self.train_weight)
+        if scaler is not None:
+            self.scaling = scaler(X, self.train_weight)
             X = self.scaling.apply(X)
         shared = {"X": X, "sample_weight": self.train_weight}
         self.problems = [

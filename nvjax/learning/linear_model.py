@@ -31,11 +31,16 @@ class Training(NamedTuple):
     problems: list[Problem]
     forced: Any
     several: bool
+    shrink_rare: bool
+
+    def scaling(self, X: Floats, weight: Floats) -> Scaling:
+        """How to scale the rows `X`."""
+        return Scaling.of(X, weight, self.shrink_rare)
 
     def standardised(self, gammas: Sequence[float]) -> tuple[list[Problem], Scaling]:
         """The problems on standardised features, each with its own gamma."""
         first = self.problems[0]
-        scaling = Scaling.of(first.X, shares(first.sample_weight, first.n_rows))
+        scaling = self.scaling(first.X, shares(first.sample_weight, first.n_rows))
         X = scaling.apply(first.X)
         pairs = zip(self.problems, gammas, strict=True)
         return [Problem(**vars(each) | {"X": X, "gamma": gamma}) for each, gamma in pairs], scaling
@@ -48,6 +53,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     holding_cost: Any
     always_include: Any
     clip: bool
+    shrink_rare: bool
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -107,7 +113,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
             Problem(X, column, *costs, sample_weight=sample_weight)
             for column, costs in zip(columns, self._costs(len(columns)), strict=True)
         ]
-        return Training(problems, self._forced(), demand.ndim == 2)
+        return Training(problems, self._forced(), demand.ndim == 2, self.shrink_rare)
 
     def _keep(self, solutions: list[Solution], gammas: Sequence[float], several: bool) -> None:
         """Set the fitted attributes from one solution for each demand column."""

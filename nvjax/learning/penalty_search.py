@@ -9,14 +9,14 @@ from nvjax.core.precision import in_float64
 from nvjax.core.problem import Problem
 from nvjax.core.progress import Progress, Report
 from nvjax.core.validation import Floats, Indices
-from nvjax.learning.folds import Fold, Split
+from nvjax.learning.folds import Fold, Scaler, Split
 from nvjax.learning.sweep import Grid
 from nvjax.learning.sweep_result import TIE
 from nvjax.solvers.base import make_task
 from nvjax.solvers.l1 import emptiest, fit_penalty
 
 # The penalties to try, as shares of the smallest one that admits no feature.
-SHARES = np.geomspace(1, 1e-2, 17)[1:]
+SHARES = np.geomspace(1, 1e-3, 25)[1:]
 
 
 class PenaltySearch(NamedTuple):
@@ -38,42 +38,40 @@ class PenaltySearch(NamedTuple):
         return float(self.gammas[mean[:, column].argmin()]), float(self.penalties[column])
 
 
-def _costs(
-    fold: Fold, gamma: float, budget: int, forced: Indices, refit: bool, clip: bool
-) -> Floats:
-    """The held-out cost at each share of the fold's own largest penalty."""
-    problem = Problem(**vars(fold.problems[0]) | {"gamma": gamma})
-    task = make_task(problem, budget, forced)
-    first = fit = emptiest(task)
-    cost = np.full(len(SHARES), np.inf)
-    for number, share in enumerate(SHARES):
-        fit = fit_penalty(task, share * first.penalty, fit)
-        if len(fit.support) > budget:
-            break
-        coef = fit_support(problem, fit.support).coef if refit else fit.coef
-        policy = fold.policies(0, fit.support, coef[None, fit.support])
-        cost[number] = fold.held_out_cost(0, fit.support, *policy, clip=clip)[0]
-    return cost
+class PenaltyPlan(NamedTuple):
+    """Follow the Lasso's path on each fold and gamma, until its support outgrows the budget."""
 
+    grid: Grid
+    budget: int
+    forced: Indices
+    refit: bool
+    scaler: Scaler
+    clip: bool
 
-@in_float64
-def search_penalty(
-    problem: Problem,
-    standardised: Problem,
-    grid: Grid,
-    folds: list[Split],
-    budget: int,
-    forced: Indices,
-    report: Report,
-    *,
-    refit: bool,
-    clip: bool,
-) -> PenaltySearch:
-    """Follow the Lasso's path on each fold and gamma, until its support outgrows `budget`."""
-    cost = []
-    for split in folds:
-        fold = Fold([problem], split, standardise=True)
-        cost.append([_costs(fold, g, budget, forced, refit, clip) for g in grid(fold.problems[0])])
-        report(Progress("following paths", len(cost), len(folds)))
-    largest = emptiest(make_task(standardised, budget, forced)).penalty
-    return PenaltySearch(grid(problem), largest * SHARES, np.stack(cost, axis=-1))
+    def _costs(self, fold: Fold, gamma: float) -> Floats:
+        """The held-out cost at each share of the fold's own largest penalty."""
+        problem = Problem(**vars(fold.problems[0]) | {"gamma": gamma})
+        task = make_task(problem, self.budget, self.forced)
+        first = fit = emptiest(task)
+        cost = np.full(len(SHARES), np.inf)
+        for number, share in enumerate(SHARES):
+            fit = fit_penalty(task, share * first.penalty, fit)
+            if len(fit.support) > self.budget:
+                break
+            coef = fit_support(problem, fit.support).coef if self.refit else fit.coef
+            policy = fold.policies(0, fit.support, coef[None, fit.support])
+            cost[number] = fold.held_out_cost(0, fit.support, *policy, clip=self.clip)[0]
+        return cost
+
+    @in_float64
+    def run(
+        self, problem: Problem, scaled: Problem, folds: list[Split], report: Report
+    ) -> PenaltySearch:
+        """The search on `problem`, with the penalties that suit its `scaled` form."""
+        cost = []
+        for split in folds:
+            fold = Fold([problem], split, self.scaler)
+            cost.append([self._costs(fold, gamma) for gamma in self.grid(fold.problems[0])])
+            report(Progress("following paths", len(cost), len(folds)))
+        largest = emptiest(make_task(scaled, self.budget, self.forced)).penalty
+        return PenaltySearch(self.grid(problem), largest * SHARES, np.stack(cost, axis=-1))

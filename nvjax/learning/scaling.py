@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nvjax.core.design import centred_demand, column_moments
+from nvjax.core.design import BLOCK, centred_demand, column_moments
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.solution import Solution
 from nvjax.core.validation import Floats
@@ -12,6 +12,9 @@ from nvjax.core.validation import Floats
 # `gamma="auto"` in units of `gamma_unit`. It shrinks the slope of a lone feature by about 4% when
 # demand is mostly noise, and by less the more of it the features explain.
 AUTO_GAMMA = 25.0
+# A column is rare above this kurtosis, which is twice the normal's and just above a weekday's. The
+# power did best on the training periods of Yaz and Bakery; 0.5 would scale indicators all alike.
+RARE_KURTOSIS, RARE_POWER = 6.0, 0.3
 
 
 def gamma_unit(y: Floats, weight: Floats, shortage: float, holding: float) -> float:
@@ -35,10 +38,20 @@ class Scaling:
     factor: Floats
 
     @classmethod
-    def of(cls, X: Floats, weight: Floats) -> "Scaling":
-        """The scaling that gives `X` mean 0 and variance 1 under `weight`."""
+    def of(cls, X: Floats, weight: Floats, shrink_rare: bool = False) -> "Scaling":
+        """The scaling that gives `X` mean 0 and variance 1 under `weight`.
+
+        With `shrink_rare`, a column whose variance comes from a few rows is left smaller, so the
+        ridge shrinks it more. A fit on a few rows is otherwise easily mistaken for a signal.
+        """
         mean, spread = column_moments(X, weight)
-        return cls(mean, np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0))
+        plain = cls(mean, np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0))
+        if not shrink_rare:
+            return plain
+        kurtosis, step = np.zeros_like(mean), max(1, BLOCK // max(len(mean), 1))
+        for rows in np.split(np.flatnonzero(weight), range(step, len(X), step)):
+            kurtosis += weight[rows] @ np.square(np.square(plain.apply(X[rows])))
+        return cls(mean, plain.factor * np.maximum(kurtosis / RARE_KURTOSIS, 1.0) ** -RARE_POWER)
 
     def apply(self, X: Floats) -> Floats:
         """A standardised copy of `X`."""

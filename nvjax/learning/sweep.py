@@ -25,7 +25,8 @@ from nvjax.core.problem import Problem, on_host
 from nvjax.core.progress import Progress, Report, reporter
 from nvjax.core.solution import warn_unless
 from nvjax.core.validation import Floats, Indices, positive_values, whole_number
-from nvjax.learning.folds import Fold, Split, splits
+from nvjax.learning.folds import Fold, Scaler, Split, splits
+from nvjax.learning.scaling import Scaling
 from nvjax.learning.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.base import Task, checked_budget
 from nvjax.solvers.greedy import Greedy
@@ -54,13 +55,13 @@ class Plan:
     size: int
     forced: Indices
     solver: Greedy
-    standardise: bool
+    scaler: Scaler | None
     clip: bool
 
     def _certified(self, folds: list[Split]) -> Iterator[tuple[int, Fold, Found]]:
         """Paths one at a time, since a certified step returns to the host."""
         for position, split in enumerate(folds):
-            fold = Fold(self.problems, split, standardise=self.standardise)
+            fold = Fold(self.problems, split, self.scaler)
             first = Task(fold.problems[0], self.size, self.forced, lambda _: None)
             for number, problem in enumerate(fold.problems):
                 for index, gamma in enumerate(self.grid(problem)):
@@ -87,7 +88,7 @@ class Plan:
         forced = to_slots(self.forced, slots)
 
         for positions, real_folds in _batches(range(len(folds)), together):
-            group = [Fold(self.problems, folds[k], standardise=self.standardise) for k in positions]
+            group = [Fold(self.problems, folds[k], self.scaler) for k in positions]
             X, usable = jax.device_put(_stacked([_features(fold, length) for fold in group]))
             gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
             for chosen, real in _batches(settings, lanes.size):
@@ -201,7 +202,7 @@ def sweep(
         solver: The `Greedy` that makes each path; by default `Greedy(certify=False)`. Its
             `batch_size` counts paths. Certified paths are made one at a time.
         always_include: Column numbers that enter every path first.
-        standardise: Whether to scale features as the estimators do, by each fold's training rows.
+        standardise: Whether to give features unit variance on each fold's training rows.
         clip: Whether negative orders are raised to zero before they are scored.
         progress: As for `solve`.
     """
@@ -218,7 +219,8 @@ def sweep(
         raise ValueError("X has no columns, so there is nothing to sweep over.")
     problems = [problem] if costs is None else _with_costs(problem, costs)
     size = min(budget, problem.n_features)
-    plan = Plan(problems, lambda _: values, size, forced, solver, standardise, clip)
+    scaler = Scaling.of if standardise else None
+    plan = Plan(problems, lambda _: values, size, forced, solver, scaler, clip)
     with reporter(progress) as report:
         results = plan.run(splits(problem, cv, groups), report)
     return results[0] if costs is None else over_cost_pairs(results)
