@@ -37,9 +37,7 @@ def _importance(problem: Problem, folds: list[Split]) -> Floats:
 
 def _recentred(cost: Floats, importance: Floats) -> Floats:
     """Costs with the same spread over folds, whose plain mean is the weighted mean of `cost`."""
-    with np.errstate(invalid="ignore"):
-        moved = cost + (cost @ importance - cost.mean(axis=-1))[..., None]
-    return np.where(np.isnan(moved), np.inf, moved)
+    return np.asarray(cost + (cost @ importance - cost.mean(axis=-1))[..., None])
 
 
 class SparseNewsvendorCV(LinearPolicyModel):
@@ -168,11 +166,10 @@ class SparseNewsvendorCV(LinearPolicyModel):
             plan = PenaltyPlan(grid, budget, forced, solver.refit, training.scaling, self.clip)
             search = plan.run(problem, standardised, folds, report)
             search = search._replace(cost=_recentred(search.cost, _importance(problem, folds)))
-            # If every penalty on the grid exceeds the budget, the Lasso tunes its own to it.
-            gamma, penalty = search.choice(self.choice != "best") or (search.gammas[-1], None)
+            gamma, penalty = search.choice(self.choice != "best")
             final = Problem(**vars(standardised) | {"gamma": gamma})
             with warnings.catch_warnings():
-                # All rows may admit a few more features than the folds did. The budget holds.
+                # A penalty too low for the budget was scored as what it is raised to.
                 warnings.filterwarnings("ignore", "The penalty .* was raised")
                 lasso = replace(solver, penalty=penalty or None)
                 solutions += solve_each([final], [budget], lasso, forced, self.bound, report)

@@ -8,29 +8,30 @@ from nvjax.core.fixed_support import fit_support
 from nvjax.core.precision import in_float64
 from nvjax.core.problem import Problem
 from nvjax.core.progress import Progress, Report
+from nvjax.core.solution import Solution
 from nvjax.core.validation import Floats, Indices
 from nvjax.learning.folds import Fold, Scaler, Split
 from nvjax.learning.sweep import Grid
 from nvjax.learning.sweep_result import TIE
 from nvjax.solvers.base import make_task
-from nvjax.solvers.l1 import emptiest, fit_penalty
+from nvjax.solvers.l1 import L1Fit, emptiest, fit_penalty
+from nvjax.solvers.lasso import Lasso
 
 # The penalties to try, as shares of the smallest one that admits no feature.
 SHARES = np.geomspace(1, 1e-3, 25)[1:]
 
 
 class PenaltySearch(NamedTuple):
-    """Held-out costs as `cost[gamma, penalty, fold]`; infinite where the budget is exceeded."""
+    """Held-out costs as `cost[gamma, penalty, fold]`, the penalties falling."""
 
     gammas: Floats
     penalties: Floats
     cost: Floats
 
-    def choice(self, one_standard_error: bool) -> tuple[float, float] | None:
+    def choice(self, one_standard_error: bool) -> tuple[float, float]:
         """The best gamma and penalty, or the largest penalty within a standard error of them."""
         mean = self.cost.mean(axis=-1)
-        if not np.isfinite(limit := mean.min()):
-            return None
+        limit = mean.min()
         if one_standard_error:
             folds = self.cost[np.unravel_index(mean.argmin(), mean.shape)]
             limit += folds.std() / np.sqrt(max(len(folds) - 1, 1))
@@ -53,14 +54,19 @@ class PenaltyPlan(NamedTuple):
         problem = Problem(**vars(fold.problems[0]) | {"gamma": gamma})
         task = make_task(problem, self.budget, self.forced)
         first = fit = emptiest(task)
-        cost = np.full(len(SHARES), np.inf)
+
+        def score(found: L1Fit | Solution) -> float:
+            policy = fold.policies(0, found.support, found.coef[None, found.support])
+            return float(fold.held_out_cost(0, found.support, *policy, clip=self.clip)[0])
+
+        cost = np.empty(len(SHARES))
         for number, share in enumerate(SHARES):
             fit = fit_penalty(task, share * first.penalty, fit)
             if len(fit.support) > self.budget:
+                # The solver raises any lower penalty to the one that fills the budget.
+                cost[number:] = score(Lasso(refit=self.refit).run(task))
                 break
-            coef = fit_support(problem, fit.support).coef if self.refit else fit.coef
-            policy = fold.policies(0, fit.support, coef[None, fit.support])
-            cost[number] = fold.held_out_cost(0, fit.support, *policy, clip=self.clip)[0]
+            cost[number] = score(fit_support(problem, fit.support) if self.refit else fit)
         return cost
 
     @in_float64
