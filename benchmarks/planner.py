@@ -135,7 +135,8 @@ def on_cluster(folder):
     last = few.groupby(["store", "product"]).tail(1)
     difference = np.abs(here.order(last) - there.order(last)).max()
     remark = f"{same} of {len(pairs)} rules have the same features; orders within {difference:.1g}"
-    show(f"the same on two Dask workers, {'one' if killed else 'none'} killed", measured, remark)
+    name = f"the same on two Dask workers, {'one' if killed else 'none'} killed"
+    show(name, measured, f"{remark}; the memory is the client's")
 
 
 def run() -> None:

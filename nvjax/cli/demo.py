@@ -11,6 +11,7 @@ from nvjax.learning.metrics import mean_cost
 from nvjax.learning.scaling import Scaling, gamma_unit
 from nvjax.tables.api import fit_policy
 from nvjax.tables.learn import learn_recipe
+from nvjax.tables.sample import SHRINK_RARE
 from nvjax.tables.summary import aligned, amount, needs_sentence, percent, rule_text
 
 SHORTAGE_COST, HOLDING_COST = COSTS = 2.0, 1.0
@@ -30,7 +31,7 @@ def _full_model_cost(sales: pd.DataFrame, cut: int) -> float:
         """Of the rows from `start` to `stop`. Weights hide them, so all fits have one shape."""
         weight = features.complete[:cut] & (np.arange(cut) < start)
         weight, y = weight / weight.sum(), demand[:cut]
-        X = Scaling.of(features.matrix[:cut], weight).apply(features.matrix)
+        X = Scaling.of(features.matrix[:cut], weight, SHRINK_RARE).apply(features.matrix)
         gamma *= gamma_unit(y, weight, *COSTS)
         problem = Problem(X[:cut], y, *COSTS, gamma=gamma, sample_weight=weight)
         orders = fit_support(problem, np.arange(X.shape[1])).predict(X[start:stop])

@@ -22,6 +22,8 @@ from nvjax.tables.splits import Timeline
 LARGEST_SIZE = 20
 # With fewer rows, neither a choice among settings nor a held-out score means anything.
 MIN_VALIDATION_ROWS = 12
+# Products of indicators vary in few rows. Every fit must scale them as cross-validation did.
+SHRINK_RARE = True
 # Columns are padded to a multiple of this. Series of one table differ by a few rare products.
 COLUMN_STEP = 64
 
@@ -120,7 +122,7 @@ class Sample:
 
     def fit(self, size: int, gamma: float | str, report: Report, *, bound: bool = False) -> Model:
         """What `SparseNewsvendor` fits, without the second that importing scikit-learn takes."""
-        gamma, scaling = self._gamma(gamma), Scaling.of(self.matrix, self.weight)
+        gamma, scaling = self._gamma(gamma), Scaling.of(self.matrix, self.weight, SHRINK_RARE)
         X, costs = scaling.apply(self.matrix), self.settings.costs
         problem = Problem(X, self.demand, *costs, gamma=gamma, sample_weight=self.weight)
         solver = self.settings.method()
@@ -144,6 +146,7 @@ class Sample:
             gammas="auto" if gamma is None else [self._gamma(gamma)],
             sizes=None if size is None else [size],
             always_include=self.forced,
+            shrink_rare=SHRINK_RARE,
             progress=report,
         ).fit(self.matrix, self.demand, self.weight)
         sweep, size, gamma = chosen.sweep_, int(chosen.size_), float(chosen.gamma_)

@@ -18,7 +18,8 @@ def test_the_rule_is_the_estimators_and_survives_its_file(fit, make_shop, tmp_pa
     recipe = learn_recipe(shop[:60], "demand", date="date", products=False).recipe
     features = recipe.build(shop, strict=False)
     rows = features.complete[:60]
-    model = nvjax.SparseNewsvendor(3, 2, 1).fit(features.matrix[:60][rows], shop.demand[:60][rows])
+    model = nvjax.SparseNewsvendor(3, 2, 1, shrink_rare=True)
+    model.fit(features.matrix[:60][rows], shop.demand[:60][rows])
     assert set(policy.rules[0].coefficients) == TRUE_FEATURES
     assert set(policy.columns) == {"date", "heat", "promo"}
 
@@ -46,6 +47,21 @@ def test_cross_validation_finds_the_rule_and_ignores_the_order_of_rows(fit, make
     policy = fit(shop, **tuned)
     assert set(policy.rules[0].coefficients) >= TRUE_FEATURES
     assert fit(shop.sample(frac=1, random_state=0), **tuned) == policy
+
+
+def test_a_tuned_rule_is_the_cross_validated_estimators(fit, make_shop):
+    shop = make_shop().assign(fair=np.arange(60) % 12 == 3)
+    shop["demand"] += 40 * shop.fair
+    rule = fit(shop, max_features=None, gamma=None, holdout=0).rules[0]
+    recipe = learn_recipe(shop, "demand", date="date", products=False).recipe
+    features = recipe.build(shop, strict=False)
+    rows = features.complete
+    folds = Timeline(np.flatnonzero(rows), 1, dated=True).folds()
+    model = nvjax.SparseNewsvendorCV(cv=folds).fit(features.matrix[rows], shop.demand[rows])
+    assert "fair" in rule.coefficients
+    assert rule.coefficients == pytest.approx(
+        {features.names[j]: model.coef_[j] for j in model.support_}, rel=1e-5
+    )
 
 
 def test_shuffling_rows_that_share_dates_changes_nothing(fit, make_shop):
