@@ -68,8 +68,8 @@ def one_series(folder):
     given = f"{FIT} sales.csv --max-features 8 --gamma auto --out policy.json"
     show("`nvjax demo`, empty cache", measure(folder, "demo"))
     show("`nvjax --help`", repeated(folder, "--help"))
-    show("`nvjax fit`, Yaz steak, given settings, first run", measure(folder, given))
-    show("the same, repeated", repeated(folder, given))
+    measure(folder, given)
+    show("`nvjax fit`, Yaz steak, given settings, repeated", repeated(folder, given))
     show("`nvjax order`", repeated(folder, "order policy.json tomorrow.csv"))
 
 
