@@ -68,7 +68,7 @@ def jobs(size):
 
 
 def report(frame):
-    table = frame.groupby(["sigma", "gamma", "n", "D", "d", "solver"], sort=False).first()
+    table = frame.groupby(["sigma", "gamma", "n", "D", "d", "solver"]).first()
     figure, axes = summary.panels(2, len(NOISES))
     for column, (sigma, gamma) in zip(axes.T, NOISES, strict=True):
         for ax, metric in zip(column, ["gap %", "seconds"], strict=True):
