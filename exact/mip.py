@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
-from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -16,7 +15,7 @@ from nvjax.core.precision import in_float64
 from nvjax.core.problem import Problem
 from nvjax.core.progress import Progress
 from nvjax.core.solution import ConvergenceWarning, Relaxation, Solution
-from nvjax.core.validation import optional_count, positive_number, positive_values
+from nvjax.core.validation import optional_count, positive_number, positive_values, relative_gap
 from nvjax.solvers.base import Solver, Task, make_task, with_bound
 from nvjax.solvers.local_search import LocalSearch, without_idle
 
@@ -77,8 +76,7 @@ class _Formulation(Solver):
             raise ValueError(f'backend must be "gurobi", "scip" or None, but is {self.backend!r}.')
         if self.time_limit is not None:
             positive_number("time_limit", self.time_limit, allow_infinite=True)
-        if not isinstance(self.gap, Real) or not 0 <= self.gap < 1:
-            raise ValueError(f"gap must be at least 0 and below 1, but is {self.gap!r}.")
+        relative_gap(self.gap)
         optional_count("threads", self.threads)
         if not isinstance(self.log, bool):
             raise ValueError(f"log must be True or False, but is {self.log!r}.")
