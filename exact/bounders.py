@@ -1,6 +1,5 @@
 """Two ways to work on the relaxations of nodes: a fast one, and one that any problem allows."""
 
-from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 
 from nvjax.core.bounds import Region
 from nvjax.core.candidates import Incumbent
+from nvjax.core.compiling import kernel
 from nvjax.core.design import Design, bucket
 from nvjax.core.devices import Lanes, choose_lanes
 from nvjax.core.fixed_support import fit_columns
@@ -93,7 +93,7 @@ class BySplitting:
         return _first(split(self.design, self.splitting, states, room, warm, ITERATIONS), count)
 
 
-@partial(jax.jit, static_argnames=("ridged", "lanes"))
+@kernel("ridged", "lanes")
 def _interior(
     design: Design, states: Array, room: Array, tol: Any, cutoff: Any, ridged: bool, lanes: Lanes
 ) -> Assessment:

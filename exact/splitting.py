@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nvjax.core.compiling import kernel
 from nvjax.core.design import Design
 from nvjax.core.interior_point import Fit
 from nvjax.core.precision import dot
@@ -60,7 +61,7 @@ class Splitting(NamedTuple):
     cost_unit: Float[Array, ""]
 
 
-@jax.jit
+@kernel()
 def prepare_splitting(
     design: Design, slots: Int[Array, " slots"], start: Fit
 ) -> tuple[Splitting, Float[Array, " numbers"]]:
@@ -100,7 +101,7 @@ class _Iterate(NamedTuple):
     level: Float[Array, "1 nodes"]
 
 
-@jax.jit
+@kernel()
 def split(
     design: Design,
     splitting: Splitting,

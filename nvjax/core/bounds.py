@@ -10,10 +10,10 @@ The largest gains that fit the budget therefore bound every policy within it.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from nvjax.core.compiling import kernel
 from nvjax.core.design import Design
 from nvjax.core.interior_point import Rows
 from nvjax.core.precision import epsilon
@@ -59,7 +59,7 @@ def gains(design: Design, slope: Float[Array, " features"]) -> Float[Array, " fe
     )
 
 
-@jax.jit
+@kernel()
 def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
     a = feasible(a, design.rows)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from nvjax.core.compiling import kernel
 from nvjax.core.design import EMPTY, Design, to_slots
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD, Fit, Rows, interior_point
@@ -93,7 +94,7 @@ def tie_margin(design: Design, objective: Float[Array, ""]) -> Float[Array, ""]:
     return TIE * objective + EXACT_TIE * design.rows.roundoff()
 
 
-@partial(jax.jit, static_argnames="lanes")
+@kernel("lanes")
 def best_of(
     design: Design, start: Incumbent, candidates: Candidates, rules: Rules, lanes: Lanes
 ) -> Incumbent:
@@ -171,5 +172,4 @@ def fit_slots(design: Design, slots: Any, lanes: Lanes) -> Incumbent:
     start = unfitted(len(design.rows.weight), len(slots))
     xp: Any = jnp if isinstance(slots, jax.Array) else np
     only = listed([start.slots])._replace(slots=xp.tile(slots, (LIST_LENGTH, 1)))
-    incumbent: Incumbent = best_of(design, start, only, Rules(barrier=COLD), lanes)
-    return incumbent
+    return best_of(design, start, only, Rules(barrier=COLD), lanes)

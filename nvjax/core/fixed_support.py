@@ -9,6 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from nvjax.core.compiling import kernel
 from nvjax.core.derivatives import (
     change,
     coefficient_change,
@@ -44,7 +45,7 @@ def centred_terms(
     return jnp.concatenate([jnp.ones_like(weight)[None], centred.T])
 
 
-@jax.jit
+@kernel()
 def fit_columns(columns: Float[Array, "rows features"], ridge: Float[Array, ""], rows: Rows) -> Fit:
     """The best policy on all of `columns`. Its intercept belongs to the centred data."""
     A = centred_terms(columns, rows.weight)
@@ -79,7 +80,7 @@ def _centred(columns: Array, rows: Rows) -> tuple[Array, Rows]:
     return jnp.concatenate([A[:1], slopes]), rows._replace(demand=demand)
 
 
-@jax.jit
+@kernel()
 def smooth_columns(
     columns: Float[Array, "rows features"],
     ridge: Float[Array, ""],
@@ -96,7 +97,7 @@ def smooth_columns(
     return fit._replace(coef=jnp.concatenate([intercept[None], values]))
 
 
-@jax.jit
+@kernel()
 def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
     """`fit_columns` with derivatives, and with the lowest best intercept for the data as given."""
     fit: Fit = fit_columns(*stop_gradient((columns, ridge, rows)))
@@ -111,7 +112,7 @@ def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
     )
 
 
-@jax.jit
+@kernel()
 def _extension(X: Array, s: Array, ridge: Array, rows: Rows) -> Array:
     """g(s). Its derivative in `s` avoids the square root, whose slope at 0 is infinite."""
     root = jnp.sqrt(stop_gradient(s))

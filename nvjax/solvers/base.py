@@ -89,7 +89,7 @@ class Task:
         held = slots != EMPTY
         policy = evaluate(self.problem, slots[held], fit.coef[1:][held])
         stats |= {"solves": int(solves), "iterations": int(iterations)}
-        return with_bound(replace(policy, stats=stats), bound)
+        return with_bound(replace(policy, stats=stats), float(bound))
 
     def proven(self, solution: Solution) -> Solution:
         """Mark a converged fit on a support that is known to be the best."""

@@ -1,7 +1,6 @@
 """Run one solver step on several demand columns that share their features."""
 
 from collections.abc import Callable
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -9,20 +8,22 @@ import jax
 import numpy as np
 
 from nvjax.core.candidates import Incumbent, fit_slots
+from nvjax.core.compiling import kernel
 from nvjax.core.design import Design, to_slots
 from nvjax.core.devices import Lanes, choose_lanes
 from nvjax.core.memory import fit_numbers
 from nvjax.solvers.base import Task
 
 
-@partial(jax.jit, static_argnames=("step", "lanes"))
+@kernel("step", "lanes")
 def _apply(
     step: Callable[..., Incumbent], lanes: Lanes, designs: Design, states: Any, settings: Any
-) -> Any:
+) -> Incumbent:
     def one(ridge: Any, rows: Any, state: Any) -> Incumbent:
         return step(designs._replace(ridge=ridge, rows=rows), state, *settings, Lanes())
 
-    return lanes.map(one, designs.ridge, designs.rows, states)
+    found: Incumbent = lanes.map(one, designs.ridge, designs.rows, states)
+    return found
 
 
 class Batch:
@@ -39,8 +40,7 @@ class Batch:
 
     def apply(self, step: Callable[..., Incumbent], states: Any, *settings: Any) -> Incumbent:
         """`step(design, state, *settings, lanes)` for every task."""
-        result: Incumbent = _apply(step, self.lanes, self.designs, states, settings)
-        return result
+        return _apply(step, self.lanes, self.designs, states, settings)
 
     def fit(self, support: Any) -> Incumbent:
         """Every task's best policy on `support`."""

@@ -30,8 +30,7 @@ SHORTLIST = 5
 def shortlist_step(design: Design, current: Incumbent, length: int, lanes: Lanes) -> Incumbent:
     """Add the best of the `length` most promising features. It can be jitted and vmapped."""
     ranked = shortlist(design, current, length)
-    best: Incumbent = best_of(design, current, ranked.candidates, Rules(), lanes)
-    return best
+    return best_of(design, current, ranked.candidates, Rules(), lanes)
 
 
 def certified_step(
@@ -42,7 +41,7 @@ def certified_step(
     If no addition gets below `ceiling`, the one returned need not be the best.
     """
     ranked = shortlist(design, current, length)
-    best: Incumbent = best_of(design, current, ranked.candidates, Rules(abandon=False), lanes)
+    best = best_of(design, current, ranked.candidates, Rules(abandon=False), lanes)
     rivals = np.flatnonzero(survivors(design, current, ranked, best, ceiling))
     held = to_support(current.slots)
     supports = [[*held, feature] for feature in rivals]

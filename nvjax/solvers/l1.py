@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nvjax.core.candidates import WARM
+from nvjax.core.compiling import kernel
 from nvjax.core.design import EMPTY, Design, slot_count, to_slots
 from nvjax.core.interior_point import COLD, Fit, interior_point
 from nvjax.core.memory import fit_numbers, require_memory
@@ -35,7 +36,7 @@ class L1Fit(NamedTuple):
     slope: Floats
 
 
-@jax.jit
+@kernel()
 def _solve(
     design: Design,
     slots: Int[Array, " slots"],

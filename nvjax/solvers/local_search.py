@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nvjax.core.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, Rules, best_of, fit_slots
+from nvjax.core.compiling import kernel
 from nvjax.core.design import Design, to_slots
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD
@@ -64,36 +65,34 @@ def plan_for(
     return Plan(forced, strides, exchanges)
 
 
-@jax.jit
+@kernel()
 def _singles(design: Design, current: Incumbent) -> Candidates:
     def contenders(design: Design, current: Incumbent) -> Candidates:
         ranked = shortlist(design, current, SHORTLIST)
         close = jnp.sum(ranked.gain >= CONTENDER * jnp.max(ranked.gain), dtype=jnp.int32)
         length = jnp.minimum(ranked.candidates.length, jnp.maximum(close, 1))
-        candidates: Candidates = ranked.candidates._replace(length=length)
-        return candidates
+        return ranked.candidates._replace(length=length)
 
     return focused(contenders, design, current)
 
 
-@jax.jit
+@kernel()
 def _moves(
     design: Design, current: Incumbent, forced: int, additions: int, length: int
 ) -> Candidates:
-    return focused(lambda *state: moves(*state, forced, additions, length), design, current)
+    propose = partial(moves, forced=forced, additions=additions, length=length)
+    return focused(propose, design, current)
 
 
 def _add_one(design: Design, current: Incumbent, lanes: Lanes) -> Incumbent:
-    best: Incumbent = best_of(design, current, _singles(design, current), Rules(), lanes)
-    return best
+    return best_of(design, current, _singles(design, current), Rules(), lanes)
 
 
 def _add(
     design: Design, current: Incumbent, forced: int, count: int, rough: bool, lanes: Lanes
 ) -> Incumbent:
     candidates = _moves(design, current, forced, count, 0)
-    best: Incumbent = best_of(design, current, candidates, Rules(COLD, rough=rough), lanes)
-    return best
+    return best_of(design, current, candidates, Rules(COLD, rough=rough), lanes)
 
 
 def _exchange(
@@ -101,8 +100,7 @@ def _exchange(
 ) -> Incumbent:
     candidates = _moves(design, current, forced, 0, count)
     rules = Rules(replace=False, first=True, close=True)
-    best: Incumbent = best_of(design, current, candidates, rules, lanes)
-    return best
+    return best_of(design, current, candidates, rules, lanes)
 
 
 def search(

@@ -68,7 +68,6 @@ def _search(
     return places, count
 
 
-@jax.jit
 def moves(
     design: Design, current: Incumbent, forced: int, additions: int, length: int
 ) -> Candidates:
@@ -88,9 +87,8 @@ def moves(
     pool, available = best_scores(promise, scale, min(POOL_PER_SLOT * count + 8, len(outside)))
     real = jnp.arange(len(pool)) < available
 
-    columns = design.terms(pool)[1:]
-    weight = curvature(design.rows, current.fit.residual)
-    among = dot(columns * weight[None, :], columns.T) + jnp.diag(design.ridge[pool])
+    weighted = design.columns[pool] * curvature(design.rows, current.fit.residual)[None, :] ** 0.5
+    among = dot(weighted, weighted.T) + jnp.diag(design.ridge[pool])
     cross = model.cross[:, pool]
     hessian = jnp.block([[model.hessian, cross], [cross.T, among]])
     slope = jnp.pad(model.slope[pool], (count + 1, 0))

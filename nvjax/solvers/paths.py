@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.candidates import WARM, Candidates, Incumbent, Rules, best_of, listed, unfitted
+from nvjax.core.compiling import kernel
 from nvjax.core.design import EMPTY, Design
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD, Rows
@@ -32,8 +33,7 @@ def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length:
         return single._replace(slots=jnp.broadcast_to(slots, single.slots.shape))
 
     def ranked(_: Array, current: Incumbent) -> Candidates:
-        candidates: Candidates = shortlist(design, current, length).candidates
-        return candidates
+        return shortlist(design, current, length).candidates
 
     def grow(step: Array, state: tuple[Incumbent, Array]) -> tuple[Incumbent, Array]:
         current, coefs = state
@@ -47,7 +47,7 @@ def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length:
     return Path(last.slots, coefs, last.reliable)
 
 
-@partial(jax.jit, static_argnames="lanes")
+@kernel("lanes")
 def greedy_paths(
     columns: Float[Array, "designs features rows"],
     usable: Bool[Array, "designs features"],

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.bounds import Region, dual_bound
+from nvjax.core.compiling import kernel
 from nvjax.core.design import Design
 from nvjax.core.least_squares import Ridge
 from nvjax.core.precision import dot, epsilon
@@ -172,7 +173,7 @@ def _first_point(design: Design, region: Region) -> _Point:
     return _Point(0 * mu, *on_rows, zero, m, s, 1 - s, zero, each / s, each / (1 - s))
 
 
-@jax.jit
+@kernel()
 def relax_region(
     design: Design, region: Region, tol: Any, max_iterations: Any, cutoff: Any = jnp.inf
 ) -> Relaxed:

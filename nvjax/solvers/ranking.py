@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from nvjax.core.candidates import LIST_LENGTH, Candidates, Incumbent
+from nvjax.core.compiling import kernel
 from nvjax.core.design import EMPTY, Design
 from nvjax.core.interior_point import Rows, factorise
 from nvjax.core.precision import dot
@@ -64,8 +65,8 @@ def curvature(rows: Rows, residual: Float[Array, " rows"]) -> Float[Array, " row
     distance = jnp.abs(residual) / width
     density = jnp.sum(rows.weight * jnp.maximum(1 - distance / DENSITY_REACH, 0.0))
     density /= DENSITY_REACH * width
-    kernel = rows.weight / (1 + distance)
-    return kernel * ((rows.shortage + rows.holding) * density / jnp.sum(kernel))
+    bell = rows.weight / (1 + distance)
+    return bell * ((rows.shortage + rows.holding) * density / jnp.sum(bell))
 
 
 def local_model(design: Design, current: Incumbent) -> Model:
@@ -133,7 +134,7 @@ class Shortlist(NamedTuple):
     slope: Float[Array, " features"]
 
 
-@jax.jit
+@kernel()
 def shortlist(design: Design, current: Incumbent, length: int) -> Shortlist:
     """The `length` features whose addition to `current` promises most."""
     model = local_model(design, current)

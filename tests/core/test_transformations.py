@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from nvjax.exact.splitting import prepare_splitting, split
 
 import nvjax
+from nvjax.core import compiling
 from nvjax.core.candidates import Rules, best_of, fit_slots
 from nvjax.core.design import to_slots
 from nvjax.core.devices import Lanes
 from nvjax.core.fixed_support import fit_columns
 from nvjax.solvers.base import make_task
 from nvjax.solvers.moves import moves
+from nvjax.solvers.paths import greedy_paths
 from nvjax.solvers.perspective import relax_region
 from nvjax.solvers.ranking import shortlist
 from nvjax.solvers.screening import survivors
@@ -93,7 +96,15 @@ def test_kernels_lower_for_cuda():
         design = task.design
         current = fit_slots(design, to_slots([0], task.slots), Lanes())
         ranked = shortlist(design, current, 5)
+        splitting, warm = prepare_splitting(design, current.slots, current.fit)
+        nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
+        settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
+        folds = np.stack([design.columns] * 2), np.stack([design.usable] * 2)
+        paths = partial(greedy_paths, lanes=Lanes(4))
         kernels = [
+            (prepare_splitting, design, current.slots, current.fit),
+            (split, design, splitting, *nodes, 20),
+            (paths, *folds, np.ones((4, 2)), settings, current.slots, 3, 5),
             (partial(best_of, lanes=Lanes(32)), design, current, ranked.candidates, Rules()),
             (shortlist, design, current, 5),
             (survivors, design, current, ranked, current),
@@ -105,6 +116,12 @@ def test_kernels_lower_for_cuda():
             exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments)
             assert exported.platforms == ("cuda",)
             assert "lapack" not in exported.mlir_module()
+
+
+def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(compiling, "CPU_OPTIONS", {"xla_no_such_option": False})
+    monkeypatch.setattr(compiling, "_options", compiling._options.__wrapped__)
+    assert compiling.kernel()(lambda x: x + 1)(1) == 2
 
 
 def test_the_library_loads_no_plotting_modelling_or_command_line():

@@ -77,7 +77,14 @@ def test_the_lasso_gets_the_penalty_with_the_best_held_out_cost():
     search = GridSearchCV(SparseNewsvendor(12, gamma=np.inf), {"solver": solvers}, cv=3).fit(X, y)
     assert search.best_index_ == 1
     np.testing.assert_allclose(model.coef_, search.best_estimator_.coef_, atol=1e-7)
-    assert len(SparseNewsvendorCV(2, cv=3, solver="lasso").fit(X, y).support_) == 2
+
+
+@pytest.mark.parametrize("budget", [2, 4])
+def test_the_lasso_keeps_to_the_budget_and_fills_it_only_if_that_pays(budget):
+    model = SparseNewsvendorCV(budget, cv=3, gammas=[99], solver="lasso").fit(X, y)
+    sizes = {"max_features": range(1, budget + 1)}
+    search = GridSearchCV(SparseNewsvendor(gamma=99, solver="lasso"), sizes, cv=3).fit(X, y)
+    assert list(model.support_) == list(search.best_estimator_.support_)
 
 
 def test_only_rare_columns_are_shrunk_more():

@@ -1,0 +1,64 @@
+"""The short cuts that only large problems take, and memory on millions of rows."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import nvjax
+from nvjax.core.near_rows import worth_merging
+from nvjax.solvers.base import make_task
+from tests.oracles import refit
+
+ROWS, FEATURES = 2048, 1024
+
+
+@pytest.fixture(scope="module")
+def data():
+    return nvjax.datasets.make_synthetic(ROWS, FEATURES, 5, snr=4, seed=3)
+
+
+def search_from(problem, support):
+    with jax.enable_x64(True):
+        task = make_task(problem, 7, ())
+        return task.solution(nvjax.LocalSearch().improve(task, support))
+
+
+@pytest.mark.parametrize("start", [[], [0, 1, 2, 3, 900, 901, 902], [*range(500, 507)]])
+def test_merged_rows_and_a_focus_on_few_features_keep_fits_exact(data, start):
+    assert worth_merging(ROWS, 8)
+    # From a poor start the first exchanges move too far for merged rows, and fall back on all.
+    weight = np.arange(ROWS) % 4
+    problem = nvjax.Problem(data.X[:, ::-1], data.y, 3, 1, 50, weight)
+    solution = search_from(problem, [FEATURES - 1 - j for j in start])
+    assert set(FEATURES - 1 - data.support) <= set(solution.support)
+    assert solution.objective == pytest.approx(refit(problem, solution.support), rel=1e-9)
+    for place in range(7):
+        others = np.delete(solution.support, place)
+        best_exchange = nvjax.solve(problem, 7, "greedy", always_include=others)
+        assert solution.objective <= best_exchange.objective * (1 + 1e-9)
+
+
+MILLIONS = """
+import json, resource, sys, numpy as np, nvjax
+rng = np.random.default_rng(0)
+X = rng.standard_normal((3_000_000, 20))
+y = 2 * X[:, 4] - X[:, 11] + rng.standard_normal(len(X))
+found = nvjax.solve(nvjax.Problem(X, y, 2, 1, 1e6), 2, nvjax.LocalSearch(exchanges=1))
+unit = 1 if sys.platform == "darwin" else 1024
+peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps([found.support.tolist(), found.objective, peak, X.nbytes]))
+"""
+
+
+def test_three_million_rows_take_memory_linear_in_the_data():
+    support, objective, peak, size = json.loads(
+        subprocess.check_output([sys.executable, "-c", MILLIONS])
+    )
+    assert support == [4, 11]
+    # The expected cost under standard normal noise is (b + h) times its density at the quantile.
+    assert objective == pytest.approx(3 * 0.36360, rel=2e-3)
+    assert peak < 4 * size + 1e9
