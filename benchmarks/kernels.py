@@ -62,7 +62,7 @@ def kernels(case):
         np.tile(bounder.first, (nodes, 1)),
     )
     products = sum(product(*sides, nodes, np.float32) for sides in [(D, n), (D, D), (n, D)])
-    splitting = milliseconds(bounder, *batch, np.inf) / ITERATIONS
+    splitting = milliseconds(bounder, *batch, np.inf) / ITERATIONS[1]
     yield f"splitting step, {nodes} nodes", splitting, "its three products", products
 
 

@@ -23,10 +23,11 @@ from .certificate import certificate
 from .nodes import FREE, IN, OUT, Assessment, States, room_in
 from .splitting import prepare_splitting, split
 
-# Iterations of the splitting in one visit to a node.
-ITERATIONS = 20
+# Iterations of the splitting in one visit to a small batch and to a large one. In a large tree most
+# nodes differ little from their parents, and the few that need more are visited again.
+ITERATIONS = (20, 12)
 # Nodes in a batch while few are open, and once many are. Most proofs never need the second size.
-CPU_BATCHES, ACCELERATOR_BATCHES = (8, 64), (64, 1024)
+CPU_BATCHES, ACCELERATOR_BATCHES = (8, 128), (64, 1024)
 # Vectors as long as a warm start that the splitting holds for each node.
 NODE_VECTORS = 8
 # The interior point method solves a node to this share of the gap that the search must reach.
@@ -73,7 +74,7 @@ class BySplitting:
     """Cheap iterations on many nodes at once. It needs a ridge, and is slow to prove a weak one."""
 
     name = "splitting"
-    most_visits = 8
+    most_visits = 10
 
     def __init__(
         self, task: Task, design: Design, start: Incumbent, batch_size: int | None
@@ -86,11 +87,11 @@ class BySplitting:
         self.batches = (batch_size, batch_size) if batch_size else (min(small, large), large)
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
-        count = len(states)
-        size = self.batches[count > self.batches[0]]
+        count, large = len(states), len(states) > self.batches[0]
+        size, steps = self.batches[large], ITERATIONS[large]
         states, warm = _filled(states, size), _filled(warm, size)
         room = room_in(states, self.budget)
-        return _first(split(self.design, self.splitting, states, room, warm, ITERATIONS), count)
+        return _first(split(self.design, self.splitting, states, room, warm, steps), count)
 
 
 @kernel("ridged", "lanes")

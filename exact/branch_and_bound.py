@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nvjax.core.bounds import dual_bound
-from nvjax.core.candidates import Incumbent, fit_slots
-from nvjax.core.design import to_slots
+from nvjax.core.candidates import Incumbent
 from nvjax.core.interior_point import ACCEPTED_GAP
 from nvjax.core.memory import BYTES_PER_NUMBER, memory_limit, require_memory
 from nvjax.core.progress import Progress
@@ -113,7 +112,7 @@ class BranchAndBound(Solver):
         except KeyboardInterrupt:
             stopped = "interrupted"
         if start is None:
-            start = fit_slots(task.design, to_slots(task.forced, task.slots), task.lanes())
+            start = task.fit(task.forced, task.lanes())
         return self._conclude(task, start, search, stopped)
 
     def _conclude(

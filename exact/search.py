@@ -7,22 +7,22 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from nvjax.core.candidates import Incumbent, fit_slots
-from nvjax.core.design import to_slots
-from nvjax.core.validation import Indices
+from nvjax.core.candidates import Incumbent
 from nvjax.solvers.base import Task
 from nvjax.solvers.greedy import certified_step
 from nvjax.solvers.local_search import LocalSearch
 
 from .bounders import Bounder
 from .frontier import Frontier, Nodes
-from .nodes import FREE, IN, Assessment, States, bounds_of, children, fixed, room_in, settled
+from .nodes import FREE, IN, OUT, Assessment, States, bounds_of, children, fixed, room_in, settled
 
 # A node is visited again, not split, while its bound trails its estimate by this share of the way
 # from the estimate to the cutoff.
-TRAILING = 0.3
+TRAILING = 0.1
 # The share of the search that goes to looking for better policies.
-HEURISTIC_SHARE = 0.05
+HEURISTIC_SHARE = 0.1
+# Many proofs end within this many nodes, sooner than a better policy could help them.
+QUICK_PROOF = 32
 # A rounded relaxation is worth a local search if it is within this share of the gap of the best.
 PROMISING = 0.5
 # A share this high means that taking the feature would leave the relaxation as it is.
@@ -46,7 +46,7 @@ class Search:
         self.frontier, self.unresolved = Frontier(), np.inf
         self.frontier.push(root, np.arange(1))
         self.lower_bound = float(root.bound[0])
-        self.nodes = self.steps = 0
+        self.nodes = 0
         self._tried: set[bytes] = set()
         self._began, self._heuristic_seconds = time.perf_counter(), 0.0
 
@@ -66,15 +66,12 @@ class Search:
             self.best, self.objective = policy, objective
         return objective
 
-    def _fit(self, support: Indices) -> Incumbent:
-        return fit_slots(self.task.design, to_slots(support, self.task.slots), self.lanes)
-
     def _finish(self, state: Any, bound: float) -> None:
         """Solve a node with at most one feature left to choose, by greedy's certified step."""
-        policy = self._fit(np.flatnonzero(state == IN))
+        policy = self.task.fit(np.flatnonzero(state == IN), self.lanes)
         if (state == FREE).any():
             design = self.task.design
-            free = np.pad(state != 0, (0, len(design.usable) - len(state)))
+            free = np.pad(state != OUT, (0, len(design.usable) - len(state)))
             design = design._replace(usable=jax.device_put(free & np.asarray(design.usable)))
             policy = certified_step(design, policy, 1, self.lanes, self.cutoff)
         self._offer(policy)
@@ -92,7 +89,7 @@ class Search:
                 np.append(forced, chosen),
                 PROMISING * (self.objective - self.lower_bound),
             )
-            if self._offer(self._fit(support)) < self.objective + near:
+            if self._offer(self.task.fit(support, self.lanes)) < self.objective + near:
                 self._offer(LocalSearch().improve(self.task, support))
         self._heuristic_seconds += time.perf_counter() - began
 
@@ -132,7 +129,8 @@ class Search:
         self.frontier.push(waiting, np.arange(len(waiting.bound)))
         if (wide := alive & ~again & ~last).any():
             self._split(_part(nodes, wide), _part(found, wide))
-            if self._heuristic_seconds < HEURISTIC_SHARE * (time.perf_counter() - self._began):
+            due = self._heuristic_seconds < HEURISTIC_SHARE * (time.perf_counter() - self._began)
+            if due and self.nodes > QUICK_PROOF:
                 deepest = np.argmin(np.where(wide, room_in(states, budget), np.inf))
                 self._round(states[deepest], found.effect[deepest])
 
@@ -147,14 +145,13 @@ class Search:
         small, large = self.bounder.batches
         nodes = self.frontier.pop(large if len(self.frontier) > 2 * large else small, self.cutoff)
         # A full solve of a relaxation costs more than finishing a node that is nearly done.
-        ready = nodes.visits >= self.bounder.most_visits * (self.bounder.most_visits > 1)
+        ready = (nodes.visits >= self.bounder.most_visits) | (self.bounder.most_visits == 1)
         ready &= self._can_finish(nodes.states)
         for state, bound in zip(nodes.states[ready], nodes.bound[ready], strict=True):
             if bound < self.cutoff:
                 self._finish(state, bound)
         if not ready.all():
             self._assess(_part(nodes, ~ready))
-        self.steps += 1
         proved = min(self.frontier.lowest(), self.cutoff, self.unresolved)
         self.lower_bound = max(self.lower_bound, proved)
 

@@ -1,7 +1,12 @@
 """The examples and the README's code run as they are written."""
 
+import os
 import re
 import runpy
+import shlex
+import shutil
+import subprocess
+import sysconfig
 from pathlib import Path
 
 import matplotlib
@@ -16,10 +21,35 @@ matplotlib.use("agg")
     [
         ("greedy_selection", r"optimal at 0\.\d+, with \[0 1 2 3 4\]"),
         ("sweep", r"Saturday +1\.0"),
-        ("own_model", r"\d\.\d"),
+        ("own_model", r"features \[0, 1, 2\]\nhalf-life \d+ days"),
     ],
 )
 def test_examples(name, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
+
+
+def readme_blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+
+
+def test_the_python_in_the_readme(capsys):
+    (block,) = readme_blocks("python")
+    exec(block, {})
+    assert "[0 1 2 3 4] optimal" in capsys.readouterr().out
+
+
+def test_the_commands_in_the_readme(tmp_path):
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
+    (block,) = readme_blocks("sh")
+    # The installation is the test command's own, and the demo has a test beside the commands.
+    install, demo, *lines = block.replace("\\\n", "").splitlines()
+    assert (install, demo) == ("pip install .", "nvjax demo")
+    environment = os.environ | {"NVJAX_CACHE_DIR": str(tmp_path / "cache")}
+    for line in lines:
+        program, *arguments = shlex.split(line)
+        command = [Path(sysconfig.get_path("scripts")) / program, *arguments]
+        output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert re.fullmatch(r"date,.*,order\n2015-11-07,.*,\d+\n", output)
+    assert (tmp_path / "report.html").stat().st_size > 10_000

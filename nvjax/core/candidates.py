@@ -12,6 +12,7 @@ from nvjax.core.compiling import kernel
 from nvjax.core.design import EMPTY, Design, to_slots
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD, Fit, Rows, interior_point
+from nvjax.core.losses import critical_quantile
 from nvjax.core.near_rows import Merged, worth_merging
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
@@ -78,6 +79,19 @@ def unfitted(rows: int, slots: int) -> Incumbent:
     parts += [np.True_, zero]
     fields: list[Any] = [np.full(slots, EMPTY, np.int32), Fit(*parts), zero, zero, zero, np.True_]
     return Incumbent(*fields)
+
+
+def featureless(rows: Rows, slots: int) -> Incumbent:
+    """The best policy on no features, which is a quantile and needs no solve. On the host."""
+    y, p, b, h = jax.device_get(rows)
+    order = critical_quantile(y, p, b, h)
+    residual = y - order
+    dual = np.where(residual > 0, b, -h) * (residual != 0)
+    # The rows on the quantile share what makes the multipliers sum to zero.
+    dual[residual == 0] = np.clip(-(p @ dual) / (p @ (residual == 0)), -h, b)
+    start = unfitted(len(y), slots)
+    parts: list[Any] = [np.pad([order], (0, slots)), residual, dual, p @ (dual * residual)]
+    return start._replace(fit=Fit._make([*parts, *start.fit[4:]]))
 
 
 def listed(slots: Any, keys: Any = None) -> Candidates:
@@ -170,6 +184,4 @@ def best_among(
 def fit_slots(design: Design, slots: Any, lanes: Lanes) -> Incumbent:
     """The best policy on `slots`, from a cold start."""
     start = unfitted(len(design.rows.weight), len(slots))
-    xp: Any = jnp if isinstance(slots, jax.Array) else np
-    only = listed([start.slots])._replace(slots=xp.tile(slots, (LIST_LENGTH, 1)))
-    return best_of(design, start, only, Rules(barrier=COLD), lanes)
+    return best_of(design, start, listed([slots]), Rules(barrier=COLD), lanes)

@@ -10,8 +10,16 @@ import jax
 import numpy as np
 
 from nvjax.core.bounds import Region, dual_bound
-from nvjax.core.candidates import LIST_LENGTH, Incumbent
-from nvjax.core.design import EMPTY, Design, column_moments, prepare, slot_count, with_demand
+from nvjax.core.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
+from nvjax.core.design import (
+    EMPTY,
+    Design,
+    column_moments,
+    prepare,
+    slot_count,
+    to_slots,
+    with_demand,
+)
 from nvjax.core.devices import Lanes, choose_lanes
 from nvjax.core.fixed_support import fit_support
 from nvjax.core.interior_point import ACCEPTED_GAP
@@ -80,6 +88,12 @@ class Task:
         """How to batch fixed-support solves."""
         numbers = fit_numbers(self.problem.n_rows, self.slots + 1)
         return choose_lanes(numbers, batch_size, LIST_LENGTH)
+
+    def fit(self, support: Any, lanes: Lanes) -> Incumbent:
+        """The best policy on `support`."""
+        if not len(support):
+            return featureless(self.design.rows, self.slots)
+        return fit_slots(self.design, to_slots(support, self.slots), lanes)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent`, with the lower bound that its multipliers prove."""

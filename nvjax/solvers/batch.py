@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from nvjax.core.candidates import Incumbent, fit_slots
+from nvjax.core.candidates import Incumbent
 from nvjax.core.compiling import kernel
-from nvjax.core.design import Design, to_slots
+from nvjax.core.design import Design
 from nvjax.core.devices import Lanes, choose_lanes
 from nvjax.core.memory import fit_numbers
 from nvjax.solvers.base import Task
@@ -34,7 +34,7 @@ class Batch:
         own = [(task.design.ridge, task.design.rows) for task in tasks]
         ridge, rows = jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *own)
         self.designs = first.design._replace(ridge=ridge, rows=rows)
-        self.count, self.slots = len(tasks), first.slots
+        self.tasks, self.count = tasks, len(tasks)
         numbers = fit_numbers(first.problem.n_rows, first.slots + 1)
         self.lanes = choose_lanes(numbers, batch_size, self.count)
 
@@ -44,7 +44,9 @@ class Batch:
 
     def fit(self, support: Any) -> Incumbent:
         """Every task's best policy on `support`."""
-        return self.apply(fit_slots, np.tile(to_slots(support, self.slots), (self.count, 1)))
+        fits = [task.fit(support, Lanes()) for task in self.tasks]
+        stacked: Incumbent = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+        return stacked
 
     def split(self, incumbents: Incumbent) -> list[Incumbent]:
         """One incumbent for each task."""

@@ -9,7 +9,7 @@ from nvjax.core.design import EMPTY, Design, bucket
 from nvjax.solvers.ranking import TINY, best_scores, curvature
 
 # The features looked at: the support's, this many more, and this many more for each slot.
-EXTRA_FEATURES, FEATURES_PER_SLOT = 64, 3
+EXTRA_FEATURES, FEATURES_PER_SLOT = 64, 2
 # Looking at them pays if they are at most this share of a matrix with at least so many numbers.
 LARGEST_SHARE, SMALLEST_MATRIX = 0.25, 2**19
 

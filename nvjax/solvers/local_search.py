@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from nvjax.core.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, Rules, best_of, fit_slots
+from nvjax.core.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, Rules, best_of
 from nvjax.core.compiling import kernel
-from nvjax.core.design import Design, to_slots
+from nvjax.core.design import Design
 from nvjax.core.devices import Lanes
 from nvjax.core.interior_point import COLD
 from nvjax.core.progress import Progress, Report
@@ -179,7 +179,7 @@ class LocalSearch(Solver):
         )
         return search(
             lambda step, current, *settings: step(design, current, *settings, lanes),
-            fit_slots(design, to_slots(support, task.slots), lanes),
+            task.fit(support, lanes),
             plan._replace(forced=len(task.forced)),
             task.report,
         )

@@ -9,6 +9,7 @@ from nvjax.exact import BranchAndBound, branch_and_bound, nodes, search
 
 import nvjax
 from nvjax.solvers.local_search import LocalSearch
+from tests.exact.cover import exact_cover
 from tests.oracles import clarabel, enumerate_optimum, random_problem, remark_3
 
 
@@ -25,8 +26,7 @@ def poor_start(monkeypatch):
     """Start from the first columns and use no heuristic, so that only the search finds optima."""
 
     def first_columns(_self, task, support):
-        filled = [*support, *task.free[: task.room]]
-        return search.fit_slots(task.design, search.to_slots(filled, task.slots), task.lanes())
+        return task.fit([*support, *task.free[: task.room]], task.lanes())
 
     monkeypatch.setattr(LocalSearch, "improve", first_columns)
     monkeypatch.setattr(search, "HEURISTIC_SHARE", 0)
@@ -106,6 +106,14 @@ def test_an_interrupt_during_the_start_still_gives_a_policy(monkeypatch):
     monkeypatch.setattr(LocalSearch, "improve", interrupt)
     solution = nvjax.solve(hard_problem(), 7, BranchAndBound(), always_include=[3])
     assert (list(solution.support), solution.stats["stopped"]) == ([3], "interrupted")
+
+
+@pytest.mark.parametrize("exists", [True, False])
+def test_the_exact_cover_reduction(exists):
+    cover = exact_cover(0, exists)
+    solution = nvjax.solve(cover.problem, cover.budget, BranchAndBound())
+    assert (solution.objective == pytest.approx(cover.threshold)) == exists
+    assert (solution.lower_bound <= cover.threshold) == cover.is_cover(solution.support) == exists
 
 
 def test_remark_3():
