@@ -4,6 +4,9 @@ VENV := .venv
 # The benchmarks' peers bring PyTorch with them, so they get an environment of their own.
 BENCH_VENV := .venv-bench
 
+# Without bytecode, every process that a target starts would parse JAX and scikit-learn again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test docs bench
 
 demo: $(VENV)/has-library

@@ -2,7 +2,9 @@
 
 import argparse
 import os
+import sys
 import time
+import traceback
 from importlib import import_module
 from importlib.metadata import version
 
@@ -36,14 +38,22 @@ def main():
     print(
         f"Device: {isolated(device)}; {os.cpu_count()} cores, {memory:.0f} GB, JAX {version('jax')}"
     )
+    failed = []
     for suite in suites:
         print(f"\n## {suite}", flush=True)
         started = time.perf_counter()
-        isolated(run, suite)
+        try:
+            isolated(run, suite)
+        except Exception:
+            traceback.print_exc()
+            failed.append(suite)
         print(f"\nThe suite took {time.perf_counter() - started:.0f} s.", flush=True)
+    if failed:
+        sys.exit(f"These suites failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":
+    # A fresh process can find this file's functions only under the module's real name.
     from benchmarks.__main__ import main as importable_main
 
     importable_main()

@@ -13,8 +13,9 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from nvjax.core.interior_point import Fit, Rows, factorise
+from nvjax.core.interior_point import Fit, Rows
 from nvjax.core.precision import dot, epsilon
+from nvjax.core.symmetric import factorise
 
 # In roundoffs of the largest singular value. A smaller one comes from collinear columns.
 COLLINEAR = 64.0

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.losses import pinball
 from nvjax.core.precision import dot, epsilon
+from nvjax.core.symmetric import factorise, upper_product
 
 # Well-posed fits take 10 to 20 iterations; extreme cost ratios on millions of rows take about 100.
 MAX_ITERATIONS = 250
@@ -90,9 +91,9 @@ class _Matrix(NamedTuple):
         return jnp.split(values, [rows, rows + terms])
 
     def gram(self, weight: Array) -> Array:
-        """`A diag(weight) A'`."""
+        """The upper triangle of `A diag(weight) A'`."""
         if self.kink is None:
-            return dot(self.dense * weight[None, :], self.dense.T)
+            return upper_product(self.dense * weight[None, :], self.dense)
         own, plus, minus = self._split(weight)
         return _Matrix(self.dense, None).gram(own) + jnp.diag(self.kink**2 * (plus + minus))
 
@@ -139,15 +140,6 @@ class _State(NamedTuple):
     stalled: Array
     beaten: Array
     iteration: Array
-
-
-def factorise(
-    matrix: Float[Array, "terms terms"], jitter: Float[Array, ""] | float
-) -> Float[Array, "terms terms"]:
-    """The lower Cholesky factor of a semidefinite matrix whose diagonal is raised by a share."""
-    diagonal = jnp.diagonal(matrix)
-    padded = matrix + jnp.diag(jnp.where(diagonal > 0, jitter * diagonal, 1.0))
-    return jax.lax.linalg.cholesky(padded, symmetrize_input=False)
 
 
 def _central_point(t: Array, residual: Array, mu: Array, total: Array) -> _Point:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from nvjax.core.interior_point import factorise
 from nvjax.core.precision import dot, epsilon
+from nvjax.core.symmetric import factorise, upper_product
 
 # In roundoffs. It only keeps the factorisation from failing, and is too small to slow a method.
 JITTER = 16.0
@@ -22,7 +22,7 @@ class Ridge(NamedTuple):
     @classmethod
     def of(cls, A: Float[Array, "features rows"]) -> "Ridge":
         """Factorise for `A`."""
-        gram = dot(A.T, A) if len(A) > A.shape[1] else dot(A, A.T)
+        gram = upper_product(A.T, A.T) if len(A) > A.shape[1] else upper_product(A, A)
         identity = jnp.eye(len(gram), dtype=A.dtype)
         return cls(A, factorise(gram + identity, JITTER * epsilon(A)))
 

@@ -18,9 +18,10 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from nvjax.core.derivatives import COLLINEAR, JITTER
-from nvjax.core.interior_point import Fit, Rows, factorise
+from nvjax.core.interior_point import Fit, Rows
 from nvjax.core.losses import smoothed_pinball_loss
 from nvjax.core.precision import dot, epsilon
+from nvjax.core.symmetric import factorise
 
 # A usual bandwidth takes 10 to 40 steps, and one a million times narrower up to about 250.
 MAX_STEPS = 400

@@ -24,6 +24,8 @@ NO_EFFECT = 1e-7
 SIZES = (16, 32, 64, 128)
 # How many features beyond twice the support may enter a working set at once.
 NEWCOMERS = 8
+# A feature whose slope at the last solution is this share of the new penalty may well enter.
+LIKELY = 0.65
 
 
 class L1Fit(NamedTuple):
@@ -103,7 +105,9 @@ def fit_penalty(task: Task, penalty: float, start: L1Fit) -> L1Fit:
         violators = int(np.sum(steepness > penalty * (1 + AT_PENALTY)))
         if solved and not violators:
             return current._replace(penalty=penalty)
-        needed = forced + len(working) + min(violators, len(working) + NEWCOMERS)
+        # Slopes rise as the penalty falls. Taking in those just below it saves a second solve.
+        likely = int(np.sum(steepness > penalty * (1 if solved else LIKELY)))
+        needed = forced + len(working) + min(likely, len(working) + NEWCOMERS)
         spare = _capacity(needed, forced + len(task.free)) - forced - len(working)
         working = np.append(working, outside[np.argsort(-steepness, kind="stable")[:spare]])
         current, solved = _fit(task, working, penalty, current), True

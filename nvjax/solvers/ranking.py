@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 from nvjax.core.candidates import LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.compiling import kernel
 from nvjax.core.design import EMPTY, Design
-from nvjax.core.interior_point import Rows, factorise
+from nvjax.core.interior_point import Rows
 from nvjax.core.precision import dot
+from nvjax.core.symmetric import factorise
 
 # The kernel's width as a share of the mean absolute residual.
 KERNEL_WIDTH = 0.15

@@ -47,7 +47,7 @@ import json, resource, sys, numpy as np, nvjax
 rng = np.random.default_rng(0)
 X = rng.standard_normal((3_000_000, 20))
 y = 2 * X[:, 4] - X[:, 11] + rng.standard_normal(len(X))
-found = nvjax.solve(nvjax.Problem(X, y, 2, 1, 1e6), 2, nvjax.LocalSearch(exchanges=1))
+found = nvjax.solve(nvjax.Problem(X, y, 2, 1, 1e6), 2, nvjax.LocalSearch(2, exchanges=1))
 unit = 1 if sys.platform == "darwin" else 1024
 peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(json.dumps([found.support.tolist(), found.objective, peak, X.nbytes]))
