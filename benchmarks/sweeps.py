@@ -35,4 +35,4 @@ def run():
     ratio = searching / ours.seconds
     row("GridSearchCV", searching, searching / paths, ratio, f"{-search.best_score_:.4f}")
     row("quantes' l0_path", "", quantes, quantes / each, "")
-    print(f"\nKernels compiled by the sweep: {len(compiled)}, in {ours.compiling:.1f} s.")
+    print(f"\nKernels compiled by the sweep: {', '.join(compiled)}; in {ours.compiling:.1f} s.")

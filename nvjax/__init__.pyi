@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import exact as exact  # type: ignore[attr-defined]  # It lies beside nvjax until installed.
+from . import tables as tables
 from .core.fixed_support import dual_objective as dual_objective
 from .core.fixed_support import fit_support as fit_support
 from .core.losses import pinball_loss as pinball_loss

@@ -5,7 +5,6 @@ from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from nvjax.core.precision import is_traced
 
@@ -20,8 +19,12 @@ def _options() -> dict[str, Any]:
     """The options that apply here. XLA refuses one that it no longer has."""
     if jax.default_backend() != "cpu":
         return {}
+
+    def option_check() -> None:
+        """An empty kernel."""
+
     try:
-        jax.jit(lambda x: x, compiler_options=CPU_OPTIONS).lower(np.int32(0)).compile()
+        jax.jit(option_check, compiler_options=CPU_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return CPU_OPTIONS

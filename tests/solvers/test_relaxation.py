@@ -43,6 +43,7 @@ def test_agrees_with_clarabel_and_returns_a_feasible_point(seed):
 @pytest.mark.parametrize(
     ("shape", "noise", "gamma", "expected"),
     [
+        ((100, 30, 5), {"snr": 10}, 50, 0.31899),
         ((500, 100, 10), {"snr": 10}, 1, 1.16672),
         ((500, 100, 10), {"snr": 10}, 50, 0.41421),
         ((500, 100, 50), {"sigma": 10}, 50, 9.86209),
