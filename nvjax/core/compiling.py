@@ -10,7 +10,7 @@ from nvjax.core.precision import is_traced
 
 T = TypeVar("T")
 
-# XLA's older code generator for CPUs compiles these kernels in half the time, and they run as fast.
+# XLA's older code generator for CPUs compiles in half the time, and most kernels run as fast.
 CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 

@@ -21,7 +21,6 @@ from jaxtyping import Array, Bool, Float
 
 from nvjax.core.bounds import gains
 from nvjax.core.candidates import Incumbent, tie_margin
-from nvjax.core.compiling import kernel
 from nvjax.core.design import Design
 from nvjax.core.near_rows import nearest_rows
 from nvjax.core.precision import dot
@@ -121,7 +120,8 @@ def _ruled_out(near: _Near, x: Array, lam: Array, g: Array, allowed: Array) -> A
     return jax.lax.while_loop(lambda s: ~s[1].all() & (s[2] < MAX_ROUNDS), one_round, first)[1]
 
 
-@kernel()
+# Not a `kernel`: the code generator that compiles sooner makes this one run 40% slower.
+@jax.jit
 def survivors(
     design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent, ceiling: float = jnp.inf
 ) -> Bool[Array, " features"]:
