@@ -1,11 +1,29 @@
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+
+
+@pytest.fixture
+def own_folders(tmp_path, monkeypatch):
+    """Work in an empty folder, and keep the compilation cache out of the home and other tests."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NVJAX_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.delenv("NVJAX_DEBUG", raising=False)
+    before = {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+    reset_cache()
 
 
 @pytest.fixture

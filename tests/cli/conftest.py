@@ -2,30 +2,16 @@ import shlex
 from pathlib import Path
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from nvjax.cli.main import main
 
-CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
-
 
 @pytest.fixture(autouse=True)
-def _own_folders(tmp_path, monkeypatch):
-    """Work in an empty folder, and keep the compilation cache out of the home and other tests."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("NVJAX_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.delenv("NVJAX_DEBUG", raising=False)
-    before = {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
-    jax.config.update("jax_compilation_cache_dir", None)
-    reset_cache()
-    yield
-    for name, value in before.items():
-        jax.config.update(name, value)
-    reset_cache()
+def _in_own_folders(own_folders):
+    """Every test of a command works in its own folders."""
 
 
 @pytest.fixture
