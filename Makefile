@@ -7,16 +7,22 @@ BENCH_VENV := .venv-bench
 # Without bytecode, every process that a target starts would parse JAX and scikit-learn again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test docs bench
+.PHONY: demo test layers docs bench
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
 
-test: docs
+test: layers docs
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --quiet
+
+# import-linter reads a copy that is laid out as it is installed, with exact inside nvjax.
+layers: $(VENV)/has-tests
+	rm -rf build/layers && mkdir -p build/layers
+	cp -R nvjax pyproject.toml build/layers && cp -R exact build/layers/nvjax
+	cd build/layers && $(abspath $(VENV))/bin/lint-imports --no-cache
 
 docs: $(VENV)/has-tests
 	$(VENV)/bin/mkdocs build --strict --quiet

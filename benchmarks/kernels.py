@@ -3,17 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from nvjax.exact.bounders import ITERATIONS, BySplitting
 
 import nvjax
 from benchmarks.common import Case, row, table, timed
 from nvjax.core.bounds import dual_bound
-from nvjax.core.candidates import fit_slots
 from nvjax.core.design import prepare
-from nvjax.core.devices import Lanes
-from nvjax.solvers.base import make_task
-from nvjax.solvers.perspective import relax_region
-from nvjax.solvers.ranking import shortlist
+from nvjax.core.fit.candidates import fit_slots
+from nvjax.core.runtime.batching import Batching
+from nvjax.exact.branch_and_bound.bounders import ITERATIONS, BySplitting
+from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.steps.ranking import shortlist
+from nvjax.solvers.task import make_task
 
 CASES = [Case(1000, 1000, 10), Case(5000, 2000, 50, "sigma 1")]
 # Small products are timed in a loop on the device, as the kernels run them.
@@ -50,8 +50,8 @@ def kernels(case):
     yield "dual bound", bound, "a pass over X", one_pass
     ranking = milliseconds(shortlist, design, start, 5)
     yield "ranking all features", ranking, "its product", product(D, n, k + 1)
-    steps = int(fit_slots(design, start.slots, Lanes()).iterations)
-    fitting = milliseconds(fit_slots, design, start.slots, Lanes()) / steps
+    steps = int(fit_slots(design, start.slots, Batching()).iterations)
+    fitting = milliseconds(fit_slots, design, start.slots, Batching()) / steps
     yield "interior point step", fitting, "its Gram matrix", product(k, n, k)
     relaxing = milliseconds(relax_region, design, task.region, 1e-9, 2) / 2
     yield "relaxation step", relaxing, "its Gram matrix", product(D, n, D)

@@ -14,7 +14,9 @@ from sklearn.preprocessing import StandardScaler
 
 import nvjax
 from benchmarks.common import HOLDING, QUANTILE, SHORTAGE, row, table
-from nvjax.tables.learn import learn_recipe
+from nvjax.tables.demand.series import DemandSeries
+from nvjax.tables.features.generation import generate_recipe
+from nvjax.tables.features.sources import FeatureOptions
 
 BAKERY = Path(__file__).parents[1] / "examples" / "data" / "bakery.parquet"
 # scikit-learn's alphas. `lasso_path` solves QuantileRegressor's problem, in a fraction of the time.
@@ -57,9 +59,8 @@ def tuned_l1(X, y, later):
 def score(frame):
     """For each method, the test cost relative to the training quantile's, and the features used."""
     cut = len(frame) * 3 // 4
-    features = learn_recipe(frame.iloc[:cut], "demand", date="date").recipe.build(
-        frame, strict=False
-    )
+    recipe, _ = generate_recipe(DemandSeries(frame.iloc[:cut], "demand", "date"), FeatureOptions())
+    features = recipe.build(frame, strict=False)
     X, y = features.matrix, frame["demand"].to_numpy(float)
     train, test = np.flatnonzero(features.complete[:cut]), np.arange(cut, len(frame))
     base = X[:, [" * " not in name for name in features.names]]

@@ -1,4 +1,4 @@
-from .branch_and_bound import BranchAndBound as BranchAndBound
-from .mip import BigM as BigM
-from .mip import Perspective as Perspective
-from .mip_search import BackendUnavailableError as BackendUnavailableError
+from .branch_and_bound.solver import BranchAndBound as BranchAndBound
+from .mip.backend import BackendUnavailableError as BackendUnavailableError
+from .mip.formulations import BigM as BigM
+from .mip.formulations import Perspective as Perspective

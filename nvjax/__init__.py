@@ -4,6 +4,11 @@
 neither JAX nor scikit-learn start quickly.
 """
 
+import sys
+
 import lazy_loader
 
+from nvjax.moved import MovedModules
+
+sys.meta_path.append(MovedModules())
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,1 +1,1 @@
-"""The command line: commands, progress and the report."""
+"""The command line."""

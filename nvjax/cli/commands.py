@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nvjax.cli.reading import split_names, with_reading_options
+from nvjax.cli.file_options import split_names, with_reading_options
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
@@ -78,7 +78,7 @@ def fit(
         _option("--gamma", "G", "Inverse ridge, inf or auto. Cross-validated if absent.", RULE),
     ] = None,
     keep: Annotated[
-        list[str] | None, _option("--keep", "NAMES", "Features or columns to force in.", RULE)
+        list[str] | None, _option("--keep", "NAMES", "FeatureMatrix or columns to force in.", RULE)
     ] = None,
     solver: Annotated[
         str | None,
@@ -119,34 +119,11 @@ def fit(
     ] = None,
 ) -> int:
     """Learn a policy from a table of past demand."""
+    arguments = locals() | {"products": not no_products, "past_demand": not no_past_demand}
+    arguments |= {name: split_names(arguments[name]) for name in ("by", "drop", "keep")}
     from nvjax.cli.fit import run
 
-    return run(
-        file,
-        reading,
-        costs=(shortage_cost, holding_cost, service_level),
-        gamma=gamma,
-        by=split_names(by),
-        drop=split_names(drop),
-        keep=split_names(keep),
-        jobs=jobs,
-        scheduler=scheduler,
-        out=out,
-        report=report,
-        as_json=as_json,
-        quiet=quiet,
-        target=target,
-        date=date,
-        horizon=horizon,
-        max_features=max_features,
-        solver=solver,
-        time_limit=time_limit,
-        products=not no_products,
-        past_demand=not no_past_demand,
-        holdout=holdout,
-        max_generated=max_generated,
-        max_cells=max_cells,
-    )
+    return run(arguments)
 
 
 @app.command()
@@ -165,18 +142,17 @@ def order(
     quiet: Quiet = False,
 ) -> int:
     """Write a table's rows with an order column."""
-    from nvjax.cli import use
+    from nvjax.cli.saved_policy import Request, order
 
-    request = use.Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
-    return use.order(request, out)
+    return order(Request(policy, file, history, history_sheet, reading, pack, rounding, quiet), out)
 
 
 @app.command()
 def show(policy: PolicyFile, as_json: Json = False) -> int:
     """Print a policy's rules, what they need, and how they scored."""
-    from nvjax.cli import use
+    from nvjax.cli.saved_policy import show
 
-    return use.show(policy, as_json)
+    return show(policy, as_json)
 
 
 @app.command()
@@ -193,10 +169,10 @@ def evaluate(
     quiet: Quiet = False,
 ) -> int:
     """Score a policy on later rows whose demand is known."""
-    from nvjax.cli import use
+    from nvjax.cli.saved_policy import Request, evaluate
 
-    request = use.Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
-    return use.evaluate(request, as_json)
+    request = Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
+    return evaluate(request, as_json)
 
 
 @app.command()

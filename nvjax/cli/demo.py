@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 
 from nvjax.cli.cache import use_compilation_cache
-from nvjax.core.fixed_support import fit_support
 from nvjax.core.problem import Problem
 from nvjax.datasets.yaz import load_yaz
 from nvjax.learning.metrics import mean_cost
-from nvjax.learning.scaling import Scaling, gamma_unit
+from nvjax.learning.pipeline import TrainingSet, gamma_unit
+from nvjax.solvers.local_search import LocalSearch
 from nvjax.tables.api import fit_policy
-from nvjax.tables.learn import learn_recipe
-from nvjax.tables.sample import SHRINK_RARE
-from nvjax.tables.summary import aligned, amount, needs_sentence, percent, rule_text
+from nvjax.tables.demand.series import DemandSeries
+from nvjax.tables.features.generation import generate_recipe
+from nvjax.tables.features.sources import FeatureOptions
+from nvjax.tables.fitting.training_rows import SCALER
+from nvjax.tables.policy.summary import aligned, amount, needs_sentence, percent, rule_text
 
 SHORTAGE_COST, HOLDING_COST = COSTS = 2.0, 1.0
 # Given, not cross-validated, so that the first run has little to compile.
@@ -24,17 +26,18 @@ FULL_MODEL_GAMMAS = (0.003, 0.02, 0.15)
 
 def _full_model_cost(sales: pd.DataFrame, cut: int) -> float:
     """The held-out cost of a rule on every feature, its ridge chosen on the last training days."""
-    recipe = learn_recipe(sales[:cut], "demand", date="date").recipe
+    recipe, _ = generate_recipe(DemandSeries(sales[:cut], "demand", "date"), FeatureOptions())
     features, demand = recipe.build(sales, strict=False), sales["demand"].to_numpy(float)
 
     def cost(gamma: float, start: int, stop: int) -> float:
         """Of the rows from `start` to `stop`. Weights hide them, so all fits have one shape."""
         weight = features.complete[:cut] & (np.arange(cut) < start)
-        weight, y = weight / weight.sum(), demand[:cut]
-        X = Scaling.of(features.matrix[:cut], weight, SHRINK_RARE).apply(features.matrix)
-        gamma *= gamma_unit(y, weight, *COSTS)
-        problem = Problem(X[:cut], y, *COSTS, gamma=gamma, sample_weight=weight)
-        orders = fit_support(problem, np.arange(X.shape[1])).predict(X[start:stop])
+        problem = Problem(features.matrix[:cut], demand[:cut], *COSTS, sample_weight=weight)
+        training = TrainingSet([problem], np.arange(problem.n_features), SCALER)
+        (solution,) = training.fit(
+            [problem.n_features], [gamma * gamma_unit(problem)], LocalSearch()
+        )
+        orders = solution.predict(features.matrix[start:stop])
         return mean_cost(demand[start:stop], np.maximum(orders, 0), *COSTS)
 
     best = min(FULL_MODEL_GAMMAS, key=lambda gamma: cost(gamma, round(TRAINING_SHARE * cut), cut))

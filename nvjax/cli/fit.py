@@ -1,7 +1,6 @@
 """The work of `nvjax fit`."""
 
 import logging
-from collections.abc import Sequence
 from typing import Any
 
 from nvjax.cli.cache import use_compilation_cache
@@ -13,11 +12,11 @@ from nvjax.cli.output import (
     print_json,
     print_text,
 )
-from nvjax.core.progress import reporter
+from nvjax.core.runtime.progress import reporter
+from nvjax.tables.files.read import load_table
+from nvjax.tables.files.read_options import ReadOptions
 from nvjax.tables.messages import Message, tell_notes
-from nvjax.tables.options import ReadOptions
-from nvjax.tables.read import load_table
-from nvjax.tables.summary import describe
+from nvjax.tables.policy.summary import describe
 
 # The lines of the table of series that `fit` prints; `show` prints them all.
 SHOWN_SERIES = 12
@@ -30,67 +29,37 @@ def _number_or_word(text: str | None) -> float | str | None:
         return text
 
 
-def run(
-    file: str,
-    reading: dict[str, Any],
-    *,
-    costs: tuple[float | None, float | None, float | None],
-    gamma: str | None,
-    by: Sequence[str],
-    drop: Sequence[str],
-    keep: Sequence[str],
-    jobs: int | None,
-    scheduler: str | None,
-    out: str | None,
-    report: str | None,
-    as_json: bool,
-    quiet: bool,
-    **options: Any,
-) -> int:
-    """Fit, save and print a policy. `options` are the other fields of `Settings`."""
+def run(arguments: dict[str, Any]) -> int:
+    """Fit, save and print a policy. `arguments` are the command's, by their Python names."""
+    file, out, report, date = (arguments[name] for name in ("file", "out", "report", "date"))
     check_outputs({"--out": out, "--report": report}, [file])
-    dates = [] if options["date"] is None else [options["date"]]
-    table = load_table(file, ReadOptions(**reading), dates=dates, drop=drop)
+    reading, dates = ReadOptions(**arguments["reading"]), [] if date is None else [date]
+    table = load_table(file, reading, dates=dates, drop=arguments["drop"])
 
     # A mistake in the file is reported without the wait for JAX.
-    from nvjax.tables.many import Placement, fit_table
-    from nvjax.tables.settings import Settings, unit_costs
+    from nvjax.tables.fitting.all_series import fit_table
+    from nvjax.tables.fitting.settings import FitSettings
 
     use_compilation_cache()
-    settings = Settings(
-        costs=unit_costs(*costs),
-        gamma=_number_or_word(gamma),
-        keep=tuple(keep),
-        for_report=report is not None,
-        **options,
-    )
-    placement = Placement(jobs, scheduler, use_compilation_cache)
+    settings = FitSettings.among(arguments | {"gamma": _number_or_word(arguments["gamma"])})
     # Dask logs a traceback for a lost scheduler, which the failed series already report.
     logging.getLogger("distributed.client").disabled = True
-    messages = Messages(quiet)
+    messages = Messages(arguments["quiet"])
     tell_notes(messages, table.notes)
     if out is None:
         messages(Message("note", "without --out, the policy is shown and not saved"))
-    with reporter(not quiet) as draw:
-        fitted = fit_table(
-            table.frame,
-            settings,
-            by=by,
-            drop=drop,
-            conventions=table.conventions,
-            placement=placement,
-            tell=messages,
-            report=draw,
-        )
+    with reporter(not messages.quiet) as draw:
+        prepare = use_compilation_cache
+        fitted = fit_table(table.frame, table.conventions, settings, messages, draw, prepare)
     policy = fitted.policy
     if out is not None:
         policy.save(out)
-    if as_json:
+    if arguments["as_json"]:
         print_json(policy_json(policy), messages)
     else:
         print_text(describe(policy, SHOWN_SERIES))
     if report is not None:
-        from nvjax.cli.report import write_report
+        from nvjax.tables.report.page import write_report
 
         write_report(fitted, report)
     return PARTLY_DONE if policy.failures else 0

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from nvjax.tables.columns import TableError
+from nvjax.tables.demand.keys import Key
+from nvjax.tables.errors import TableError
+from nvjax.tables.files.write import check_writable
 from nvjax.tables.messages import Message
-from nvjax.tables.policy import Policy
-from nvjax.tables.rule import Rule
-from nvjax.tables.series import Key
-from nvjax.tables.summary import printable
-from nvjax.tables.write import check_writable
+from nvjax.tables.policy.policy import Policy
+from nvjax.tables.policy.rule import Rule
+from nvjax.tables.policy.summary import printable
 
 # The exit code when some series failed, and the results of the others were written.
 PARTLY_DONE = 3

@@ -1,1 +1,1 @@
-"""The problem, its solution, the losses, the fixed-support solver and the dual bounds."""
+"""The problem, its solution, the losses and the dual bounds. Everything else builds on these."""

@@ -5,29 +5,38 @@ objective of at least
 
     (p a) . y - sum over S of gain_j,    gain_j = (x_j . p a)^2 / (2 ridge_j).
 
-The largest gains that fit the budget therefore bound every policy within it.
+No support within the budget gains more than the one with the largest gains, so that one gives a
+bound for them all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.compiling import kernel
 from nvjax.core.design import Design
-from nvjax.core.interior_point import Rows
-from nvjax.core.precision import epsilon
+from nvjax.core.rows import Rows
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.precision import array_module, epsilon
 
-# In roundoffs of the terms summed. Taken off a bound, so that rounding cannot lift it too high.
+# A bound is lowered by this many machine epsilons of its terms, to cover rounding error.
 SAFETY = 64.0
 
 
 class Region(NamedTuple):
-    """The supports that hold all of `inside` and at most `room` of `free`."""
+    """The supports that hold all of `inside` and at most `free_slots` of `free`."""
 
-    inside: Bool[Array, " features"]
-    free: Bool[Array, " features"]
-    room: Int[Array, ""]
+    inside: Bool[Any, "*batch features"]
+    free: Bool[Any, "*batch features"]
+    free_slots: Int[Any, " *batch"]
+
+    def largest_gain(self, gain: Float[Any, "*batch features"]) -> tuple[Any, Any]:
+        """The most that any of the supports gains, and the free features' gains, largest first."""
+        xp = array_module(gain)
+        ranked = -xp.sort(-xp.where(self.free, gain, 0.0), axis=-1)
+        chosen = xp.arange(gain.shape[-1]) < xp.asarray(self.free_slots)[..., None]
+        total = xp.where(self.inside, gain, 0.0).sum(-1) + xp.where(chosen, ranked, 0.0).sum(-1)
+        return total, ranked
 
 
 def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
@@ -38,9 +47,9 @@ def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
     """
     p, b, h = rows.weight, rows.shortage, rows.holding
     a = jnp.clip(a, -h, b)
-    room = jnp.minimum(b - a, a + h)
-    total = jnp.sum(p * room)
-    a = a - room * jnp.clip(jnp.sum(p * a) / jnp.where(total > 0, total, 1.0), -1.0, 1.0)
+    margin = jnp.minimum(b - a, a + h)
+    total = jnp.sum(p * margin)
+    a = a - margin * jnp.clip(jnp.sum(p * a) / jnp.where(total > 0, total, 1.0), -1.0, 1.0)
     up, down = jnp.sum(p * jnp.maximum(a, 0.0)), jnp.sum(p * jnp.maximum(-a, 0.0))
     side = jnp.where(a > 0, up, down)
     return a * jnp.minimum(up, down) / jnp.where(side > 0, side, 1.0)
@@ -64,9 +73,7 @@ def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Floa
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
     a = feasible(a, design.rows)
     linear, gain = linear_term(a, design.rows), gains(design, design.slopes(a))
-    ranked = -jnp.sort(-jnp.where(region.free, gain, 0.0))
-    quadratic = jnp.sum(jnp.where(region.inside, gain, 0.0))
-    quadratic += jnp.sum(jnp.where(jnp.arange(len(gain)) < region.room, ranked, 0.0))
-    # `s a` is feasible too, for any s in [0, 1]; take the best.
+    quadratic, _ = region.largest_gain(gain)
+    # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
     s = jnp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
     return jnp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)

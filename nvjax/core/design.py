@@ -5,9 +5,6 @@ of about the same size then share compiled code.
 """
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
-from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
-from nvjax.core.interior_point import Rows
-from nvjax.core.precision import dot
-from nvjax.core.problem import Problem, shares
-from nvjax.core.validation import Floats, Indices
+from nvjax.core.arrays import Floats, Indices
+from nvjax.core.problem import Problem, costs_of, weights_of
+from nvjax.core.rows import Rows
+from nvjax.core.runtime.precision import dot
+from nvjax.core.scaling import Moments, centred_demand, column_moments
 
 # Marks a slot of a support that holds no feature.
 EMPTY = -1
@@ -29,21 +27,13 @@ STEPS_PER_DOUBLING = 8
 FEW_ROWS = 4096
 # XLA reads host memory in place only if it starts on a multiple of this many bytes.
 ALIGNMENT = 64
-# Numbers in a block that stays in the processor's cache while it is worked on, and its width.
-BLOCK, BLOCK_WIDTH = 62500, 250
-# A matrix with this many numbers is centred in so many parts at once.
-THREADED_SIZE, PARTS = 2**21, 8
-# A column whose spread is below this share of its mean varies by rounding alone.
-CONSTANT_SPREAD = 1e-15
-# The same for a variance, as a share of the second moment that it is subtracted from.
-CONSTANT_VARIANCE = 1e-9
 
 
 class Design(NamedTuple):
     """Centred features, with a ridge penalty for each and a mask of those that vary.
 
-    Each feature is a row of `columns`, so picking some reads memory in order, 15 times faster.
-    With their `variance`, a local search may look at only the most promising of many features.
+    Each feature is a row of `columns`, so that picking some reads memory in order, which is 15
+    times faster. `variance` is left out where no step needs it.
     """
 
     columns: Float[Array, "features rows"]
@@ -83,13 +73,6 @@ class Design(NamedTuple):
         )
 
 
-class Moments(NamedTuple):
-    """Weighted means and standard deviations of columns; 0 for a constant column's deviation."""
-
-    mean: Floats
-    spread: Floats
-
-
 def bucket(size: int, step: int) -> int:
     """`size` rounded up to a multiple of `step`, or of a coarser step when it is large."""
     step = max(step, 2 ** max(size, 1).bit_length() // (2 * STEPS_PER_DOUBLING))
@@ -126,53 +109,11 @@ def padded(values: NDArray[Any], length: int) -> NDArray[Any]:
     return result
 
 
-def column_moments(X: Floats, weight: Floats, columns: Floats | None = None) -> Moments:
-    """The moments of `X` under weights that sum to one, writing `(X - mean).T` to `columns`."""
-    mean = weight @ X
-    height = BLOCK // max(min(X.shape[1], BLOCK_WIDTH), 1)
-
-    def sums_over(tops: Any) -> Floats:
-        sums = np.zeros((2, len(mean)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for top, left in product(tops, range(0, len(mean), BLOCK_WIDTH)):
-                rows, some = slice(top, top + height), slice(left, left + BLOCK_WIDTH)
-                block = X[rows, some] - mean[some]
-                if columns is not None:
-                    columns[some, rows] = block.T
-                sums[0, some] += weight[rows] @ block
-                sums[1, some] += weight[rows] @ np.square(block, out=block)
-        return sums
-
-    tops = np.arange(0, len(X), height)
-    if X.size < THREADED_SIZE:
-        first, second = sums_over(tops)
-    else:
-        # The parts do not depend on the machine, and so neither does the rounding.
-        with ThreadPoolExecutor(os.cpu_count()) as threads:
-            first, second = np.sum(list(threads.map(sums_over, np.array_split(tops, PARTS))), 0)
-    if not np.isfinite(second).all():
-        raise ValueError(
-            f"X has values too large to square in column {np.argmin(np.isfinite(second))}. "
-            "Rescale that column."
-        )
-    # The mean is off by rounding, which `first` measures.
-    variance = second - first**2
-    spread = np.sqrt(np.maximum(variance, 0.0))
-    varies = (variance > CONSTANT_VARIANCE * second) & (spread > CONSTANT_SPREAD * np.abs(mean))
-    return Moments(mean, np.where(varies, spread, 0.0))
-
-
-def centred_demand(y: Any, weight: Any) -> Any:
-    """Demand less its weighted mean, and exactly zero if it is constant. NumPy or JAX."""
-    shifted = y - y[weight.argmax()]
-    return shifted - (weight * shifted).sum()
-
-
 def padded_rows(problem: Problem, length: int) -> Rows:
     """The centred demand, weights and costs of `problem` on `length` rows, still on the host."""
-    weight = shares(problem.sample_weight, problem.n_rows)
+    weight = weights_of(problem)
     parts: list[Any] = [padded(centred_demand(problem.y, weight), length), padded(weight, length)]
-    return Rows(*parts, *np.array([problem.shortage_cost, problem.holding_cost]))
+    return Rows(*parts, *np.array(costs_of(problem)))
 
 
 def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats, Moments]:
@@ -196,7 +137,7 @@ def with_demand(design: Design, problem: Problem) -> Design:
 
 def prepare(problem: Problem) -> Design:
     """Put `problem` on the device. Call it with 64-bit arrays enabled."""
-    weight = shares(problem.sample_weight, problem.n_rows)
+    weight = weights_of(problem)
     columns, moments = centred_columns(problem.X, weight)
     width, length = columns.shape
     rows = padded_rows(problem, length)

@@ -9,10 +9,11 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from nvjax.core.validation import positive_values
+from nvjax.core.checks import positive_values
+from nvjax.core.runtime.precision import array_module
 
-# Cumulative weights this close to the critical ratio count as reaching it, so that the units of
-# the costs cannot tip a tie. In roundoffs.
+# A cumulative weight within this many machine epsilons of the critical ratio counts as reaching
+# it. Otherwise a change in the units of the costs could break a tie the other way.
 QUANTILE_SLACK = 64
 
 
@@ -26,7 +27,7 @@ def _operands(residual: Any, **positive: Any) -> list[Any]:
     for name, value in positive.items():
         positive_values(name, value)
     values = [residual, *positive.values()]
-    if any(isinstance(value, jax.Array) for value in values):
+    if array_module(*values) is jnp:
         return [value if np.isscalar(value) else jnp.asarray(value) for value in values]
     return [np.asarray(value, dtype=np.float64) for value in values]
 
@@ -43,8 +44,7 @@ def pinball_loss(residual: Any, shortage_cost: Any, holding_cost: Any) -> Any:
         A JAX array if any argument is one, otherwise a float64 NumPy array.
     """
     r, b, h = _operands(residual, shortage_cost=shortage_cost, holding_cost=holding_cost)
-    shortage, surplus = b * r, -h * r
-    return (jnp if isinstance(shortage + surplus, jax.Array) else np).maximum(shortage, surplus)
+    return array_module(r, b, h).maximum(b * r, -h * r)
 
 
 def smoothed_pinball_loss(
@@ -79,7 +79,7 @@ def critical_quantile(
     values: Float[Any, " rows"], weight: Float[Any, " rows"], shortage: Any, holding: Any
 ) -> Any:
     """The smallest constant order with the lowest cost against `values`, in NumPy or JAX."""
-    xp: Any = jnp if isinstance(values, jax.Array) else np
+    xp = array_module(values)
     order = xp.argsort(values)
     reached = xp.cumsum(weight[order])
     slack = QUANTILE_SLACK * xp.finfo(reached.dtype).eps

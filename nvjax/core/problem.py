@@ -1,19 +1,15 @@
 """The data and costs that define a newsvendor problem."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from nvjax.core.precision import is_traced
-from nvjax.core.validation import (
-    Floats,
-    feature_matrix,
-    positive_number,
-    row_vector,
-    row_weights,
-)
+from nvjax.core.arrays import Floats
+from nvjax.core.checks import feature_matrix, positive_number, row_vector, row_weights
+from nvjax.core.runtime.precision import is_traced
 
 
 class Problem(eqx.Module):
@@ -75,10 +71,20 @@ class Problem(eqx.Module):
         return int(self.X.shape[1])
 
 
-def shares(sample_weight: Any, rows: int) -> Floats:
-    """Row weights that sum to one."""
-    weight = np.ones(rows) if sample_weight is None else np.asarray(sample_weight, np.float64)
-    return np.asarray(weight / weight.sum())
+def normalised(weight: Any) -> Floats:
+    """`weight` scaled so that it sums to one."""
+    return np.asarray(np.asarray(weight, np.float64) / np.sum(weight))
+
+
+def weights_of(problem: Problem) -> Floats:
+    """The weight of each row of `problem`. They sum to one."""
+    given = problem.sample_weight
+    return normalised(np.ones(problem.n_rows) if given is None else given)
+
+
+def costs_of(problem: Problem) -> tuple[Any, Any]:
+    """The shortage cost and the holding cost."""
+    return problem.shortage_cost, problem.holding_cost
 
 
 def on_host(problem: Problem) -> Problem:
@@ -91,5 +97,5 @@ def on_host(problem: Problem) -> Problem:
             "transformation, and use fit_support or dual_objective inside it."
         )
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(problem)):
-        return Problem(**vars(problem))
+        return replace(problem)
     return problem

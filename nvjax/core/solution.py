@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nvjax.core.design import centred_demand
+from nvjax.core.arrays import Floats, Indices
+from nvjax.core.checks import feature_matrix
 from nvjax.core.losses import critical_quantile, pinball_loss
-from nvjax.core.precision import dot, is_traced
-from nvjax.core.problem import Problem, shares
-from nvjax.core.validation import Floats, Indices, feature_matrix
+from nvjax.core.problem import Problem, costs_of, weights_of
+from nvjax.core.runtime.precision import dot, is_traced
+from nvjax.core.scaling import centred_demand
 
 Status = Literal["optimal", "feasible", "time_limit"]
 
@@ -117,10 +118,10 @@ def _gap(objective: Any, lower_bound: Any) -> Any:
 
 def rounding_cost(problem: Problem) -> float:
     """The mean cost that rounding alone can leave in a policy that fits exactly."""
-    weight = shares(problem.sample_weight, problem.n_rows)
+    weight = weights_of(problem)
     spread = weight @ np.abs(centred_demand(problem.y, weight))
     size = EXACT_FIT * spread + np.finfo(np.float64).eps * (weight @ np.abs(problem.y))
-    return float((problem.shortage_cost + problem.holding_cost) * size)
+    return float(sum(costs_of(problem)) * size)
 
 
 def warn_unless(converged: Any, what: str = "A fit") -> None:
@@ -141,9 +142,8 @@ def evaluate(problem: Problem, support: Any, values: Any) -> Solution:
     The objective is computed afresh from the caller's data, so no solver's error can reach it.
     """
     support, values = np.asarray(support, np.intp), np.asarray(values, np.float64)
-    weight = shares(problem.sample_weight, problem.n_rows)
-    costs = problem.shortage_cost, problem.holding_cost
-    remainder = problem.y - problem.X[:, support] @ values
+    weight = weights_of(problem)
+    remainder, costs = problem.y - problem.X[:, support] @ values, costs_of(problem)
     intercept = float(critical_quantile(remainder, weight, *costs))
     loss = weight @ pinball_loss(remainder - intercept, *costs)
     coef = np.zeros(problem.n_features)

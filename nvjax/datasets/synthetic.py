@@ -5,7 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from nvjax.core.validation import Floats, Indices, positive_number, whole_number
+from nvjax.core.arrays import Floats, Indices
+from nvjax.core.checks import positive_number, whole_number
 
 # The correlation of neighbouring features, and the mean of the noise, as in the paper.
 CORRELATION = 0.5

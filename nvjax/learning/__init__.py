@@ -1,1 +1,1 @@
-"""Estimators, metrics, sweeps, cross-validation and policies trained by gradient."""
+"""Learning a policy from data in any units: scaling, estimators, validation and metrics."""

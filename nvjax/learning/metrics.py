@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from nvjax.core.arrays import Floats
+from nvjax.core.checks import finite_array, positive_number, row_vector, row_weights
 from nvjax.core.losses import critical_quantile, pinball_loss
-from nvjax.core.problem import shares
-from nvjax.core.validation import Floats, finite_array, positive_number, row_vector, row_weights
+from nvjax.core.problem import normalised
 
-# An order short by less than this share of mean demand meets it: the shortfall is rounding.
+# A shortfall below this share of mean demand is rounding error, and the demand counts as met.
 MET = 1e-9
 
 
@@ -19,13 +20,12 @@ def _aligned(demand: Any, orders: Any, sample_weight: Any) -> tuple[Floats, Floa
         raise ValueError("demand has no rows.")
     if np.ndim(orders) == 0:
         orders = np.full(rows, orders)
-    if sample_weight is not None:
-        sample_weight = row_weights(sample_weight, rows, "demand")
-    return (
+    weight = np.ones(rows) if sample_weight is None else row_weights(sample_weight, rows, "demand")
+    demand, orders = (
         row_vector("demand", demand, rows),
         row_vector("orders", orders, rows, "demand"),
-        shares(sample_weight, rows),
     )
+    return demand, orders, normalised(weight)
 
 
 def mean_cost(

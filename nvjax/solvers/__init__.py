@@ -1,1 +1,1 @@
-"""Selection methods, one a file, and the entry point that drives them."""
+"""The heuristic selection methods, one a file, and the `Solver` class that all methods extend."""

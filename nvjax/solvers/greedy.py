@@ -5,47 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from nvjax.core.candidates import (
-    LIST_LENGTH,
-    Incumbent,
-    Rules,
-    best_among,
-    best_of,
-    fit_slots,
-    listed,
-)
+from nvjax.core.checks import optional_count, whole_number
 from nvjax.core.design import Design, to_slots, to_support
-from nvjax.core.devices import Lanes
-from nvjax.core.progress import Progress
+from nvjax.core.fit.candidates import (
+    LIST_LENGTH,
+)
+from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import GreedyPath, Solution, evaluate
-from nvjax.core.validation import optional_count, whole_number
-from nvjax.solvers.base import Solver, Task
-from nvjax.solvers.ranking import shortlist
-from nvjax.solvers.screening import survivors
-
-# On synthetic data the best addition is among the first five of the forecast about 95% of the time.
-SHORTLIST = 5
-
-
-def shortlist_step(design: Design, current: Incumbent, length: int, lanes: Lanes) -> Incumbent:
-    """Add the best of the `length` most promising features. It can be jitted and vmapped."""
-    ranked = shortlist(design, current, length)
-    return best_of(design, current, ranked.candidates, Rules(), lanes)
-
-
-def certified_step(
-    design: Design, current: Incumbent, length: int, lanes: Lanes, ceiling: float = np.inf
-) -> Incumbent:
-    """Add the best of all features: solve the shortlist, then all that no bound rules out.
-
-    If no addition gets below `ceiling`, the one returned need not be the best.
-    """
-    ranked = shortlist(design, current, length)
-    best = best_of(design, current, ranked.candidates, Rules(abandon=False), lanes)
-    rivals = np.flatnonzero(survivors(design, current, ranked, best, ceiling))
-    held = to_support(current.slots)
-    supports = [[*held, feature] for feature in rivals]
-    return best_among(design, best, supports, rivals, Rules(replace=False, abandon=False), lanes)
+from nvjax.solvers.base import Solver
+from nvjax.solvers.steps.growth import SHORTLIST, add_best, certified_step, forced_or_shortlisted
+from nvjax.solvers.task import Task
 
 
 class Greedy(Solver):
@@ -80,20 +49,19 @@ class Greedy(Solver):
 
     def grow(self, task: Task, design: Design, *, complete: bool) -> Solution:
         """Select among the usable features of `design`; `complete` if that is all of the task's."""
-        lanes = task.lanes(self.batch_size)
-        step = certified_step if self.certify else shortlist_step
-        current = fit_slots(design, to_slots([], task.slots), lanes)
-        coefs = np.zeros((task.budget, task.budget))
+        batching, forced = task.batching(self.batch_size), to_slots(task.forced, task.slots)
+        current, coefs = task.fit([], batching), np.zeros((task.budget, task.budget))
+        # The path starts at the empty support, so that counts among the supports solved.
+        current = current._replace(solves=current.solves + 1)
         for size in range(1, task.budget + 1):
-            if size <= len(task.forced):
-                forced = listed([to_slots(task.forced[:size], task.slots)])
-                current = best_of(design, current, forced, Rules(), lanes)
+            if self.certify and size > len(task.forced):
+                current = certified_step(design, current, self.shortlist, batching)
             else:
-                current = step(design, current, self.shortlist, lanes)
+                propose = forced_or_shortlisted(forced, size, self.shortlist)
+                current = add_best(design, current, propose, batching)
             coefs[size - 1] = np.asarray(current.fit.coef)[1 : task.budget + 1]
-            task.report(
-                Progress("adding features", size, task.budget, float(current.fit.objective))
-            )
+            objective = float(current.fit.objective)
+            task.report(Progress("adding features", size, task.budget, objective))
 
         order = to_support(current.slots)
         policies = [
@@ -102,7 +70,5 @@ class Greedy(Solver):
         objectives = np.array([policy.objective for policy in policies])
         path = GreedyPath(order, objectives, coefs, np.array([p.intercept for p in policies]))
         solution = replace(task.solution(current), path=path)
-        exhaustive = task.room in (0, len(task.free)) or (
-            task.room == 1 and self.certify and complete
-        )
+        exhaustive = not task.has_choice or (task.free_slots == 1 and self.certify and complete)
         return task.proven(solution) if exhaustive and current.reliable else solution

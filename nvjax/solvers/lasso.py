@@ -8,22 +8,23 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from nvjax.core.fixed_support import fit_support
-from nvjax.core.precision import in_float64
+from nvjax.core.arrays import Floats, Indices
+from nvjax.core.checks import positive_number, positive_values, whole_number
+from nvjax.core.fit.fixed_support import fit_support
 from nvjax.core.problem import Problem
-from nvjax.core.progress import Progress, Report, reporter
+from nvjax.core.runtime.precision import in_float64
+from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.solution import Solution, evaluate
-from nvjax.core.validation import Floats, Indices, positive_number, positive_values, whole_number
-from nvjax.solvers.base import Solver, Task, make_task, with_bound
-from nvjax.solvers.l1 import L1Fit, emptiest, fit_penalty
+from nvjax.solvers.base import Solver
+from nvjax.solvers.steps.l1_fit import L1Fit, fit_penalty, forced_only
+from nvjax.solvers.task import Task, make_task, with_bound
 
 # A default path ends at this share of the smallest penalty that admits no feature.
 PATH_END = 1e-2
-# The search for a budget lowers the penalty by this factor until too many features enter; by its
-# square, cube and so on while none does. Then it bisects so many times.
+# To fill a budget, the penalty is multiplied by `DESCENT` until too many features enter, and the
+# last step is then bisected. While no feature enters, the steps grow.
 DESCENT, BISECTIONS = 0.7, 12
-# The search gives up filling the budget below this share of the first penalty, per unit of the
-# ratio between the largest and smallest spread of a feature.
+# The search gives up at this share of the first penalty, or lower if the features' spreads differ.
 SMALLEST_PENALTY = 1e-7
 # Columns are copies if two random combinations of their rows agree to this share.
 SAME = 1e-10
@@ -67,8 +68,8 @@ def _copies(task: Task) -> Indices:
 
 def _descent(task: Task, start: L1Fit) -> Iterator[L1Fit]:
     """Fits at ever smaller penalties."""
-    reach = task.spread[task.free]
-    smallest = SMALLEST_PENALTY * start.penalty * reach.min() / reach.max()
+    spread = task.spread[task.free]
+    smallest = SMALLEST_PENALTY * start.penalty * spread.min() / spread.max()
     fit, factor = start, DESCENT
     while fit.penalty > smallest:
         size, fit = len(fit.support), fit_penalty(task, fit.penalty * factor, fit)
@@ -80,9 +81,8 @@ def _bracket(task: Task, within: L1Fit) -> tuple[L1Fit, L1Fit | None]:
     """The fits on either side of the budget, narrowed until one of them fills it."""
     beyond = None
     for fit in _descent(task, within):
-        task.report(
-            Progress("lowering the penalty", min(len(fit.support), task.budget), task.budget)
-        )
+        filled = min(len(fit.support), task.budget)
+        task.report(Progress("lowering the penalty", filled, task.budget))
         if len(fit.support) > task.budget:
             beyond = fit
             break
@@ -121,14 +121,16 @@ class Lasso(Solver):
 
     def run(self, task: Task) -> Solution:
         """Solve `task`. A given penalty applies even when the budget admits every feature."""
-        return super().run(task) if self.penalty is None or not task.room else self.select(task)
+        return (
+            super().run(task) if self.penalty is None or not task.free_slots else self.select(task)
+        )
 
     def _choose(self, task: Task) -> tuple[L1Fit, L1Fit | None]:
-        start = emptiest(task)
+        start = forced_only(task)
         if self.penalty is None:
             # Copies enter together, and would spend the budget twice on one feature.
             distinct = replace(task, features_of=task, barred=_copies(task))
-            return _bracket(distinct, start) if distinct.room else (start, None)
+            return _bracket(distinct, start) if distinct.free_slots else (start, None)
         fit = fit_penalty(task, self.penalty, start)
         if len(fit.support) <= task.budget:
             return fit, None
@@ -149,11 +151,9 @@ class Lasso(Solver):
             support = fit.support
             if beyond is not None:
                 # Features that enter together can jump the budget. The largest of them fill it.
-                size = np.abs(beyond.coef)
                 late = np.setdiff1d(beyond.support, support)
-                late = late[
-                    np.argsort(-(size[late] / size.max()).astype(np.float32), kind="stable")
-                ]
+                size = np.abs(beyond.coef[late]) / np.abs(beyond.coef).max()
+                late = late[np.argsort(-size.astype(np.float32), kind="stable")]
                 support = np.append(support, late[: task.budget - len(support)])
             solution = replace(fit_support(task.problem, support), stats=solution.stats)
         return with_bound(solution, 0.0)
@@ -165,7 +165,7 @@ def lasso_path(
     penalties: Any = 20,
     *,
     always_include: Any = (),
-    progress: bool | Report = False,
+    progress: bool | Reporter = False,
 ) -> LassoPath:
     """Minimise the objective plus `penalty * sum(|w|)` at each penalty, each from the one before.
 
@@ -180,7 +180,7 @@ def lasso_path(
         progress: As for `solve`.
     """
     task = make_task(problem, problem.n_features, always_include)
-    fit = emptiest(task)
+    fit = forced_only(task)
     if np.ndim(penalties) == 0:
         count = whole_number("penalties", penalties, 1)
         grid = fit.penalty * np.geomspace(1, PATH_END, count)

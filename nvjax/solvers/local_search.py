@@ -6,40 +6,38 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from nvjax.core.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, Rules, best_of
-from nvjax.core.compiling import kernel
+from nvjax.core.checks import optional_count
 from nvjax.core.design import Design
-from nvjax.core.devices import Lanes
-from nvjax.core.interior_point import COLD
-from nvjax.core.progress import Progress, Report
+from nvjax.core.fit.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, SolveOptions, best_of
+from nvjax.core.fit.interior_point import COLD
+from nvjax.core.problem import costs_of
+from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.progress import Progress, Reporter
 from nvjax.core.solution import Solution, evaluate
-from nvjax.core.validation import optional_count
-from nvjax.solvers.base import Solver, Task, with_bound
-from nvjax.solvers.batch import Batch
-from nvjax.solvers.focus import focused
-from nvjax.solvers.greedy import SHORTLIST
-from nvjax.solvers.moves import moves
-from nvjax.solvers.ranking import shortlist
+from nvjax.solvers.base import Solver
+from nvjax.solvers.steps.batch import TaskBatch
+from nvjax.solvers.steps.growth import add_best, contenders
+from nvjax.solvers.steps.moves import moves
+from nvjax.solvers.steps.steepest import among_steepest
+from nvjax.solvers.task import Task, with_bound
 
-# Work is counted in multiply-adds. A pass over X costs as much as this many more terms would.
+# Work is counted in multiply-adds. Reading X once costs as much as this many more terms in a fit.
 PASS_OVERHEAD = 20
 # The work allowed for ranking features while the support grows. Past it, several enter at once.
 GROWTH_WORK = 2e8
-# The model is trusted for at most this many additions between two exact fits.
+# The quadratic model is trusted for at most this many additions between two exact fits.
 LONGEST_STRIDE = 17
 # The work allowed, for each interior point iteration, across one round's exchanges.
 EXCHANGE_WORK = 6e6
 FEWEST_EXCHANGES = 4
-# While the support grows, a feature is solved for only if it promises this share of the best gain.
-CONTENDER = 0.5
 # A feature that moves orders by less than this share of the objective may be doing nothing.
 NEGLIGIBLE = 1e-4
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     """The features to add in each round of growth, and the exchanges to try in each later one."""
 
     forced: int
@@ -47,33 +45,20 @@ class Plan(NamedTuple):
     exchanges: int
 
 
-def plan_for(
-    shape: tuple[int, ...], forced: int, room: int, stride: int | None, exchanges: int | None
-) -> Plan:
-    """Spend about the same work on any problem, but never less than a sound search needs."""
-    rows, features = shape
-    terms = forced + room + 1
+def plan_for(task: Task, size: int, stride: int | None, exchanges: int | None) -> SearchPlan:
+    """Plan a search from `size` features. It does about the same work on any problem."""
+    (rows, features), free_slots = task.design.shape, task.budget - size
+    terms = task.budget + 1
     if stride is None:
         affordable = int(GROWTH_WORK / (rows * features * (terms + PASS_OVERHEAD)))
-        rounds = min(room, max(2, affordable, math.ceil(room / LONGEST_STRIDE)))
+        rounds = min(free_slots, max(2, affordable, math.ceil(free_slots / LONGEST_STRIDE)))
     else:
-        rounds = math.ceil(room / stride)
+        rounds = math.ceil(free_slots / stride)
     if exchanges is None:
         affordable = int(EXCHANGE_WORK / (rows * terms * (terms + PASS_OVERHEAD)))
         exchanges = min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
-    strides = [(room + index) // rounds for index in reversed(range(rounds))]
-    return Plan(forced, strides, exchanges)
-
-
-@kernel()
-def _singles(design: Design, current: Incumbent) -> Candidates:
-    def contenders(design: Design, current: Incumbent) -> Candidates:
-        ranked = shortlist(design, current, SHORTLIST)
-        close = jnp.sum(ranked.gain >= CONTENDER * jnp.max(ranked.gain), dtype=jnp.int32)
-        length = jnp.minimum(ranked.candidates.length, jnp.maximum(close, 1))
-        return ranked.candidates._replace(length=length)
-
-    return focused(contenders, design, current)
+    strides = [(free_slots + index) // rounds for index in reversed(range(rounds))]
+    return SearchPlan(len(task.forced), strides, exchanges)
 
 
 @kernel()
@@ -81,30 +66,30 @@ def _moves(
     design: Design, current: Incumbent, forced: int, additions: int, length: int
 ) -> Candidates:
     propose = partial(moves, forced=forced, additions=additions, length=length)
-    return focused(propose, design, current)
+    return among_steepest(propose, design, current)
 
 
-def _add_one(design: Design, current: Incumbent, lanes: Lanes) -> Incumbent:
-    return best_of(design, current, _singles(design, current), Rules(), lanes)
+def _add_one(design: Design, current: Incumbent, batching: Batching) -> Incumbent:
+    return add_best(design, current, contenders, batching)
 
 
 def _add(
-    design: Design, current: Incumbent, forced: int, count: int, rough: bool, lanes: Lanes
+    design: Design, current: Incumbent, forced: int, count: int, rough: bool, batching: Batching
 ) -> Incumbent:
     candidates = _moves(design, current, forced, count, 0)
-    return best_of(design, current, candidates, Rules(COLD, rough=rough), lanes)
+    return best_of(design, current, candidates, SolveOptions(COLD, rough=rough), batching)
 
 
 def _exchange(
-    design: Design, current: Incumbent, forced: int, count: int, lanes: Lanes
+    design: Design, current: Incumbent, forced: int, count: int, batching: Batching
 ) -> Incumbent:
     candidates = _moves(design, current, forced, 0, count)
-    rules = Rules(replace=False, first=True, close=True)
-    return best_of(design, current, candidates, rules, lanes)
+    options = SolveOptions(replace=False, stop_early=True, nearby=True)
+    return best_of(design, current, candidates, options, batching)
 
 
 def search(
-    apply: Callable[..., Incumbent], current: Incumbent, plan: Plan, report: Report
+    apply: Callable[..., Incumbent], current: Incumbent, plan: SearchPlan, report: Reporter
 ) -> Incumbent:
     """Follow `plan` from `current`.
 
@@ -136,7 +121,7 @@ def without_idle(task: Task, solution: Solution) -> Solution:
     """Drop free features that do nothing, as when fewer than the budget fit exactly."""
     problem, support = task.problem, solution.support
     effect = np.abs(solution.coef[support]) * np.ptp(problem.X[:, support], axis=0)
-    effect *= problem.shortage_cost + problem.holding_cost
+    effect *= sum(costs_of(problem))
     scale = max(solution.objective, TIE * effect.max(initial=0.0))
     kept = support[(effect > NEGLIGIBLE * scale) | np.isin(support, task.forced)]
     if len(kept) == len(support):
@@ -173,27 +158,22 @@ class LocalSearch(Solver):
 
     def improve(self, task: Task, support: Any) -> Incumbent:
         """Fill `support`, which starts with the forced features, to the budget; then exchange."""
-        design, lanes = task.design, task.lanes(self.batch_size)
-        plan = plan_for(
-            design.shape, len(support), task.budget - len(support), self.stride, self.exchanges
-        )
-        return search(
-            lambda step, current, *settings: step(design, current, *settings, lanes),
-            task.fit(support, lanes),
-            plan._replace(forced=len(task.forced)),
-            task.report,
-        )
+        design, batching = task.design, task.batching(self.batch_size)
+        plan = plan_for(task, len(support), self.stride, self.exchanges)
+
+        def apply(step: Callable[..., Incumbent], current: Incumbent, *settings: Any) -> Incumbent:
+            return step(design, current, *settings, batching)
+
+        return search(apply, task.fit(support, batching), plan, task.report)
 
     def run_each(self, tasks: list[Task]) -> list[Solution]:
         """Search for all the tasks at once, if they have the same budget and a choice to make."""
         first = tasks[0]
         alike = len({task.budget for task in tasks}) == 1
-        if len(tasks) == 1 or not alike or first.room in (0, len(first.free)):
+        if len(tasks) == 1 or not alike or not first.has_choice:
             return super().run_each(tasks)
-        batch = Batch(tasks, self.batch_size)
-        plan = plan_for(
-            first.design.shape, len(first.forced), first.room, self.stride, self.exchanges
-        )
+        batch = TaskBatch(tasks, self.batch_size)
+        plan = plan_for(first, len(first.forced), self.stride, self.exchanges)
         found = search(batch.apply, batch.fit(first.forced), plan, first.report)
         pairs = zip(tasks, batch.split(found), strict=True)
         return [without_idle(task, task.solution(incumbent)) for task, incumbent in pairs]

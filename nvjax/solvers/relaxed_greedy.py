@@ -6,11 +6,12 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from nvjax.core.checks import optional_count, positive_number
 from nvjax.core.solution import Solution
-from nvjax.core.validation import optional_count, positive_number
-from nvjax.solvers.base import Solver, Task, with_relaxation
+from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.relaxation import TOLERANCE, relax_task
+from nvjax.solvers.relaxation.api import TOLERANCE, relax_task
+from nvjax.solvers.task import Task, with_relaxation
 
 # The default threshold on a feature's effect on orders, as a share of the largest effect.
 RELATIVE_THRESHOLD = 1e-2
@@ -50,7 +51,7 @@ class RelaxedGreedy(Solver):
         if threshold is None:
             size *= task.spread[task.free]
             threshold = RELATIVE_THRESHOLD * size.max()
-        count = max(int(np.sum(size > threshold)), task.room)
+        count = max(int(np.sum(size > threshold)), task.free_slots)
         usable = np.array(task.design.usable)
         usable[task.free[np.argsort(-size, kind="stable")[count:]]] = False
         greedy = Greedy(certify=self.certify, batch_size=self.batch_size)

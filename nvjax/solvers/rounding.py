@@ -6,16 +6,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from nvjax.core.candidates import Rules, best_among, unfitted
+from nvjax.core.arrays import Indices
+from nvjax.core.checks import optional_count, positive_number, whole_number
 from nvjax.core.design import slot_count
-from nvjax.core.interior_point import COLD
-from nvjax.core.memory import require_memory
-from nvjax.core.problem import Problem, on_host, shares
-from nvjax.core.progress import Progress
+from nvjax.core.fit.candidates import SolveOptions, best_among, unfitted
+from nvjax.core.fit.interior_point import COLD
+from nvjax.core.problem import Problem, on_host, weights_of
+from nvjax.core.runtime.memory import require_memory
+from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import Relaxation, Solution
-from nvjax.core.validation import Indices, optional_count, positive_number, whole_number
-from nvjax.solvers.base import Solver, Task, with_relaxation
-from nvjax.solvers.relaxation import TOLERANCE, relax_task
+from nvjax.solvers.base import Solver
+from nvjax.solvers.relaxation.api import TOLERANCE, relax_task
+from nvjax.solvers.task import Task, with_relaxation
 
 
 class Rounding(Solver):
@@ -54,14 +56,12 @@ class Rounding(Solver):
         for _ in range(self.draws):
             with np.errstate(divide="ignore", over="ignore"):
                 ratio = generator.random(len(s))[task.free] / s[task.free]
-            drawn = (
-                np.argsort(ratio, kind="stable")[: task.room] if self.enforce_budget else ratio <= 1
-            )
-            choices.append(drawn)
+            ranked = np.argsort(ratio, kind="stable")
+            choices.append(ranked[: task.free_slots] if self.enforce_budget else ratio <= 1)
         if self.enforce_budget and self.draws > 1:
             # A feature in large units has a tiny coefficient and so a tiny s, whatever it is worth.
             effect = (np.abs(relaxation.coef) * task.spread)[task.free]
-            choices.append(np.argsort(-effect, kind="stable")[: task.room])
+            choices.append(np.argsort(-effect, kind="stable")[: task.free_slots])
         supports = [np.append(task.forced, np.sort(task.free[each])) for each in choices]
         return list({support.tobytes(): support for support in supports}.values())
 
@@ -71,8 +71,9 @@ class Rounding(Solver):
         supports = self._supports(task, relaxation)
         task.report(Progress("refitting draws", 0, len(supports)))
         start = unfitted(task.design.shape[0], slot_count(max(task.budget, *map(len, supports))))
-        rules, lanes = Rules(barrier=COLD, replace=False), task.lanes(self.batch_size)
-        best = best_among(task.design, start, supports, np.arange(len(supports)), rules, lanes)
+        options, keys = SolveOptions(barrier=COLD, replace=False), np.arange(len(supports))
+        batching = task.batching(self.batch_size)
+        best = best_among(task.design, start, supports, keys, options, batching)
         task.report(Progress("refitting draws", len(supports), len(supports)))
         over_budget = len(supports[int(best.key)]) > task.max_features
         return with_relaxation(task.solution(best, over_budget=over_budget), relaxation)
@@ -113,7 +114,7 @@ def rounding_guarantee(problem: Problem, max_features: int, delta: float) -> Rou
         raise ValueError(f"delta is a probability and must be below 1, but is {delta!r}.")
     rows, features = problem.X.shape
     require_memory(2 * (rows + features) * features, f"The Gram matrix of {features:,} features")
-    X = problem.X * np.sqrt(rows * shares(problem.sample_weight, rows))[:, None]
+    X = problem.X * np.sqrt(rows * weights_of(problem))[:, None]
     gram = X.T @ X
     norms = np.sort(np.diagonal(gram))
     gershgorin = np.sort(np.abs(gram), axis=1)[:, -d:].sum(axis=1).max()

@@ -2,20 +2,19 @@
 
 import os
 from collections.abc import Sequence
-from importlib import import_module
 
 import pandas as pd
 
-from nvjax.core.progress import Report, reporter
+from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.solvers.base import Solver
+from nvjax.tables.columns import as_frame
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED
-from nvjax.tables.many import Placement, fit_table
+from nvjax.tables.files.read_options import Conventions
+from nvjax.tables.files.write import check_writable
+from nvjax.tables.fitting.all_series import fit_table
+from nvjax.tables.fitting.settings import FitSettings
 from nvjax.tables.messages import Message, warn_caller
-from nvjax.tables.options import Conventions
-from nvjax.tables.policy import Policy
-from nvjax.tables.series import as_frame
-from nvjax.tables.settings import Settings, unit_costs
-from nvjax.tables.write import check_writable
+from nvjax.tables.policy.policy import Policy
 
 
 def _names(given: str | Sequence[str]) -> tuple[str, ...]:
@@ -46,7 +45,7 @@ def fit_policy(
     jobs: int | None = None,
     scheduler: str | None = None,
     report: str | os.PathLike[str] | None = None,
-    progress: bool | Report = False,
+    progress: bool | Reporter = False,
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
@@ -81,40 +80,24 @@ def fit_policy(
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.
+
+    Examples:
+        >>> sales = nvjax.datasets.load_yaz("steak")[["date", "temperature", "demand"]]
+        >>> policy = nvjax.tables.fit_policy(sales[:60], "demand", date="date", service_level=0.9)
+        >>> policy.order(sales[60:61], pack=1).tolist()
+        [38.0]
     """
-    settings = Settings(
-        target=str(target),
-        costs=unit_costs(shortage_cost, holding_cost, service_level),
-        date=None if date is None else str(date),
-        horizon=horizon,
-        max_features=max_features,
-        gamma=gamma,
-        solver=solver,
-        time_limit=time_limit,
-        keep=_names(keep),
-        products=products,
-        past_demand=past_demand,
-        holdout=holdout,
-        max_generated=max_generated,
-        max_cells=max_cells,
-        for_report=report is not None,
-    )
+    target, date = str(target), None if date is None else str(date)
+    by, drop, keep = map(_names, (by, drop, keep))
+    settings = FitSettings.among(locals())
     if report is not None:
         check_writable(report)
     messages: list[Message] = []
     with reporter(progress) as draw:
-        fitted = fit_table(
-            as_frame(table, "table"),
-            settings,
-            by=_names(by),
-            drop=_names(drop),
-            conventions=Conventions(),
-            placement=Placement(jobs, scheduler),
-            tell=messages.append,
-            report=draw,
-        )
+        fitted = fit_table(as_frame(table, "table"), Conventions(), settings, messages.append, draw)
     warn_caller(message for message in messages if message.level == "warning")
     if report is not None:
-        # Like the progress bar, the page is the command line's, and is loaded only if asked for.
-        import_module("nvjax.cli.report").write_report(fitted, report)
+        from nvjax.tables.report.page import write_report
+
+        write_report(fitted, report)
     return fitted.policy

@@ -3,35 +3,14 @@
 import difflib
 import unicodedata
 from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-Dates = NDArray[np.datetime64]
-
-# Keeps a message on one readable line, whatever the cell or the header holds.
-SHOWN_CHARACTERS = 60
-SHOWN_NAMES = 12
-
-
-class TableError(ValueError):
-    """A mistake in a user's table or settings, with its cause and remedy on one line."""
-
-
-def quote(value: object) -> str:
-    """Show a user's value inside a one-line message."""
-    text = str(value)
-    return repr(text if len(text) <= SHOWN_CHARACTERS else text[:SHOWN_CHARACTERS] + "...")
-
-
-def listing(values: list[str]) -> str:
-    """Show the first few of a user's values inside a one-line message."""
-    more = ", ..." if len(values) > SHOWN_NAMES else ""
-    return ", ".join(map(quote, values[:SHOWN_NAMES])) + more
+from nvjax.core.arrays import Dates, Floats, Integers
+from nvjax.tables.errors import TableError, listing, quote
 
 
 def clean_text(cell: object) -> str:
@@ -58,11 +37,7 @@ def matching_columns(table: pd.DataFrame, name: str) -> list[Hashable]:
 
 
 def find_column(table: pd.DataFrame, name: str) -> Hashable:
-    """Return the table's own label for `name`, forgiving letter case, spaces, `_` and `-`.
-
-    Raises:
-        TableError: If no column matches, or several do.
-    """
+    """Return the table's one label for `name`, forgiving letter case, spaces, `_` and `-`."""
     found = matching_columns(table, name)
     if len(found) == 1:
         return found[0]
@@ -85,11 +60,7 @@ def place(column: pd.Series, position: int) -> str:
 
 
 def as_numbers(column: pd.Series) -> Floats:
-    """Read a column as floats, NaN where it is empty.
-
-    Raises:
-        TableError: At the first cell that is not a finite number.
-    """
+    """Read a column as floats, NaN where it is empty. Any other cell must be a finite number."""
     if column.dtype.kind in "biuf":
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         bad = np.isinf(values)
@@ -108,11 +79,7 @@ def as_numbers(column: pd.Series) -> Floats:
 
 
 def as_dates(column: pd.Series) -> Dates:
-    """Read a column of dates or ISO 8601 text as wall-clock times, to the second.
-
-    Raises:
-        TableError: At the first cell that is empty or not a date.
-    """
+    """Read a column of dates or ISO 8601 text as wall-clock times. No cell may be empty."""
     dates = column
     if column.dtype.kind != "M":
         # A zone's offset is cut off, so that the weekday and the hour stay the local ones.
@@ -150,3 +117,41 @@ def _label(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return " ".join(str(value).split())
+
+
+class TypedColumns:
+    """A table whose columns are converted once, however many terms read them."""
+
+    def __init__(self, table: pd.DataFrame, date: str | None) -> None:
+        self.table, self.date = table, date
+        self._numbers: dict[str, Floats] = {}
+        self._labels: dict[str, tuple[Integers, list[str]]] = {}
+
+    @cached_property
+    def dates(self) -> Dates:
+        """The date column."""
+        assert self.date is not None
+        return as_dates(get_column(self.table, self.date))
+
+    def numbers(self, column: str) -> Floats:
+        """Return `as_numbers` of a column."""
+        if column not in self._numbers:
+            self._numbers[column] = as_numbers(get_column(self.table, column))
+        return self._numbers[column]
+
+    def labels(self, column: str) -> tuple[Integers, list[str]]:
+        """Return `as_labels` of a column."""
+        if column not in self._labels:
+            self._labels[column] = as_labels(get_column(self.table, column))
+        return self._labels[column]
+
+
+def as_frame(table: Any, argument: str) -> pd.DataFrame:
+    """A pandas DataFrame from one, or from a table that can make one, such as polars'."""
+    frame = table.to_pandas() if hasattr(table, "to_pandas") else table
+    if not isinstance(frame, pd.DataFrame):
+        raise TableError(
+            f"{argument} must be a DataFrame, not {type(table).__name__}; "
+            "nvjax.tables.read_table reads one from a file"
+        )
+    return frame

@@ -5,11 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from nvjax.tables.columns import listing
-
-
-class TableWarning(UserWarning):
-    """Something in a table that may make a policy or its orders worse than they look."""
+from nvjax.tables.errors import TableWarning, listing
 
 
 @dataclass(frozen=True)

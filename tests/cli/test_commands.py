@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from nvjax.cli.cache import use_compilation_cache
-from nvjax.cli.reading import split_names
+from nvjax.cli.file_options import split_names
 from nvjax.tables import Policy
 
 SATURDAY = "date;store;heat;sky\n02/03/2024;North;10;Rain\n"

@@ -86,7 +86,7 @@ def test_a_rare_indicator_under_a_ridge_converges():
 
 
 def test_a_fit_cut_short_warns(monkeypatch):
-    monkeypatch.setattr("nvjax.core.interior_point.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("nvjax.core.fit.interior_point.MAX_ITERATIONS", 2)
     # No other test has this shape, so the kernel is compiled with the patched limit.
     data = nvjax.datasets.make_synthetic(70, 27, 3)
     with pytest.warns(nvjax.ConvergenceWarning, match="before reaching its tolerance"):

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from nvjax.exact.splitting import prepare_splitting, split
 
 import nvjax
-from nvjax.core import compiling
-from nvjax.core.candidates import Rules, best_of, fit_slots
 from nvjax.core.design import to_slots
-from nvjax.core.devices import Lanes
-from nvjax.core.fixed_support import fit_columns
-from nvjax.solvers.base import make_task
-from nvjax.solvers.moves import moves
-from nvjax.solvers.paths import greedy_paths
-from nvjax.solvers.perspective import relax_region
-from nvjax.solvers.ranking import shortlist
-from nvjax.solvers.screening import survivors
+from nvjax.core.fit.candidates import SolveOptions, best_of, fit_slots
+from nvjax.core.fit.fixed_support import fit_columns
+from nvjax.core.runtime import compiling
+from nvjax.core.runtime.batching import Batching
+from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
+from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.steps.moves import moves
+from nvjax.solvers.steps.paths import greedy_paths
+from nvjax.solvers.steps.ranking import shortlist
+from nvjax.solvers.steps.screening import survivors
+from nvjax.solvers.task import make_task
 from tests.oracles import random_problem
 
 DATA = nvjax.datasets.make_synthetic(60, 10, 3)
@@ -94,18 +94,24 @@ def test_kernels_lower_for_cuda():
     with jax.enable_x64(True):
         task = make_task(problem_with(5), 3, ())
         design = task.design
-        current = fit_slots(design, to_slots([0], task.slots), Lanes())
+        current = fit_slots(design, to_slots([0], task.slots), Batching())
         ranked = shortlist(design, current, 5)
         splitting, warm = prepare_splitting(design, current.slots, current.fit)
         nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
         settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
         folds = np.stack([design.columns] * 2), np.stack([design.usable] * 2)
-        paths = partial(greedy_paths, lanes=Lanes(4))
+        paths = partial(greedy_paths, batching=Batching(4))
         kernels = [
             (prepare_splitting, design, current.slots, current.fit),
             (split, design, splitting, *nodes, 20),
             (paths, *folds, np.ones((4, 2)), settings, current.slots, 3, 5),
-            (partial(best_of, lanes=Lanes(32)), design, current, ranked.candidates, Rules()),
+            (
+                partial(best_of, batching=Batching(32)),
+                design,
+                current,
+                ranked.candidates,
+                SolveOptions(),
+            ),
             (shortlist, design, current, 5),
             (survivors, design, current, ranked, current),
             (moves, design, current, 0, 0, 8),

@@ -3,9 +3,10 @@
 from functools import partial
 
 import pytest
-from nvjax.exact import BigM, Perspective, mip
 
 from nvjax import fit_support
+from nvjax.exact import BigM, Perspective
+from nvjax.exact.mip import formulations
 
 FORMS = {"perspective": Perspective, "m_free": partial(Perspective, big_m=None), "big_m": BigM}
 
@@ -20,4 +21,4 @@ class _LastFeatures:
 
 def start_badly(monkeypatch):
     """Local search finds the optimum of most small problems, which would hide a broken back end."""
-    monkeypatch.setattr(mip, "LocalSearch", _LastFeatures)
+    monkeypatch.setattr(formulations, "LocalSearch", _LastFeatures)

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from nvjax.exact import BranchAndBound, branch_and_bound, nodes, search
 
 import nvjax
+from nvjax.exact import BranchAndBound
+from nvjax.exact.branch_and_bound import nodes, search, solver
 from nvjax.solvers.local_search import LocalSearch
 from tests.exact.cover import exact_cover
 from tests.oracles import clarabel, enumerate_optimum, random_problem, remark_3
@@ -26,7 +27,7 @@ def poor_start(monkeypatch):
     """Start from the first columns and use no heuristic, so that only the search finds optima."""
 
     def first_columns(_self, task, support):
-        return task.fit([*support, *task.free[: task.room]], task.lanes())
+        return task.fit([*support, *task.free[: task.room]], task.batching())
 
     monkeypatch.setattr(LocalSearch, "improve", first_columns)
     monkeypatch.setattr(search, "HEURISTIC_SHARE", 0)
@@ -49,7 +50,7 @@ def test_it_equals_enumeration(seed, request):
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.usefixtures("poor_start")
 def test_no_bound_along_the_way_exceeds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(branch_and_bound, "REPORT_INTERVAL", 0)
+    monkeypatch.setattr(solver, "REPORT_INTERVAL", 0)
     problem, budget, forced, best = case(seed)
     reports = []
     nvjax.solve(

@@ -5,10 +5,10 @@ import sys
 import gurobipy
 import numpy as np
 import pytest
-from nvjax.exact import BigM, Perspective
-from nvjax.exact.mip_search import BackendUnavailableError
 
 from nvjax import Problem, solve
+from nvjax.exact import BigM, Perspective
+from nvjax.exact.mip.backend import BackendUnavailableError
 from tests.exact.formulations import each_backend, start_badly
 from tests.oracles import enumerate_optimum, random_problem
 
@@ -17,7 +17,7 @@ PROBLEM = random_problem(0, gamma=1, features=6)
 
 def missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "gurobipy", None)
-    monkeypatch.delitem(sys.modules, "nvjax.exact.mip_gurobi", raising=False)
+    monkeypatch.delitem(sys.modules, "nvjax.exact.mip.gurobi", raising=False)
 
 
 def expired(monkeypatch):

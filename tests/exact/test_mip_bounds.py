@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nvjax.exact import BigM, Perspective, mip
-from nvjax.exact.mip_search import Outcome
 
 from nvjax import ConvergenceWarning, Problem, relax, solve
+from nvjax.exact import BigM, Perspective
+from nvjax.exact.mip import formulations
+from nvjax.exact.mip.backend import Outcome
 from tests.exact.formulations import each_backend, each_form, start_badly
 from tests.oracles import cvxpy_loss, enumerate_optimum, objective, random_problem, remark_3
 
@@ -123,7 +124,7 @@ def test_demand_hidden_between_near_copies_gets_no_false_proof(backend, apart):
 @pytest.mark.parametrize("outcome", [Outcome("failed", bound=99), Outcome("finished", bound=101)])
 def test_a_back_end_that_goes_wrong_is_not_believed(monkeypatch, outcome):
     problem, best = hard()
-    monkeypatch.setattr(mip, "_solve_on", lambda *_: outcome)
+    monkeypatch.setattr(formulations, "_solve_on", lambda *_: outcome)
     with pytest.warns(ConvergenceWarning, match="without a proof"):
         solution = solve(problem, 3, Perspective())
     assert solution.status == "feasible"

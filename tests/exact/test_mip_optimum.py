@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from nvjax.exact import Perspective
 
 from nvjax import Problem, SparseNewsvendor, solve
+from nvjax.exact import Perspective
 from tests.exact.cover import exact_cover
 from tests.exact.formulations import each_backend, each_form, start_badly
 from tests.oracles import enumerate_optimum, highs, objective, random_problem, remark_3

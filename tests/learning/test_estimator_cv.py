@@ -5,7 +5,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import nvjax
 from nvjax import SparseNewsvendor, SparseNewsvendorCV
-from nvjax.learning.scaling import Scaling
+from nvjax.core.scaling import Scaling
 
 DATA = nvjax.datasets.make_synthetic(60, 12, 3, snr=30)
 X, y = DATA.X * np.arange(1, 13) + 50, DATA.y + 10

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import nvjax
-from nvjax.core.near_rows import worth_merging
-from nvjax.solvers.base import make_task
+from nvjax.core.fit.near_rows import worth_merging
+from nvjax.solvers.task import make_task
 from tests.oracles import refit
 
 ROWS, FEATURES = 2048, 1024

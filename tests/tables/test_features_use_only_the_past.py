@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nvjax.tables.columns import TableError
-from nvjax.tables.history import History
-from nvjax.tables.learn import learn_recipe
-from nvjax.tables.recipe import Recipe
+from nvjax.tables.demand.history import History
+from nvjax.tables.errors import TableError
+from nvjax.tables.features.recipe import Recipe
+from tests.tables.recipes import learn_recipe
 
 quick = settings(derandomize=True, deadline=None, max_examples=30)
 shapes = st.sampled_from(["daily", "gaps", "slots", "repeats", "hourly", "weekly", "monthly"])

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from nvjax.tables.columns import TableError, find_column
-from nvjax.tables.options import ReadOptions
-from nvjax.tables.read import load_table, read_table
+from nvjax.tables.columns import find_column
+from nvjax.tables.errors import TableError
+from nvjax.tables.files.read import load_table, read_table
+from nvjax.tables.files.read_options import ReadOptions
 
 CLEAN = "date,shop,sku,price,demand\n2024-01-05,Köln,007,-1.5,1250\n2024-01-13,Bonn,120,2.25,980\n"
 HEADER, FIRST, SECOND = CLEAN.splitlines(keepends=True)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import nvjax
 from nvjax.tables import Policy, TableError, TableWarning
-from nvjax.tables.learn import learn_recipe
-from nvjax.tables.splits import Timeline
+from nvjax.tables.demand.timeline import Timeline
+from tests.tables.recipes import learn_recipe
 
 TRUE_FEATURES = {"heat", "promo", "weekday is Saturday"}
 

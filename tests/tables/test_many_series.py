@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nvjax.tables import TableError, TableWarning, sample, workers
+from nvjax.tables import TableError, TableWarning
+from nvjax.tables.fitting import training_rows, workers
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +57,7 @@ def test_series_of_unequal_length_share_compiled_code(fit, make_shop, policy, co
 
 def test_longer_series_are_padded_to_a_few_shapes_that_hold_them():
     sizes = [(rows, 390 + rows % 50) for rows in range(400, 1500)]
-    shapes = [sample._coarse_shape(*size) for size in sizes]
+    shapes = [training_rows._coarse_shape(*size) for size in sizes]
     assert len(set(shapes)) == 4
     assert (np.array(sizes) <= shapes).all()
     assert (np.array(shapes) < 1.5 * np.array(sizes)).all()

@@ -8,10 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 from pydantic import ValidationError
 
-from nvjax.tables.columns import TableError
-from nvjax.tables.leaks import find_leak
-from nvjax.tables.learn import MIN_ROWS, learn_recipe
-from nvjax.tables.recipe import Recipe
+from nvjax.tables.errors import TableError
+from nvjax.tables.features.leaks import find_leak
+from nvjax.tables.features.recipe import Recipe
+from nvjax.tables.features.sources import MIN_ROWS
+from tests.tables.recipes import learn_recipe
 
 
 def frame(recipe, table):
@@ -163,7 +164,8 @@ def test_wide_noise_and_constant_demand_are_no_leak():
 
 def test_tables_load_no_heavy_library():
     code = (
-        "import sys; from nvjax.tables import leaks, learn, read, write;"
+        "import sys; from nvjax.tables.features import generation, leaks;"
+        "from nvjax.tables.files import read, write;"
         "print({'jax', 'sklearn', 'scipy', 'matplotlib', 'openpyxl'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

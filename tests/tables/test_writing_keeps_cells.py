@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from nvjax.tables.columns import TableError
-from nvjax.tables.read import load_table, read_table
-from nvjax.tables.write import write_back, write_table
+from nvjax.tables.errors import TableError
+from nvjax.tables.files.read import load_table, read_table
+from nvjax.tables.files.write import write_back, write_table
 
 SUFFIXES = ["csv", "tsv", "xlsx", "parquet"]
 FORMULAS = pd.DataFrame({"=A1": ["=1+1", "@x", "-a", "+b"], "n": [-1.5, 2, None, -3]})

@@ -1,0 +1,3 @@
+"""Branch and bound in JAX."""
+
+from .solver import BranchAndBound as BranchAndBound

@@ -1,0 +1,150 @@
+"""Two ways to bound nodes: splitting, which is fast, and interior point, which always works."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nvjax.core.bounds import Region
+from nvjax.core.design import Design, bucket
+from nvjax.core.fit.candidates import Incumbent
+from nvjax.core.fit.fixed_support import fit_columns
+from nvjax.core.fit.interior_point import ACCEPTED_GAP
+from nvjax.core.runtime.batching import Batching, choose_batching
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.memory import fit_numbers
+from nvjax.solvers.relaxation.api import MAX_ITERATIONS
+from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.task import Task
+
+from .certificate import certificate
+from .nodes import FREE, IN, OUT, Assessment, States, free_slots_in
+from .splitting import prepare_splitting, split
+
+# Iterations of the splitting in one visit to a small batch and to a large one. In a large tree most
+# nodes differ little from their parents, and the few that need more are visited again.
+ITERATIONS = (20, 12)
+# Nodes in a batch while few are open, and once many are. Most proofs never need the second size.
+CPU_BATCHES, ACCELERATOR_BATCHES = (8, 128), (64, 1024)
+# Vectors as long as a warm start that the splitting holds for each node.
+NODE_VECTORS = 8
+# The interior point method solves a node to this share of the gap that the search must reach.
+NODE_TOLERANCE, FINEST_TOLERANCE = 0.3, 1e-7
+
+
+class Bounder(Protocol):
+    """Bounds a batch of nodes, whose size is one of `batches`. `first` is the root's warm start."""
+
+    name: str
+    batches: tuple[int, int]
+    most_visits: int
+    first: Float[Any, " numbers"]
+
+    def __call__(
+        self, states: States, warm: Float[Any, "nodes numbers"], cutoff: float
+    ) -> Assessment:
+        """Assess the nodes. Work on one may stop once its bound passes `cutoff`."""
+
+
+def _filled(batch: Any, size: int) -> Any:
+    """`batch` with its last row repeated up to `size` rows, so that one shape is compiled."""
+    return batch[np.minimum(np.arange(size), len(batch) - 1)]
+
+
+def _first(result: Assessment, count: int) -> Assessment:
+    return Assessment(*(np.asarray(part)[:count] for part in result))
+
+
+def narrowed(task: Task) -> Design:
+    """The design with less padding, which every iteration on every node would pay for."""
+    design, features = task.design, task.problem.n_features
+    width = min(len(design.ridge), bucket(features, 32 if features <= 64 else 8))
+    if width == len(design.ridge):
+        return design
+    parts: dict[str, Any] = {
+        name: jax.device_put(np.asarray(getattr(design, name))[:width])
+        for name in ("columns", "ridge", "usable", "variance")
+    }
+    return design._replace(**parts)
+
+
+class BySplitting:
+    """Cheap iterations on many nodes at once. It needs a ridge, and is slow to prove a weak one."""
+
+    name = "splitting"
+    most_visits = 10
+
+    def __init__(
+        self, task: Task, design: Design, start: Incumbent, batch_size: int | None
+    ) -> None:
+        self.design, self.budget = design, task.budget
+        self.splitting, first = prepare_splitting(design, start.slots, start.fit)
+        self.first = np.asarray(first)
+        small, large = CPU_BATCHES if jax.default_backend() == "cpu" else ACCELERATOR_BATCHES
+        large = choose_batching(NODE_VECTORS * len(first), None, large, large).size
+        self.batches = (batch_size, batch_size) if batch_size else (min(small, large), large)
+
+    def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
+        count, large = len(states), len(states) > self.batches[0]
+        size, steps = self.batches[large], ITERATIONS[large]
+        states, warm = _filled(states, size), _filled(warm, size)
+        free_slots = free_slots_in(states, self.budget)
+        return _first(split(self.design, self.splitting, states, free_slots, warm, steps), count)
+
+
+@kernel("ridged", "batching")
+def _interior(
+    design: Design,
+    states: Array,
+    free_slots: Array,
+    tol: Any,
+    cutoff: Any,
+    ridged: bool,
+    batching: Batching,
+) -> Assessment:
+    assert design.variance is not None
+    spread = jnp.sqrt(design.variance)
+    nothing = jnp.zeros(0, jnp.float32)
+
+    def relaxed(state: Array, free_slots: Array) -> Assessment:
+        region = Region(state == IN, state == FREE, free_slots)
+        found = relax_region(design, region, tol, MAX_ITERATIONS, cutoff)
+        linear, gain = certificate(design, found.dual[None])
+        effect = jnp.abs(found.coef) * spread
+        return Assessment(linear[0], gain[0], found.lower_bound, effect, found.s, nothing)
+
+    def superset(state: Array, _: Array) -> Assessment:
+        """Without a ridge the relaxation is the fit on every feature that is not barred."""
+        fit = fit_columns(design.columns.T * (state != OUT)[None, :], design.ridge[0], design.rows)
+        bound = fit.objective * (1 - ACCEPTED_GAP[8]) - design.rows.roundoff()
+        bound, zero = jnp.where(fit.converged, bound, 0.0), jnp.zeros_like(spread)
+        return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero, nothing)
+
+    result: Assessment = batching.vmap(relaxed if ridged else superset, states, free_slots)
+    return result
+
+
+class ByInteriorPoint:
+    """A full solve of each node, whatever the ridge and the units. Nodes must have a choice."""
+
+    name = "interior_point"
+    most_visits = 1
+
+    def __init__(self, task: Task, design: Design, gap: float, batch_size: int | None) -> None:
+        self.design, self.budget = design, task.budget
+        self.ridged = bool(np.isfinite(task.problem.gamma))
+        self.tol = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
+        self.batching = choose_batching(
+            fit_numbers(*design.shape), batch_size, ACCELERATOR_BATCHES[0]
+        )
+        self.batches, self.first = (self.batching.size, self.batching.size), np.zeros(0, np.float32)
+
+    def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
+        filled = _filled(states, self.batching.size)
+        free_slots = free_slots_in(filled, self.budget).astype(np.int32)
+        found = _interior(
+            self.design, filled, free_slots, self.tol, cutoff, self.ridged, self.batching
+        )
+        return _first(found, len(states))

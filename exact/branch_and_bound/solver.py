@@ -1,0 +1,138 @@
+"""A proof search in JAX that needs no licence."""
+
+import time
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nvjax.core.bounds import dual_bound
+from nvjax.core.checks import optional_count, positive_number, relative_gap
+from nvjax.core.fit.candidates import Incumbent
+from nvjax.core.fit.interior_point import ACCEPTED_GAP
+from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_memory
+from nvjax.core.runtime.progress import Progress, no_report
+from nvjax.core.solution import Solution, rounding_cost, warn_unless
+from nvjax.solvers.base import Solver
+from nvjax.solvers.local_search import LocalSearch, without_idle
+from nvjax.solvers.task import Task, with_bound
+
+from .bounders import Bounder, ByInteriorPoint, BySplitting, narrowed
+from .frontier import Nodes
+from .nodes import FREE, IN, OUT, bounds_of
+from .search import TreeSearch
+
+# Copies of X that the search holds: the caller's, the centred one, and those of the factorisation.
+COPIES = 6
+# Splitting is used if, within this many visits, it bounds the root to this share of the root's gap.
+ROOT_VISITS, ROOT_TRAILING = 8, 0.3
+# Seconds between two progress reports.
+REPORT_INTERVAL = 0.1
+# The search closes this share of the gap asked for, so that rounding cannot leave it just short.
+GAP_SHARE = 0.999
+
+
+class BranchAndBound(Solver):
+    """Prove the best support by a search over batches of perspective relaxations.
+
+    At the time limit, at the memory limit or at Ctrl-C it returns the best policy so far with a
+    valid lower bound, and `stats["stopped"]` names the cause. `stats["nodes"]` counts its nodes.
+
+    Attributes:
+        time_limit: Seconds for the whole solve, compiling included. The local search that gives
+            the start is always finished, and so is the batch in hand.
+        gap: The relative gap at which to stop. The fits' own accuracy limits it to 1e-8.
+        batch_size: How many nodes are bounded at once. By default it follows the device.
+    """
+
+    name: ClassVar[str] = "branch_and_bound"
+    time_limit: float | None = None
+    gap: float = 1e-4
+    batch_size: int | None = None
+
+    def __check_init__(self) -> None:
+        if self.time_limit is not None:
+            positive_number("time_limit", self.time_limit, allow_infinite=True)
+        relative_gap(self.gap)
+        optional_count("batch_size", self.batch_size)
+
+    def _begin(self, task: Task, start: Incumbent, deadline: float) -> TreeSearch:
+        """The search at its root, with the splitting if that can bound the root closely."""
+        design, objective = narrowed(task), float(start.fit.objective)
+        states = np.full((1, len(design.ridge)), OUT, np.int8)
+        states[0, task.free], states[0, task.forced] = FREE, IN
+        bound = np.array([float(dual_bound(task.design, start.fit.dual, task.region))])
+        gap, visits = max(self.gap * GAP_SHARE, ACCEPTED_GAP[8]), np.zeros(1, int)
+        bounder: Bounder
+        if np.isfinite(task.problem.gamma):
+            bounder = BySplitting(task, design, start, self.batch_size)
+            warm = bounder.first[None]
+            for _ in range(ROOT_VISITS):
+                found = bounder(states, warm, objective)
+                own, warm = bounds_of(states, task.budget, found.linear, found.gain), found.warm
+                bound, estimate = np.fmax(bound, own.value), min(found.estimate[0], objective)
+                allowed = ROOT_TRAILING * (objective - estimate) + gap * objective
+                if estimate - bound[0] <= allowed or time.perf_counter() > deadline:
+                    return TreeSearch(task, start, gap, bounder, Nodes(bound, states, warm, visits))
+        bounder = ByInteriorPoint(task, design, gap, self.batch_size)
+        root = Nodes(bound, states, bounder.first[None], visits)
+        return TreeSearch(task, start, gap, bounder, root)
+
+    def _continue(self, task: Task, search: TreeSearch, deadline: float, spare_bytes: float) -> str:
+        """Search until there is a reason to stop, and name it."""
+        next_report = 0.0
+        while not search.finished:
+            if (now := time.perf_counter()) >= next_report:
+                next_report = now + REPORT_INTERVAL
+                task.report(_progress(search))
+            if now >= deadline:
+                return "time_limit"
+            if search.frontier.bytes_held() > spare_bytes:
+                return "memory_limit"
+            search.step()
+        task.report(_progress(search))
+        return "finished"
+
+    def select(self, task: Task) -> Solution:
+        """Start from local search, and prove or improve its policy."""
+        deadline = time.perf_counter() + (self.time_limit or np.inf)
+        rows, features = task.problem.X.shape
+        numbers = COPIES * rows * features + 4 * min(rows, features) ** 2
+        require_memory(numbers, f"Branch and bound on {features:,} features and {rows:,} rows")
+        quiet = replace(task, report=no_report, features_of=task)
+        start, search, stopped = None, None, "finished"
+        try:
+            start = LocalSearch().improve(quiet, task.forced)
+            if start.fit.objective > rounding_cost(task.problem):
+                stopped = "time_limit"
+                if time.perf_counter() < deadline:
+                    search = self._begin(quiet, start, deadline)
+                    spare = memory_limit() - BYTES_PER_NUMBER * numbers
+                    stopped = self._continue(task, search, deadline, spare)
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        if start is None:
+            start = task.fit(task.forced, task.batching())
+        return self._conclude(task, start, search, stopped)
+
+    def _conclude(
+        self, task: Task, start: Incumbent, search: TreeSearch | None, stopped: str
+    ) -> Solution:
+        stats: dict[str, Any] = {"stopped": stopped, "nodes": search.nodes if search else 0}
+        solution = without_idle(task, task.solution(search.best if search else start))
+        if search is not None:
+            stats["bounds"] = search.bounder.name
+            # Fits decided the last comparisons, and each may be this far from its optimum.
+            bound = min(search.lower_bound, search.objective * (1 - ACCEPTED_GAP[8]))
+            solution = with_bound(solution, bound - rounding_cost(task.problem), self.gap)
+            if stopped == "finished":
+                warn_unless(proved := search.unresolved >= search.cutoff)
+                solution = replace(solution, status="optimal") if proved else solution
+        if stopped == "time_limit" and solution.status != "optimal":
+            solution = replace(solution, status="time_limit")
+        return replace(solution, stats=stats)
+
+
+def _progress(search: TreeSearch) -> Progress:
+    bound = min(search.lower_bound, search.objective)
+    return Progress("proving", search.nodes, None, search.objective, bound)

@@ -1,0 +1,113 @@
+"""The Gurobi back end, on gurobipy's matrix interface.
+
+The model has `rows + 3 features + 1` variables at most, so small ones fit a size-limited licence.
+"""
+
+from typing import Any
+
+import gurobipy as gp
+import numpy as np
+from gurobipy import GRB
+
+from nvjax.core.runtime.memory import memory_limit
+
+from .backend import BackendRequest, BackendUnavailableError, Outcome, Stop
+from .program import Program, ProgramPoint
+
+STOPS: dict[int, Stop] = {
+    GRB.OPTIMAL: "finished",
+    GRB.TIME_LIMIT: "time_limit",
+    GRB.MEM_LIMIT: "memory_limit",
+    GRB.INTERRUPTED: "interrupted",
+    GRB.NODE_LIMIT: "other_limit",
+    GRB.ITERATION_LIMIT: "other_limit",
+    GRB.SOLUTION_LIMIT: "other_limit",
+    GRB.USER_OBJ_LIMIT: "other_limit",
+    GRB.WORK_LIMIT: "other_limit",
+}
+
+
+def _start(environment: gp.Env, request: BackendRequest) -> None:
+    settings: dict[str, Any] = {
+        "OutputFlag": int(request.log),
+        "MIPGap": request.gap,
+        "SoftMemLimit": memory_limit() / 1e9,
+        "Threads": request.threads or 0,
+    }
+    # Licence parameters take effect only if they are set before the environment starts.
+    for name, value in (settings | dict(request.parameters)).items():
+        try:
+            environment.setParam(name, value)
+        except (gp.GurobiError, TypeError, ValueError) as error:
+            raise ValueError(f"Gurobi does not accept the parameter {name!r}: {error}") from error
+    try:
+        environment.start()
+    except gp.GurobiError as error:
+        raise BackendUnavailableError(
+            f"Gurobi has no licence that it can use ({error}). Renew or install one."
+        ) from error
+
+
+def _load(model: gp.Model, program: Program, start: ProgramPoint) -> Any:
+    """Add the program with its start, and return the selectors."""
+    count, size = program.X.shape
+    # gurobipy's stubs know neither index arrays nor arrays as attributes.
+    v: Any
+    s: Any
+    c: Any
+    u: Any
+    v = model.addMVar(size, lb=-program.limit, ub=program.limit)
+    s = model.addMVar(size, lb=program.forced.astype(np.float64), vtype=GRB.BINARY)
+    c, u = model.addMVar(1, lb=-np.inf), model.addMVar(count)
+    v.Start, s.Start, c.Start, u.Start = start.v, start.s, start.c, start.u
+    model.addConstr(u + program.X @ v + c >= program.y)
+    model.addConstr(s.sum() <= program.budget)
+    if len(limited := program.limited):
+        for side in (1, -1):
+            model.addConstr(side * v[limited] <= program.limit[limited] * s[limited])
+    for j in program.switched:
+        model.addGenConstrIndicator(s[j].item(), False, v[j].item() == 0)
+    value = program.level * c.sum() + program.tail @ u
+    if len(penalised := program.penalised):
+        squares = program.ridge[penalised] * v[penalised] * v[penalised]
+        if program.perspective:
+            mu: Any = model.addMVar(len(penalised))
+            mu.Start = start.mu
+            model.addConstr(squares <= mu * s[penalised])
+            value += mu.sum()
+        else:
+            value += squares.sum()
+    model.setObjective(value)
+    return s
+
+
+def solve_program(program: Program, start: ProgramPoint, request: BackendRequest) -> Outcome:
+    """Search from `start`. gurobipy itself catches Ctrl-C."""
+
+    def callback(model: gp.Model, where: int) -> None:
+        if where == GRB.Callback.MIP:
+            nodes = int(model.cbGet(GRB.Callback.MIP_NODCNT))
+            if not request.carry_on(nodes, model.cbGet(GRB.Callback.MIP_OBJBND)):
+                model.terminate()
+
+    with gp.Env(empty=True) as environment:
+        _start(environment, request)
+        with gp.Model(env=environment) as model:
+            s = _load(model, program, start)
+            model.Params.TimeLimit = min(request.seconds_left(), model.Params.TimeLimit)
+            try:
+                model.optimize(callback)
+            except gp.GurobiError as error:
+                if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
+                    raise
+                raise BackendUnavailableError(
+                    f"The model, with {model.NumVars:,} variables, is too large for Gurobi's "
+                    "size-limited licence. Install a full licence."
+                ) from error
+            return Outcome(
+                STOPS.get(model.Status, "failed"),
+                s.X if model.SolCount else None,
+                getattr(model, "ObjBound", -np.inf),
+                int(model.NodeCount),
+                model.Runtime,
+            )

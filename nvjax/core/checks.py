@@ -1,0 +1,173 @@
+"""Checks on what users pass in. Traced values have only their shapes checked."""
+
+import operator
+from collections.abc import Collection, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from nvjax.core.arrays import Floats, Indices
+from nvjax.core.runtime.memory import COPIES_OF_X, require_memory
+from nvjax.core.runtime.precision import is_traced
+
+
+def _numbers(name: str, values: Any) -> Floats:
+    """`values` as float64, without a copy where they already are."""
+    if scipy.sparse.issparse(values):
+        values = values.toarray()
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} must have the same number of values in every row.") from error
+    if array.dtype.kind in "cmM":
+        kind = "Complex data" if array.dtype.kind == "c" else "Dates and durations are"
+        raise ValueError(f"{kind} not supported: {name} must hold real numbers, not {array.dtype}.")
+    try:
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        for place, value in np.ndenumerate(array):
+            try:
+                float(value)
+            except (TypeError, ValueError) as cause:
+                found = f"{name} must hold numbers, but has {value!r}{_where(values, place)}"
+                if isinstance(value, Collection) and not isinstance(value, str | bytes):
+                    raise TypeError(f"{found}: {cause}") from None
+                raise ValueError(f"{found}.") from None
+        raise ValueError(f"{name} must hold numbers: {error}") from error
+
+
+def _where(source: Any, place: tuple[int, ...]) -> str:
+    match place:
+        case (row, column):
+            names = getattr(source, "columns", None)
+            label = "" if names is None else f" ({names[column]!r})"
+            return f" at row {row}, column {column}{label}"
+        case (row, *_):
+            return f" at row {row}"
+    return ""
+
+
+def finite_array(name: str, values: Any) -> Floats:
+    """`values` as a float64 array, or a `ValueError` that locates the first bad entry."""
+    array = _numbers(name, values)
+    with np.errstate(all="ignore"):
+        # One product finds a NaN or an infinity faster than testing every entry.
+        suspect = not np.isfinite(np.ones(len(array)) @ array if array.ndim == 2 else array).all()
+    if suspect and not (finite := np.isfinite(array)).all():
+        first = int(np.argmin(finite))
+        place = tuple(map(int, np.unravel_index(first, finite.shape)))
+        found = str(array.flat[first]).replace("nan", "NaN")
+        raise ValueError(
+            f"{name} contains {found}{_where(values, place)}. Fill in or drop such values."
+        )
+    return array
+
+
+def feature_matrix(X: Any) -> Any:
+    """`X` as a dense, finite matrix with at least one row."""
+    if not is_traced(X):
+        shape: tuple[int, ...] = tuple(getattr(X, "shape", []))
+        if len(shape) == 2:
+            require_memory(
+                COPIES_OF_X * shape[0] * shape[1],
+                f"X, with {shape[0]:,} rows and {shape[1]:,} columns held densely,",
+            )
+        X = finite_array("X", X)
+    if X.ndim != 2:
+        raise ValueError(
+            f"X must have two dimensions (rows, features), but its shape is {X.shape}. "
+            "Reshape your data: X.reshape(-1, 1) is one feature, X.reshape(1, -1) one row."
+        )
+    if X.shape[0] == 0:
+        raise ValueError("X has no rows.")
+    return X
+
+
+def row_vector(name: str, values: Any, rows: int, other: str = "X") -> Any:
+    """`values` as one finite number for each of the `rows` rows of `other`."""
+    if not is_traced(values):
+        values = finite_array(name, values)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(f"{name} must have one value a row, but its shape is {values.shape}.")
+    if len(values) != rows:
+        raise ValueError(f"{name} has {len(values)} rows, but {other} has {rows}.")
+    return values
+
+
+def row_weights(values: Any, rows: int, other: str = "X") -> Any:
+    """`sample_weight` as non-negative numbers that are not all zero."""
+    weight = row_vector("sample_weight", values, rows, other)
+    if not is_traced(weight):
+        if (weight < 0).any():
+            raise ValueError(f"sample_weight is negative at row {np.argmax(weight < 0)}.")
+        if not weight.any():
+            raise ValueError("sample_weight is zero in every row; one weight must be positive.")
+    return weight
+
+
+def positive_values(name: str, values: Any, *, allow_infinite: bool = False) -> Any:
+    """`values`, of any shape, as positive float64 numbers."""
+    if is_traced(values):
+        return values
+    array = _numbers(name, values)
+    if not ((array > 0) & (allow_infinite | np.isfinite(array))).all():
+        kind = "positive" if allow_infinite else "positive and finite"
+        raise ValueError(f"{name} must be {kind}, but is {values!r}.")
+    return array
+
+
+def positive_number(name: str, value: Any, *, allow_infinite: bool = False) -> Any:
+    """`value` as one positive float."""
+    checked = positive_values(name, value, allow_infinite=allow_infinite)
+    if checked.ndim != 0:
+        raise ValueError(f"{name} must be one number, but its shape is {checked.shape}.")
+    return checked if is_traced(checked) else float(checked)
+
+
+def whole_number(name: str, value: Any, minimum: int = 0, maximum: float = np.inf) -> int:
+    """`value` as an integer from `minimum` to `maximum`."""
+    if (
+        isinstance(value, bool)
+        or not hasattr(value, "__index__")
+        or not minimum <= value <= maximum
+    ):
+        allowed = f"{minimum} or more" if maximum == np.inf else f"from {minimum} to {maximum}"
+        raise ValueError(f"{name} must be a whole number, {allowed}, but is {value!r}.")
+    return operator.index(value)
+
+
+def optional_count(name: str, value: Any, maximum: float = np.inf) -> None:
+    """Check a setting that is a positive integer, or `None` for its default."""
+    if value is not None:
+        whole_number(name, value, 1, maximum)
+
+
+def relative_gap(value: Any) -> None:
+    """Check the gap at which an exact solver stops."""
+    if not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"gap must be at least 0 and below 1, but is {value!r}.")
+
+
+def column_indices(name: str, values: Any, features: int) -> Indices:
+    """Sorted, distinct column numbers from indices or a boolean mask."""
+    if isinstance(values, Iterable) and not hasattr(values, "shape"):
+        values = list(values)
+    array = np.atleast_1d(np.asarray(values))
+    if array.dtype == bool and array.shape == (features,):
+        return np.flatnonzero(array)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError(
+            f"{name} must be column numbers or a mask of length {features}, but is {values!r}."
+        )
+    outside = array[(array < 0) | (array >= features)]
+    if outside.size:
+        raise ValueError(
+            f"{name} names column {outside[0]}, but X has columns 0 to {features - 1}."
+        )
+    return np.unique(array).astype(np.intp)

@@ -1,0 +1,1 @@
+"""The best policy on given features: exact, smoothed, and their derivatives."""

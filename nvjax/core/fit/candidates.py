@@ -1,0 +1,207 @@
+"""Solve a list of candidate supports on the device, and keep the best."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from nvjax.core.design import EMPTY, Design, to_slots
+from nvjax.core.fit.interior_point import COLD, Fit, interior_point
+from nvjax.core.fit.near_rows import Merged, worth_merging
+from nvjax.core.losses import critical_quantile
+from nvjax.core.rows import Rows
+from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.precision import array_module
+
+# Every list of candidates is padded to this length, so that one compiled kernel takes them all.
+LIST_LENGTH = 64
+# Objectives within this share of each other are tied. It is a hundred times the solver's error.
+TIE = 1e-9
+# An objective near zero has no relative accuracy, so this many times its rounding error is a tie.
+EXACT_TIE = 200.0
+# A candidate is abandoned when its dual estimate passes the incumbent by this share.
+ABANDON = 1e-7
+# The key of a candidate that loses every tie.
+LAST_KEY = 2**30
+# The first barrier parameter for a warm start, which is one feature away from the candidate.
+WARM = 0.1
+
+
+class Incumbent(NamedTuple):
+    """The best candidate so far.
+
+    `key` settles ties: the lowest wins. `solves` and `iterations` count all work so far, and
+    `reliable` says that all of it converged.
+    """
+
+    slots: Int[Array, " slots"]
+    fit: Fit
+    key: Int[Array, ""]
+    solves: Int[Array, ""]
+    iterations: Int[Array, ""]
+    reliable: Bool[Array, ""]
+
+
+class Candidates(NamedTuple):
+    """Supports to solve, most promising first. Only the first `length` are real."""
+
+    slots: Int[Array, "list slots"]
+    keys: Int[Array, " list"]
+    length: Int[Array, ""]
+
+
+class SolveOptions(NamedTuple):
+    """How `best_of` works through a list of candidates.
+
+    Attributes:
+        barrier: The first barrier parameter of each solve.
+        replace: Whether the first candidate replaces the incumbent even if it is no better.
+        abandon: Whether a solve may stop once it seems unable to win.
+        stop_early: Whether to stop at the first batch that improves on the incumbent.
+        rough: Whether a loose tolerance will do, because the fit only guides the next step.
+        nearby: Whether the candidates are likely to order much as the incumbent does.
+    """
+
+    barrier: Any = WARM
+    replace: Any = True
+    abandon: Any = True
+    stop_early: Any = False
+    rough: Any = False
+    nearby: Any = False
+
+
+def unfitted(rows: int, slots: int) -> Incumbent:
+    """An incumbent that any candidate beats, whose policy orders the mean demand."""
+    zero: Any = np.int32(0)
+    parts: list[Any] = [np.zeros(slots + 1), np.zeros(rows), np.zeros(rows), np.float64(np.inf)]
+    parts += [np.True_, zero]
+    fields: list[Any] = [np.full(slots, EMPTY, np.int32), Fit(*parts), zero, zero, zero, np.True_]
+    return Incumbent(*fields)
+
+
+def featureless(rows: Rows, slots: int) -> Incumbent:
+    """The best policy on no features, which is a quantile and needs no solve. NumPy or JAX."""
+    (y, p, b, h), xp = rows, array_module(*rows)
+    order = critical_quantile(y, p, b, h)
+    residual = y - order
+    dual, met = xp.where(residual > 0, b, -h) * (residual != 0), residual == 0
+    # The rows that the order meets exactly take the multiplier that makes the weighted sum zero.
+    dual = xp.where(met, xp.clip(-xp.sum(p * dual) / xp.sum(p * met), -h, b), dual)
+    start, coef = unfitted(len(y), slots), xp.pad(order[None], (0, slots))
+    fit = start.fit._replace(coef=coef, residual=residual, dual=dual)
+    return start._replace(fit=fit._replace(objective=xp.sum(p * dual * residual)))
+
+
+def listed(slots: Any, keys: Any = None) -> Candidates:
+    """Up to `LIST_LENGTH` supports, given on the host. Without keys, the first of a tie wins."""
+    count = len(slots)
+    rows = np.minimum(np.arange(LIST_LENGTH), count - 1)
+    parts = (np.asarray(slots)[rows], rows if keys is None else np.asarray(keys)[rows], count)
+    fields: list[Any] = [np.asarray(part, np.int32) for part in parts]
+    return Candidates(*fields)
+
+
+def tie_margin(design: Design, objective: Float[Array, ""]) -> Float[Array, ""]:
+    """How far another objective may lie from `objective` and still be tied with it."""
+    return TIE * objective + EXACT_TIE * design.rows.roundoff()
+
+
+@kernel("batching")
+def best_of(
+    design: Design,
+    start: Incumbent,
+    candidates: Candidates,
+    options: SolveOptions,
+    batching: Batching,
+) -> Incumbent:
+    """The best of `candidates` and `start`. Each is solved from `start`'s policy, in batches."""
+
+    # Merging rows saves nothing in a vmapped batch, where both branches of a `cond` run.
+    merging = batching.size == batching.devices and worth_merging(
+        design.shape[0], len(start.fit.coef)
+    )
+    merged = Merged.around(design.rows, start.fit) if merging else None
+
+    def solve(slots: Array, cutoff: Array) -> Fit:
+        kept = jnp.pad(slots == start.slots, (1, 0), constant_values=True)
+        coef = jnp.where(kept, start.fit.coef, 0.0)
+        A, ridge = design.terms(slots), design.penalties(slots)
+
+        def solver(A: Array, rows: Rows) -> Fit:
+            return interior_point(
+                A, ridge, rows, coef, options.barrier, cutoff, rough=options.rough
+            )
+
+        if merged is None:
+            return solver(A, design.rows)
+        attempt = partial(merged.solve, A, design.rows, solver)
+        quick, settled = jax.lax.cond(options.nearby, attempt, lambda: (start.fit, False))
+        fit: Fit = jax.lax.cond(settled, lambda: quick, lambda: solver(A, design.rows))
+        return fit
+
+    def next_batch(state: tuple[Array, Array, Incumbent]) -> tuple[Array, Array, Incumbent]:
+        position, _, best = state
+        chosen = position + jnp.arange(batching.size, dtype=jnp.int32)
+        real = chosen < candidates.length
+        chosen = jnp.minimum(chosen, candidates.length - 1)
+        slots, keys = candidates.slots[chosen], candidates.keys[chosen]
+        limit = best.fit.objective * (1 + ABANDON) + tie_margin(design, best.fit.objective)
+        cutoff = jnp.where(options.abandon, limit, jnp.inf)
+        fits = batching.vmap(partial(solve, cutoff=cutoff), slots)
+
+        lowest = jnp.minimum(jnp.min(fits.objective), best.fit.objective)
+        tied = lowest + tie_margin(design, lowest)
+        pick = jnp.argmin(jnp.where(fits.objective <= tied, keys, LAST_KEY + 1))
+        wins = (fits.objective[pick] <= tied) & (
+            (best.fit.objective > tied) | (keys[pick] < best.key)
+        )
+        slots, fit, key = jax.tree.map(
+            lambda new, old: jnp.where(wins, new[pick], old), (slots, fits, keys), best[:3]
+        )
+        solves = best.solves + jnp.sum(real, dtype=jnp.int32)
+        iterations = best.iterations + jnp.sum(jnp.where(real, fits.iterations, 0), dtype=jnp.int32)
+        reliable = best.reliable & jnp.all(fits.converged)
+        return (
+            position + batching.size,
+            wins,
+            Incumbent(slots, fit, key, solves, iterations, reliable),
+        )
+
+    def unfinished(state: tuple[Array, Array, Incumbent]) -> Array:
+        position, improved, _ = state
+        return (position < candidates.length) & ~jnp.logical_and(improved, options.stop_early)
+
+    replaced = options.replace & (candidates.length > 0)
+    objective = jnp.where(replaced, jnp.inf, start.fit.objective)
+    first = start._replace(fit=start.fit._replace(objective=objective))
+    state = (jnp.zeros((), jnp.int32), jnp.array(False), first)
+    return jax.lax.while_loop(unfinished, next_batch, state)[2]
+
+
+def best_among(
+    design: Design,
+    start: Incumbent,
+    supports: Any,
+    keys: Any,
+    options: SolveOptions,
+    batching: Batching,
+) -> Incumbent:
+    """`best_of` for any number of supports, given on the host."""
+    for first in range(0, len(supports), LIST_LENGTH):
+        part = slice(first, first + LIST_LENGTH)
+        slots = [to_slots(support, len(start.slots)) for support in supports[part]]
+        # Waiting for each list lets Ctrl-C through.
+        start = jax.block_until_ready(
+            best_of(design, start, listed(slots, keys[part]), options, batching)
+        )
+    return start
+
+
+def fit_slots(design: Design, slots: Any, batching: Batching) -> Incumbent:
+    """The best policy on `slots`, from a cold start."""
+    start = unfitted(len(design.rows.weight), len(slots))
+    return best_of(design, start, listed([slots]), SolveOptions(barrier=COLD), batching)

@@ -1,0 +1,253 @@
+"""The best policy on given features, and the paper's set function G(S)."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+
+from nvjax.core.arrays import Floats
+from nvjax.core.checks import column_indices, finite_array, positive_number
+from nvjax.core.design import padded_rows, padded_shape, slot_count
+from nvjax.core.fit.derivatives import (
+    change,
+    coefficient_change,
+    lagrangian,
+    selection_slopes,
+    with_derivative,
+)
+from nvjax.core.fit.interior_point import Fit, interior_point
+from nvjax.core.fit.smoothed import smoothed_fit
+from nvjax.core.losses import critical_quantile
+from nvjax.core.problem import Problem, on_host
+from nvjax.core.rows import Rows
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.memory import fit_numbers, require_memory
+from nvjax.core.runtime.precision import dot, epsilon, in_float64, is_traced
+from nvjax.core.scaling import centred_demand
+from nvjax.core.solution import Solution, evaluate, warn_unless
+
+# A column that stays within this many machine epsilons of one value is constant.
+CONSTANT_RANGE = 4.0
+# A direction that the data span by less than this many machine epsilons a row is rounding error.
+RANK_NOISE = 16.0
+
+
+def centred_terms(
+    columns: Float[Array, "rows features"], weight: Float[Array, " rows"]
+) -> Float[Array, "terms rows"]:
+    """The intercept's ones, then each column centred. A constant column becomes exactly zero."""
+    reference = columns[jnp.argmax(weight)][None, :]
+    shifted = columns - reference
+    moves = jnp.abs(shifted) > CONSTANT_RANGE * epsilon(columns) * jnp.abs(reference)
+    varies = jnp.any(moves & (weight > 0)[:, None], axis=0, keepdims=True)
+    centred = jnp.where(varies, shifted - dot(weight, shifted)[None, :], 0.0)
+    return jnp.concatenate([jnp.ones_like(weight)[None], centred.T])
+
+
+@kernel()
+def fit_columns(columns: Float[Array, "rows features"], ridge: Float[Array, ""], rows: Rows) -> Fit:
+    """The best policy on all of `columns`. Its intercept belongs to the centred data."""
+    A = centred_terms(columns, rows.weight)
+    rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
+    basis = None
+    if columns.shape[1] > columns.shape[0]:
+        # The best coefficients lie in the span of the rows, and rotating them keeps the penalty.
+        # Householder's QR keeps small columns accurate if the large ones come first.
+        live = jnp.where(rows.weight[None, :] > 0, A[1:], 0.0)
+        size = jnp.max(jnp.abs(live), axis=1)
+        order = jnp.argsort(-size)
+        basis, triangle = jnp.linalg.qr(live[order])
+        noise = RANK_NOISE * len(triangle) * epsilon(A) * size[order[: len(triangle)], None]
+        real = jnp.any(jnp.abs(triangle) > noise, axis=1, keepdims=True)
+        A = jnp.concatenate([A[:1], jnp.where(real, triangle, 0.0)])
+        basis = basis[jnp.argsort(order)]
+    penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
+    fit = interior_point(A, penalties, rows, jnp.zeros_like(penalties))
+    if basis is None:
+        return fit
+    return fit._replace(coef=jnp.concatenate([fit.coef[:1], dot(basis, fit.coef[1:])]))
+
+
+def _centred(columns: Array, rows: Rows) -> tuple[Array, Rows]:
+    """The terms and the rows, less means that are held fixed: the intercept absorbs any shift."""
+    still, fixed = stop_gradient((columns, rows))
+    A = centred_terms(still, fixed.weight)
+    # A column may vary on rows of weight zero alone, and the derivative in their weights sees it.
+    unweighted = (still - dot(fixed.weight, still)[None, :]).T
+    slopes = jnp.where(fixed.weight[None, :] > 0, A[1:], unweighted) + change(columns).T
+    demand = centred_demand(fixed.demand, fixed.weight) + change(rows.demand)
+    return jnp.concatenate([A[:1], slopes]), rows._replace(demand=demand)
+
+
+@kernel()
+def smooth_columns(
+    columns: Float[Array, "rows features"],
+    ridge: Float[Array, ""],
+    rows: Rows,
+    bandwidth: Float[Array, ""],
+) -> Fit:
+    """The best policy under the smoothed loss. Its intercept belongs to the data as given."""
+    A, centred = _centred(columns, rows)
+    fit = smoothed_fit(A, jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0)), centred, bandwidth)
+    varies = jnp.any((A[1:] != 0) & (rows.weight[None, :] > 0), axis=1)
+    values = jnp.where(varies, fit.coef[1:], change(fit.coef[1:]))
+    means, level = stop_gradient((dot(rows.weight, columns), dot(rows.weight, rows.demand)))
+    intercept = fit.coef[0] + level - dot(means, values)
+    return fit._replace(coef=jnp.concatenate([intercept[None], values]))
+
+
+@kernel()
+def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
+    """`fit_columns` with derivatives, and with the lowest best intercept for the data as given."""
+    fit: Fit = fit_columns(*stop_gradient((columns, ridge, rows)))
+    A, centred = _centred(columns, rows)
+    values = with_derivative(fit.coef, coefficient_change(A, ridge, centred, fit))[1:]
+    remainder = rows.demand - dot(columns, values)
+    intercept = critical_quantile(remainder, *rows[1:])
+    objective = rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
+    return fit._replace(
+        coef=jnp.concatenate([intercept[None], values]),
+        objective=with_derivative(stop_gradient(objective), lagrangian(A, ridge, centred, fit)),
+    )
+
+
+@kernel()
+def _extension(X: Array, s: Array, ridge: Array, rows: Rows) -> Array:
+    """g(s). Its derivative in `s` avoids the square root, whose slope at 0 is infinite."""
+    root = jnp.sqrt(stop_gradient(s))
+    fit = fit_columns(*stop_gradient((X * root[None, :], ridge, rows)))
+    A, centred = _centred(X, rows)
+    slopes = selection_slopes(*stop_gradient((A, s, ridge, centred)), fit)
+    scaled = A * jnp.pad(root, (1, 0), constant_values=1)[:, None]
+    expression = lagrangian(scaled, ridge, centred, fit) + dot(slopes, s)
+    return _checked(fit._replace(objective=with_derivative(fit.objective, expression)))
+
+
+def _checked(fit: Fit) -> Array:
+    """The objective. A jit cannot raise, so a failure makes it and its derivatives NaN."""
+    return fit.objective * jnp.where(fit.converged, 1.0, jnp.nan)
+
+
+@in_float64
+def _fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = None) -> Fit:
+    """A fit on a padded shape, with the padding taken off the coefficients."""
+    count, size = columns.shape
+    # The smoothed fit keeps a square matrix of the terms even when they outnumber the rows.
+    height = count if bandwidth is None else count + size
+    require_memory(columns.size + fit_numbers(height, size + 1), f"A fit of {size:,} features")
+    length = padded_shape(count, size)[0]
+    buffer = np.zeros((length, slot_count(size)))
+    buffer[:count, :size] = columns
+    parts = buffer, np.float64(1 / problem.gamma), padded_rows(problem, length)
+    fit: Fit = jax.device_get(
+        fit_columns(*parts) if bandwidth is None else smooth_columns(*parts, np.float64(bandwidth))
+    )
+    warn_unless(fit.converged)
+    return fit._replace(coef=fit.coef[: size + 1])
+
+
+def traced_parts(problem: Problem, *others: Any) -> tuple[Array, Array, Rows]:
+    """The features, the ridge and the rows of `problem`, in the dtype that is being traced."""
+    leaves = jax.tree.leaves((problem, others))
+    dtype = jnp.result_type(float, *(leaf for leaf in leaves if is_traced(leaf)))
+    dtype = jnp.promote_types(dtype, jnp.float32)
+    y = jnp.asarray(problem.y, dtype)
+    given = problem.sample_weight
+    weight = jnp.ones_like(y) if given is None else jnp.asarray(given, dtype)
+    costs = jnp.asarray(problem.shortage_cost, dtype), jnp.asarray(problem.holding_cost, dtype)
+    ridge = 1 / jnp.asarray(problem.gamma, dtype)
+    return jnp.asarray(problem.X, dtype), ridge, Rows(y, weight / jnp.sum(weight), *costs)
+
+
+def _traced_fit(problem: Problem, support: Array, bandwidth: Any) -> Solution:
+    X, ridge, rows = traced_parts(problem, bandwidth)
+    if bandwidth is None:
+        fit = _exact_columns(X[:, support], ridge, rows)
+    else:
+        fit = smooth_columns(X[:, support], ridge, rows, jnp.asarray(bandwidth, X.dtype))
+    coef = jnp.zeros(X.shape[1], X.dtype).at[support].add(fit.coef[1:])
+    stats = {"iterations": fit.iterations, "converged": fit.converged}
+    zero = jnp.zeros((), X.dtype)
+    return Solution(jnp.sort(support), coef, fit.coef[0], _checked(fit), zero, "feasible", stats)
+
+
+def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Solution:
+    """The policy with the lowest objective among those that use only the given features.
+
+    Called eagerly it works in float64 and returns NumPy arrays. Under `jit`, `vmap` or `grad` it
+    follows the traced dtype, and a fit that does not converge has a NaN objective. Where several
+    intercepts are equally good, it takes the lowest.
+
+    `coef`, `intercept` and `objective` have derivatives in everything that `problem` holds, and in
+    `bandwidth`. The exact policy moves in pieces, and stands still on many of them, so give a
+    bandwidth to descend along its derivative or to take a second one.
+
+    Args:
+        problem: The data and costs.
+        support: Column numbers, or a boolean mask. A traced support must be distinct numbers.
+        bandwidth: If given, the policy minimises `smoothed_pinball_loss` with this bandwidth, in
+            units of demand, plus the ridge. `objective` is still its true, unsmoothed objective.
+
+    Examples:
+        >>> problem = nvjax.Problem([[0, 7], [1, 3], [2, 5]], [10, 12, 14], 2, 1)
+        >>> nvjax.fit_support(problem, [0]).predict([[3, 9]]).round(6)
+        array([16.])
+    """
+    if bandwidth is not None:
+        bandwidth = positive_number("bandwidth", bandwidth)
+    if not is_traced(support):
+        support = column_indices("support", support, problem.n_features)
+    elif not jnp.issubdtype(support.dtype, jnp.integer) or support.ndim != 1:
+        raise ValueError("A traced support must be a vector of column numbers, not a mask.")
+    if is_traced((problem, support, bandwidth)):
+        return _traced_fit(problem, jnp.asarray(support), bandwidth)
+    problem = on_host(problem)
+    fit = _fit_on_host(problem, problem.X[:, support], bandwidth)
+    stats = {"iterations": int(fit.iterations), "converged": bool(fit.converged)}
+    solution = replace(evaluate(problem, support, fit.coef[1:]), stats=stats)
+    if bandwidth is None:
+        return solution
+    # The kernel was given centred demand.
+    level = np.average(problem.y, weights=problem.sample_weight)
+    return replace(solution, intercept=float(fit.coef[0] + level), objective=float(fit.objective))
+
+
+def dual_objective(problem: Problem, s: Any) -> Any:
+    """The paper's G(S) for a 0/1 vector `s`, and its convex extension g(s) for fractional `s`.
+
+        g(s) = max over z of  -gamma / (2 n^2) z' X diag(s) X' z - z . y / n
+
+    with `z` in `[-shortage_cost, holding_cost]` and summing to zero. By duality this is the lowest
+    objective when feature `j` has the ridge penalty `w_j^2 / (2 gamma s_j)`.
+
+    It has first derivatives in everything that `problem` holds, and in `s`, also where `s_j` is 0:
+    `dg/ds_j = -gamma (x_j . z)^2 / (2 n^2)`. Without a ridge, g depends only on which `s_j` are
+    zero, and the derivative in `s` is 0.
+
+    Args:
+        problem: The data and costs.
+        s: One non-negative number for each feature.
+
+    Returns:
+        A float when called eagerly; a scalar of the traced dtype under a transformation.
+    """
+    if is_traced(s):
+        s = jnp.asarray(s)
+    else:
+        s = finite_array("s", s)
+        if (s < 0).any():
+            raise ValueError(f"s is negative for feature {np.argmax(s < 0)}.")
+    if s.shape != (problem.n_features,):
+        raise ValueError(
+            f"s must have one value for each of {problem.n_features} features, "
+            f"but its shape is {s.shape}."
+        )
+    if is_traced((problem, s)):
+        X, ridge, rows = traced_parts(problem, s)
+        return _extension(X, jnp.asarray(s, X.dtype), ridge, rows)
+    problem, used = on_host(problem), np.flatnonzero(s)
+    return float(_fit_on_host(problem, problem.X[:, used] * np.sqrt(s[used])).objective)

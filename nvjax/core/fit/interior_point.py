@@ -1,0 +1,267 @@
+"""The best policy on fixed columns, by a Mehrotra predictor-corrector interior point method.
+
+With `A` holding one column of the design in each row (the intercept's first), row weights `p` that
+sum to one, costs `b` and `h`, and penalties `ridge`, the method solves
+
+    minimise  p . (b u + h v) + t . (ridge t) / 2    subject to  A' t + u - v = y,  u, v >= 0.
+
+The multipliers `a` lie in `[-h, b]` and satisfy `A (p a) = ridge t` at the optimum. The barrier is
+weighted by `p`, so an integer weight gives the iterates of a repeated row, and a zero weight those
+of a deleted one. Shapes are static, so the method can be jitted and vmapped.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from nvjax.core.fit.symmetric import factorise, upper_product
+from nvjax.core.rows import Rows
+from nvjax.core.runtime.precision import dot, epsilon
+
+# Well-posed fits take 10 to 20 iterations; extreme cost ratios on millions of rows take about 100.
+MAX_ITERATIONS = 250
+# Relative duality gap to aim for, by bytes per number: far below the tolerance for ties.
+TARGET_GAP = {8: 1e-11, 4: 2e-6}
+# When rounding stops progress before the target, a gap below this still counts as converged.
+ACCEPTED_GAP = {8: 1e-8, 4: 1e-3}
+# A fit to this gap takes a third of the iterations, and ranks further features just as well.
+ROUGH_GAP = 2e-2
+# Once the gap is acceptable, stop after this many iterations that do not improve it.
+PATIENCE = 3
+# The dual residual's weight in the error. It stands for the distance to the optimum, near the end.
+RESIDUAL_WEIGHT = 1e-2
+# The share of the way to the boundary that a step may go.
+STEP_SHARE = 0.9995
+# A predictor shorter than this says little about curvature, so its correction is damped.
+SHORT_STEP = 0.3
+# Added to the diagonal so that collinear columns factorise, in machine epsilons times sqrt(rows).
+JITTER = 4.0
+# The jitter grows by this factor whenever a factorisation fails all the same.
+JITTER_GROWTH = 30.0
+# The first barrier parameter as a share of the starting loss, for a start far from the optimum.
+COLD = 1.0
+
+
+class Fit(NamedTuple):
+    """A policy on fixed columns. `coef` starts with the intercept; `dual` is `a`."""
+
+    coef: Float[Array, " terms"]
+    residual: Float[Array, " rows"]
+    dual: Float[Array, " rows"]
+    objective: Float[Array, ""]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+class _Matrix(NamedTuple):
+    """`A`, followed by the columns `diag(kink)` and `-diag(kink)` if there is an l1 penalty.
+
+    Each such pair is two observations of zero demand, whose costs add up to a multiple of `|t_j|`.
+    """
+
+    dense: Float[Array, "terms rows"]
+    kink: Float[Array, " terms"] | None
+
+    def _split(self, values: Array) -> list[Array]:
+        terms, rows = self.dense.shape
+        return jnp.split(values, [rows, rows + terms])
+
+    def gram(self, weight: Array) -> Array:
+        """The upper triangle of `A diag(weight) A'`."""
+        if self.kink is None:
+            return upper_product(self.dense * weight[None, :], self.dense)
+        own, plus, minus = self._split(weight)
+        return _Matrix(self.dense, None).gram(own) + jnp.diag(self.kink**2 * (plus + minus))
+
+    def times(self, values: Array) -> Array:
+        """`A values`."""
+        if self.kink is None:
+            return dot(self.dense, values)
+        own, plus, minus = self._split(values)
+        return dot(self.dense, own) + self.kink * (plus - minus)
+
+    def orders(self, t: Array) -> Array:
+        """`A' t`."""
+        own = dot(t, self.dense)
+        return own if self.kink is None else jnp.concatenate([own, self.kink * t, -self.kink * t])
+
+
+def _with_l1(A: Array, rows: Rows, l1: Array | None) -> tuple[_Matrix, Rows]:
+    if l1 is None:
+        return _Matrix(A, None), rows
+    share = 1 / len(rows.weight)
+    extra = jnp.tile(jnp.where(l1 > 0, share, 0.0), 2)
+    longer = rows._replace(
+        demand=jnp.pad(rows.demand, (0, len(extra))), weight=jnp.concatenate([rows.weight, extra])
+    )
+    return _Matrix(A, l1 / (share * (rows.shortage + rows.holding))), longer
+
+
+class _PrimalDual(NamedTuple):
+    """An iterate or a step. Both slacks of `a` are kept, since either may round to nothing."""
+
+    t: Array
+    u: Array
+    v: Array
+    below_b: Array
+    above_h: Array
+
+
+class _LoopState(NamedTuple):
+    point: _PrimalDual
+    best_t: Array
+    best_a: Array
+    best_error: Array
+    jitter: Array
+    stalled: Array
+    beaten: Array
+    iteration: Array
+
+
+def _central_point(t: Array, residual: Array, mu: Array, total: Array) -> _PrimalDual:
+    """The point with `u - v = residual` whose complementarity products all equal `mu`."""
+    scaled = total * residual / (2 * mu)
+    root = jnp.sqrt(1 + scaled**2)
+    large = 1 + root + jnp.abs(scaled)
+    small = 1 + 1 / (root + jnp.abs(scaled))
+    u = mu / total * jnp.where(residual > 0, large, small)
+    v = mu / total * jnp.where(residual > 0, small, large)
+    return _PrimalDual(t, u, v, mu / u, mu / v)
+
+
+def _step(
+    A: _Matrix, ridge: Array, rows: Rows, point: _PrimalDual, a: Array, jitter: Array
+) -> _PrimalDual:
+    """One predictor-corrector step."""
+    t, u, v, below_b, above_h = point
+    p, live = rows.weight, rows.weight > 0
+    W = 1 / (u / below_b + v / above_h)
+    factor = factorise(A.gram(p * W) + jnp.diag(ridge), jitter)
+
+    def direction(aim_u: Array, aim_v: Array) -> tuple[_PrimalDual, Array]:
+        pull = aim_v / above_h - aim_u / below_b
+        dt = cho_solve((factor, True), A.times(p * (W * pull + a)) - ridge * t)
+        da = W * (pull - A.orders(dt))
+        du, dv = (aim_u + u * da) / below_b, (aim_v - v * da) / above_h
+        shrink = jnp.maximum(
+            jnp.maximum(-du / u, -dv / v), jnp.maximum(da / below_b, -da / above_h)
+        )
+        return _PrimalDual(dt, du, dv, -da, da), jnp.max(jnp.where(live, shrink, 0.0))
+
+    def products(left: _PrimalDual, right: _PrimalDual) -> Array:
+        return jnp.sum(p * (left.u * right.below_b + left.v * right.above_h)) / 2
+
+    mu = products(point, point)
+    guess, shrink = direction(-u * below_b, -v * above_h)
+    length = 1 / jnp.maximum(shrink, 1.0)
+    reached = (1 - length) + length**2 * products(guess, guess) / mu
+    target = mu * jnp.clip(reached, 0.0, 1.0) ** 3
+    trust = jnp.minimum(length / SHORT_STEP, 1.0)
+    move, shrink = direction(
+        target - u * below_b - trust * guess.u * guess.below_b,
+        target - v * above_h - trust * guess.v * guess.above_h,
+    )
+    length = 1 / jnp.maximum(shrink / STEP_SHARE, 1.0)
+    # With a ridge the gap is a parabola along the step. Passing its lowest point can cycle.
+    fall, bend = -products(point, move) - products(move, point), products(move, move)
+    lowest = jnp.where((fall > 0) & (bend > 0), fall / (2 * bend), 1.0)
+    length = jnp.clip(lowest, SHORT_STEP * length, length)
+    per_row = (
+        jnp.where(live, x + length * dx, x) for x, dx in zip(point[1:], move[1:], strict=True)
+    )
+    return _PrimalDual(t + length * move.t, *per_row)
+
+
+def interior_point(
+    A: Float[Array, "terms rows"],
+    ridge: Float[Array, " terms"],
+    rows: Rows,
+    start: Float[Array, " terms"],
+    barrier: Float[Array, ""] | float = COLD,
+    cutoff: Float[Array, ""] | float = jnp.inf,
+    l1: Float[Array, " terms"] | None = None,
+    rough: Bool[Array, ""] | bool = False,
+) -> Fit:
+    """Minimise the objective over the coefficients of `A`'s rows.
+
+    Args:
+        A: The intercept's ones, then centred feature columns. A row of zeros gets coefficient 0.
+        ridge: The penalty of each coefficient; 0 for the intercept.
+        rows: Centred demand, weights and costs.
+        start: The coefficients to start from.
+        barrier: The first barrier parameter, as a share of the loss at `start`.
+        cutoff: The fit is abandoned, with an infinite objective, once its dual estimate passes
+            this. The estimate is not a proof, so certificates leave the cutoff infinite.
+        l1: Adds `l1 . |t|` to the objective.
+        rough: Whether to stop at `ROUGH_GAP`, for a fit that only guides the next step.
+    """
+    size = jnp.sqrt(jnp.sum(A * A * rows.weight[None, :], axis=1))
+    if l1 is not None:
+        size += l1 / (rows.shortage + rows.holding)
+    matrix, rows = _with_l1(A, rows, l1)
+    p, b, h = rows.weight, rows.shortage, rows.holding
+    per_size = jnp.where(size > 0, 1 / size, 0.0)
+    floor = rows.roundoff()
+    target, accepted = TARGET_GAP[A.dtype.itemsize], ACCEPTED_GAP[A.dtype.itemsize]
+    wanted = jnp.where(rough, ROUGH_GAP, target)
+
+    def multipliers(point: _PrimalDual) -> Array:
+        return jnp.where(point.below_b < point.above_h, b - point.below_b, point.above_h - h)
+
+    def iterate(state: _LoopState) -> _LoopState:
+        point = _step(matrix, ridge, rows, state.point, multipliers(state.point), state.jitter)
+        t, u, v, below_b, above_h = point
+        a = multipliers(point)
+
+        value = jnp.sum(p * (b * u + h * v)) + jnp.sum(ridge * t * t) / 2
+        gap = jnp.sum(p * (u * below_b + v * above_h))
+        dual_residual = (matrix.times(p * a) - ridge * t) * per_size
+        infeasible = jnp.linalg.norm(dual_residual) / jnp.minimum(b, h)
+        error = gap / (value + floor / target) + RESIDUAL_WEIGHT * infeasible
+        better = error < state.best_error
+        failed = ~jnp.isfinite(error)
+        # The dual estimate's error is the dual residual times the distance to the optimum. That
+        # distance is unknown, so use the distance from the start.
+        distance = value + jnp.minimum(b, h) * jnp.linalg.norm((t - start) * size)
+        return _LoopState(
+            jax.tree.map(partial(jnp.where, failed), state.point, point),
+            jnp.where(better, t, state.best_t),
+            jnp.where(better, a, state.best_a),
+            jnp.where(better, error, state.best_error),
+            jnp.where(failed, JITTER_GROWTH * state.jitter, state.jitter),
+            jnp.where(better | (state.best_error > accepted), 0, state.stalled + 1),
+            value - gap - infeasible * distance > cutoff,
+            state.iteration + 1,
+        )
+
+    def unfinished(state: _LoopState) -> Array:
+        going = (state.best_error > wanted) & (state.stalled < PATIENCE)
+        return going & ~state.beaten & (state.iteration < MAX_ITERATIONS)
+
+    residual = rows.demand - matrix.orders(start)
+    constant = floor == 0
+    # The barrier parameter must be positive even if the start already fits exactly.
+    mu = barrier * (rows.cost(residual) + jnp.sum(ridge * start * start) / 2) + floor / target**0.5
+    point = _central_point(start, residual, jnp.where(constant, 1.0, mu), b + h)
+    zero = jnp.zeros((), jnp.int32)
+    error = jnp.where(constant, 0.0, jnp.inf).astype(A.dtype)
+    jitter = jnp.asarray(JITTER * epsilon(A) * A.shape[1] ** 0.5, A.dtype)
+    first = _LoopState(
+        point, jnp.zeros_like(start), jnp.zeros_like(p), error, jitter, zero, jnp.array(False), zero
+    )
+    last = jax.lax.while_loop(unfinished, iterate, first)
+
+    residual = rows.demand - matrix.orders(last.best_t)
+    objective = rows.cost(residual) + jnp.sum(ridge * last.best_t**2) / 2
+    return Fit(
+        last.best_t,
+        residual[: A.shape[1]],
+        last.best_a[: A.shape[1]],
+        jnp.where(last.beaten, jnp.inf, objective),
+        last.beaten | (last.best_error <= jnp.where(rough, ROUGH_GAP, accepted)),
+        last.iteration,
+    )

@@ -1,0 +1,161 @@
+"""The policy that minimises the smoothed loss on fixed columns, with derivatives of every order.
+
+With the symbols of `interior_point` and the bandwidth `w`, the optimum is the root of
+
+    ridge t - A (p a),    a = (b + h) Phi((y - A' t) / w) - h.
+
+Newton's method finds the root, and the implicit function theorem differentiates it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jax.scipy.linalg import cho_solve
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float
+
+from nvjax.core.fit.derivatives import COLLINEAR
+from nvjax.core.fit.interior_point import Fit
+from nvjax.core.fit.symmetric import factorise
+from nvjax.core.losses import smoothed_pinball_loss
+from nvjax.core.rows import Rows
+from nvjax.core.runtime.precision import dot, epsilon
+
+# A usual bandwidth takes 10 to 40 steps, and one a million times narrower up to about 250.
+MAX_STEPS = 400
+# The bandwidth starts at the spread of demand, where the loss is nearly quadratic. It is multiplied
+# by `NARROWING` whenever a step's predicted gain falls below `CENTRED` times `(b + h) w`.
+NARROWING = 0.4
+CENTRED = 1e-3
+# A step is taken if it gains this share of what its slope promised.
+SUFFICIENT_GAIN = 0.1
+# The damping is multiplied by these after a step that is taken, and after one that is refused.
+RELAX, TIGHTEN = 0.2, 20.0
+# A gain below this many machine epsilons of the objective cannot be told from zero.
+UNSEEN_GAIN = 16.0
+# Further steps after the gain is lost in rounding, when the coefficients have half their digits.
+POLISH_STEPS = 3
+
+
+class _SmoothedObjective(NamedTuple):
+    """The smoothed objective as a function of `u`, where `t = basis u`."""
+
+    A: Float[Array, "terms rows"]
+    ridge: Float[Array, "terms terms"]
+    rows: Rows
+    width: Float[Array, ""]
+
+    def residual(self, u: Array) -> Array:
+        return self.rows.demand - dot(u, self.A)
+
+    def multipliers(self, u: Array) -> Array:
+        _, _, b, h = self.rows
+        z = self.residual(u) / self.width
+        # Two tails, since `1 - Phi` would round the smaller cost away.
+        tail = (b + h) * norm.cdf(jnp.where(z > 0, -z, z))
+        return jnp.where(z > 0, b - tail, tail - h)
+
+    def value(self, u: Array) -> Array:
+        _, p, b, h = self.rows
+        loss = smoothed_pinball_loss(self.residual(u), b, h, self.width)
+        return dot(p, loss) + dot(u, dot(self.ridge, u)) / 2
+
+    def gradient(self, u: Array) -> Array:
+        return dot(self.ridge, u) - dot(self.A, self.rows.weight * self.multipliers(u))
+
+    def factor(self, u: Array, damping: Array | float) -> Array:
+        """The Hessian's Cholesky factor. At a damping of 1 the quadratic lies above the loss."""
+        _, p, b, h = self.rows
+        r = self.residual(u)
+        bend = norm.pdf(r / self.width) / self.width + damping / (jnp.abs(r) + self.width)
+        hessian = dot(self.A * ((b + h) * p * bend)[None, :], self.A.T) + self.ridge
+        return factorise(hessian)
+
+
+class _NewtonState(NamedTuple):
+    u: Array
+    width: Array
+    damping: Array
+    polished: Array
+    steps: Array
+
+
+def _basis(A: Array, ridge: Array, rows: Rows, width: Array) -> Float[Array, "terms terms"]:
+    """A basis in which the Hessian is near the identity, with zeros for its null space."""
+    bend = rows.weight * (rows.shortage + rows.holding) / width
+    root = jnp.concatenate([A * jnp.sqrt(bend)[None, :], jnp.diag(jnp.sqrt(ridge))], axis=1)
+    size = jnp.linalg.norm(root, axis=1, keepdims=True)
+    unit = jnp.where(size > 0, 1 / size, 0.0)
+    left, singular, _ = jnp.linalg.svd(unit * root, full_matrices=False)
+    real = singular > COLLINEAR * epsilon(A) * singular[0]
+    return unit * left * jnp.where(real, 1 / singular, 0.0)[None, :]
+
+
+def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
+    """Damped Newton steps, along a narrowing bandwidth."""
+    eps = epsilon(target.A)
+    total = target.rows.shortage + target.rows.holding
+
+    def step(state: _NewtonState) -> _NewtonState:
+        model = target._replace(width=state.width)
+        value, gradient = model.value(state.u), model.gradient(state.u)
+        move = -cho_solve((model.factor(state.u, state.damping), True), gradient)
+        promised, gained = -dot(gradient, move), value - model.value(state.u + move)
+        noise = UNSEEN_GAIN * eps * value + model.rows.roundoff()
+        taken = gained >= SUFFICIENT_GAIN * promised - noise
+        centred = promised <= CENTRED * total * state.width + noise
+        finished = (state.width <= target.width) & (promised <= noise)
+        return _NewtonState(
+            jnp.where(taken, state.u + move, state.u),
+            jnp.where(centred, jnp.maximum(NARROWING * state.width, target.width), state.width),
+            jnp.maximum(state.damping * jnp.where(taken, RELAX, TIGHTEN), eps),
+            state.polished + finished,
+            state.steps + 1,
+        )
+
+    def unfinished(state: _NewtonState) -> Array:
+        return (state.polished < POLISH_STEPS) & (state.steps < MAX_STEPS)
+
+    zero = jnp.zeros((), jnp.int32)
+    start = jnp.zeros(len(target.A), target.A.dtype)
+    first = _NewtonState(start, first_width, jnp.full_like(first_width, RELAX), zero, zero)
+    return jax.lax.while_loop(unfinished, step, first)
+
+
+def smoothed_fit(
+    A: Float[Array, "terms rows"],
+    ridge: Float[Array, " terms"],
+    rows: Rows,
+    bandwidth: Float[Array, ""],
+) -> Fit:
+    """Minimise the smoothed objective. The result's `objective` is the true, unsmoothed one.
+
+    Args:
+        A: The intercept's ones, then centred feature columns.
+        ridge: The penalty of each coefficient; 0 for the intercept.
+        rows: Centred demand, weights and costs.
+        bandwidth: The standard deviation of the smoothing noise.
+    """
+    first_width = stop_gradient(jnp.maximum(dot(rows.weight, jnp.abs(rows.demand)), bandwidth))
+    basis = _basis(*stop_gradient((A, ridge, rows)), first_width)
+    model = _SmoothedObjective(
+        dot(basis.T, A), dot(basis.T * ridge[None, :], basis), rows, bandwidth
+    )
+    still = stop_gradient(model)
+    last = _newton(still, first_width)
+    # The least damping keeps the derivative finite where no row is within reach of the kernel.
+    factor = still.factor(last.u, epsilon(A))
+
+    def tangent(hessian: Callable[[Array], Array], right: Array) -> Any:
+        return jax.lax.custom_linear_solve(
+            hessian, right, lambda _, vector: cho_solve((factor, True), vector), symmetric=True
+        )
+
+    u = jax.lax.custom_root(model.gradient, last.u, lambda _, root: root, tangent)
+    t, residual = dot(basis, u), model.residual(u)
+    objective = rows.cost(residual) + dot(ridge, t * t) / 2
+    converged = (last.polished >= POLISH_STEPS) & (bandwidth > 0)
+    return Fit(t, residual, model.multipliers(u), objective, converged, last.steps)

@@ -1,0 +1,1 @@
+"""How work is run: compiling, batching over devices, memory, precision and progress."""

@@ -1,0 +1,75 @@
+"""How independent pieces of work are batched, and spread over the devices that JAX has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit
+
+# How many pieces of work an accelerator runs at once. A CPU takes one at a time: a batch gains it
+# nothing, and makes it wait for the slowest piece.
+ACCELERATOR_BATCH = 32
+# The share of memory that one batch may take.
+BATCH_MEMORY_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Batching:
+    """A batch of `size` pieces, split evenly over the first `devices` devices."""
+
+    size: int = 1
+    devices: int = 1
+
+    def vmap(self, function: Callable[..., Any], *batch: Any) -> Any:
+        """Apply `function` to one batch, inside a jitted kernel."""
+        if self.size == 1:
+            # XLA compiles a product with a batch axis of length one to slower code.
+            result = function(*jax.tree.map(lambda leaf: leaf[0], batch))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+        if self.devices == 1:
+            return jax.vmap(function)(*batch)
+        mesh = Mesh(np.array(jax.local_devices()[: self.devices]), ("batching",))
+        split = PartitionSpec("batching")
+        inner = Batching(self.size // self.devices)
+        # Under shard_map each device runs its own loops, and none waits for another's iterations.
+        result = jax.shard_map(
+            lambda *part: inner.vmap(function, *part),
+            mesh=mesh,
+            in_specs=split,
+            out_specs=split,
+            check_vma=False,
+        )(*batch)
+        return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+
+    def map(self, function: Callable[..., Any], *pieces: Any) -> Any:
+        """Apply `function` to any number of pieces, one batch at a time, inside a jitted kernel."""
+        count = len(jax.tree.leaves(pieces)[0])
+        # The last piece is repeated to fill the last batch.
+        order = np.minimum(np.arange(count + -count % self.size), count - 1).reshape(-1, self.size)
+        result = jax.lax.map(
+            lambda chosen: self.vmap(function, *jax.tree.map(lambda leaf: leaf[chosen], pieces)),
+            order,
+        )
+        return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], result)
+
+
+def choose_batching(
+    numbers_each: float, batch_size: int | None, pieces: int, usual: int | None = None
+) -> Batching:
+    """How to batch `pieces` pieces, each of `numbers_each` float64 values, within the memory limit.
+
+    Without a `batch_size` each device takes `usual` pieces, or as many as suit its kind.
+    """
+    devices = jax.local_devices()
+    if batch_size is None:
+        each = usual or (1 if devices[0].platform == "cpu" else ACCELERATOR_BATCH)
+        memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
+        affordable = int(BATCH_MEMORY_SHARE * memory / (BYTES_PER_NUMBER * numbers_each))
+        batch_size = max(1, min(each * len(devices), affordable))
+    batch_size = min(batch_size, pieces)
+    count = min(len(devices), batch_size)
+    return Batching(batch_size // count * count, count)

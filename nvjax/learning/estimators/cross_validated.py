@@ -1,0 +1,149 @@
+"""The scikit-learn estimator that chooses its own gamma and size."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+from nvjax.core.runtime.progress import Reporter, reporter
+from nvjax.core.solution import Solution
+from nvjax.learning.estimators.base import LinearPolicyModel, per_column
+from nvjax.learning.pipeline import TrainingSet
+from nvjax.learning.validation.folds import Split, fold_weights, splits
+from nvjax.learning.validation.penalty_search import PenaltyPlan
+from nvjax.learning.validation.size_search import allowed_sizes, choose_size, gamma_grid
+from nvjax.learning.validation.sweep import SweepPlan
+from nvjax.learning.validation.sweep_result import Sweep
+from nvjax.selection import solver_from
+from nvjax.solvers.base import Solver
+from nvjax.solvers.greedy import Greedy
+from nvjax.solvers.lasso import Lasso
+
+# For one demand column: the solution, and the gamma, the size and the sweep behind it.
+_Chosen = tuple[Solution, float, int, Sweep | None]
+
+
+class SparseNewsvendorCV(LinearPolicyModel):
+    """`SparseNewsvendor` with gamma and the number of features chosen by cross-validation.
+
+    One greedy path for each gamma and fold scores every size. Each fold is scaled by its own
+    training rows, and so are the default gammas. In the choice, a fold counts in proportion to its
+    training rows, since short ones favour too few features. The setting is then fitted on all rows.
+    With several demand columns, each gets its own setting. The arguments and attributes that are
+    not listed here are those of `SparseNewsvendor`.
+
+    Args:
+        max_features: The largest size to try.
+        cv: A number of consecutive folds, any scikit-learn splitter, or `(train, test)` pairs.
+        gammas: The gammas to try, or `"auto"` for a grid that follows the scale of the data.
+        sizes: The sizes that may be chosen; by default all up to `max_features`.
+        choice: `"best"` for the lowest held-out cost, or `"one_standard_error"` for the simplest
+            policy within a standard error of it.
+        solver: The solver of the last fit, or its name; by default the greedy that made the
+            paths. With a `Lasso` that has no penalty, the penalty is chosen in place of the size.
+        shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
+            It is on here, where the aim is held-out cost, and off in `SparseNewsvendor`.
+        clip: Whether negative orders are raised to zero, in scoring folds too.
+
+    Attributes:
+        gamma_: The chosen gamma.
+        size_: The chosen budget.
+        penalty_: The Lasso's penalty; `None` with other solvers.
+        sweep_: The `Sweep` that the choice rests on; `None` if a penalty was chosen.
+    """
+
+    def __init__(
+        self,
+        max_features: int = 20,
+        shortage_cost: Any = 2.0,
+        holding_cost: Any = 1.0,
+        cv: Any = 5,
+        *,
+        gammas: Any = "auto",
+        sizes: Any = None,
+        choice: Literal["best", "one_standard_error"] = "best",
+        solver: Solver | str | None = None,
+        always_include: Any = (),
+        shrink_rare: bool = True,
+        clip: bool = True,
+        bound: bool = False,
+        progress: bool | Reporter = False,
+    ) -> None:
+        self.max_features = max_features
+        self.shortage_cost = shortage_cost
+        self.holding_cost = holding_cost
+        self.cv = cv
+        self.gammas = gammas
+        self.sizes = sizes
+        self.choice = choice
+        self.solver = solver
+        self.always_include = always_include
+        self.shrink_rare = shrink_rare
+        self.clip = clip
+        self.bound = bound
+        self.progress = progress
+
+    def _fit_size(
+        self, training: TrainingSet, solver: Solver, folds: list[Split], report: Reporter
+    ) -> list[_Chosen]:
+        sizes = allowed_sizes(training, self.max_features, self.sizes)
+        greedy = solver if isinstance(solver, Greedy) else Greedy(certify=False)
+        plan = SweepPlan(training, gamma_grid(self.gammas), max(*sizes, 1), greedy, self.clip)
+        sweeps, weight = plan.run(folds, report), fold_weights(training.problems[0], folds)
+        chosen = [choose_size(each, sizes, weight, self.choice != "best") for each in sweeps]
+        gammas = [
+            float(each.gammas[index]) for each, (index, _) in zip(sweeps, chosen, strict=True)
+        ]
+        budgets = [size for _, size in chosen]
+        solutions = training.fit(budgets, gammas, solver, self.bound, report)
+        return list(zip(solutions, gammas, budgets, sweeps, strict=True))
+
+    def _fit_penalty(
+        self, training: TrainingSet, solver: Lasso, folds: list[Split], report: Reporter
+    ) -> Iterator[_Chosen]:
+        if self.sizes is not None:
+            raise ValueError("sizes does not apply to the Lasso, whose penalty is chosen instead.")
+        budget, grid = (
+            max(allowed_sizes(training, self.max_features, None)),
+            gamma_grid(self.gammas),
+        )
+        for problem in training.problems:
+            column = training._replace(problems=[problem])
+            plan = PenaltyPlan(column, grid, budget, solver.refit, self.clip)
+            gamma, penalty = plan.run(folds, self.choice != "best", report)
+            with warnings.catch_warnings():
+                # The solver raises a penalty that is too low for the budget, as in the folds.
+                warnings.filterwarnings("ignore", "The penalty .* was raised")
+                lasso = replace(solver, penalty=penalty or None)
+                (solution,) = column.fit([budget], [gamma], lasso, self.bound, report)
+            yield solution, gamma, len(solution.support), None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the setting, and learn the policy on all rows.
+
+        Args:
+            X: Features, `(rows, features)`: an array, a DataFrame or a sparse matrix.
+            y: Demand, `(rows,)` or `(rows, columns)`.
+            sample_weight: Weights of the rows, in fitting and in scoring.
+            groups: A label for each row, for a splitter that takes groups.
+        """
+        if self.choice not in ("best", "one_standard_error"):
+            raise ValueError(
+                f"choice must be 'best' or 'one_standard_error', but is {self.choice!r}."
+            )
+        solver = Greedy(certify=False) if self.solver is None else solver_from(self.solver)
+        training, several = self._training(X, y, sample_weight)
+        folds = splits(training.problems[0], self.cv, groups)
+        self.penalty_: Any = solver.penalty if isinstance(solver, Lasso) else None
+        by_penalty = isinstance(solver, Lasso) and solver.penalty is None
+        with reporter(self.progress) as report:
+            fit_each: Any = self._fit_penalty if by_penalty else self._fit_size
+            solutions, gammas, sizes, sweeps = zip(
+                *fit_each(training, solver, folds, report), strict=True
+            )
+        self._keep(list(solutions), gammas, several)
+        self.size_ = per_column(sizes, several)
+        self.sweep_ = None if by_penalty else per_column(sweeps, several, list)
+        if by_penalty:
+            self.penalty_ = per_column([s.stats.get("penalty", 0.0) for s in solutions], several)
+        return self

@@ -1,0 +1,83 @@
+"""The scikit-learn estimator."""
+
+from typing import Any, Self
+
+from nvjax.core.runtime.progress import Reporter
+from nvjax.learning.estimators.base import LinearPolicyModel
+from nvjax.learning.pipeline import gamma_for
+from nvjax.solvers.base import Solver
+
+
+class SparseNewsvendor(LinearPolicyModel):
+    """A linear ordering policy on a few features, as a scikit-learn regressor and selector.
+
+    Features are standardised for the fit, and the coefficients are returned in their own units.
+    With several demand columns, each gets its own support, and the fitted attributes gain a first
+    axis (`support_` and `solution_` become lists). `transform` keeps the features that any uses.
+
+    Args:
+        max_features: The most features that the policy may use.
+        shortage_cost: The cost of each unit ordered too few, or one for each demand column.
+        holding_cost: The cost of each unit ordered too many, or one for each demand column.
+        gamma: The inverse strength of the ridge on standardised features; `inf` for none.
+            `"auto"` is a light ridge that gives the same policy in any units.
+        solver: A solver, or its name.
+        always_include: Column numbers or names that must be in the support.
+        shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
+        clip: Whether negative orders are raised to zero.
+        bound: Whether to solve the relaxation too, for a tighter `solution_.lower_bound`.
+        progress: `True` for a progress bar, or a function that is called with each `Progress`.
+
+    Attributes:
+        coef_: One coefficient for every feature, zero outside the support.
+        intercept_: The order when every feature is zero.
+        support_: The features used, as sorted column numbers.
+        solution_: The `Solution`, in the features' own units. Its objective and bound are those of
+            the standardised problem.
+        gamma_: The gamma that was used.
+
+    Examples:
+        >>> data = nvjax.datasets.make_synthetic(rows=60, features=20, informative=3, snr=10)
+        >>> nvjax.SparseNewsvendor(max_features=3).fit(data.X, data.y).support_
+        array([0, 1, 2])
+    """
+
+    def __init__(
+        self,
+        max_features: int = 10,
+        shortage_cost: Any = 2.0,
+        holding_cost: Any = 1.0,
+        gamma: float | str = "auto",
+        solver: Solver | str = "local_search",
+        *,
+        always_include: Any = (),
+        shrink_rare: bool = False,
+        clip: bool = True,
+        bound: bool = False,
+        progress: bool | Reporter = False,
+    ) -> None:
+        self.max_features = max_features
+        self.shortage_cost = shortage_cost
+        self.holding_cost = holding_cost
+        self.gamma = gamma
+        self.solver = solver
+        self.always_include = always_include
+        self.shrink_rare = shrink_rare
+        self.clip = clip
+        self.bound = bound
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn the policy.
+
+        Args:
+            X: Features, `(rows, features)`: an array, a DataFrame or a sparse matrix.
+            y: Demand, `(rows,)` or `(rows, columns)`.
+            sample_weight: Weights of the rows.
+        """
+        training, several = self._training(X, y, sample_weight)
+        gammas = [gamma_for(problem, self.gamma) for problem in training.problems]
+        budgets = [self.max_features] * len(gammas)
+        solutions = training.fit(budgets, gammas, self.solver, self.bound, self.progress)
+        self._keep(solutions, gammas, several)
+        return self

@@ -1,0 +1,1 @@
+"""Policies and gammas that are learnt by gradient descent."""

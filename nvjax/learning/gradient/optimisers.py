@@ -1,0 +1,34 @@
+"""Taking steps with any optax optimiser."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import optax
+
+
+@lru_cache
+def _adam(first_step: float, steps: int, **settings: float) -> Any:
+    """Cached, since a new optimiser would make its caller compile again."""
+    return optax.adam(optax.cosine_decay_schedule(first_step, steps), **settings)
+
+
+def optimizer_or_adam(optimizer: Any, first_step: float, steps: int, **settings: float) -> Any:
+    """`optimizer` checked; by default Adam, whose step size falls to zero along a cosine."""
+    if optimizer is None:
+        return _adam(first_step, steps, **settings)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.01), but is {optimizer!r}."
+        )
+    return optimizer
+
+
+def descend(optimizer: Any, loss: Any, parameters: Any, state: Any) -> tuple[Any, Any, Any]:
+    """One step on `loss`, which returns a value and an extra: new parameters, state, that extra."""
+    (value, extra), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
+    # Line searches and plateau schedules ask for these; other optimisers ignore them.
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, parameters, value=value, grad=gradient, value_fn=lambda p: loss(p)[0]
+    )
+    return optax.apply_updates(parameters, updates), state, extra

@@ -1,0 +1,82 @@
+"""Standardise the features, solve, and give the policy back in the features' own units.
+
+The estimators and the fit of a table all learn through `TrainingSet.fit`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from nvjax.core.arrays import Floats
+from nvjax.core.checks import positive_number
+from nvjax.core.losses import critical_quantile, pinball_loss
+from nvjax.core.problem import Problem, costs_of, weights_of
+from nvjax.core.runtime.progress import Reporter
+from nvjax.core.scaling import Scaling, centred_demand
+from nvjax.core.solution import Solution
+from nvjax.selection import solve_each
+from nvjax.solvers.base import Solver
+
+# `gamma="auto"` in units of `gamma_unit`. It shrinks the slope of a lone feature by about 4% when
+# demand is mostly noise, and by less the more of it the features explain.
+AUTO_GAMMA = 25.0
+
+# Learns the scaling of features from training rows and their weights.
+Scaler = Callable[[Floats, Floats], Scaling]
+
+
+def gamma_unit(problem: Problem) -> float:
+    """The variance of demand divided by the cost of the featureless order.
+
+    At this gamma the ridge on a standardised feature has about the curvature of the loss. A gamma
+    that is a fixed multiple of it gives the same policy in any units of demand and of cost.
+    """
+    weight, costs = weights_of(problem), costs_of(problem)
+    y = centred_demand(problem.y, weight)
+    cost = weight @ pinball_loss(y - critical_quantile(y, weight, *costs), *costs)
+    return float(weight @ y**2 / cost) if cost > 0 else 1.0
+
+
+def gamma_for(problem: Problem, gamma: float | str) -> float:
+    """`gamma` as a number, which for `"auto"` follows the scale of `problem`."""
+    if not isinstance(gamma, str):
+        return float(positive_number("gamma", gamma, allow_infinite=True))
+    if gamma != "auto":
+        raise ValueError(f"gamma must be a positive number, inf or 'auto', but is {gamma!r}.")
+    return AUTO_GAMMA * gamma_unit(problem)
+
+
+def _in_own_units(solution: Solution, scaling: Scaling) -> Solution:
+    if (path := solution.path) is not None:
+        coefs, intercepts = scaling.undo(path.coefs, path.intercepts, path.order)
+        path = replace(path, coefs=coefs, intercepts=intercepts)
+    coef, intercept = scaling.undo(solution.coef, solution.intercept, slice(None))
+    return replace(solution, coef=coef, intercept=float(intercept), path=path)
+
+
+class TrainingSet(NamedTuple):
+    """One problem for each demand column. All have the same unscaled features and weights."""
+
+    problems: list[Problem]
+    forced: Any
+    scaler: Scaler
+
+    def standardised(self) -> tuple[list[Problem], Scaling]:
+        """The problems on scaled features, and that scaling."""
+        scaling = self.scaler(self.problems[0].X, weights_of(self.problems[0]))
+        X = scaling.apply(self.problems[0].X)
+        return [replace(problem, X=X) for problem in self.problems], scaling
+
+    def fit(
+        self,
+        budgets: Sequence[int],
+        gammas: Sequence[float],
+        solver: Solver | str,
+        bound: bool = False,
+        progress: bool | Reporter = False,
+    ) -> list[Solution]:
+        """Solve each problem at its own budget and gamma. The objectives are the scaled ones'."""
+        scaled, scaling = self.standardised()
+        problems = [replace(each, gamma=gamma) for each, gamma in zip(scaled, gammas, strict=True)]
+        solutions = solve_each(problems, budgets, solver, self.forced, bound, progress)
+        return [_in_own_units(solution, scaling) for solution in solutions]

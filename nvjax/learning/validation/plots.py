@@ -1,0 +1,62 @@
+"""Figures of a sweep. matplotlib is loaded only when one is drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from nvjax.core.arrays import Floats
+from nvjax.learning.validation.choice import Setting, standard_error
+
+# The map's colours stop at this quantile of the costs, or the smallest sizes would take them all.
+COLOUR_QUANTILE = 0.8
+_BESIDE = {"fontsize": "small", "loc": "center left", "bbox_to_anchor": (1, 0.5)}
+
+
+def _axes(ax: Any, label: str) -> tuple[Any, Any]:
+    """The axes to draw on, labelled, and matplotlib's colour maps."""
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+
+    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    ax.set(xlabel="features", ylabel=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax, plt.colormaps
+
+
+def cost_against_size(
+    gammas: Floats, cost: Floats, featureless: Floats, best: Setting, simple: Setting, ax: Any
+) -> Any:
+    """A line for each gamma, a band of one standard error on the best, and the two choices."""
+    (ax, maps), sizes = _axes(ax, "held-out cost"), np.arange(cost.shape[1]) + 1
+    colours = maps["viridis"](np.linspace(0, 0.9, len(gammas)))
+    for gamma, mean, colour in zip(gammas, cost.mean(axis=-1), colours, strict=True):
+        ax.plot(sizes, mean, color=colour, label=f"gamma {gamma:.3g}")
+    at_best, colour = cost[best.gamma_index], colours[best.gamma_index]
+    mean, error = at_best.mean(axis=-1), standard_error(at_best)
+    ax.fill_between(sizes, mean - error, mean + error, color=colour, alpha=0.15, lw=0)
+    ax.axhline(featureless.mean(), color="grey", linestyle=":", label="no features")
+    ax.plot(best.size, best.cost, "k*", markersize=10, label="best")
+    ax.plot(simple.size, simple.cost, "ko", fillstyle="none", label="one standard error")
+    ax.legend(**_BESIDE)
+    return ax
+
+
+def cost_map(gammas: Floats, mean: Floats, best: Setting, ax: Any) -> Any:
+    """A cell for each gamma and size, with a star on the best."""
+    ax, _ = _axes(ax, "gamma")
+    edges = np.arange(mean.shape[1] + 1) + 0.5, np.arange(len(gammas) + 1) - 0.5
+    cells = ax.pcolormesh(*edges, mean, vmax=np.quantile(mean, COLOUR_QUANTILE))
+    ax.set_yticks(range(len(gammas)), [f"{gamma:.3g}" for gamma in gammas])
+    ax.plot(best.size, best.gamma_index, "w*", markersize=10)
+    ax.figure.colorbar(cells, ax=ax, label="held-out cost", extend="max")
+    return ax
+
+
+def coefficient_path(coefs: Floats, labels: list[str], ax: Any) -> Any:
+    """A line for each column of `coefs`, whose rows are the sizes from 1."""
+    ax, maps = _axes(ax, "coefficient")
+    ax.set_prop_cycle(color=maps["tab20"](np.r_[0:20:2, 1:20:2]))
+    lines = ax.plot(np.arange(len(coefs)) + 1, coefs, marker=".")
+    for text in ax.legend(lines, labels, **_BESIDE).get_texts():
+        text.set_parse_math(False)
+    return ax

@@ -1,0 +1,134 @@
+"""The continuous relaxation of the perspective formulation, which bounds every sparse policy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from nvjax.core.arrays import Indices
+from nvjax.core.bounds import Region
+from nvjax.core.checks import positive_number, whole_number
+from nvjax.core.design import Design
+from nvjax.core.fit.fixed_support import centred_terms, fit_support, traced_parts
+from nvjax.core.fit.interior_point import ACCEPTED_GAP
+from nvjax.core.losses import critical_quantile
+from nvjax.core.problem import Problem
+from nvjax.core.runtime.memory import require_memory
+from nvjax.core.runtime.precision import array_module, dot, in_float64, is_traced
+from nvjax.core.scaling import centred_demand
+from nvjax.core.solution import Relaxation, evaluate, warn_unless
+from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.task import Task, checked_budget, make_task
+
+TOLERANCE = 1e-4
+# A gap of 1e-4 takes 10 to 30 iterations.
+MAX_ITERATIONS = 100
+# The caller's X, its centred copy, and the rescaled copies that a step factorises.
+COPIES = 5
+
+
+def best_shares(size: Float[Any, " free"], free_slots: int) -> Float[Any, " free"]:
+    """The `s` in `[0, 1]` with a sum of at most `free_slots` that minimises `sum(size^2 / s)`."""
+    xp = array_module(size)
+    tails = xp.cumsum(xp.sort(size))[::-1][:free_slots]
+    # If the k largest are full, the others share free_slots - k in proportion to their sizes.
+    level = xp.min(tails / xp.arange(free_slots, 0, -1, dtype=size.dtype))
+    level = xp.maximum(xp.maximum(level, size), xp.finfo(size.dtype).tiny)
+    return xp.where(size > 0, size / level, 0.0)
+
+
+def relax_task(
+    task: Task, tol: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
+) -> Relaxation:
+    """The relaxation of `task`. Call it with 64-bit arrays enabled."""
+    problem = task.problem
+    s = np.isin(np.arange(problem.n_features), task.forced).astype(np.float64)
+    if not task.has_choice or np.isinf(problem.gamma):
+        free = task.free if task.free_slots else task.free[:0]
+        fit = fit_support(problem, np.append(task.forced, free))
+        s[free] = best_shares(np.abs(fit.coef[free]), task.free_slots) if task.has_choice else 1.0
+        converged, iterations = fit.stats["converged"], fit.stats["iterations"]
+        bound = task.proven(fit).lower_bound if converged else 0.0
+        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
+
+    rows, features = problem.X.shape
+    numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
+    require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
+    result = relax_region(task.design, task.region, tol, max_iterations)
+    converged = bool(result.within(tol, task.design))
+    warn_unless(converged, "The relaxation")
+    result = jax.device_get(result)
+    used = np.append(task.forced, task.free)
+    policy = evaluate(problem, used, result.coef[used])
+    s[used] = result.s[used]
+    objective = policy.objective + policy.coef[used] ** 2 @ (1 / s[used] - 1) / (2 * problem.gamma)
+    bound, steps = min(float(result.lower_bound), objective), int(result.iterations)
+    return Relaxation(s, policy.coef, policy.intercept, float(objective), bound, converged, steps)
+
+
+def _traced_relaxation(
+    problem: Problem, budget: int, forced: Indices, tol: float, max_iterations: int
+) -> Relaxation:
+    X, ridge, rows = traced_parts(problem)
+    inside = np.isin(np.arange(problem.n_features), forced)
+    free, free_slots = np.flatnonzero(~inside), budget - len(forced)
+    has_choice = 0 < free_slots < len(free)
+    if not has_choice or (not is_traced(problem.gamma) and np.isinf(problem.gamma)):
+        fit = fit_support(problem, np.arange(len(inside)) if free_slots else forced)
+        share = best_shares(jnp.abs(fit.coef[free]), free_slots) if has_choice else free_slots > 0
+        s = jnp.ones_like(fit.coef).at[free].set(share)
+        converged, iterations = fit.stats["converged"], fit.stats["iterations"]
+        bound = jnp.where(converged, fit.objective * (1 - ACCEPTED_GAP[X.dtype.itemsize]), 0.0)
+        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
+
+    centred = centred_terms(X, rows.weight)[1:]
+    usable, demand = jnp.any(centred != 0, axis=1), centred_demand(rows.demand, rows.weight)
+    design = Design(centred, jnp.full(len(inside), ridge), usable, rows._replace(demand=demand))
+    region = Region(jnp.asarray(inside), jnp.asarray(~inside), jnp.asarray(free_slots, X.dtype))
+    result = relax_region(design, region, tol, max_iterations)
+    remainder = rows.demand - dot(X, result.coef)
+    intercept = critical_quantile(remainder, *rows[1:])
+    objective = rows.cost(remainder - intercept) + ridge * jnp.sum(result.coef**2 / result.s) / 2
+    bound, done = result.lower_bound, result.within(tol, design)
+    return Relaxation(result.s, result.coef, intercept, objective, bound, done, result.iterations)
+
+
+def relax(
+    problem: Problem,
+    max_features: int,
+    *,
+    always_include: Any = (),
+    tol: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Relaxation:
+    """Solve the continuous relaxation of the Big-M-free perspective formulation.
+
+        minimise  mean(pinball_loss(y - X w - c)) + sum(w_j^2 / s_j) / (2 gamma)
+        over      w, c, and s in [0, 1] with sum(s) <= max_features
+
+    Its `lower_bound` bounds the objective of every policy within the budget, however early it
+    stops. With `gamma=inf` the budget has no effect, and the relaxation is the fit on all features;
+    `s` is then its limit as gamma grows.
+
+    Called eagerly it works in float64, and warns if it stops short of `tol`. Under `jit` or `vmap`
+    it follows the traced dtype and reports through `converged`; a traced gamma must be finite.
+
+    Args:
+        problem: The data and costs.
+        max_features: The budget.
+        always_include: Column numbers whose `s` is 1. They count toward the budget.
+        tol: The relative gap between `objective` and `lower_bound` at which to stop.
+        max_iterations: The most interior point iterations.
+
+    Examples:
+        >>> problem = nvjax.Problem([[1, 0], [-1, 0], [0, 1], [0, -1]], [1, -1, 1, -1], 1, 1, 1)
+        >>> round(nvjax.relax(problem, max_features=1).lower_bound, 3)
+        0.875
+    """
+    tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
+    if is_traced(problem):
+        budget, forced = checked_budget(problem, max_features, always_include)
+        return _traced_relaxation(problem, budget, forced, tol, limit)
+    return in_float64(relax_task)(make_task(problem, max_features, always_include), tol, limit)

@@ -1,0 +1,1 @@
+"""The steps that selection methods are built from."""

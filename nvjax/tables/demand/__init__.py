@@ -1,0 +1,1 @@
+"""Stage 2: from a table to a `DemandSeries` for each series, with its periods and its history."""

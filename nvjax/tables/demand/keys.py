@@ -1,0 +1,43 @@
+"""Telling a table's series apart by their keys."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from nvjax.core.arrays import Integers
+from nvjax.tables.columns import as_labels, fold, get_column
+from nvjax.tables.errors import TableError, quote
+
+# A series' value in each of the `by` columns; empty when the table is one series.
+Key = tuple[str, ...]
+
+
+def split_series(table: pd.DataFrame, by: Sequence[str]) -> dict[Key, Integers]:
+    """The row positions of each series. The keys' order does not depend on that of the rows."""
+    if not by or not len(table):
+        return {(): np.arange(len(table))} if len(table) else {}
+    codes, labels = zip(*(as_labels(get_column(table, name)) for name in by), strict=True)
+    order = np.lexsort(codes[::-1])
+    starts = np.flatnonzero(np.diff(np.stack(codes)[:, order]).any(axis=0)) + 1
+    return {
+        tuple(known[code[rows[0]]] for code, known in zip(codes, labels, strict=True)): rows
+        for rows in np.split(order, starts)
+    }
+
+
+def folded(key: Key) -> Key:
+    """What is left of a key when letter case and extra spaces do not count."""
+    return tuple(map(fold, key))
+
+
+def series_name(by: Sequence[str], key: Key) -> str:
+    """A series in words, such as "store 2, product 101"."""
+    return ", ".join(f"{name} {value or '(empty)'}" for name, value in zip(by, key, strict=True))
+
+
+def no_series_worked(by: tuple[str, ...], failures: dict[Key, str]) -> TableError:
+    """The error for a run in which every series failed: the first one's cause."""
+    key, cause = next(iter(failures.items()))
+    count = f"all {len(failures):,} series failed, first " if len(failures) > 1 else ""
+    return TableError(f"{count}{quote(series_name(by, key))}: {cause}" if by else cause)

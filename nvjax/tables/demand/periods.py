@@ -1,0 +1,115 @@
+"""Numbering a series' periods from its dates."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, NaiveDatetime, model_validator
+
+from nvjax.core.arrays import Dates, Integers
+from nvjax.tables.saved import Saved
+
+MINUTES_A_DAY = 1440
+# Dates count as evenly spaced if this share of their gaps are multiples of the usual gap.
+REGULAR_SHARE = 0.8
+# A weekday without rows counts as closed only once it has been absent this many times.
+WEEKS_TO_SEE_CLOSURE = 3
+# A lag takes the last demand before a gap of up to this many periods, such as a holiday closure.
+SHORT_GAP = 3
+# It does so for longer gaps too if they are usual in the series: up to this quantile of its gaps.
+USUAL_GAP_QUANTILE = 0.95
+# Period numbers span less than this: 10,000 years are 2^33 minutes.
+PERIOD_RANGE = 2**40
+_NUMPY_UNIT = {"minute": "datetime64[m]", "day": "datetime64[D]", "month": "datetime64[M]"}
+
+
+class Clock(Saved):
+    """How dates map to numbered periods, in which lags and the horizon are counted.
+
+    Attributes:
+        unit: What `step` counts.
+        step: The length of a period: a week is 7 days, an hour 60 minutes.
+        origin: A moment in period 0.
+        closed: The periods of each week, counted from period 0, that never have a row.
+        max_gap: The most open periods in a row without demand that a look-up may bridge.
+    """
+
+    unit: Literal["minute", "day", "month"]
+    step: int = Field(ge=1, le=MINUTES_A_DAY)
+    origin: NaiveDatetime
+    closed: tuple[int, ...] = ()
+    max_gap: int = Field(default=SHORT_GAP, ge=0, lt=PERIOD_RANGE // 4)
+
+    @model_validator(mode="after")
+    def _check_closed(self) -> Self:
+        if not set(self.closed) < set(range(self.per_week)):
+            raise ValueError("closed must list some, but not all, of the periods of a week")
+        return self
+
+    @property
+    def per_week(self) -> int:
+        """The number of periods in a week, or 1 if they are longer than a day."""
+        if self.unit == "minute":
+            return 7 * MINUTES_A_DAY // self.step
+        return 7 if (self.unit, self.step) == ("day", 1) else 1
+
+    def periods(self, dates: Dates) -> Integers:
+        """Number each date's period."""
+        ticks = (dates.astype(_NUMPY_UNIT[self.unit]) - self._zero).astype(np.int64)
+        # Rounding keeps a weekly row in its week when a holiday moves it by a day or two.
+        return (ticks + (self.step // 2 if self.unit == "day" else 0)) // self.step
+
+    def dates(self, periods: Integers) -> Dates:
+        """Give a date in each period."""
+        return np.asarray(self._zero + periods * self.step)
+
+    def opened(self, periods: Integers) -> Integers:
+        """Count the open periods from period 0 up to and including each of `periods`."""
+        is_open = np.ones(self.per_week, dtype=np.int64)
+        is_open[list(self.closed)] = 0
+        weeks, phase = np.divmod(periods, self.per_week)
+        return np.asarray(weeks * is_open.sum() + is_open.cumsum()[phase])
+
+    def words(self, nearest: int, farthest: int) -> str:
+        """Put a number or a range of periods into words, such as "1 to 7 days"."""
+        unit, size = str(self.unit), self.step
+        for small, many, large in (("minute", 60, "hour"), ("day", 7, "week")):
+            if unit == small and size % many == 0:
+                unit, size = large, size // many
+        start = f"{nearest * size} to " if nearest != farthest else ""
+        return f"{start}{farthest * size} {unit}{'s' * (farthest * size != 1)}"
+
+    @property
+    def _zero(self) -> Dates:
+        return np.array(self.origin, dtype="datetime64[s]").astype(_NUMPY_UNIT[self.unit])
+
+
+def learn_clock(dates: Dates) -> Clock:
+    """Find the spacing of a series' dates. Dates with no even spacing are counted in days."""
+    dates = np.unique(dates)
+    minutes, days, months = (
+        np.diff(np.unique(dates.astype(unit))).astype(np.int64) for unit in _NUMPY_UNIT.values()
+    )
+    unit: Literal["minute", "day", "month"] = "day"
+    step = 1
+    if (usual := _even_step(minutes)) and usual < MINUTES_A_DAY and MINUTES_A_DAY % usual == 0:
+        unit, step = "minute", usual
+    elif len(days) and len(months) == len(days) and np.median(days) > 28:
+        unit, step = "month", _even_step(months) or 1
+    elif (usual := _even_step(days)) in (7, 14, 28):
+        step = usual
+    clock = Clock(unit=unit, step=step, origin=dates[0].item())
+    periods = np.unique(clock.periods(dates))
+    if periods[-1] >= WEEKS_TO_SEE_CLOSURE * clock.per_week:
+        closed = np.setdiff1d(np.arange(clock.per_week), periods % clock.per_week)
+        clock = clock.model_copy(update={"closed": tuple(closed.tolist())})
+    gaps = np.diff(clock.opened(periods), prepend=0) - 1
+    usual_gap = int(np.quantile(gaps, USUAL_GAP_QUANTILE, method="lower"))
+    return clock.model_copy(update={"max_gap": max(SHORT_GAP, usual_gap)})
+
+
+def _even_step(gaps: Integers) -> int:
+    """Return the usual gap if most gaps are multiples of it, and otherwise 0."""
+    if not len(gaps):
+        return 0
+    usual = int(np.sort(gaps)[(len(gaps) - 1) // 2])
+    return usual if np.mean(gaps % usual == 0) >= REGULAR_SHARE else 0

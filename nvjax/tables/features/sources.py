@@ -1,0 +1,148 @@
+"""What a series offers to make features from: its calendar, and each column that is of use."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nvjax.core.arrays import Dates, Floats, Integers
+from nvjax.tables.columns import as_numbers, get_column
+from nvjax.tables.defaults import MAX_CELLS, MAX_GENERATED
+from nvjax.tables.demand.series import DemandSeries
+from nvjax.tables.errors import check_count
+
+CalendarPart = Literal["weekday", "month", "hour"]
+# A weight fitted on fewer rows than this is noise.
+MIN_ROWS = 5
+# Text with more categories than this is taken for identifiers or free text.
+MAX_LEVELS = 100
+# Whole numbers with at most this many values may be codes; the hours of a day just fit.
+MAX_CODES = 24
+# Fewer distinct values than this are too few to be told from identifiers.
+MIN_IDENTIFIERS = 20
+# A pattern counts if this share of the rows follow it, as when row numbers rise by a fixed step.
+MOSTLY = 0.9
+# A column repeats the calendar if it does so on this share of rows, which allows for typos.
+CALENDAR_AGREEMENT = 0.99
+# Months need most of a year behind them, or the months to come would all be unseen.
+DAYS_FOR_MONTHS = 330
+# Over less than a quarter, a trend cannot be told from a passing swing.
+DAYS_FOR_TREND = 90
+_IDENTIFIER_NAME = re.compile(r"(?i:(^|[\s_-])id)$|[a-z]I[dD]$")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureOptions:
+    """The arguments of `fit_policy` that shape the candidate features."""
+
+    horizon: int = 1
+    keep: tuple[str, ...] = ()
+    products: bool = True
+    past_demand: bool = True
+    max_generated: int = MAX_GENERATED
+    max_cells: int = MAX_CELLS
+
+    def __post_init__(self) -> None:
+        for name in ("horizon", "max_generated", "max_cells"):
+            check_count(f"--{name.replace('_', '-')}", getattr(self, name), 1)
+
+
+class SourceColumn(NamedTuple):
+    """How a column is used: as a number, by an indicator for each of some categories, or both."""
+
+    is_number: bool
+    categories: list[str]
+
+
+class Sources:
+    """What each kind of term proposes its terms from.
+
+    Attributes:
+        calendar: The weekday, month and hour of each row, as far as the dates can tell them apart.
+        columns: The columns that are of use.
+        left_out: The reason why each other column is not.
+    """
+
+    def __init__(self, series: DemandSeries, names: list[str], options: FeatureOptions) -> None:
+        self.series, self.options = series, options
+        self.days_spanned, self.calendar = 0, dict[CalendarPart, Integers]()
+        if series.clock is not None:
+            dates = series.dates
+            self.days_spanned = int((dates.max() - dates.min()) // np.timedelta64(1, "D"))
+            wanted: dict[CalendarPart, bool] = {
+                "weekday": series.clock.per_week > 1,
+                "month": self.days_spanned >= DAYS_FOR_MONTHS,
+                "hour": len(np.unique(dates)) > len(np.unique(dates.astype("datetime64[D]"))),
+            }
+            self.calendar = {part: calendar_part(dates, part) for part in wanted if wanted[part]}
+        uses = {name: self._use_of(name) for name in names}
+        self.columns = {name: use for name, use in uses.items() if not isinstance(use, str)}
+        self.left_out = {name: use for name, use in uses.items() if isinstance(use, str)}
+
+    def _use_of(self, name: str) -> SourceColumn | str:
+        """How to use a column, or the reason to leave it out."""
+        column, is_number = get_column(self.series.table, name), False
+        if column.dtype == object:
+            column = column.infer_objects()
+        if column.dtype.kind in "Mm":
+            return "it holds dates or times, and is not the --date column"
+        if column.dtype.kind in "biuf":
+            numbers = self.series.numbers(name)
+            distinct = np.unique(numbers[~np.isnan(numbers)])
+            whole, is_number = bool((distinct == np.round(distinct)).all()), len(distinct) > 1
+            if whole and (reason := self._counts_something_else(name, distinct)):
+                return reason
+            if not (whole and 2 < len(distinct) <= MAX_CODES):
+                empty = [""] if len(distinct) and np.isnan(numbers).sum() >= MIN_ROWS else []
+                return SourceColumn(is_number, empty) if is_number or empty else "it never changes"
+        elif (count := column.nunique()) > min(MAX_LEVELS, max(MIN_IDENTIFIERS, len(column) / 2)):
+            if pd.to_numeric(column.dropna(), errors="coerce").notna().mean() >= MOSTLY:
+                # A typo among numbers must not cost the whole column: this names the cell.
+                as_numbers(column)
+            return f"its {count:,} different values look like identifiers or free text"
+        codes, labels = self.series.labels(name)
+        if len(labels) == 1:
+            return "it never changes"
+        for part, values in self.calendar.items():
+            if _same_groups(codes, values):
+                return f"the {part} is taken from the date"
+        counts = np.bincount(codes)
+        # Of two categories, the indicator of the rarer says everything.
+        chosen = [int(counts.argmin())] if len(labels) == 2 else range(len(labels))
+        if (common := [labels[i] for i in chosen if counts[i] >= MIN_ROWS]) or is_number:
+            return SourceColumn(is_number, common)
+        return f"its categories are too rare, under {MIN_ROWS} rows"
+
+    def _counts_something_else(self, name: str, distinct: Floats) -> str | None:
+        """Recognise whole numbers whose future values lie outside anything seen in training."""
+        numbers = self.series.numbers(name)
+        if len(distinct) >= MIN_IDENTIFIERS and _IDENTIFIER_NAME.search(name):
+            return "it looks like an identifier"
+        if len(distinct) == len(numbers) >= MIN_IDENTIFIERS:
+            steps = np.diff(distinct)
+            if np.mean(steps == np.median(steps)) >= MOSTLY:
+                return "it looks like a row number"
+        if self.calendar and len(distinct) > 1 and self.days_spanned >= DAYS_FOR_TREND:
+            years = self.series.dates.astype("datetime64[Y]").astype(np.int64)
+            if np.ptp(numbers - years) == 0:
+                return "it is the year, and the trend is taken from the date"
+        return None
+
+
+def calendar_part(dates: Dates, part: CalendarPart) -> Integers:
+    """Give each date's weekday (Monday is 0), month (January is 0) or hour."""
+    if part == "weekday":
+        # NumPy's day 0 is a Thursday.
+        return (dates.astype("datetime64[D]").astype(np.int64) + 3) % 7
+    unit, cycle = ("datetime64[M]", 12) if part == "month" else ("datetime64[h]", 24)
+    return dates.astype(unit).astype(np.int64) % cycle
+
+
+def _same_groups(first: Integers, second: Integers) -> bool:
+    """Tell whether two codings split the rows in the same way, but for a few typos."""
+    counts = np.zeros((first.max() + 1, second.max() + 1))
+    np.add.at(counts, (first, second), 1)
+    agreeing = min(counts.max(axis=0).sum(), counts.max(axis=1).sum())
+    return bool(agreeing >= CALENDAR_AGREEMENT * len(first)) and counts.any(axis=0).sum() > 2

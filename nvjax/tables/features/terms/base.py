@@ -1,0 +1,69 @@
+"""What every kind of term provides. A feature is one term, or the product of two."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple, Self
+
+from nvjax.core.arrays import Flags, Floats, Integers
+from nvjax.tables.columns import TypedColumns, name_key
+from nvjax.tables.demand.history import Records
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.features.sources import Sources
+from nvjax.tables.saved import Saved
+
+
+class TermInputs(NamedTuple):
+    """The rows to compute a term for. For a term with `lags`, past demand and the rows' keys."""
+
+    rows: TypedColumns
+    past: tuple[Records, Integers] | None = None
+
+
+class BaseTerm(Saved):
+    """A kind of term. Its fields are saved in the policy file, beside a `kind` that names it."""
+
+    is_indicator: ClassVar[bool] = False
+    uses_date: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def propose(cls, sources: Sources) -> Iterator[Self]:
+        """The terms of this kind that suit a series. They must not depend on its demand."""
+
+    @abstractmethod
+    def name(self, target: str, clock: Clock | None) -> str:
+        """The term in a planner's words."""
+
+    @abstractmethod
+    def values(self, inputs: TermInputs) -> Floats | Flags:
+        """The term's value in each row."""
+
+    @property
+    def source(self) -> str | None:
+        """The column that it reads, other than the date and the demand."""
+        return None
+
+    @property
+    def lags(self) -> tuple[int, int] | None:
+        """How many periods back the nearest and the farthest demand lie that it reads."""
+        return None
+
+    def belongs_to(self, name: str) -> bool:
+        """Whether it is one of the group of terms that `--keep name` stands for."""
+        return self.source is not None and name_key(self.source) == name_key(name)
+
+    def notes(self, rows: TypedColumns) -> Iterator[str]:
+        """What the user should know about its values in these rows."""
+        return iter(())
+
+
+class ColumnTerm(BaseTerm):
+    """A kind of term that is computed from one column."""
+
+    uses_date: ClassVar[bool] = False
+    kind: str
+    column: str
+
+    @property
+    def source(self) -> str:
+        return self.column

@@ -1,0 +1,32 @@
+"""The indicator of one of a column's categories."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+
+from nvjax.core.arrays import Flags
+from nvjax.tables.columns import fold
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.features.sources import Sources
+from nvjax.tables.features.terms.base import ColumnTerm, TermInputs
+
+
+class Category(ColumnTerm):
+    """1 where a column holds `level`, whatever its case. The level "" is the empty cell."""
+
+    is_indicator: ClassVar[bool] = True
+    kind: Literal["level"] = "level"
+    level: str
+
+    @classmethod
+    def propose(cls, sources: Sources) -> Iterator[Self]:
+        for name, use in sources.columns.items():
+            yield from (cls(column=name, level=level) for level in use.categories)
+
+    def name(self, target: str, clock: Clock | None) -> str:
+        return f"{self.column} = {self.level}" if self.level else f"{self.column} is missing"
+
+    def values(self, inputs: TermInputs) -> Flags:
+        (codes, labels), key = inputs.rows.labels(self.column), fold(self.level)
+        return np.array([fold(label) == key for label in labels], dtype=bool)[codes]

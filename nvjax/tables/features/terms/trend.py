@@ -1,0 +1,43 @@
+"""A linear trend over the training dates."""
+
+from collections.abc import Iterator
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import NaiveDatetime, model_validator
+
+from nvjax.core.arrays import Floats
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.features.sources import DAYS_FOR_TREND, Sources
+from nvjax.tables.features.terms.base import BaseTerm, TermInputs
+
+SECONDS_A_YEAR = 365.25 * 86400
+
+
+class Trend(BaseTerm):
+    """Years since `start`. It stops at `end`, so that an old policy's orders cannot run away."""
+
+    kind: Literal["trend"] = "trend"
+    start: NaiveDatetime
+    end: NaiveDatetime
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("a trend must end after it starts")
+        return self
+
+    @classmethod
+    def propose(cls, sources: Sources) -> Iterator[Self]:
+        if sources.days_spanned >= DAYS_FOR_TREND:
+            yield cls(
+                start=sources.series.dates.min().item(), end=sources.series.dates.max().item()
+            )
+
+    def name(self, target: str, clock: Clock | None) -> str:
+        return f"years since {self.start.date()}"
+
+    def values(self, inputs: TermInputs) -> Floats:
+        start, end = np.array([self.start, self.end], "datetime64[s]").astype(np.int64)
+        seconds = np.clip(inputs.rows.dates.astype(np.int64), start, end) - start
+        return np.asarray(seconds / SECONDS_A_YEAR)

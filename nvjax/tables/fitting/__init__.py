@@ -1,0 +1,1 @@
+"""Stage 4: from candidate features to a `Rule` for each series, with its held-out score."""

@@ -1,0 +1,92 @@
+"""What a user asks of a fit, checked before any work starts."""
+
+import math
+import os
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+from nvjax.selection import SOLVERS, solver_from
+from nvjax.solvers.base import Solver
+from nvjax.solvers.greedy import Greedy
+from nvjax.tables.errors import TableError, check_count, check_option, is_between
+from nvjax.tables.features.sources import FeatureOptions
+
+# More than this would leave too little to choose the settings on.
+MAX_HOLDOUT = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(FeatureOptions):
+    """The arguments of `fit_policy`, which describes them. `nvjax fit` has the same."""
+
+    target: str
+    shortage_cost: float | None
+    holding_cost: float | None
+    service_level: float | None
+    date: str | None
+    by: tuple[str, ...]
+    drop: tuple[str, ...]
+    max_features: int | None
+    gamma: float | str | None
+    solver: Solver | str | None
+    time_limit: float | None
+    holdout: float
+    jobs: int | None
+    scheduler: str | None
+    report: str | os.PathLike[str] | None
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> Self:
+        """The settings among a function's `arguments`."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    def __post_init__(self) -> None:
+        self.costs()
+        super().__post_init__()
+        if self.max_features is not None:
+            check_count("--max-features", self.max_features, 0)
+        valid = self.gamma in (None, "auto", math.inf) or is_between(self.gamma)
+        check_option(valid, "--gamma", "a positive number, inf or auto", self.gamma)
+        valid = self.holdout in (0, MAX_HOLDOUT) or is_between(self.holdout, 0, MAX_HOLDOUT)
+        check_option(valid, "--holdout", f"a share from 0 to {MAX_HOLDOUT}", self.holdout)
+        self.method()
+        if self.jobs is not None:
+            check_count("--jobs", self.jobs, 1)
+        if self.jobs is not None and self.scheduler is not None:
+            raise TableError("--jobs counts local processes, so it cannot go with --scheduler")
+
+    @property
+    def tuned(self) -> bool:
+        """Whether anything is left for cross-validation to choose."""
+        return self.max_features != 0 and (self.max_features is None or self.gamma is None)
+
+    def costs(self) -> tuple[float, float]:
+        """The two costs. A service level sets their ratio, with a holding cost of 1."""
+        shortage, holding, level = self.shortage_cost, self.holding_cost, self.service_level
+        if level is not None and shortage is None and holding is None:
+            wanted = "between 0 and 1, such as 0.95"
+            check_option(is_between(level, 0, 1), "--service-level", wanted, level)
+            return float(level / (1 - level)), 1.0
+        if level is not None or shortage is None or holding is None:
+            raise TableError("give either --shortage-cost and --holding-cost, or --service-level")
+        check_option(is_between(shortage), "--shortage-cost", "a positive number", shortage)
+        check_option(is_between(holding), "--holding-cost", "a positive number", holding)
+        return float(shortage), float(holding)
+
+    def method(self) -> Solver:
+        """The solver, with its time limit."""
+        # Cross-validation scores greedy paths, so its choice of size is the right one for greedy.
+        default: Solver | str = Greedy(certify=False) if self.tuned else "local_search"
+        given = default if self.solver is None else self.solver
+        known = isinstance(given, Solver) or given in list(SOLVERS)
+        check_option(known, "--solver", f"one of {', '.join(SOLVERS)}", given)
+        solver, limit = solver_from(given), self.time_limit
+        if limit is None:
+            return solver
+        check_option(is_between(limit), "--time-limit", "a positive number", limit)
+        if not hasattr(solver, "time_limit"):
+            raise TableError(
+                f"the solver {solver.name} has no time limit; omit --time-limit, or use an "
+                "exact solver such as --solver branch_and_bound"
+            )
+        return replace(solver, time_limit=limit)  # type: ignore[call-arg]
