@@ -55,10 +55,8 @@ def solve_each(
         for number, (task, solution) in enumerate(zip(tasks, solutions, strict=True)):
             if bound and solution.status != "optimal" and "relaxation" not in solution.stats:
                 solutions[number] = with_relaxation(solution, relax_task(task))
-    seconds = time.perf_counter() - started
-    return [
-        replace(s, stats={"solver": method.name, **s.stats, "seconds": seconds}) for s in solutions
-    ]
+    stats = {"solver": method.name, "seconds": time.perf_counter() - started}
+    return [replace(solution, stats=stats | solution.stats) for solution in solutions]
 
 
 def solve(

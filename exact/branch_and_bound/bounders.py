@@ -7,19 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nvjax.core.bounds import Region
+from nvjax.core.bounds import Region, certificate
 from nvjax.core.design import Design, bucket
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.fixed_support import fit_columns
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
-from nvjax.core.runtime.batching import Batching, choose_batching
+from nvjax.core.runtime.batching import Batching, choose_batching, padded_positions
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers
 from nvjax.solvers.relaxation.api import MAX_ITERATIONS
 from nvjax.solvers.relaxation.conic_solver import relax_region
 from nvjax.solvers.task import Task
 
-from .certificate import certificate
 from .nodes import FREE, IN, OUT, Assessment, States, free_slots_in
 from .splitting import prepare_splitting, split
 
@@ -46,11 +45,6 @@ class Bounder(Protocol):
         self, states: States, warm: Float[Any, "nodes numbers"], cutoff: float
     ) -> Assessment:
         """Assess the nodes. Work on one may stop once its bound passes `cutoff`."""
-
-
-def _filled(batch: Any, size: int) -> Any:
-    """`batch` with its last row repeated up to `size` rows, so that one shape is compiled."""
-    return batch[np.minimum(np.arange(size), len(batch) - 1)]
 
 
 def _first(result: Assessment, count: int) -> Assessment:
@@ -89,7 +83,7 @@ class BySplitting:
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
         count, large = len(states), len(states) > self.batches[0]
         size, steps = self.batches[large], ITERATIONS[large]
-        states, warm = _filled(states, size), _filled(warm, size)
+        states, warm = states[padded_positions(count, size)], warm[padded_positions(count, size)]
         free_slots = free_slots_in(states, self.budget)
         return _first(split(self.design, self.splitting, states, free_slots, warm, steps), count)
 
@@ -136,15 +130,12 @@ class ByInteriorPoint:
         self.design, self.budget = design, task.budget
         self.ridged = bool(np.isfinite(task.problem.gamma))
         self.tol = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
-        self.batching = choose_batching(
-            fit_numbers(*design.shape), batch_size, ACCELERATOR_BATCHES[0]
-        )
+        numbers = fit_numbers(*design.shape)
+        self.batching = choose_batching(numbers, batch_size, ACCELERATOR_BATCHES[0])
         self.batches, self.first = (self.batching.size, self.batching.size), np.zeros(0, np.float32)
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
-        filled = _filled(states, self.batching.size)
-        free_slots = free_slots_in(filled, self.budget).astype(np.int32)
-        found = _interior(
-            self.design, filled, free_slots, self.tol, cutoff, self.ridged, self.batching
-        )
+        batch = states[padded_positions(len(states), self.batching.size)]
+        nodes = batch, free_slots_in(batch, self.budget).astype(np.int32)
+        found = _interior(self.design, *nodes, self.tol, cutoff, self.ridged, self.batching)
         return _first(found, len(states))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nvjax.core.bounds import dual_bound
-from nvjax.core.checks import optional_count, positive_number, relative_gap
+from nvjax.core.checks import optional_count, stopping_rules
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_memory
@@ -51,9 +51,7 @@ class BranchAndBound(Solver):
     batch_size: int | None = None
 
     def __check_init__(self) -> None:
-        if self.time_limit is not None:
-            positive_number("time_limit", self.time_limit, allow_infinite=True)
-        relative_gap(self.gap)
+        stopping_rules(self.time_limit, self.gap)
         optional_count("batch_size", self.batch_size)
 
     def _begin(self, task: Task, start: Incumbent, deadline: float) -> TreeSearch:

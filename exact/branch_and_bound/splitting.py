@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nvjax.core.bounds import certificate
 from nvjax.core.design import Design
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot
 from nvjax.solvers.steps.ranking import inverse_factor
 
-from .certificate import certificate
 from .nodes import FREE, IN, Assessment
 
 # A row's step is `(b + h) ROW_STEP / (|r| + NEAR mean|r|)`, with `r` the start's residuals. Rows

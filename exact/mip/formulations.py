@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from nvjax.core.checks import optional_count, positive_number, positive_values, relative_gap
+from nvjax.core.checks import optional_count, positive_values, stopping_rules
 from nvjax.core.fit.fixed_support import fit_support
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
@@ -77,9 +77,7 @@ class _Formulation(Solver):
     def __check_init__(self) -> None:
         if self.backend not in (None, "gurobi", "scip"):
             raise ValueError(f'backend must be "gurobi", "scip" or None, but is {self.backend!r}.')
-        if self.time_limit is not None:
-            positive_number("time_limit", self.time_limit, allow_infinite=True)
-        relative_gap(self.gap)
+        stopping_rules(self.time_limit, self.gap)
         optional_count("threads", self.threads)
         if not isinstance(self.log, bool):
             raise ValueError(f"log must be True or False, but is {self.log!r}.")

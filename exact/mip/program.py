@@ -10,7 +10,6 @@ The loss of a residual `r` is `(b + h) max(r, 0) - h r`, and on centred data the
 `h c`. If `h > b` the data are negated and the costs exchanged, so that the two terms do not cancel.
 """
 
-from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -46,8 +45,7 @@ class ProgramPoint(NamedTuple):
     mu: Floats
 
 
-@dataclass(frozen=True)
-class Program:
+class Program(NamedTuple):
     """The numbers of the program, and what turns its answers back into the caller's units.
 
     Attributes:

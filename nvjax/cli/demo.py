@@ -8,7 +8,6 @@ from nvjax.core.problem import Problem
 from nvjax.datasets.yaz import load_yaz
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import TrainingSet, gamma_unit
-from nvjax.solvers.local_search import LocalSearch
 from nvjax.tables.api import fit_policy
 from nvjax.tables.demand.series import DemandSeries
 from nvjax.tables.features.generation import generate_recipe
@@ -33,10 +32,8 @@ def _full_model_cost(sales: pd.DataFrame, cut: int) -> float:
         """Of the rows from `start` to `stop`. Weights hide them, so all fits have one shape."""
         weight = features.complete[:cut] & (np.arange(cut) < start)
         problem = Problem(features.matrix[:cut], demand[:cut], *COSTS, sample_weight=weight)
-        training = TrainingSet([problem], np.arange(problem.n_features), SCALER)
-        (solution,) = training.fit(
-            [problem.n_features], [gamma * gamma_unit(problem)], LocalSearch()
-        )
+        training = TrainingSet([problem], np.arange(width := problem.n_features), SCALER)
+        (solution,) = training.fit([width], [gamma * gamma_unit(problem)], "local_search")
         orders = solution.predict(features.matrix[start:stop])
         return mean_cost(demand[start:stop], np.maximum(orders, 0), *COSTS)
 

@@ -37,7 +37,6 @@ class Messages:
             print("note: further notes are not shown", file=sys.stderr)
 
     def tell_all(self, messages: Iterable[Message]) -> None:
-        """Print each of several."""
         for message in messages:
             self(message)
 

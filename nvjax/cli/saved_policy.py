@@ -1,7 +1,6 @@
 """The work of the commands that use a saved policy: `order`, `evaluate` and `show`."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -27,8 +26,7 @@ from nvjax.tables.policy.scores import pooled
 from nvjax.tables.policy.summary import score_lines, score_table
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """The arguments that `order` and `evaluate` share."""
 
     policy: str

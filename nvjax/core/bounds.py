@@ -11,11 +11,11 @@ bound for them all.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.design import Design
-from nvjax.core.rows import Rows
+from nvjax.core.design import Design, Rows
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import array_module, epsilon
 
@@ -63,9 +63,8 @@ def linear_term(a: Float[Array, " rows"], rows: Rows) -> Float[Array, ""]:
 
 def gains(design: Design, slope: Float[Array, " features"]) -> Float[Array, " features"]:
     """`gain_j` from `slope = X' (p a)`; infinite for a usable feature without a ridge."""
-    return jnp.where(
-        design.usable, jnp.where(design.ridge > 0, slope**2 / (2 * design.ridge), jnp.inf), 0.0
-    )
+    gain = jnp.where(design.ridge > 0, slope**2 / (2 * design.ridge), jnp.inf)
+    return jnp.where(design.usable, gain, 0.0)
 
 
 @kernel()
@@ -77,3 +76,17 @@ def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Floa
     # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
     s = jnp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
     return jnp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
+
+
+def certificate(
+    design: Design, multipliers: Float[Array, "nodes rows"]
+) -> tuple[Float[Array, " nodes"], Float[Array, "nodes features"]]:
+    """The linear term and each feature's gain, both rounded toward a lower bound."""
+    rows = design.rows
+    a = jax.vmap(feasible, (0, None))(jnp.nan_to_num(multipliers), rows)
+    slope = design.slopes(a)
+    assert design.variance is not None
+    # A column in huge units has a slope that is mostly rounding, which a weak ridge magnifies.
+    doubt = epsilon(a) * jnp.maximum(rows.shortage, rows.holding) * jnp.sqrt(design.variance)
+    gain = jax.vmap(gains, (None, 0))(design, jnp.abs(slope) + doubt[None, :])
+    return jax.vmap(linear_term, (0, None))(a, rows), gain

@@ -148,10 +148,12 @@ def optional_count(name: str, value: Any, maximum: float = np.inf) -> None:
         whole_number(name, value, 1, maximum)
 
 
-def relative_gap(value: Any) -> None:
-    """Check the gap at which an exact solver stops."""
-    if not isinstance(value, Real) or not 0 <= float(value) < 1:
-        raise ValueError(f"gap must be at least 0 and below 1, but is {value!r}.")
+def stopping_rules(time_limit: Any, gap: Any) -> None:
+    """Check the time limit and the relative gap at which an exact solver stops."""
+    if time_limit is not None:
+        positive_number("time_limit", time_limit, allow_infinite=True)
+    if not isinstance(gap, Real) or not 0 <= float(gap) < 1:
+        raise ValueError(f"gap must be at least 0 and below 1, but is {gap!r}.")
 
 
 def column_indices(name: str, values: Any, features: int) -> Indices:
@@ -171,3 +173,15 @@ def column_indices(name: str, values: Any, features: int) -> Indices:
             f"{name} names column {outside[0]}, but X has columns 0 to {features - 1}."
         )
     return np.unique(array).astype(np.intp)
+
+
+def checked_budget(features: int, max_features: int, always_include: Any) -> tuple[int, Indices]:
+    """`max_features` and the forced features, checked against each other."""
+    max_features = whole_number("max_features", max_features)
+    forced = column_indices("always_include", always_include, features)
+    if len(forced) > max_features:
+        raise ValueError(
+            f"always_include has {len(forced)} features, but max_features is {max_features}; "
+            "forced features count toward the budget."
+        )
+    return max_features, forced

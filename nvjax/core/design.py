@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
 from nvjax.core.arrays import Floats, Indices
+from nvjax.core.losses import pinball
 from nvjax.core.problem import Problem, costs_of, weights_of
-from nvjax.core.rows import Rows
-from nvjax.core.runtime.precision import dot
+from nvjax.core.runtime.precision import dot, epsilon
 from nvjax.core.scaling import Moments, centred_demand, column_moments
 
 # Marks a slot of a support that holds no feature.
@@ -27,6 +27,26 @@ STEPS_PER_DOUBLING = 8
 FEW_ROWS = 4096
 # XLA reads host memory in place only if it starts on a multiple of this many bytes.
 ALIGNMENT = 64
+# A cost below this many machine epsilons of the featureless cost is rounding error.
+ZERO_COST = 8.0
+
+
+class Rows(NamedTuple):
+    """Each row's demand and weight, and the two costs. The weights sum to one."""
+
+    demand: Float[Array, " rows"]
+    weight: Float[Array, " rows"]
+    shortage: Float[Array, ""]
+    holding: Float[Array, ""]
+
+    def cost(self, residual: Float[Array, " rows"]) -> Float[Array, ""]:
+        """The weighted mean newsvendor cost of `residual`, demand minus order."""
+        return jnp.sum(self.weight * pinball(residual, self.shortage, self.holding))
+
+    def roundoff(self) -> Float[Array, ""]:
+        """The cost below which a policy fits exactly, to working precision."""
+        spread = jnp.sum(self.weight * jnp.abs(self.demand))
+        return ZERO_COST * epsilon(spread) * (self.shortage + self.holding) * spread
 
 
 class Design(NamedTuple):
@@ -68,9 +88,8 @@ class Design(NamedTuple):
 
     def outside(self, slots: Int[Array, " slots"]) -> Bool[Array, " features"]:
         """The usable features that are in no slot."""
-        return self.usable.at[jnp.where(slots == EMPTY, len(self.usable), slots)].set(
-            False, mode="drop"
-        )
+        held = jnp.where(slots == EMPTY, len(self.usable), slots)
+        return self.usable.at[held].set(False, mode="drop")
 
 
 def bucket(size: int, step: int) -> int:
@@ -104,9 +123,7 @@ def to_support(slots: Any) -> Indices:
 
 def padded(values: NDArray[Any], length: int) -> NDArray[Any]:
     """A vector followed by zeros."""
-    result = np.zeros(length, values.dtype)
-    result[: len(values)] = values
-    return result
+    return np.pad(values, (0, length - len(values)))
 
 
 def padded_rows(problem: Problem, length: int) -> Rows:

@@ -2,7 +2,6 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -74,8 +73,7 @@ def centred_demand(y: Any, weight: Any) -> Any:
     return shifted - (weight * shifted).sum()
 
 
-@dataclass(frozen=True)
-class Scaling:
+class Scaling(NamedTuple):
     """The shift and factor that standardise each feature. A constant one has the factor 0."""
 
     mean: Floats

@@ -7,9 +7,7 @@ import numpy as np
 
 from nvjax.core.checks import optional_count, whole_number
 from nvjax.core.design import Design, to_slots, to_support
-from nvjax.core.fit.candidates import (
-    LIST_LENGTH,
-)
+from nvjax.core.fit.candidates import LIST_LENGTH
 from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import GreedyPath, Solution, evaluate
 from nvjax.solvers.base import Solver
@@ -64,9 +62,7 @@ class Greedy(Solver):
             task.report(Progress("adding features", size, task.budget, objective))
 
         order = to_support(current.slots)
-        policies = [
-            evaluate(task.problem, order[: k + 1], row[: k + 1]) for k, row in enumerate(coefs)
-        ]
+        policies = [evaluate(task.problem, order[:k], row[:k]) for k, row in enumerate(coefs, 1)]
         objectives = np.array([policy.objective for policy in policies])
         path = GreedyPath(order, objectives, coefs, np.array([p.intercept for p in policies]))
         solution = replace(task.solution(current), path=path)

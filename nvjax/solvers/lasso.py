@@ -121,9 +121,8 @@ class Lasso(Solver):
 
     def run(self, task: Task) -> Solution:
         """Solve `task`. A given penalty applies even when the budget admits every feature."""
-        return (
-            super().run(task) if self.penalty is None or not task.free_slots else self.select(task)
-        )
+        penalised = self.penalty is not None and task.free_slots > 0
+        return self.select(task) if penalised else super().run(task)
 
     def _choose(self, task: Task) -> tuple[L1Fit, L1Fit | None]:
         start = forced_only(task)

@@ -45,7 +45,7 @@ class RelaxedGreedy(Solver):
         optional_count("batch_size", self.batch_size)
 
     def select(self, task: Task) -> Solution:
-        """Relax, screen and grow."""
+        """Solve the relaxation, keep the features that it uses, and select greedily among them."""
         relaxation = relax_task(task, self.tol)
         size, threshold = np.abs(relaxation.coef[task.free]), self.threshold
         if threshold is None:

@@ -66,7 +66,7 @@ class Rounding(Solver):
         return list({support.tobytes(): support for support in supports}.values())
 
     def select(self, task: Task) -> Solution:
-        """Relax, draw and refit."""
+        """Solve the relaxation, draw supports from it, and keep the one whose fit is best."""
         relaxation = relax_task(task, self.tol)
         supports = self._supports(task, relaxation)
         task.report(Progress("refitting draws", 0, len(supports)))

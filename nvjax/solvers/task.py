@@ -9,7 +9,7 @@ import numpy as np
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.bounds import Region, dual_bound
-from nvjax.core.checks import column_indices, whole_number
+from nvjax.core.checks import checked_budget
 from nvjax.core.design import EMPTY, Design, prepare, slot_count, to_slots, with_demand
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
 from nvjax.core.fit.fixed_support import fit_support
@@ -118,24 +118,12 @@ class Task:
         return self.proven(solution) if solution.stats["converged"] else solution
 
 
-def checked_budget(problem: Problem, max_features: int, always_include: Any) -> tuple[int, Indices]:
-    """`max_features` and the forced features, checked against each other."""
-    max_features = whole_number("max_features", max_features)
-    forced = column_indices("always_include", always_include, problem.n_features)
-    if len(forced) > max_features:
-        raise ValueError(
-            f"always_include has {len(forced)} features, but max_features is {max_features}; "
-            "forced features count toward the budget."
-        )
-    return max_features, forced
-
-
 def make_task(
     problem: Problem, max_features: int, always_include: Any, report: Reporter = no_report
 ) -> Task:
     """Check the arguments that all solvers share."""
     problem = on_host(problem)
-    max_features, forced = checked_budget(problem, max_features, always_include)
+    max_features, forced = checked_budget(problem.n_features, max_features, always_include)
     rows, features = problem.X.shape
     size = min(max_features, features)
     require_memory(

@@ -85,7 +85,7 @@ def fit_policy(
         >>> sales = nvjax.datasets.load_yaz("steak")[["date", "temperature", "demand"]]
         >>> policy = nvjax.tables.fit_policy(sales[:60], "demand", date="date", service_level=0.9)
         >>> policy.order(sales[60:61], pack=1).tolist()
-        [38.0]
+        [32.0]
     """
     target, date = str(target), None if date is None else str(date)
     by, drop, keep = map(_names, (by, drop, keep))

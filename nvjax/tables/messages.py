@@ -2,14 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nvjax.tables.errors import TableWarning, listing
 
 
-@dataclass(frozen=True)
-class Message:
+class Message(NamedTuple):
     """One line for the user. A note says what was done; a warning asks for a decision."""
 
     level: Literal["note", "warning"]
@@ -20,7 +18,6 @@ Tell = Callable[[Message], None]
 
 
 def tell_notes(tell: Tell, texts: Iterable[str]) -> None:
-    """Pass each text on as a note."""
     for text in texts:
         tell(Message("note", text))
 

@@ -17,8 +17,8 @@ from nvjax.core.runtime import compiling
 from nvjax.core.runtime.batching import Batching
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
 from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.steps.growth import greedy_paths
 from nvjax.solvers.steps.moves import moves
-from nvjax.solvers.steps.paths import greedy_paths
 from nvjax.solvers.steps.ranking import shortlist
 from nvjax.solvers.steps.screening import survivors
 from nvjax.solvers.task import make_task

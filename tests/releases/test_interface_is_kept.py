@@ -81,6 +81,7 @@ class MostCorrelated(Solver):
 
 
 def test_a_users_own_solver_runs():
+    assert nvjax.Solver is Solver
     X = np.random.default_rng(0).standard_normal((60, 10))
     y = 20 + 5 * X[:, 7] - 4 * X[:, 2] + X[:, 0]
     solution = nvjax.solve(nvjax.Problem(X, y, 2, 1), 3, MostCorrelated(), always_include=[5])

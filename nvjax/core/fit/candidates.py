@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design, to_slots
+from nvjax.core.design import EMPTY, Design, Rows, to_slots
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
 from nvjax.core.fit.near_rows import Merged, worth_merging
 from nvjax.core.losses import critical_quantile
-from nvjax.core.rows import Rows
-from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.batching import Batching, padded_positions
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import array_module
 
@@ -99,7 +98,7 @@ def featureless(rows: Rows, slots: int) -> Incumbent:
 def listed(slots: Any, keys: Any = None) -> Candidates:
     """Up to `LIST_LENGTH` supports, given on the host. Without keys, the first of a tie wins."""
     count = len(slots)
-    rows = np.minimum(np.arange(LIST_LENGTH), count - 1)
+    rows = padded_positions(count, LIST_LENGTH)
     parts = (np.asarray(slots)[rows], rows if keys is None else np.asarray(keys)[rows], count)
     fields: list[Any] = [np.asarray(part, np.int32) for part in parts]
     return Candidates(*fields)
@@ -121,9 +120,8 @@ def best_of(
     """The best of `candidates` and `start`. Each is solved from `start`'s policy, in batches."""
 
     # Merging rows saves nothing in a vmapped batch, where both branches of a `cond` run.
-    merging = batching.size == batching.devices and worth_merging(
-        design.shape[0], len(start.fit.coef)
-    )
+    merging = batching.size == batching.devices
+    merging &= worth_merging(design.shape[0], len(start.fit.coef))
     merged = Merged.around(design.rows, start.fit) if merging else None
 
     def solve(slots: Array, cutoff: Array) -> Fit:
@@ -132,9 +130,8 @@ def best_of(
         A, ridge = design.terms(slots), design.penalties(slots)
 
         def solver(A: Array, rows: Rows) -> Fit:
-            return interior_point(
-                A, ridge, rows, coef, options.barrier, cutoff, rough=options.rough
-            )
+            barrier, rough = options.barrier, options.rough
+            return interior_point(A, ridge, rows, coef, barrier, cutoff, rough=rough)
 
         if merged is None:
             return solver(A, design.rows)
@@ -156,9 +153,8 @@ def best_of(
         lowest = jnp.minimum(jnp.min(fits.objective), best.fit.objective)
         tied = lowest + tie_margin(design, lowest)
         pick = jnp.argmin(jnp.where(fits.objective <= tied, keys, LAST_KEY + 1))
-        wins = (fits.objective[pick] <= tied) & (
-            (best.fit.objective > tied) | (keys[pick] < best.key)
-        )
+        beats_incumbent = (best.fit.objective > tied) | (keys[pick] < best.key)
+        wins = (fits.objective[pick] <= tied) & beats_incumbent
         slots, fit, key = jax.tree.map(
             lambda new, old: jnp.where(wins, new[pick], old), (slots, fits, keys), best[:3]
         )
@@ -194,10 +190,8 @@ def best_among(
     for first in range(0, len(supports), LIST_LENGTH):
         part = slice(first, first + LIST_LENGTH)
         slots = [to_slots(support, len(start.slots)) for support in supports[part]]
-        # Waiting for each list lets Ctrl-C through.
-        start = jax.block_until_ready(
-            best_of(design, start, listed(slots, keys[part]), options, batching)
-        )
+        start = best_of(design, start, listed(slots, keys[part]), options, batching)
+        jax.block_until_ready(start)  # Waiting for each list lets Ctrl-C through.
     return start
 
 

@@ -13,9 +13,9 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from nvjax.core.design import Rows
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.symmetric import factorise
-from nvjax.core.rows import Rows
+from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.runtime.precision import dot, epsilon
 
 # A singular value below this many machine epsilons of the largest comes from collinear columns.

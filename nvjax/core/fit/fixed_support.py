@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import column_indices, finite_array, positive_number
-from nvjax.core.design import padded_rows, padded_shape, slot_count
+from nvjax.core.design import Rows, padded_rows, padded_shape, slot_count
 from nvjax.core.fit.derivatives import (
     change,
     coefficient_change,
@@ -23,7 +23,6 @@ from nvjax.core.fit.interior_point import Fit, interior_point
 from nvjax.core.fit.smoothed import smoothed_fit
 from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, on_host
-from nvjax.core.rows import Rows
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
 from nvjax.core.runtime.precision import dot, epsilon, in_float64, is_traced
@@ -183,7 +182,7 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
     intercepts are equally good, it takes the lowest.
 
     `coef`, `intercept` and `objective` have derivatives in everything that `problem` holds, and in
-    `bandwidth`. The exact policy moves in pieces, and stands still on many of them, so give a
+    `bandwidth`. The exact policy is piecewise smooth, and constant on many pieces, so give a
     bandwidth to descend along its derivative or to take a second one.
 
     Args:

@@ -10,7 +10,7 @@ weighted by `p`, so an integer weight gives the iterates of a repeated row, and 
 of a deleted one. Shapes are static, so the method can be jitted and vmapped.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.fit.symmetric import factorise, upper_product
-from nvjax.core.rows import Rows
+from nvjax.core.design import Rows
+from nvjax.core.fit.linear_algebra import factorise, upper_product
 from nvjax.core.runtime.precision import dot, epsilon
 
 # Well-posed fits take 10 to 20 iterations; extreme cost ratios on millions of rows take about 100.
@@ -95,9 +95,8 @@ def _with_l1(A: Array, rows: Rows, l1: Array | None) -> tuple[_Matrix, Rows]:
         return _Matrix(A, None), rows
     share = 1 / len(rows.weight)
     extra = jnp.tile(jnp.where(l1 > 0, share, 0.0), 2)
-    longer = rows._replace(
-        demand=jnp.pad(rows.demand, (0, len(extra))), weight=jnp.concatenate([rows.weight, extra])
-    )
+    demand, weight = jnp.pad(rows.demand, (0, len(extra))), jnp.concatenate([rows.weight, extra])
+    longer = rows._replace(demand=demand, weight=weight)
     return _Matrix(A, l1 / (share * (rows.shortage + rows.holding))), longer
 
 
@@ -147,9 +146,7 @@ def _step(
         dt = cho_solve((factor, True), A.times(p * (W * pull + a)) - ridge * t)
         da = W * (pull - A.orders(dt))
         du, dv = (aim_u + u * da) / below_b, (aim_v - v * da) / above_h
-        shrink = jnp.maximum(
-            jnp.maximum(-du / u, -dv / v), jnp.maximum(da / below_b, -da / above_h)
-        )
+        shrink = reduce(jnp.maximum, (-du / u, -dv / v, da / below_b, -da / above_h))
         return _PrimalDual(dt, du, dv, -da, da), jnp.max(jnp.where(live, shrink, 0.0))
 
     def products(left: _PrimalDual, right: _PrimalDual) -> Array:
@@ -250,9 +247,8 @@ def interior_point(
     zero = jnp.zeros((), jnp.int32)
     error = jnp.where(constant, 0.0, jnp.inf).astype(A.dtype)
     jitter = jnp.asarray(JITTER * epsilon(A) * A.shape[1] ** 0.5, A.dtype)
-    first = _LoopState(
-        point, jnp.zeros_like(start), jnp.zeros_like(p), error, jitter, zero, jnp.array(False), zero
-    )
+    best = jnp.zeros_like(start), jnp.zeros_like(p), error
+    first = _LoopState(point, *best, jitter, zero, jnp.array(False), zero)
     last = jax.lax.while_loop(unfinished, iterate, first)
 
     residual = rows.demand - matrix.orders(last.best_t)

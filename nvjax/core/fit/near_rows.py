@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from nvjax.core.design import Rows
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.rows import Rows
 from nvjax.core.runtime.precision import dot
 
 # `NEAR_ROWS * sqrt(rows * terms)` rows are kept. The number of residuals whose sign one more

@@ -17,11 +17,11 @@ from jax.scipy.linalg import cho_solve
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
+from nvjax.core.design import Rows
 from nvjax.core.fit.derivatives import COLLINEAR
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.symmetric import factorise
+from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.losses import smoothed_pinball_loss
-from nvjax.core.rows import Rows
 from nvjax.core.runtime.precision import dot, epsilon
 
 # A usual bandwidth takes 10 to 40 steps, and one a million times narrower up to about 250.
@@ -141,9 +141,8 @@ def smoothed_fit(
     """
     first_width = stop_gradient(jnp.maximum(dot(rows.weight, jnp.abs(rows.demand)), bandwidth))
     basis = _basis(*stop_gradient((A, ridge, rows)), first_width)
-    model = _SmoothedObjective(
-        dot(basis.T, A), dot(basis.T * ridge[None, :], basis), rows, bandwidth
-    )
+    penalty = dot(basis.T * ridge[None, :], basis)
+    model = _SmoothedObjective(dot(basis.T, A), penalty, rows, bandwidth)
     still = stop_gradient(model)
     last = _newton(still, first_width)
     # The least damping keeps the derivative finite where no row is within reach of the kernel.

@@ -1,6 +1,6 @@
 """How independent pieces of work are batched, and spread over the devices that JAX has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,16 @@ from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit
 ACCELERATOR_BATCH = 32
 # The share of memory that one batch may take.
 BATCH_MEMORY_SHARE = 0.25
+
+
+def padded_positions(count: int, size: int) -> Any:
+    """The positions of `count` items, the last repeated up to `size`, so one shape is compiled."""
+    return np.minimum(np.arange(size), count - 1)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """One pytree from several of the same shape, with a new first axis. One alone is not copied."""
+    return jax.tree.map(lambda *each: np.stack(each) if len(each) > 1 else each[0][None], *trees)
 
 
 @dataclass(frozen=True)
@@ -48,8 +58,7 @@ class Batching:
     def map(self, function: Callable[..., Any], *pieces: Any) -> Any:
         """Apply `function` to any number of pieces, one batch at a time, inside a jitted kernel."""
         count = len(jax.tree.leaves(pieces)[0])
-        # The last piece is repeated to fill the last batch.
-        order = np.minimum(np.arange(count + -count % self.size), count - 1).reshape(-1, self.size)
+        order = padded_positions(count, count + -count % self.size).reshape(-1, self.size)
         result = jax.lax.map(
             lambda chosen: self.vmap(function, *jax.tree.map(lambda leaf: leaf[chosen], pieces)),
             order,

@@ -1,6 +1,7 @@
 """Ordering policies as Equinox modules. Each maps one row of features to one order."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from nvjax.core.arrays import Indices
-from nvjax.core.checks import column_indices, feature_matrix, whole_number
+from nvjax.core.checks import checked_budget, column_indices, feature_matrix, whole_number
 from nvjax.core.runtime.precision import dot, in_float64, is_traced
 from nvjax.core.solution import Solution
 
@@ -120,12 +121,8 @@ class SparsePolicy(PolicyModule):
 
     def __init__(self, n_features: int, max_features: int, always_include: Any) -> None:
         self.n_features = whole_number("n_features", n_features, 1)
-        self.max_features = min(whole_number("max_features", max_features), self.n_features)
-        forced = column_indices("always_include", always_include, self.n_features)
-        if len(forced) > self.max_features:
-            raise ValueError(
-                f"always_include has {len(forced)} features, but max_features is {max_features}."
-            )
+        budget, forced = checked_budget(self.n_features, max_features, always_include)
+        self.max_features = min(budget, self.n_features)
         self.always_include = tuple(forced.tolist())
 
     @abstractmethod
@@ -254,14 +251,11 @@ def _perceptron(inputs: int, width: int, depth: int, seed: int) -> eqx.nn.MLP:
     generator = np.random.default_rng(seed)
 
     def drawn(layer: Any) -> Any:
-        limit = layer.in_features**-0.5
-        return jax.tree.map(
-            lambda leaf: jax.device_put(generator.uniform(-limit, limit, leaf.shape)), layer
-        )
+        draw = partial(generator.uniform, -(layer.in_features**-0.5), layer.in_features**-0.5)
+        return jax.tree.map(lambda leaf: jax.device_put(draw(leaf.shape)), layer)
 
-    network: eqx.nn.MLP = eqx.tree_at(
-        lambda own: own.layers, shapes, tuple(map(drawn, shapes.layers))
-    )
+    layers = tuple(map(drawn, shapes.layers))
+    network: eqx.nn.MLP = eqx.tree_at(lambda own: own.layers, shapes, layers)
     return network
 
 

@@ -11,11 +11,10 @@ from jaxtyping import Array
 
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import column_indices, whole_number
-from nvjax.core.design import padded_rows
+from nvjax.core.design import Rows, padded_rows
 from nvjax.core.fit.fixed_support import fit_support, smooth_columns
 from nvjax.core.losses import smoothed_pinball_loss
 from nvjax.core.problem import Problem, costs_of, on_host, weights_of
-from nvjax.core.rows import Rows
 from nvjax.core.runtime.precision import dot, in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.scaling import column_moments

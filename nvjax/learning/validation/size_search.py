@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from nvjax.core.arrays import Floats
-from nvjax.core.checks import whole_number
+from nvjax.core.checks import checked_budget, whole_number
 from nvjax.learning.pipeline import TrainingSet, gamma_unit
 from nvjax.learning.validation.choice import choose, weighted_over_folds
 from nvjax.learning.validation.sweep import GammaGrid, fixed_gammas
 from nvjax.learning.validation.sweep_result import Sweep
-from nvjax.solvers.task import checked_budget
 
-# The default gammas, in units of `gamma_unit`. A wider grid mostly adds lucky wins to choose from.
+# The default gammas, in units of `gamma_unit`. On a wider grid, poor ones win more often by chance.
 AUTO_GAMMAS = np.array([1.0, 3.0, 10.0, 30.0])
 
 
@@ -28,7 +27,7 @@ def gamma_grid(gammas: Any) -> GammaGrid:
 def allowed_sizes(training: TrainingSet, max_features: int, sizes: Any) -> list[int]:
     """`sizes` checked, or by default all up to `max_features`. None is above the feature count."""
     first, smallest = training.problems[0], len(training.forced)
-    budget, _ = checked_budget(first, max_features, training.forced)
+    budget, _ = checked_budget(first.n_features, max_features, training.forced)
     largest = min(budget, first.n_features)
     if sizes is None:
         return list(range(min(max(smallest, 1), largest), largest + 1))

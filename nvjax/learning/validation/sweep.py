@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from nvjax.core.arrays import Floats, Indices
-from nvjax.core.checks import positive_values, whole_number
+from nvjax.core.checks import checked_budget, positive_values, whole_number
 from nvjax.core.design import (
     EMPTY,
     centred_columns,
@@ -21,7 +21,7 @@ from nvjax.core.design import (
     to_support,
 )
 from nvjax.core.problem import Problem, costs_of, on_host
-from nvjax.core.runtime.batching import choose_batching
+from nvjax.core.runtime.batching import choose_batching, padded_positions, stacked
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
@@ -31,8 +31,8 @@ from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.steps.paths import greedy_paths
-from nvjax.solvers.task import Task, checked_budget
+from nvjax.solvers.steps.growth import greedy_paths
+from nvjax.solvers.task import Task
 
 # The gammas to try on a problem, given only its training rows.
 GammaGrid = Callable[[Problem], Floats]
@@ -93,12 +93,12 @@ class SweepPlan(NamedTuple):
 
         for positions, real_folds in _batches(range(len(folds)), together):
             group = [Fold(self.training, folds[k]) for k in positions]
-            X, usable = jax.device_put(_stacked([_features(fold, length) for fold in group]))
+            X, usable = jax.device_put(stacked([_features(fold, length) for fold in group]))
             gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
             for chosen, real in _batches(settings, batching.size):
                 ridge = np.array([[1 / grids[p][g] for grids in gammas] for p, g in chosen])
                 rows = [[padded_rows(f.problems[p], length) for f in group] for p, _ in chosen]
-                data = X, usable, ridge, _stacked([_stacked(each) for each in rows]), forced
+                data = X, usable, ridge, stacked([stacked(each) for each in rows]), forced
                 paths = greedy_paths(*data, self.size, self.solver.shortlist, batching)
                 paths = jax.device_get(paths)
                 warn_unless(paths.reliable.all())
@@ -145,14 +145,8 @@ class SweepPlan(NamedTuple):
 def _batches(items: Sequence[Any], size: int) -> Iterator[tuple[list[Any], int]]:
     """Batches of `size` items, the last filled by repetition, and how many in each are new."""
     for start in range(0, len(items), size):
-        batch = list(items[start : start + size])
-        yield batch + batch[-1:] * (size - len(batch)), len(batch)
-
-
-def _stacked(trees: list[Any]) -> Any:
-    if len(trees) == 1:  # A view saves copying a large matrix.
-        return jax.tree.map(lambda leaf: leaf[None], trees[0])
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+        count = min(size, len(items) - start)
+        yield [items[start + k] for k in padded_positions(count, size)], count
 
 
 def _features(fold: Fold, length: int) -> tuple[Floats, Any]:
@@ -215,7 +209,7 @@ def sweep(
         )
     grid = fixed_gammas(problem.gamma if gammas is None else gammas)
     budget = whole_number("max_features", max_features, 1)
-    budget, forced = checked_budget(problem, budget, always_include)
+    budget, forced = checked_budget(problem.n_features, budget, always_include)
     if not problem.n_features:
         raise ValueError("X has no columns, so there is nothing to sweep over.")
     problems = [problem] if costs is None else _with_costs(problem, costs)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from nvjax.core.arrays import Indices
 from nvjax.core.bounds import Region
-from nvjax.core.checks import positive_number, whole_number
+from nvjax.core.checks import checked_budget, positive_number, whole_number
 from nvjax.core.design import Design
 from nvjax.core.fit.fixed_support import centred_terms, fit_support, traced_parts
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
@@ -20,7 +20,7 @@ from nvjax.core.runtime.precision import array_module, dot, in_float64, is_trace
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Relaxation, evaluate, warn_unless
 from nvjax.solvers.relaxation.conic_solver import relax_region
-from nvjax.solvers.task import Task, checked_budget, make_task
+from nvjax.solvers.task import Task, make_task
 
 TOLERANCE = 1e-4
 # A gap of 1e-4 takes 10 to 30 iterations.
@@ -129,6 +129,6 @@ def relax(
     """
     tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
     if is_traced(problem):
-        budget, forced = checked_budget(problem, max_features, always_include)
+        budget, forced = checked_budget(problem.n_features, max_features, always_include)
         return _traced_relaxation(problem, budget, forced, tol, limit)
     return in_float64(relax_task)(make_task(problem, max_features, always_include), tol, limit)

@@ -14,11 +14,9 @@ class Sym(NamedTuple):
     bottom: Array
 
     def determinant(self) -> Array:
-        """The determinant of each."""
         return self.top * self.bottom - self.off**2
 
     def inverse(self) -> "Sym":
-        """The inverse of each."""
         determinant = self.determinant()
         return Sym(self.bottom / determinant, -self.off / determinant, self.top / determinant)
 

@@ -3,7 +3,7 @@
 With `lam` the ridge, the relaxation gives each free feature a share `s` in `[0, 1]` and the penalty
 `lam m / 2`, where `[[m, w], [w, s]]` is positive semidefinite, and the shares sum to the room in
 the budget. The dual of that cone is `[[lam / 2, -g / 2], [-g / 2, tau + nu]]`, where `g = X' p a`,
-`tau` prices the budget and `nu` prices `s <= 1`. Rows are treated as in `core.interior_point`.
+`tau` prices the budget and `nu` prices `s <= 1`. Rows are treated as in `interior_point`.
 
 The cones take the Helmberg-Kojima-Monteiro direction. Eliminating them leaves a ridge regression,
 bordered by the intercept and `tau`, so a step is one factorisation of size `min(rows, features)`.
@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.bounds import Region, dual_bound
 from nvjax.core.design import Design
-from nvjax.core.fit.least_squares import Ridge
+from nvjax.core.fit.linear_algebra import Ridge
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot, epsilon
 from nvjax.solvers.relaxation.cones import Sym, sandwich
@@ -94,10 +94,8 @@ def _step(design: Design, region: Region, relative_size: Array, x: _ConicPoint) 
 
     W = 1 / (x.u / x.below_b + x.v / x.above_h)
     root = jnp.sqrt(p * W)
-    proximal = jnp.minimum(
-        PROXIMAL * epsilon(y) * design.squares(p * W),
-        epsilon(y) ** 0.5 * lam * relative_size,
-    )
+    proximal = PROXIMAL * epsilon(y) * design.squares(p * W)
+    proximal = jnp.minimum(proximal, epsilon(y) ** 0.5 * lam * relative_size)
     scale = jnp.where(used, (1 / dw_dg + proximal) ** -0.5, 0.0)
     system = Ridge.of(scale[:, None] * design.columns * root[None, :])
 
@@ -107,9 +105,8 @@ def _step(design: Design, region: Region, relative_size: Array, x: _ConicPoint) 
         return scale[None, :] * solved, misfit * jnp.where(live, root / p, 0.0)[None, :]
 
     # The response of the step to a unit rise in the intercept, and in tau.
-    unit_w, unit_a = respond(
-        jnp.stack([-jnp.ones_like(p), jnp.zeros_like(p)]), jnp.stack([zero, -ds_dg / dw_dg])
-    )
+    pulls = jnp.stack([-jnp.ones_like(p), jnp.zeros_like(p)])
+    unit_w, unit_a = respond(pulls, jnp.stack([zero, -ds_dg / dw_dg]))
     unit_g = (unit_w + jnp.stack([zero, ds_dg])) / dw_dg[None, :]
     border = jnp.stack([dot(unit_a, p), dot(unit_g, ds_dg).at[1].add(-jnp.sum(ds_dtau))])
 
@@ -190,9 +187,8 @@ def relax_region(
 
     def assess(x: _ConicPoint, iteration: Array) -> Relaxed:
         s = jnp.where(region.free, x.s, 0.0)
-        s = jnp.where(
-            region.inside, 1.0, jnp.minimum(s * jnp.minimum(region.free_slots / s.sum(), 1), 1)
-        )
+        s *= jnp.minimum(region.free_slots / s.sum(), 1)
+        s = jnp.where(region.inside, 1.0, jnp.minimum(s, 1))
         penalty = jnp.sum(design.ridge * x.w**2 / jnp.where(s > 0, s, 1.0)) / 2
         objective = rows.cost(rows.demand - x.c - dot(x.w, design.columns)) + penalty
         a = x.above_h - rows.holding

@@ -5,11 +5,10 @@ from operator import itemgetter
 from typing import Any
 
 import jax
-import numpy as np
 
 from nvjax.core.design import Design
 from nvjax.core.fit.candidates import Incumbent
-from nvjax.core.runtime.batching import Batching, choose_batching
+from nvjax.core.runtime.batching import Batching, choose_batching, stacked
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers
 from nvjax.solvers.task import Task
@@ -32,7 +31,7 @@ class TaskBatch:
     def __init__(self, tasks: list[Task], batch_size: int | None) -> None:
         first = tasks[0]
         own = [(task.design.ridge, task.design.rows) for task in tasks]
-        ridge, rows = jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *own)
+        ridge, rows = jax.device_put(stacked(own))
         self.designs = first.design._replace(ridge=ridge, rows=rows)
         self.tasks = tasks
         numbers = fit_numbers(first.problem.n_rows, first.slots + 1)
@@ -44,9 +43,8 @@ class TaskBatch:
 
     def fit(self, support: Any) -> Incumbent:
         """Every task's best policy on `support`."""
-        fits = [task.fit(support, Batching()) for task in self.tasks]
-        stacked: Incumbent = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
-        return stacked
+        fits: Incumbent = stacked([task.fit(support, Batching()) for task in self.tasks])
+        return fits
 
     def split(self, incumbents: Incumbent) -> list[Incumbent]:
         """One incumbent for each task."""

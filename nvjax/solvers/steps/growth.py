@@ -6,20 +6,21 @@ that proposes the candidates.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design, to_support
+from nvjax.core.design import EMPTY, Design, Rows, to_support
 from nvjax.core.fit.candidates import (
     Candidates,
     Incumbent,
     SolveOptions,
     best_among,
     best_of,
+    featureless,
     listed,
 )
 from nvjax.core.runtime.batching import Batching
@@ -88,3 +89,49 @@ def certified_step(
     supports = [[*held, feature] for feature in rivals]
     options = SolveOptions(replace=False, abandon=False)
     return best_among(design, best, supports, rivals, options, batching)
+
+
+class PathArrays(NamedTuple):
+    """The features in order of entry, and in row `k` of `coefs` the fit on the first `k`."""
+
+    order: Int[Array, " slots"]
+    coefs: Float[Array, "slots+1 slots"]
+    reliable: Bool[Array, ""]
+
+
+def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length: int) -> PathArrays:
+    """What `Greedy(certify=False, shortlist=length)` does, up to `size` features."""
+
+    def grow(step: Array, state: tuple[Incumbent, Array]) -> tuple[Incumbent, Array]:
+        current, coefs = state
+        current = add_best(design, current, forced_or_shortlisted(forced, step, length), Batching())
+        return current, coefs.at[step].set(current.fit.coef[1:])
+
+    first = (featureless(design.rows, len(forced)), jnp.zeros((len(forced) + 1, len(forced))))
+    last, coefs = jax.lax.fori_loop(1, size + 1, grow, first)
+    return PathArrays(last.slots, coefs, last.reliable)
+
+
+@kernel("batching")
+def greedy_paths(
+    columns: Float[Array, "designs features rows"],
+    usable: Bool[Array, "designs features"],
+    ridge: Float[Array, "settings designs"],
+    rows: Rows,
+    forced: Int[Array, " slots"],
+    size: int,
+    length: int,
+    batching: Batching,
+) -> PathArrays:
+    """One path for each setting and design. `rows` has the same two first axes as `ridge`.
+
+    The settings share each design, so ranking its features for all of them is one matrix product.
+    """
+
+    def one(columns: Array, usable: Array, ridge: Array, rows: Rows) -> PathArrays:
+        design = Design(columns, jnp.full(len(usable), ridge), usable, rows)
+        return greedy_path(design, forced, size, length)
+
+    each_design = partial(Batching(len(columns)).vmap, one, columns, usable)
+    paths: PathArrays = batching.vmap(each_design, ridge, rows)
+    return paths

@@ -72,9 +72,8 @@ def _fit(task: Task, working: Indices, penalty: float, start: L1Fit | None) -> L
     if start is not None:
         first[: len(features) + 1] = start.intercept, *start.coef[features]
     barrier = COLD if start is None else WARM
-    fit, slope, matters = jax.device_get(
-        _solve(task.design, to_slots(features, count), l1, first, barrier)
-    )
+    slots = to_slots(features, count)
+    fit, slope, matters = jax.device_get(_solve(task.design, slots, l1, first, barrier))
     warn_unless(fit.converged)
     active = np.abs(slope[features]) >= penalty * (1 - AT_PENALTY)
     active &= fit.coef[1 : len(features) + 1] != 0

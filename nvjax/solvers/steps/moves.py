@@ -47,9 +47,8 @@ def _search(
         inner = jnp.where(present[None, :], cross[:, index], 0.0)
         root = inverse_factor(inner)
         coef = dot(dot(root, jnp.where(present, linear[index], 0.0)), root)
-        return predict_gains(
-            QuadraticModel(inner, cross, jnp.diagonal(hessian), coef, linear - dot(coef, cross))
-        )
+        slope = linear - dot(coef, cross)
+        return predict_gains(QuadraticModel(inner, cross, jnp.diagonal(hessian), coef, slope))
 
     def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         places, count, _ = state
@@ -106,9 +105,8 @@ def moves(
     singles = swap.at[:, pool].get(mode="fill", fill_value=-jnp.inf)
     pairs, legal = best_scores(singles.T.ravel(), scale, LIST_LENGTH)
     member, slot = jnp.divmod(pairs, count)
-    lists = jnp.where(
-        jnp.arange(count)[None, :] == slot[:, None], pool[member, None], slots[None, :]
-    )
+    exchanged = jnp.arange(count)[None, :] == slot[:, None]
+    lists = jnp.where(exchanged, pool[member, None], slots[None, :])
 
     leads = jnp.where(additions > 0, made > 0, made > 1)
     lists = jnp.where(leads, jnp.concatenate([combined[None], lists[:-1]]), lists)

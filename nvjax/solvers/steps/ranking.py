@@ -13,10 +13,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from nvjax.core.design import EMPTY, Design
+from nvjax.core.design import EMPTY, Design, Rows
 from nvjax.core.fit.candidates import LIST_LENGTH, Candidates, Incumbent
-from nvjax.core.fit.symmetric import factorise
-from nvjax.core.rows import Rows
+from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot
 
@@ -142,6 +141,5 @@ def shortlist(design: Design, current: Incumbent, length: int) -> Shortlist:
     gain = jnp.where(design.outside(current.slots), predict_gains(model).add, -jnp.inf)
     features, available = best_scores(gain, current.fit.objective, LIST_LENGTH)
     count = jnp.minimum(available, length).astype(jnp.int32)
-    return Shortlist(
-        Candidates(additions(current.slots, features), features, count), gain, model.slope
-    )
+    candidates = Candidates(additions(current.slots, features), features, count)
+    return Shortlist(candidates, gain, model.slope)

@@ -146,9 +146,8 @@ def survivors(
     def screen(number: Array, alive: Array) -> Array:
         group = order[jnp.minimum(number * GROUP + jnp.arange(GROUP), count - 1)]
         lam, g = design.ridge[group, None], ranked.slope[group, None]
-        return alive.at[group].set(
-            ~_ruled_out(near, design.columns[group][:, index], lam, g, allowed)
-        )
+        x = design.columns[group][:, index]
+        return alive.at[group].set(~_ruled_out(near, x, lam, g, allowed))
 
     result: Array = jax.lax.fori_loop(0, (count + GROUP - 1) // GROUP, screen, alive)
     return result

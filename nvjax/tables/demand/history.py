@@ -4,8 +4,7 @@ Where a period has several rows, such as one for each hour, a slot is the value 
 apart. Each slot has its own past.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import NaiveDatetime, model_validator
@@ -50,8 +49,7 @@ def key_periods(keys: Integers) -> Integers:
     return keys % PERIOD_RANGE - PERIOD_RANGE // 2
 
 
-@dataclass(frozen=True)
-class Records:
+class Records(NamedTuple):
     """One demand for each slot and period that has any, sorted by key."""
 
     clock: Clock

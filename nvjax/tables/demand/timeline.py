@@ -1,6 +1,6 @@
 """Which of a series' rows are held out, and its cross-validation folds."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ FOLDS = 3
 VALIDATED_SHARE = 0.5
 
 
-@dataclass(frozen=True)
-class Timeline:
+class Timeline(NamedTuple):
     """The period of each row; rows without dates each have their own, in a random order.
 
     Attributes:

@@ -1,7 +1,7 @@
 """Finding source columns that give the demand away."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,7 @@ COLLINEAR = 1e-10
 OFTEN_EMPTY = 0.05
 
 
-@dataclass(frozen=True)
-class Leak:
+class Leak(NamedTuple):
     """Columns that reproduce the target, and the share of its variance that they explain."""
 
     target: str

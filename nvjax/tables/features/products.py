@@ -47,10 +47,9 @@ class DistinctTerms:
 
     def products(self, options: FeatureOptions) -> list[tuple[int, ...]]:
         """List the pairs from different columns whose product is new and often enough nonzero."""
-        nonzero = (self._codes != 0).astype(np.float32)
-        origin = np.array(
-            [f"\0{i}" if t.source is None else t.source for i, t in enumerate(self.terms)]
-        )
+        terms, nonzero = self.terms, (self._codes != 0).astype(np.float32)
+        # Terms without a source column each count as a column of their own.
+        origin = np.array([f"\0{i}" if t.source is None else t.source for i, t in enumerate(terms)])
         useful = (nonzero @ nonzero.T >= MIN_ROWS) & (origin[:, None] != origin)
         pairs = np.argwhere(np.triu(useful, 1)).tolist()
         count = len(self.terms) + len(pairs)

@@ -1,8 +1,7 @@
 """The feature recipe: how one series' table becomes a matrix. It is saved with a rule."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -28,8 +27,7 @@ def check_cells(rows: int, features: int, max_cells: int) -> None:
         )
 
 
-@dataclass(frozen=True)
-class FeatureMatrix:
+class FeatureMatrix(NamedTuple):
     """What `Recipe.build` returns.
 
     Attributes:

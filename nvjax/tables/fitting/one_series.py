@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,7 @@ from nvjax.tables.policy.rule import FitSummary, Rule
 from nvjax.tables.policy.scores import Score, score
 
 
-@dataclass(frozen=True)
-class Trial:
+class Trial(NamedTuple):
     """The held-out rows, and the orders of a rule that was learnt without them."""
 
     dates: Dates | None

@@ -1,8 +1,8 @@
 """Fitting a rule to a matrix of features, with given settings or cross-validated ones."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,8 +39,7 @@ def _coarse_shape(rows: int, columns: int) -> tuple[int, int]:
     return step * math.ceil(rows / step), width
 
 
-@dataclass(frozen=True)
-class CrossValidation:
+class CrossValidation(NamedTuple):
     """What cross-validation chose, and what it saw at that gamma.
 
     Attributes:

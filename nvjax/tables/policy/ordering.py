@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Floats, Integers
-from nvjax.tables.columns import find_column
+from nvjax.tables.columns import as_frame, find_column
 from nvjax.tables.demand.keys import Key, folded, no_series_worked, series_name, split_series
 from nvjax.tables.errors import TableError
 from nvjax.tables.messages import Message, Tell, grouped
@@ -35,6 +35,7 @@ def _histories(
 ) -> Callable[[Key], list[pd.DataFrame]]:
     if history is None:
         return lambda _: []
+    history = as_frame(history, "history")
     if policy.date is None:
         raise TableError("the policy was fitted without --date, so it has no use for --history")
     try:
@@ -92,9 +93,8 @@ def score_orders(
     """The score of each series of `table`."""
     find_column(table, policy.target)
     costs = policy.shortage_cost, policy.holding_cost
-    return _apply(
-        policy,
-        table,
-        history,
-        lambda rule, part, past, tell: rule.evaluate(part, past, packs, costs, tell),
-    )
+
+    def score(rule: Rule, part: pd.DataFrame, past: list[pd.DataFrame], tell: Tell) -> Score:
+        return rule.evaluate(part, past, packs, costs, tell)
+
+    return _apply(policy, table, history, score)

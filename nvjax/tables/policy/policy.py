@@ -49,8 +49,8 @@ class Policy(PolicyContents):
         Raises:
             TableError: If no series can be ordered for, as when history is too old.
         """
-        table, past = as_frame(table, "table"), _history(history)
-        orders, applied = place_orders(self, table, past, Packs(pack, rounding))
+        table = as_frame(table, "table")
+        orders, applied = place_orders(self, table, history, Packs(pack, rounding))
         warn_caller(applied.messages)
         return pd.Series(orders, index=table.index, name="order")
 
@@ -68,8 +68,7 @@ class Policy(PolicyContents):
             A row for each series, indexed by its key, with the columns `rows`, `demand`, `cost`,
             `featureless_cost`, `service_level`, `fill_rate` and `saving`.
         """
-        table, past = as_frame(table, "table"), _history(history)
-        applied = score_orders(self, table, past, Packs(pack, rounding))
+        applied = score_orders(self, as_frame(table, "table"), history, Packs(pack, rounding))
         warn_caller(applied.messages)
         scores = pd.DataFrame([each.figures() for each in applied.results.values()])
         keys = [pd.Index(values) for values in zip(*applied.results, strict=True)]
@@ -94,7 +93,3 @@ class Policy(PolicyContents):
 
     def __repr__(self) -> str:
         return f"<Policy for {self.target!r}: {len(self.rules)} series, needs {self.columns}>"
-
-
-def _history(history: pd.DataFrame | None) -> pd.DataFrame | None:
-    return None if history is None else as_frame(history, "history")

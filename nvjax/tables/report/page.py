@@ -1,8 +1,8 @@
 """The report of a fit: one HTML page that needs no other file and runs no script."""
 
 import os
-from dataclasses import dataclass
 from importlib.resources import files
+from typing import NamedTuple
 
 import jinja2
 
@@ -20,8 +20,7 @@ MOST_CHARTED = 12
 MOST_OTHERS = 6
 
 
-@dataclass(frozen=True)
-class WordedTerm:
+class WordedTerm(NamedTuple):
     """One term of a rule in words, such as: add 3 for each unit of rain when weekday is Friday."""
 
     coefficient: float
@@ -29,8 +28,7 @@ class WordedTerm:
     conditions: list[str]
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(NamedTuple):
     """What the page shows about one series."""
 
     name: str

@@ -30,9 +30,8 @@ class Trend(BaseTerm):
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         if sources.days_spanned >= DAYS_FOR_TREND:
-            yield cls(
-                start=sources.series.dates.min().item(), end=sources.series.dates.max().item()
-            )
+            dates = sources.series.dates
+            yield cls(start=dates.min().item(), end=dates.max().item())
 
     def name(self, target: str, clock: Clock | None) -> str:
         return f"years since {self.start.date()}"

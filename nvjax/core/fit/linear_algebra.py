@@ -1,9 +1,11 @@
-"""Products and Cholesky factors of symmetric matrices. Only the upper triangle is used."""
+"""Gram matrices, their Cholesky factors, and ridge regression. Only upper triangles are used."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from nvjax.core.runtime.precision import dot, epsilon
@@ -34,3 +36,27 @@ def factorise(
     padded = matrix + jnp.diag(jnp.where(diagonal > 0, jitter * diagonal, 1.0))
     # LAPACK stores by columns, so the transpose is the form that needs no copy.
     return jax.lax.linalg.cholesky(padded.T, symmetrize_input=False)
+
+
+class Ridge(NamedTuple):
+    """Solves `minimise |target - A' x|^2 + |x - prior|^2` by the smaller of its Gram matrices."""
+
+    A: Float[Array, "features rows"]
+    factor: Float[Array, "smaller smaller"]
+
+    @classmethod
+    def of(cls, A: Float[Array, "features rows"]) -> "Ridge":
+        """Factorise for `A`."""
+        gram = upper_product(A.T, A.T) if len(A) > A.shape[1] else upper_product(A, A)
+        return cls(A, factorise(gram + jnp.eye(len(gram), dtype=A.dtype)))
+
+    def solve(
+        self, target: Float[Array, "batch rows"], prior: Float[Array, "batch features"]
+    ) -> tuple[Float[Array, "batch features"], Float[Array, "batch rows"]]:
+        """The minimisers `x`, and their misfits `target - A' x`."""
+        A = self.A
+        if len(A) > A.shape[1]:
+            misfit = cho_solve((self.factor, True), (target - dot(prior, A)).T).T
+            return prior + dot(A, misfit.T).T, misfit
+        x = cho_solve((self.factor, True), dot(A, target.T) + prior.T).T
+        return x, target - dot(x, A)
