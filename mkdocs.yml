@@ -26,12 +26,14 @@ plugins:
 nav:
   - Home: index.md
   - Planners:
+      - tutorial-planner.md
       - command-line.md
       - files.md
       - features.md
       - many-series.md
       - policy-file.md
   - Python:
+      - tutorial-researcher.md
       - python.md
       - solvers.md
       - exact.md

@@ -64,6 +64,13 @@ def test_a_tuned_rule_is_the_cross_validated_estimators(fit, make_shop):
     )
 
 
+@pytest.mark.parametrize(("holdout", "solves"), [(0, 1), (0.25, 2)])
+def test_the_trial_and_the_saved_rule_are_each_solved_once(fit, make_shop, holdout, solves):
+    reports = []
+    fit(make_shop(), max_features=None, gamma=None, holdout=holdout, progress=reports.append)
+    assert sum((r.stage, r.done) == ("adding features", 1) for r in reports) == solves
+
+
 def test_shuffling_rows_that_share_dates_changes_nothing(fit, make_shop):
     shop = pd.concat([make_shop(30, seed).assign(hour=seed) for seed in (9, 17)])
     assert fit(shop.sample(frac=1, random_state=0)) == fit(shop)
