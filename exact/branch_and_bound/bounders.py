@@ -11,7 +11,6 @@ from nvjax.core.bounds import Region, certificate
 from nvjax.core.design import Design, bucket
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.fixed_support import fit_columns
-from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.runtime.batching import Batching, choose_batching, padded_positions
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers
@@ -57,11 +56,8 @@ def narrowed(task: Task) -> Design:
     width = min(len(design.ridge), bucket(features, 32 if features <= 64 else 8))
     if width == len(design.ridge):
         return design
-    parts: dict[str, Any] = {
-        name: jax.device_put(np.asarray(getattr(design, name))[:width])
-        for name in ("columns", "ridge", "usable", "variance")
-    }
-    return design._replace(**parts)
+    narrow: Design = jax.device_put(jax.device_get(design).of_features(slice(width)))
+    return narrow
 
 
 class BySplitting:
@@ -98,7 +94,6 @@ def _interior(
     ridged: bool,
     batching: Batching,
 ) -> Assessment:
-    assert design.variance is not None
     spread = jnp.sqrt(design.variance)
     nothing = jnp.zeros(0, jnp.float32)
 
@@ -111,9 +106,9 @@ def _interior(
 
     def superset(state: Array, _: Array) -> Assessment:
         """Without a ridge the relaxation is the fit on every feature that is not barred."""
-        fit = fit_columns(design.columns.T * (state != OUT)[None, :], design.ridge[0], design.rows)
-        bound = fit.objective * (1 - ACCEPTED_GAP[8]) - design.rows.roundoff()
-        bound, zero = jnp.where(fit.converged, bound, 0.0), jnp.zeros_like(spread)
+        part = design.columns.T * (state != OUT)[None, :]
+        fit = fit_columns(part, design.ridge[0], design.rows, design.mean * (state != OUT))
+        bound, zero = fit.lower_bound, jnp.zeros_like(spread)
         return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero, nothing)
 
     result: Assessment = batching.vmap(relaxed if ridged else superset, states, free_slots)

@@ -45,8 +45,8 @@ FEATURES_PER_SLOT = 4
 class TreeSearch:
     """The incumbent and the open nodes.
 
-    Every support that could beat `cutoff` lies in an open node, or in one that could not be solved
-    reliably; `unresolved` is the lowest bound of those.
+    Every support that could beat `cutoff` lies in an open node, or in a finished one whose
+    checked bound fell short of the cutoff; `unresolved` is the lowest bound of those.
     """
 
     def __init__(
@@ -79,14 +79,15 @@ class TreeSearch:
 
     def _finish(self, state: Any, bound: float) -> None:
         """Solve a node with at most one feature left to choose, by greedy's certified step."""
-        policy = self.task.fit(np.flatnonzero(state == IN), self.batching)
-        if (state == FREE).any():
+        single = not (state == FREE).any()
+        policy = self.task.fit(np.flatnonzero(state == IN), self.batching, check=single)
+        if not single:
             design = self.task.design
             free = np.pad(state != OUT, (0, len(design.usable) - len(state)))
             design = design._replace(usable=jax.device_put(free & np.asarray(design.usable)))
             policy = certified_step(design, policy, 1, self.batching, self.cutoff)
         self._offer(policy)
-        if not policy.reliable:
+        if (bound := max(bound, float(policy.lower_bound))) < self.cutoff:
             self.unresolved = min(self.unresolved, bound)
 
     def _round(self, state: Any, effect: Float[Any, " features"]) -> None:

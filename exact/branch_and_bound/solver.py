@@ -1,6 +1,7 @@
 """A proof search in JAX that needs no licence."""
 
 import time
+import warnings
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -12,10 +13,10 @@ from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_memory
 from nvjax.core.runtime.progress import Progress, no_report
-from nvjax.core.solution import Solution, rounding_cost, warn_unless
+from nvjax.core.solution import ConvergenceWarning, Solution, rounding_cost
 from nvjax.solvers.base import Solver
 from nvjax.solvers.local_search import LocalSearch, without_idle
-from nvjax.solvers.task import Task, with_bound
+from nvjax.solvers.task import PROVEN_GAP, Task, with_bound
 
 from .bounders import Bounder, ByInteriorPoint, BySplitting, narrowed
 from .frontier import Nodes
@@ -29,7 +30,12 @@ ROOT_VISITS, ROOT_TRAILING = 8, 0.3
 # Seconds between two progress reports.
 REPORT_INTERVAL = 0.1
 # The search closes this share of the gap asked for, so that rounding cannot leave it just short.
-GAP_SHARE = 0.999
+GAP_SHARE = 0.95
+NO_PROOF = (
+    "The search ended without a proof; the gap is {gap:.2g}. The objective and the bound are true, "
+    "but rounding error hides what is left of the gap. The usual causes are an almost exact fit, "
+    "and features that differ only in their last digits; a smaller gamma helps."
+)
 
 
 class BranchAndBound(Solver):
@@ -41,7 +47,7 @@ class BranchAndBound(Solver):
     Attributes:
         time_limit: Seconds for the whole solve, compiling included. The local search that gives
             the start is always finished, and so is the batch in hand.
-        gap: The relative gap at which to stop. The fits' own accuracy limits it to 1e-8.
+        gap: The relative gap at which to stop. A proof is never claimed to be finer than 1e-7.
         batch_size: How many nodes are bounded at once. By default it follows the device.
     """
 
@@ -120,12 +126,9 @@ class BranchAndBound(Solver):
         solution = without_idle(task, task.solution(search.best if search else start))
         if search is not None:
             stats["bounds"] = search.bounder.name
-            # Fits decided the last comparisons, and each may be this far from its optimum.
-            bound = min(search.lower_bound, search.objective * (1 - ACCEPTED_GAP[8]))
-            solution = with_bound(solution, bound - rounding_cost(task.problem), self.gap)
-            if stopped == "finished":
-                warn_unless(proved := search.unresolved >= search.cutoff)
-                solution = replace(solution, status="optimal") if proved else solution
+            solution = with_bound(solution, search.lower_bound, max(self.gap, PROVEN_GAP))
+        if stopped == "finished" and solution.status != "optimal":
+            warnings.warn(NO_PROOF.format(gap=solution.gap), ConvergenceWarning, stacklevel=2)
         if stopped == "time_limit" and solution.status != "optimal":
             solution = replace(solution, status="time_limit")
         return replace(solution, stats=stats)

@@ -17,9 +17,10 @@ from jaxtyping import Array, Float, Int
 from nvjax.core.bounds import certificate
 from nvjax.core.design import Design
 from nvjax.core.fit.interior_point import Fit
+from nvjax.core.fit.linear_algebra import inverse_factor
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot
-from nvjax.solvers.steps.ranking import inverse_factor
+from nvjax.solvers.steps.ranking import MODEL_JITTER
 
 from .nodes import FREE, IN, Assessment
 
@@ -79,7 +80,7 @@ def prepare_splitting(
     scale = column_step**-0.5
     B *= jnp.where(design.usable, scale, 0.0)[None, :]
     gram = dot(B, B.T) if B.shape[1] > B.shape[0] else dot(B.T, B)
-    factor = inverse_factor(gram + jnp.eye(len(gram)))
+    factor = inverse_factor(gram + jnp.eye(len(gram)), MODEL_JITTER)
     parts = [B, B.T, dot(factor.T, factor), unit, root * y, -h * root / step, b * root / step]
     parts = [part.astype(jnp.float32) for part in (*parts, ridge * scale**2)]
     splitting = Splitting(*parts, *[jnp.where(p > 0, step / root, 0.0), cost])

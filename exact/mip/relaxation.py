@@ -17,6 +17,7 @@ import numpy as np
 
 from nvjax.core.arrays import Floats
 from nvjax.core.bounds import Region
+from nvjax.core.fit.fixed_support import fit_on_host
 from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
 from nvjax.solvers.task import Task
 
@@ -28,7 +29,8 @@ from .program import Program
 TOLERANCE = 1e-10
 # The relative gap at which a relaxation counts as converged.
 CONVERGED_GAP = 1e-5
-# With neither a ridge nor an M, only a slope of zero gives a bound. Below this it is taken for one.
+# With neither a ridge nor an M, only a slope of zero gives a bound. Below this it counts as zero,
+# but only in judging whether the relaxation has converged.
 FLAT = 1e-7
 # Taken off a bound, as a share of the terms summed, for rounding.
 ROUNDING = 1e-12
@@ -41,7 +43,7 @@ def _gains(slope: Floats, ridge: Floats, limit: Floats) -> Floats:
         return np.where(np.isinf(v), np.inf, v * (slope - ridge * v))
 
 
-def _bound(program: Program, a: Floats, price: float, limit: Floats) -> float:
+def _bound(program: Program, a: Floats, price: float, limit: Floats, flat: float) -> float:
     """The bound above, in the problem's units, for the program whose M is `limit`."""
     a, price = np.clip(a, 0.0, program.tail), max(price, 0.0)
     if (missing := program.level - a.sum()) > 0:
@@ -49,8 +51,7 @@ def _bound(program: Program, a: Floats, price: float, limit: Floats) -> float:
     else:
         a *= program.level / a.sum()
     slope, forced = np.abs(a @ program.X), program.forced
-    flat = np.isinf(limit) & (program.ridge == 0) & (slope < FLAT) & program.resolvable
-    doubt, slope = slope[flat].sum(), np.where(flat, 0.0, slope)
+    slope[np.isinf(limit) & (program.ridge == 0) & (slope < flat)] = 0.0
     whole = _gains(slope, program.ridge, limit)
     free_slots = program.budget - forced.sum()
     if program.perspective:
@@ -58,7 +59,7 @@ def _bound(program: Program, a: Floats, price: float, limit: Floats) -> float:
     else:
         priced = _gains(slope - price / limit, program.ridge, limit)
         gain = np.where(forced, whole, priced).sum() + price * free_slots
-    bound = a @ program.y - gain - doubt - ROUNDING * (a @ np.abs(program.y) + gain)
+    bound = a @ program.y - gain - ROUNDING * (a @ np.abs(program.y) + gain)
     return max(float(bound) * program.cost_unit, 0.0)
 
 
@@ -101,11 +102,13 @@ def relax_program(task: Task, program: Program, start: Solution) -> Relaxation:
     s[task.forced], s[program.columns] = 1.0, share
 
     multipliers = conic.rows.dual_value, float(conic.budget.dual_value)
-    gap = objective - _bound(program, *multipliers, program.limit)
+    gap = objective - _bound(program, *multipliers, program.limit, FLAT * program.resolvable)
     converged = bool(gap <= CONVERGED_GAP * objective)
     warn_unless(converged, "The relaxation")
     # An M that may cut off the optimum must not lift the bound above it.
-    bound = _bound(program, *multipliers, np.maximum(program.limit, program.valid_limit))
+    bound = _bound(program, *multipliers, np.maximum(program.limit, program.valid_limit), 0.0)
+    if bound == 0:
+        bound = float(fit_on_host(problem, problem.X[:, program.columns]).lower_bound)
     iterations = conic.problem.solver_stats.num_iters
     return Relaxation(
         s, policy.coef, policy.intercept, objective, min(bound, objective), converged, iterations

@@ -21,6 +21,8 @@ from nvjax.core.runtime.precision import array_module, epsilon
 
 # A bound is lowered by this many machine epsilons of its terms, to cover rounding error.
 SAFETY = 64.0
+# A computed slope is wrong by at most this many machine epsilons of the sizes that it multiplies.
+SLOPE_ROUNDING = 2.0
 
 
 class Region(NamedTuple):
@@ -55,14 +57,23 @@ def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
     return a * jnp.minimum(up, down) / jnp.where(side > 0, side, 1.0)
 
 
+def slope_error(a: Float[Array, " rows"], weight: Float[Array, " rows"], size: Any) -> Array:
+    """The most that rounding, in centring and in the sum, changes the slopes of such columns."""
+    error: Array = SLOPE_ROUNDING * epsilon(a) * jnp.sqrt(jnp.sum(weight * a * a)) * size
+    return error
+
+
 def linear_term(a: Float[Array, " rows"], rows: Rows) -> Float[Array, ""]:
-    """`(p a) . y`, rounded down."""
+    """`(p a) . y`, rounded down. Rounding also leaves `p . a` times the intercept."""
     terms = rows.weight * a * rows.demand
-    return jnp.sum(terms) - SAFETY * epsilon(a) * jnp.sum(jnp.abs(terms))
+    intercept = slope_error(a, rows.weight, jnp.sum(rows.weight * jnp.abs(rows.demand)))
+    return jnp.sum(terms) - SAFETY * epsilon(a) * jnp.sum(jnp.abs(terms)) - intercept
 
 
-def gains(design: Design, slope: Float[Array, " features"]) -> Float[Array, " features"]:
-    """`gain_j` from `slope = X' (p a)`; infinite for a usable feature without a ridge."""
+def gains(design: Design, a: Float[Array, " rows"], slope: Float[Array, " features"]) -> Array:
+    """`gain_j` from `slope = X' (p a)`, rounded up; infinite for a feature without a ridge."""
+    # The slope of a column in huge units is mostly rounding error, which a weak ridge magnifies.
+    slope = jnp.abs(slope) + slope_error(a, design.rows.weight, jnp.sqrt(design.variance))
     gain = jnp.where(design.ridge > 0, slope**2 / (2 * design.ridge), jnp.inf)
     return jnp.where(design.usable, gain, 0.0)
 
@@ -71,8 +82,8 @@ def gains(design: Design, slope: Float[Array, " features"]) -> Float[Array, " fe
 def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
     a = feasible(a, design.rows)
-    linear, gain = linear_term(a, design.rows), gains(design, design.slopes(a))
-    quadratic, _ = region.largest_gain(gain)
+    linear = linear_term(a, design.rows)
+    quadratic, _ = region.largest_gain(gains(design, a, design.slopes(a)))
     # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
     s = jnp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
     return jnp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
@@ -84,9 +95,5 @@ def certificate(
     """The linear term and each feature's gain, both rounded toward a lower bound."""
     rows = design.rows
     a = jax.vmap(feasible, (0, None))(jnp.nan_to_num(multipliers), rows)
-    slope = design.slopes(a)
-    assert design.variance is not None
-    # A column in huge units has a slope that is mostly rounding, which a weak ridge magnifies.
-    doubt = epsilon(a) * jnp.maximum(rows.shortage, rows.holding) * jnp.sqrt(design.variance)
-    gain = jax.vmap(gains, (None, 0))(design, jnp.abs(slope) + doubt[None, :])
+    gain = jax.vmap(gains, (None, 0, 0))(design, a, design.slopes(a))
     return jax.vmap(linear_term, (0, None))(a, rows), gain

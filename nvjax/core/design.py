@@ -29,6 +29,8 @@ FEW_ROWS = 4096
 ALIGNMENT = 64
 # A cost below this many machine epsilons of the featureless cost is rounding error.
 ZERO_COST = 8.0
+# No row's barrier is weaker than that of a row with this share of the mean weight.
+LEAST_BARRIER = 0.05
 
 
 class Rows(NamedTuple):
@@ -43,6 +45,15 @@ class Rows(NamedTuple):
         """The weighted mean newsvendor cost of `residual`, demand minus order."""
         return jnp.sum(self.weight * pinball(residual, self.shortage, self.holding))
 
+    def barrier_factor(self) -> Float[Array, " rows"]:
+        """How much stronger than its weight each row's barrier is in an interior point method.
+
+        A row of almost no weight would otherwise hug its boundary, and shorten every step.
+        """
+        live = self.weight > 0
+        least = LEAST_BARRIER / jnp.sum(live, dtype=self.weight.dtype)
+        return jnp.where(live, jnp.maximum(least / self.weight, 1.0), 1.0)
+
     def roundoff(self) -> Float[Array, ""]:
         """The cost below which a policy fits exactly, to working precision."""
         spread = jnp.sum(self.weight * jnp.abs(self.demand))
@@ -53,19 +64,25 @@ class Design(NamedTuple):
     """Centred features, with a ridge penalty for each and a mask of those that vary.
 
     Each feature is a row of `columns`, so that picking some reads memory in order, which is 15
-    times faster. `variance` is left out where no step needs it.
+    times faster. `mean` is what centring took off, and tells how precise the columns are.
     """
 
     columns: Float[Array, "features rows"]
     ridge: Float[Array, " features"]
     usable: Bool[Array, " features"]
     rows: Rows
-    variance: Float[Array, " features"] | None = None
+    variance: Float[Array, " features"]
+    mean: Float[Array, " features"]
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of features, padding included."""
         return self.columns.shape[1], self.columns.shape[0]
+
+    def of_features(self, chosen: Any) -> "Design":
+        """The design of some of the features."""
+        parts = {name: part for name, part in self._asdict().items() if name != "rows"}
+        return self._replace(**{name: part[chosen] for name, part in parts.items()})
 
     def slopes(self, a: Float[Array, "*batch rows"]) -> Float[Array, "*batch features"]:
         """The rate at which the loss falls with each coefficient, under the multipliers `a`."""
@@ -85,6 +102,12 @@ class Design(NamedTuple):
     def penalties(self, slots: Int[Array, " slots"]) -> Float[Array, " terms"]:
         """The ridge penalty on each of `terms(slots)`."""
         return jnp.pad(self.ridge[slots], (1, 0))
+
+    def means(self, slots: Int[Array, " slots"]) -> Float[Array, " terms"]:
+        """The mean that was taken off each of `terms(slots)`."""
+        return jnp.pad(
+            jnp.where((slots != EMPTY) & self.usable[slots], self.mean[slots], 0), (1, 0)
+        )
 
     def outside(self, slots: Int[Array, " slots"]) -> Bool[Array, " features"]:
         """The usable features that are in no slot."""
@@ -121,16 +144,22 @@ def to_support(slots: Any) -> Indices:
     return np.extract(held != EMPTY, held)
 
 
-def padded(values: NDArray[Any], length: int) -> NDArray[Any]:
+def padded(values: Any, length: int) -> NDArray[Any]:
     """A vector followed by zeros."""
     return np.pad(values, (0, length - len(values)))
 
 
+def raw_rows(problem: Problem) -> Rows:
+    """The demand, weights and costs of `problem`, on the host."""
+    parts: list[Any] = [problem.y, weights_of(problem), *np.array(costs_of(problem))]
+    return Rows(*parts)
+
+
 def padded_rows(problem: Problem, length: int) -> Rows:
-    """The centred demand, weights and costs of `problem` on `length` rows, still on the host."""
-    weight = weights_of(problem)
-    parts: list[Any] = [padded(centred_demand(problem.y, weight), length), padded(weight, length)]
-    return Rows(*parts, *np.array(costs_of(problem)))
+    """`raw_rows` with the demand centred, on `length` rows."""
+    y, weight, *costs = raw_rows(problem)
+    parts: list[Any] = [padded(each, length) for each in (centred_demand(y, weight), weight)]
+    return Rows(*parts, *costs)
 
 
 def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats, Moments]:
@@ -140,9 +169,9 @@ def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats,
     raw = np.empty(length * width + ALIGNMENT // 8)
     offset = -raw.ctypes.data % ALIGNMENT // 8
     buffer = raw[offset : offset + length * width].reshape(width, length)
-    moments = column_moments(X, weight, buffer[:features, :rows])
+    mean, spread = column_moments(X, weight, buffer[:features, :rows])
     buffer[features:], buffer[:features, rows:] = 0.0, 0.0
-    return buffer, moments
+    return buffer, Moments(padded(mean, width), padded(spread, width))
 
 
 def with_demand(design: Design, problem: Problem) -> Design:
@@ -155,9 +184,8 @@ def with_demand(design: Design, problem: Problem) -> Design:
 def prepare(problem: Problem) -> Design:
     """Put `problem` on the device. Call it with 64-bit arrays enabled."""
     weight = weights_of(problem)
-    columns, moments = centred_columns(problem.X, weight)
+    columns, (mean, spread) = centred_columns(problem.X, weight)
     width, length = columns.shape
     rows = padded_rows(problem, length)
-    spread = padded(moments.spread, width)
-    parts = (columns, np.full(width, 1 / problem.gamma), spread > 0, rows, spread**2)
+    parts = (columns, np.full(width, 1 / problem.gamma), spread > 0, rows, spread**2, mean)
     return Design(*jax.device_put(parts))

@@ -69,7 +69,9 @@ def column_moments(X: Floats, weight: Floats, columns: Floats | None = None) -> 
 
 def centred_demand(y: Any, weight: Any) -> Any:
     """Demand less its weighted mean, and exactly zero if it is constant. NumPy or JAX."""
-    shifted = y - y[weight.argmax()]
+    reference = y[weight.argmax()]
+    # The reference may be an outlier, so it is not itself subtracted: that would lose digits.
+    shifted = y - (reference + (weight * (y - reference)).sum())
     return shifted - (weight * shifted).sum()
 
 

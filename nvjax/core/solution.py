@@ -19,6 +19,8 @@ Status = Literal["optimal", "feasible", "time_limit"]
 
 # Residuals below this share of the spread of demand are the solver's rounding, not a cost.
 EXACT_FIT = 1e-12
+# Where an order's terms are this many times its error, they are summed in extended precision.
+CANCELLATION = 1e4
 
 
 class ConvergenceWarning(UserWarning):
@@ -129,8 +131,8 @@ def warn_unless(converged: Any, what: str = "A fit") -> None:
     if not converged:
         warnings.warn(
             f"{what} stopped before reaching its tolerance. The objective and the bound reported "
-            "are true, but a better policy may exist. Nearly collinear features without a ridge "
-            "are the usual cause; a smaller gamma helps.",
+            "are true, but a better policy may exist. The usual cause is a weak ridge on features "
+            "that differ only in their last digits; a smaller gamma helps.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -143,7 +145,11 @@ def evaluate(problem: Problem, support: Any, values: Any) -> Solution:
     """
     support, values = np.asarray(support, np.intp), np.asarray(values, np.float64)
     weight = weights_of(problem)
-    remainder, costs = problem.y - problem.X[:, support] @ values, costs_of(problem)
+    X, costs = problem.X[:, support], costs_of(problem)
+    remainder = problem.y - X @ values
+    error = weight @ np.abs(remainder - weight @ remainder)
+    if np.abs(X).max(axis=0) @ np.abs(values) > CANCELLATION * error:
+        remainder = problem.y - X @ values.astype(np.longdouble)
     intercept = float(critical_quantile(remainder, weight, *costs))
     loss = weight @ pinball_loss(remainder - intercept, *costs)
     coef = np.zeros(problem.n_features)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import positive_number
 from nvjax.core.losses import critical_quantile, pinball_loss
@@ -61,9 +63,10 @@ class TrainingSet(NamedTuple):
     forced: Any
     scaler: Scaler
 
-    def standardised(self) -> tuple[list[Problem], Scaling]:
+    def standardised(self, centre: bool = True) -> tuple[list[Problem], Scaling]:
         """The problems on scaled features, and that scaling."""
         scaling = self.scaler(self.problems[0].X, weights_of(self.problems[0]))
+        scaling = scaling if centre else scaling._replace(mean=0 * scaling.mean)
         X = scaling.apply(self.problems[0].X)
         return [replace(problem, X=X) for problem in self.problems], scaling
 
@@ -76,7 +79,8 @@ class TrainingSet(NamedTuple):
         progress: bool | Reporter = False,
     ) -> list[Solution]:
         """Solve each problem at its own budget and gamma. The objectives are the scaled ones'."""
-        scaled, scaling = self.standardised()
+        # Without a ridge, the columns' means must still tell the solvers what is rounding error.
+        scaled, scaling = self.standardised(centre=not np.isinf(gammas).all())
         problems = [replace(each, gamma=gamma) for each, gamma in zip(scaled, gammas, strict=True)]
         solutions = solve_each(problems, budgets, solver, self.forced, bound, progress)
         return [_in_own_units(solution, scaling) for solution in solutions]

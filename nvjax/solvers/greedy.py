@@ -12,7 +12,7 @@ from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import GreedyPath, Solution, evaluate
 from nvjax.solvers.base import Solver
 from nvjax.solvers.steps.growth import SHORTLIST, add_best, certified_step, forced_or_shortlisted
-from nvjax.solvers.task import Task
+from nvjax.solvers.task import Task, with_bound
 
 
 class Greedy(Solver):
@@ -51,9 +51,12 @@ class Greedy(Solver):
         current, coefs = task.fit([], batching), np.zeros((task.budget, task.budget))
         # The path starts at the empty support, so that counts among the supports solved.
         current = current._replace(solves=current.solves + 1)
+        # With one feature to choose from them all, a certified step proves the optimum.
+        proving = task.free_slots == 1 and self.certify and complete
         for size in range(1, task.budget + 1):
             if self.certify and size > len(task.forced):
-                current = certified_step(design, current, self.shortlist, batching)
+                ceiling = np.inf if proving else None
+                current = certified_step(design, current, self.shortlist, batching, ceiling)
             else:
                 propose = forced_or_shortlisted(forced, size, self.shortlist)
                 current = add_best(design, current, propose, batching)
@@ -66,5 +69,7 @@ class Greedy(Solver):
         objectives = np.array([policy.objective for policy in policies])
         path = GreedyPath(order, objectives, coefs, np.array([p.intercept for p in policies]))
         solution = replace(task.solution(current), path=path)
-        exhaustive = not task.has_choice or (task.free_slots == 1 and self.certify and complete)
-        return task.proven(solution) if exhaustive and current.reliable else solution
+        if not task.has_choice:
+            current = task.fit(order, batching, check=True)
+        proven = proving or not task.has_choice
+        return with_bound(solution, float(current.lower_bound)) if proven else solution

@@ -10,15 +10,15 @@ import numpy as np
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.bounds import Region, dual_bound
 from nvjax.core.checks import checked_budget
-from nvjax.core.design import EMPTY, Design, prepare, slot_count, to_slots, with_demand
+from nvjax.core.design import EMPTY, Design, prepare, raw_rows, slot_count, to_slots, with_demand
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
-from nvjax.core.fit.fixed_support import fit_support
-from nvjax.core.fit.interior_point import ACCEPTED_GAP
+from nvjax.core.fit.checked import survives_rounding
+from nvjax.core.fit.fixed_support import eager_fit
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.batching import Batching, choose_batching
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
 from nvjax.core.runtime.progress import Reporter, no_report
-from nvjax.core.solution import Relaxation, Solution, evaluate, rounding_cost, warn_unless
+from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
 
 # A heuristic's policy is called optimal when its proven gap is below this.
 PROVEN_GAP = 1e-7
@@ -89,33 +89,29 @@ class Task:
         numbers = fit_numbers(self.problem.n_rows, self.slots + 1)
         return choose_batching(numbers, batch_size, LIST_LENGTH)
 
-    def fit(self, support: Any, batching: Batching) -> Incumbent:
-        """The best policy on `support`."""
-        if not len(support):
+    def fit(self, support: Any, batching: Batching, *, check: bool = False) -> Incumbent:
+        """The best policy on `support`; with `check`, also a bound on it."""
+        if not len(support) and not check:
             return featureless(jax.device_get(self.design.rows), self.slots)
-        return fit_slots(self.design, to_slots(support, self.slots), batching)
+        return fit_slots(self.design, to_slots(support, self.slots), batching, check)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent`, with the lower bound that its multipliers prove."""
         bound = dual_bound(self.design, incumbent.fit.dual, self.region)
-        slots, fit, _, solves, iterations, reliable = jax.device_get(incumbent)
-        warn_unless(reliable)
+        slots, fit, _, solves, iterations, reliable, _ = jax.device_get(incumbent)
         held = slots != EMPTY
         policy = evaluate(self.problem, slots[held], fit.coef[1:][held])
+        rows = raw_rows(self.problem)
+        warn_unless(reliable and survives_rounding(policy.objective, fit.objective, rows))
         stats |= {"solves": int(solves), "iterations": int(iterations)}
         return with_bound(replace(policy, stats=stats), float(bound))
-
-    def proven(self, solution: Solution) -> Solution:
-        """Mark a converged fit on a support that is known to be the best."""
-        bound = solution.objective * (1 - ACCEPTED_GAP[8]) - rounding_cost(self.problem)
-        return replace(with_bound(solution, bound), status="optimal")
 
     def without_choice(self) -> Solution | None:
         """The optimum when the budget admits none of the free features, or all of them."""
         if self.has_choice:
             return None
-        solution = fit_support(self.problem, np.append(self.forced, self.free[: self.free_slots]))
-        return self.proven(solution) if solution.stats["converged"] else solution
+        support = np.union1d(self.forced, self.free[: self.free_slots])
+        return with_bound(*eager_fit(self.problem, support))
 
 
 def make_task(

@@ -15,6 +15,7 @@ from nvjax.core.fit.candidates import SolveOptions, best_of, fit_slots
 from nvjax.core.fit.fixed_support import fit_columns
 from nvjax.core.runtime import compiling
 from nvjax.core.runtime.batching import Batching
+from nvjax.core.scaling import Moments
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
 from nvjax.solvers.relaxation.conic_solver import relax_region
 from nvjax.solvers.steps.growth import greedy_paths
@@ -99,7 +100,7 @@ def test_kernels_lower_for_cuda():
         splitting, warm = prepare_splitting(design, current.slots, current.fit)
         nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
         settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
-        folds = np.stack([design.columns] * 2), np.stack([design.usable] * 2)
+        folds = np.stack([design.columns] * 2), Moments(np.zeros((2, 32)), np.ones((2, 32)))
         paths = partial(greedy_paths, batching=Batching(4))
         kernels = [
             (prepare_splitting, design, current.slots, current.fit),

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import EMPTY, Design, Rows, to_slots
-from nvjax.core.fit.interior_point import COLD, Fit, interior_point
+from nvjax.core.fit.checked import Columns, checked_fit
+from nvjax.core.fit.interior_point import COLD, Fit
 from nvjax.core.fit.near_rows import Merged, worth_merging
 from nvjax.core.losses import critical_quantile
 from nvjax.core.runtime.batching import Batching, padded_positions
@@ -34,7 +35,8 @@ class Incumbent(NamedTuple):
     """The best candidate so far.
 
     `key` settles ties: the lowest wins. `solves` and `iterations` count all work so far, and
-    `reliable` says that all of it converged.
+    `reliable` says that all of it converged. `lower_bound` holds for every support that was solved
+    since the incumbent was last replaced; it is 0 unless their fits were checked.
     """
 
     slots: Int[Array, " slots"]
@@ -43,6 +45,7 @@ class Incumbent(NamedTuple):
     solves: Int[Array, ""]
     iterations: Int[Array, ""]
     reliable: Bool[Array, ""]
+    lower_bound: Float[Array, ""]
 
 
 class Candidates(NamedTuple):
@@ -63,6 +66,7 @@ class SolveOptions(NamedTuple):
         stop_early: Whether to stop at the first batch that improves on the incumbent.
         rough: Whether a loose tolerance will do, because the fit only guides the next step.
         nearby: Whether the candidates are likely to order much as the incumbent does.
+        check: Whether to prove a lower bound for each fit.
     """
 
     barrier: Any = WARM
@@ -71,14 +75,16 @@ class SolveOptions(NamedTuple):
     stop_early: Any = False
     rough: Any = False
     nearby: Any = False
+    check: Any = False
 
 
 def unfitted(rows: int, slots: int) -> Incumbent:
     """An incumbent that any candidate beats, whose policy orders the mean demand."""
     zero: Any = np.int32(0)
     parts: list[Any] = [np.zeros(slots + 1), np.zeros(rows), np.zeros(rows), np.float64(np.inf)]
-    parts += [np.True_, zero]
-    fields: list[Any] = [np.full(slots, EMPTY, np.int32), Fit(*parts), zero, zero, zero, np.True_]
+    parts += [np.True_, zero, np.float64(0)]
+    fields: list[Any] = [np.full(slots, EMPTY, np.int32), Fit(*parts), zero, zero, zero]
+    fields += [np.True_, np.float64(0)]
     return Incumbent(*fields)
 
 
@@ -130,8 +136,9 @@ def best_of(
         A, ridge = design.terms(slots), design.penalties(slots)
 
         def solver(A: Array, rows: Rows) -> Fit:
-            barrier, rough = options.barrier, options.rough
-            return interior_point(A, ridge, rows, coef, barrier, cutoff, rough=rough)
+            columns = Columns.of(A, design.means(slots), rows.weight)
+            settings = {"barrier": options.barrier, "rough": options.rough, "check": options.check}
+            return checked_fit(columns, ridge, rows, coef, cutoff=cutoff, **settings)
 
         if merged is None:
             return solver(A, design.rows)
@@ -161,11 +168,9 @@ def best_of(
         solves = best.solves + jnp.sum(real, dtype=jnp.int32)
         iterations = best.iterations + jnp.sum(jnp.where(real, fits.iterations, 0), dtype=jnp.int32)
         reliable = best.reliable & jnp.all(fits.converged)
-        return (
-            position + batching.size,
-            wins,
-            Incumbent(slots, fit, key, solves, iterations, reliable),
-        )
+        bound = jnp.minimum(best.lower_bound, jnp.min(fits.lower_bound))
+        found = Incumbent(slots, fit, key, solves, iterations, reliable, bound)
+        return position + batching.size, wins, found
 
     def unfinished(state: tuple[Array, Array, Incumbent]) -> Array:
         position, improved, _ = state
@@ -173,7 +178,8 @@ def best_of(
 
     replaced = options.replace & (candidates.length > 0)
     objective = jnp.where(replaced, jnp.inf, start.fit.objective)
-    first = start._replace(fit=start.fit._replace(objective=objective))
+    bound = jnp.where(replaced, jnp.inf, start.lower_bound)
+    first = start._replace(fit=start.fit._replace(objective=objective), lower_bound=bound)
     state = (jnp.zeros((), jnp.int32), jnp.array(False), first)
     return jax.lax.while_loop(unfinished, next_batch, state)[2]
 
@@ -195,7 +201,7 @@ def best_among(
     return start
 
 
-def fit_slots(design: Design, slots: Any, batching: Batching) -> Incumbent:
-    """The best policy on `slots`, from a cold start."""
+def fit_slots(design: Design, slots: Any, batching: Batching, check: bool = False) -> Incumbent:
+    """The best policy on `slots`, from a cold start; with `check`, also a bound on it."""
     start = unfitted(len(design.rows.weight), len(slots))
-    return best_of(design, start, listed([slots]), SolveOptions(barrier=COLD), batching)
+    return best_of(design, start, listed([slots]), SolveOptions(COLD, check=check), batching)

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import column_indices, finite_array, positive_number
-from nvjax.core.design import Rows, padded_rows, padded_shape, slot_count
+from nvjax.core.design import Rows, padded_rows, padded_shape, raw_rows, slot_count
+from nvjax.core.fit.basis import MEAN_ROUNDING, column_scale
+from nvjax.core.fit.checked import Columns, checked_fit, survives_rounding
 from nvjax.core.fit.derivatives import (
     change,
     coefficient_change,
@@ -19,7 +21,8 @@ from nvjax.core.fit.derivatives import (
     selection_slopes,
     with_derivative,
 )
-from nvjax.core.fit.interior_point import Fit, interior_point
+from nvjax.core.fit.interior_point import Fit
+from nvjax.core.fit.linear_algebra import sorted_qr
 from nvjax.core.fit.smoothed import smoothed_fit
 from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, on_host
@@ -29,46 +32,44 @@ from nvjax.core.runtime.precision import dot, epsilon, in_float64, is_traced
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Solution, evaluate, warn_unless
 
-# A column that stays within this many machine epsilons of one value is constant.
-CONSTANT_RANGE = 4.0
-# A direction that the data span by less than this many machine epsilons a row is rounding error.
-RANK_NOISE = 16.0
-
 
 def centred_terms(
     columns: Float[Array, "rows features"], weight: Float[Array, " rows"]
 ) -> Float[Array, "terms rows"]:
     """The intercept's ones, then each column centred. A constant column becomes exactly zero."""
     reference = columns[jnp.argmax(weight)][None, :]
-    shifted = columns - reference
-    moves = jnp.abs(shifted) > CONSTANT_RANGE * epsilon(columns) * jnp.abs(reference)
+    moves = jnp.abs(columns - reference) > MEAN_ROUNDING * epsilon(columns) * jnp.abs(reference)
     varies = jnp.any(moves & (weight > 0)[:, None], axis=0, keepdims=True)
-    centred = jnp.where(varies, shifted - dot(weight, shifted)[None, :], 0.0)
+    centred = jnp.where(varies, jax.vmap(centred_demand, (1, None), 1)(columns, weight), 0.0)
     return jnp.concatenate([jnp.ones_like(weight)[None], centred.T])
 
 
+def _columns(given: Float[Array, "rows features"], weight: Array, offset: Any = 0.0) -> Columns:
+    """`given` centred. `offset` is a mean that was already taken off it."""
+    mean = jnp.pad(dot(weight, given) + offset, (1, 0))
+    return Columns.of(centred_terms(given, weight), mean, weight)
+
+
 @kernel()
-def fit_columns(columns: Float[Array, "rows features"], ridge: Float[Array, ""], rows: Rows) -> Fit:
-    """The best policy on all of `columns`. Its intercept belongs to the centred data."""
-    A = centred_terms(columns, rows.weight)
+def fit_columns(
+    given: Float[Array, "rows features"], ridge: Float[Array, ""], rows: Rows, offset: Any = 0.0
+) -> Fit:
+    """The best policy on all the `given` columns. Its intercept belongs to the centred data."""
+    columns, span = _columns(given, rows.weight, offset), None
     rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
-    basis = None
-    if columns.shape[1] > columns.shape[0]:
+    if given.shape[1] > given.shape[0]:
         # The best coefficients lie in the span of the rows, and rotating them keeps the penalty.
-        # Householder's QR keeps small columns accurate if the large ones come first.
-        live = jnp.where(rows.weight[None, :] > 0, A[1:], 0.0)
-        size = jnp.max(jnp.abs(live), axis=1)
-        order = jnp.argsort(-size)
-        basis, triangle = jnp.linalg.qr(live[order])
-        noise = RANK_NOISE * len(triangle) * epsilon(A) * size[order[: len(triangle)], None]
-        real = jnp.any(jnp.abs(triangle) > noise, axis=1, keepdims=True)
-        A = jnp.concatenate([A[:1], jnp.where(real, triangle, 0.0)])
-        basis = basis[jnp.argsort(order)]
-    penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
-    fit = interior_point(A, penalties, rows, jnp.zeros_like(penalties))
-    if basis is None:
+        scale = column_scale(columns.size, ridge)[1:, None]
+        span, triangle = sorted_qr(jnp.where(rows.weight[None, :] > 0, scale * columns.A[1:], 0.0))
+        span *= scale
+        errors = (jnp.linalg.norm(span * each[1:, None], axis=0) for each in columns[1:])
+        parts = zip(columns, (triangle, *errors), strict=True)
+        columns = Columns(*(jnp.concatenate([whole[:1], rest]) for whole, rest in parts))
+    penalties = jnp.pad(jnp.full(len(columns.A) - 1, ridge, given.dtype), (1, 0))
+    fit = checked_fit(columns, penalties, rows, jnp.zeros_like(penalties))
+    if span is None:
         return fit
-    return fit._replace(coef=jnp.concatenate([fit.coef[:1], dot(basis, fit.coef[1:])]))
+    return fit._replace(coef=jnp.concatenate([fit.coef[:1], dot(span, fit.coef[1:])]))
 
 
 def _centred(columns: Array, rows: Rows) -> tuple[Array, Rows]:
@@ -91,12 +92,18 @@ def smooth_columns(
 ) -> Fit:
     """The best policy under the smoothed loss. Its intercept belongs to the data as given."""
     A, centred = _centred(columns, rows)
-    fit = smoothed_fit(A, jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0)), centred, bandwidth)
+    floor = _columns(*stop_gradient((columns, rows.weight))).floor
+    penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
+    fit = smoothed_fit(A, floor, penalties, centred, bandwidth)
     varies = jnp.any((A[1:] != 0) & (rows.weight[None, :] > 0), axis=1)
     values = jnp.where(varies, fit.coef[1:], change(fit.coef[1:]))
     means, level = stop_gradient((dot(rows.weight, columns), dot(rows.weight, rows.demand)))
     intercept = fit.coef[0] + level - dot(means, values)
-    return fit._replace(coef=jnp.concatenate([intercept[None], values]))
+    written = (
+        rows.cost(rows.demand - dot(columns, values) - intercept) + ridge * dot(values, values) / 2
+    )
+    converged = fit.converged & survives_rounding(written, fit.objective, rows)
+    return fit._replace(coef=jnp.concatenate([intercept[None], values]), converged=converged)
 
 
 @kernel()
@@ -111,6 +118,7 @@ def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
     return fit._replace(
         coef=jnp.concatenate([intercept[None], values]),
         objective=with_derivative(stop_gradient(objective), lagrangian(A, ridge, centred, fit)),
+        converged=fit.converged & survives_rounding(objective, fit.objective, rows),
     )
 
 
@@ -132,7 +140,7 @@ def _checked(fit: Fit) -> Array:
 
 
 @in_float64
-def _fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = None) -> Fit:
+def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = None) -> Fit:
     """A fit on a padded shape, with the padding taken off the coefficients."""
     count, size = columns.shape
     # The smoothed fit keeps a square matrix of the terms even when they outnumber the rows.
@@ -145,7 +153,6 @@ def _fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = No
     fit: Fit = jax.device_get(
         fit_columns(*parts) if bandwidth is None else smooth_columns(*parts, np.float64(bandwidth))
     )
-    warn_unless(fit.converged)
     return fit._replace(coef=fit.coef[: size + 1])
 
 
@@ -162,7 +169,8 @@ def traced_parts(problem: Problem, *others: Any) -> tuple[Array, Array, Rows]:
     return jnp.asarray(problem.X, dtype), ridge, Rows(y, weight / jnp.sum(weight), *costs)
 
 
-def _traced_fit(problem: Problem, support: Array, bandwidth: Any) -> Solution:
+def traced_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[Solution, Array]:
+    """`fit_support` under a transformation, and a lower bound on every policy on `support`."""
     X, ridge, rows = traced_parts(problem, bandwidth)
     if bandwidth is None:
         fit = _exact_columns(X[:, support], ridge, rows)
@@ -171,7 +179,25 @@ def _traced_fit(problem: Problem, support: Array, bandwidth: Any) -> Solution:
     coef = jnp.zeros(X.shape[1], X.dtype).at[support].add(fit.coef[1:])
     stats = {"iterations": fit.iterations, "converged": fit.converged}
     zero = jnp.zeros((), X.dtype)
-    return Solution(jnp.sort(support), coef, fit.coef[0], _checked(fit), zero, "feasible", stats)
+    solution = Solution(
+        jnp.sort(support), coef, fit.coef[0], _checked(fit), zero, "feasible", stats
+    )
+    return solution, fit.lower_bound
+
+
+def eager_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[Solution, float]:
+    """`fit_support` in float64, and a lower bound on every policy on `support`."""
+    fit = fit_on_host(problem, problem.X[:, support], bandwidth)
+    solution, rows = evaluate(problem, support, fit.coef[1:]), raw_rows(problem)
+    if bandwidth is None:
+        converged = fit.converged and survives_rounding(solution.objective, fit.objective, rows)
+    else:
+        # The kernel was given centred demand.
+        intercept, converged = float(fit.coef[0] + rows.weight @ rows.demand), fit.converged
+        solution = replace(solution, intercept=intercept, objective=float(fit.objective))
+    warn_unless(converged)
+    stats = {"iterations": int(fit.iterations), "converged": bool(converged)}
+    return replace(solution, stats=stats), min(float(fit.lower_bound), solution.objective)
 
 
 def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Solution:
@@ -203,16 +229,8 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
     elif not jnp.issubdtype(support.dtype, jnp.integer) or support.ndim != 1:
         raise ValueError("A traced support must be a vector of column numbers, not a mask.")
     if is_traced((problem, support, bandwidth)):
-        return _traced_fit(problem, jnp.asarray(support), bandwidth)
-    problem = on_host(problem)
-    fit = _fit_on_host(problem, problem.X[:, support], bandwidth)
-    stats = {"iterations": int(fit.iterations), "converged": bool(fit.converged)}
-    solution = replace(evaluate(problem, support, fit.coef[1:]), stats=stats)
-    if bandwidth is None:
-        return solution
-    # The kernel was given centred demand.
-    level = np.average(problem.y, weights=problem.sample_weight)
-    return replace(solution, intercept=float(fit.coef[0] + level), objective=float(fit.objective))
+        return traced_fit(problem, jnp.asarray(support), bandwidth)[0]
+    return eager_fit(on_host(problem), support, bandwidth)[0]
 
 
 def dual_objective(problem: Problem, s: Any) -> Any:
@@ -249,4 +267,6 @@ def dual_objective(problem: Problem, s: Any) -> Any:
         X, ridge, rows = traced_parts(problem, s)
         return _extension(X, jnp.asarray(s, X.dtype), ridge, rows)
     problem, used = on_host(problem), np.flatnonzero(s)
-    return float(_fit_on_host(problem, problem.X[:, used] * np.sqrt(s[used])).objective)
+    fit = fit_on_host(problem, problem.X[:, used] * np.sqrt(s[used]))
+    warn_unless(fit.converged)
+    return float(fit.objective)

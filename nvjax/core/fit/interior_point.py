@@ -6,8 +6,8 @@ sum to one, costs `b` and `h`, and penalties `ridge`, the method solves
     minimise  p . (b u + h v) + t . (ridge t) / 2    subject to  A' t + u - v = y,  u, v >= 0.
 
 The multipliers `a` lie in `[-h, b]` and satisfy `A (p a) = ridge t` at the optimum. The barrier is
-weighted by `p`, so an integer weight gives the iterates of a repeated row, and a zero weight those
-of a deleted one. Shapes are static, so the method can be jitted and vmapped.
+weighted by `p`, so a small integer weight gives the iterates of a repeated row, and a zero weight
+those of a deleted one. Shapes are static, so the method can be jitted and vmapped.
 """
 
 from functools import partial, reduce
@@ -19,6 +19,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import Rows
+from nvjax.core.fit.basis import sizes
 from nvjax.core.fit.linear_algebra import factorise, upper_product
 from nvjax.core.runtime.precision import dot, epsilon
 
@@ -47,7 +48,10 @@ COLD = 1.0
 
 
 class Fit(NamedTuple):
-    """A policy on fixed columns. `coef` starts with the intercept; `dual` is `a`."""
+    """A policy on fixed columns. `coef` starts with the intercept; `dual` is `a`.
+
+    No policy on these columns beats `lower_bound`, which only `checked_fit` raises above 0.
+    """
 
     coef: Float[Array, " terms"]
     residual: Float[Array, " rows"]
@@ -55,6 +59,7 @@ class Fit(NamedTuple):
     objective: Float[Array, ""]
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
+    lower_bound: Float[Array, ""]
 
 
 class _Matrix(NamedTuple):
@@ -133,9 +138,15 @@ def _central_point(t: Array, residual: Array, mu: Array, total: Array) -> _Prima
 
 
 def _step(
-    A: _Matrix, ridge: Array, rows: Rows, point: _PrimalDual, a: Array, jitter: Array
+    A: _Matrix,
+    ridge: Array,
+    rows: Rows,
+    point: _PrimalDual,
+    a: Array,
+    jitter: Array,
+    centring: Array,
 ) -> _PrimalDual:
-    """One predictor-corrector step."""
+    """One predictor-corrector step, toward products in proportion to `centring`."""
     t, u, v, below_b, above_h = point
     p, live = rows.weight, rows.weight > 0
     W = 1 / (u / below_b + v / above_h)
@@ -156,7 +167,7 @@ def _step(
     guess, shrink = direction(-u * below_b, -v * above_h)
     length = 1 / jnp.maximum(shrink, 1.0)
     reached = (1 - length) + length**2 * products(guess, guess) / mu
-    target = mu * jnp.clip(reached, 0.0, 1.0) ** 3
+    target = centring * mu * jnp.clip(reached, 0.0, 1.0) ** 3
     trust = jnp.minimum(length / SHORT_STEP, 1.0)
     move, shrink = direction(
         target - u * below_b - trust * guess.u * guess.below_b,
@@ -196,13 +207,14 @@ def interior_point(
         l1: Adds `l1 . |t|` to the objective.
         rough: Whether to stop at `ROUGH_GAP`, for a fit that only guides the next step.
     """
-    size = jnp.sqrt(jnp.sum(A * A * rows.weight[None, :], axis=1))
+    size = sizes(A, rows.weight)
     if l1 is not None:
         size += l1 / (rows.shortage + rows.holding)
     matrix, rows = _with_l1(A, rows, l1)
     p, b, h = rows.weight, rows.shortage, rows.holding
     per_size = jnp.where(size > 0, 1 / size, 0.0)
-    floor = rows.roundoff()
+    floor, centring = rows.roundoff(), rows.barrier_factor()
+    centring /= jnp.sum(p * centring) / jnp.sum(p)
     target, accepted = TARGET_GAP[A.dtype.itemsize], ACCEPTED_GAP[A.dtype.itemsize]
     wanted = jnp.where(rough, ROUGH_GAP, target)
 
@@ -210,7 +222,8 @@ def interior_point(
         return jnp.where(point.below_b < point.above_h, b - point.below_b, point.above_h - h)
 
     def iterate(state: _LoopState) -> _LoopState:
-        point = _step(matrix, ridge, rows, state.point, multipliers(state.point), state.jitter)
+        a = multipliers(state.point)
+        point = _step(matrix, ridge, rows, state.point, a, state.jitter, centring)
         t, u, v, below_b, above_h = point
         a = multipliers(point)
 
@@ -243,7 +256,7 @@ def interior_point(
     constant = floor == 0
     # The barrier parameter must be positive even if the start already fits exactly.
     mu = barrier * (rows.cost(residual) + jnp.sum(ridge * start * start) / 2) + floor / target**0.5
-    point = _central_point(start, residual, jnp.where(constant, 1.0, mu), b + h)
+    point = _central_point(start, residual, centring * jnp.where(constant, 1.0, mu), b + h)
     zero = jnp.zeros((), jnp.int32)
     error = jnp.where(constant, 0.0, jnp.inf).astype(A.dtype)
     jitter = jnp.asarray(JITTER * epsilon(A) * A.shape[1] ** 0.5, A.dtype)
@@ -260,4 +273,5 @@ def interior_point(
         jnp.where(last.beaten, jnp.inf, objective),
         last.beaten | (last.best_error <= jnp.where(rough, ROUGH_GAP, accepted)),
         last.iteration,
+        jnp.zeros_like(objective),
     )

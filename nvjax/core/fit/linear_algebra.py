@@ -1,11 +1,11 @@
 """Gram matrices, their Cholesky factors, and ridge regression. Only upper triangles are used."""
 
+from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from nvjax.core.runtime.precision import dot, epsilon
@@ -38,25 +38,52 @@ def factorise(
     return jax.lax.linalg.cholesky(padded.T, symmetrize_input=False)
 
 
-class Ridge(NamedTuple):
-    """Solves `minimise |target - A' x|^2 + |x - prior|^2` by the smaller of its Gram matrices."""
+def inverse_factor(matrix: Float[Array, "size size"], jitter: float | None = None) -> Array:
+    """The inverse of `factorise`'s factor, which turns later solves into matrix products."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(factorise(matrix, jitter), identity, lower=True)
 
-    A: Float[Array, "features rows"]
-    factor: Float[Array, "smaller smaller"]
 
-    @classmethod
-    def of(cls, A: Float[Array, "features rows"]) -> "Ridge":
-        """Factorise for `A`."""
-        gram = upper_product(A.T, A.T) if len(A) > A.shape[1] else upper_product(A, A)
-        return cls(A, factorise(gram + jnp.eye(len(gram), dtype=A.dtype)))
+# For a batch of targets and priors, it gives each `x` that minimises
+# `|target - A' x|^2 + |x - prior|^2`, and its misfit `target - A' x`.
+RidgeSolver = Callable[[Array, Array], tuple[Array, Array]]
 
-    def solve(
-        self, target: Float[Array, "batch rows"], prior: Float[Array, "batch features"]
-    ) -> tuple[Float[Array, "batch features"], Float[Array, "batch rows"]]:
-        """The minimisers `x`, and their misfits `target - A' x`."""
-        A = self.A
-        if len(A) > A.shape[1]:
-            misfit = cho_solve((self.factor, True), (target - dot(prior, A)).T).T
+
+def ridge_by_cholesky(A: Float[Array, "features rows"]) -> RidgeSolver:
+    """Ridge regression by the normal equations, on the smaller of the two Gram matrices."""
+    wide = len(A) > A.shape[1]
+    gram = upper_product(A.T, A.T) if wide else upper_product(A, A)
+    factor = factorise(gram + jnp.eye(len(gram), dtype=A.dtype)), True
+
+    def solve(target: Array, prior: Array) -> tuple[Array, Array]:
+        if wide:
+            misfit = cho_solve(factor, (target - dot(prior, A)).T).T
             return prior + dot(A, misfit.T).T, misfit
-        x = cho_solve((self.factor, True), dot(A, target.T) + prior.T).T
+        x = cho_solve(factor, dot(A, target.T) + prior.T).T
         return x, target - dot(x, A)
+
+    return solve
+
+
+def ridge_by_qr(A: Float[Array, "features rows"]) -> RidgeSolver:
+    """Ridge regression by QR, which is slower but keeps nearly dependent features apart."""
+    wide = len(A) > A.shape[1]
+    tall = A if wide else A.T
+    Q, R = sorted_qr(jnp.concatenate([tall, jnp.eye(tall.shape[1], dtype=A.dtype)]))
+    top, bottom = jnp.split(Q, [len(tall)])
+
+    def solve(target: Array, prior: Array) -> tuple[Array, Array]:
+        if wide:
+            inner = solve_triangular(R, (target - dot(prior, A)).T, trans=1)
+            return prior + dot(top, inner).T, solve_triangular(R, inner).T
+        inner = dot(target, top) + dot(prior, bottom)
+        return solve_triangular(R, inner.T).T, target - dot(inner, top.T)
+
+    return solve
+
+
+def sorted_qr(matrix: Float[Array, "rows columns"]) -> tuple[Array, Array]:
+    """Householder's QR with the largest rows first, which keeps the small ones accurate."""
+    order = jnp.argsort(-jnp.max(jnp.abs(matrix), axis=1))
+    Q, R = jnp.linalg.qr(matrix[order])
+    return Q[jnp.argsort(order)], R

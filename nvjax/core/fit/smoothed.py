@@ -18,7 +18,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from nvjax.core.design import Rows
-from nvjax.core.fit.derivatives import COLLINEAR
+from nvjax.core.fit.basis import resolution
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.losses import smoothed_pinball_loss
@@ -36,7 +36,9 @@ SUFFICIENT_GAIN = 0.1
 RELAX, TIGHTEN = 0.2, 20.0
 # A gain below this many machine epsilons of the objective cannot be told from zero.
 UNSEEN_GAIN = 16.0
-# Further steps after the gain is lost in rounding, when the coefficients have half their digits.
+# The gradient counts as zero within this many machine epsilons of the terms that it sums.
+GRADIENT_ROUNDING = 8.0
+# The method ends after this many steps at which it does.
 POLISH_STEPS = 3
 
 
@@ -66,6 +68,14 @@ class _SmoothedObjective(NamedTuple):
     def gradient(self, u: Array) -> Array:
         return dot(self.ridge, u) - dot(self.A, self.rows.weight * self.multipliers(u))
 
+    def gradient_error(self, u: Array) -> Array:
+        """How far from zero rounding can leave the gradient at the optimum."""
+        (y, p, b, h), size = self.rows, jnp.abs(self.A)
+        bend = (b + h) * norm.pdf(self.residual(u) / self.width) / self.width
+        in_rows = jnp.abs(self.multipliers(u)) + bend * (jnp.abs(y) + dot(jnp.abs(u), size))
+        in_ridge = dot(jnp.abs(self.ridge), jnp.abs(u))
+        return GRADIENT_ROUNDING * epsilon(u) * (dot(size, p * in_rows) + in_ridge)
+
     def factor(self, u: Array, damping: Array | float) -> Array:
         """The Hessian's Cholesky factor. At a damping of 1 the quadratic lies above the loss."""
         _, p, b, h = self.rows
@@ -83,15 +93,15 @@ class _NewtonState(NamedTuple):
     steps: Array
 
 
-def _basis(A: Array, ridge: Array, rows: Rows, width: Array) -> Float[Array, "terms terms"]:
-    """A basis in which the Hessian is near the identity, with zeros for its null space."""
-    bend = rows.weight * (rows.shortage + rows.holding) / width
-    root = jnp.concatenate([A * jnp.sqrt(bend)[None, :], jnp.diag(jnp.sqrt(ridge))], axis=1)
-    size = jnp.linalg.norm(root, axis=1, keepdims=True)
-    unit = jnp.where(size > 0, 1 / size, 0.0)
+def _basis(A: Array, floor: Array, ridge: Array, rows: Rows, width: Array) -> Array:
+    """A basis in which the Hessian is near the identity, with zeros for absent directions."""
+    bend = (rows.shortage + rows.holding) / width
+    root = jnp.concatenate([A * jnp.sqrt(bend * rows.weight)[None, :], jnp.diag(ridge**0.5)], 1)
+    # In these units, two columns that differ by their resolution have a singular value of 0.7.
+    noise = floor * jnp.sqrt(bend) + resolution(ridge**0.5, 0 * ridge)
+    unit = jnp.where(noise > 0, 1 / noise, 0.0)[:, None]
     left, singular, _ = jnp.linalg.svd(unit * root, full_matrices=False)
-    real = singular > COLLINEAR * epsilon(A) * singular[0]
-    return unit * left * jnp.where(real, 1 / singular, 0.0)[None, :]
+    return unit * left * jnp.where(singular > 0.5**0.5, 1 / singular, 0.0)[None, :]
 
 
 def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
@@ -105,9 +115,12 @@ def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
         move = -cho_solve((model.factor(state.u, state.damping), True), gradient)
         promised, gained = -dot(gradient, move), value - model.value(state.u + move)
         noise = UNSEEN_GAIN * eps * value + model.rows.roundoff()
-        taken = gained >= SUFFICIENT_GAIN * promised - noise
+        # A gain that is lost in the objective's rounding still shows in the slopes at both ends.
+        by_slopes = (promised - dot(model.gradient(state.u + move), move)) / 2
+        taken = jnp.where(jnp.abs(gained) > noise, gained, by_slopes) >= SUFFICIENT_GAIN * promised
         centred = promised <= CENTRED * total * state.width + noise
-        finished = (state.width <= target.width) & (promised <= noise)
+        stationary = jnp.all(jnp.abs(gradient) <= model.gradient_error(state.u))
+        finished = (state.width <= target.width) & (promised <= noise) & stationary
         return _NewtonState(
             jnp.where(taken, state.u + move, state.u),
             jnp.where(centred, jnp.maximum(NARROWING * state.width, target.width), state.width),
@@ -127,6 +140,7 @@ def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
 
 def smoothed_fit(
     A: Float[Array, "terms rows"],
+    floor: Float[Array, " terms"],
     ridge: Float[Array, " terms"],
     rows: Rows,
     bandwidth: Float[Array, ""],
@@ -135,12 +149,13 @@ def smoothed_fit(
 
     Args:
         A: The intercept's ones, then centred feature columns.
+        floor: The `resolution` of each.
         ridge: The penalty of each coefficient; 0 for the intercept.
         rows: Centred demand, weights and costs.
         bandwidth: The standard deviation of the smoothing noise.
     """
     first_width = stop_gradient(jnp.maximum(dot(rows.weight, jnp.abs(rows.demand)), bandwidth))
-    basis = _basis(*stop_gradient((A, ridge, rows)), first_width)
+    basis = _basis(*stop_gradient((A, floor, ridge, rows)), first_width)
     penalty = dot(basis.T * ridge[None, :], basis)
     model = _SmoothedObjective(dot(basis.T, A), penalty, rows, bandwidth)
     still = stop_gradient(model)
@@ -157,4 +172,5 @@ def smoothed_fit(
     t, residual = dot(basis, u), model.residual(u)
     objective = rows.cost(residual) + dot(ridge, t * t) / 2
     converged = (last.polished >= POLISH_STEPS) & (bandwidth > 0)
-    return Fit(t, residual, model.multipliers(u), objective, converged, last.steps)
+    a = model.multipliers(u)
+    return Fit(t, residual, a, objective, converged, last.steps, jnp.zeros_like(objective))

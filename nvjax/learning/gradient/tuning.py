@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import column_indices, whole_number
-from nvjax.core.design import Rows, padded_rows
+from nvjax.core.design import raw_rows
 from nvjax.core.fit.fixed_support import fit_support, smooth_columns
 from nvjax.core.losses import smoothed_pinball_loss
 from nvjax.core.problem import Problem, costs_of, on_host, weights_of
@@ -71,11 +71,6 @@ def _step(log_gamma: Any, state: Any, width: Any, data: Any, optimizer: Any) -> 
     return descend(optimizer, loss, log_gamma, state)[:2]
 
 
-def _rows(problem: Problem) -> Rows:
-    """The rows of `problem` with its own demand, not centred."""
-    return padded_rows(problem, problem.n_rows)._replace(demand=problem.y)
-
-
 def _log_units(problem: Problem, columns: Floats) -> Floats:
     """The logarithms of `gamma_unit` for the widest and for the narrowest column."""
     spread, unit = column_moments(columns, weights_of(problem)).spread, gamma_unit(problem)
@@ -133,7 +128,7 @@ def tune_gamma(
         )
 
     columns, held_columns = problem.X[:, support], held.X[:, support]
-    data = jax.device_put((columns, _rows(problem), held_columns, _rows(held)))
+    data = jax.device_put((columns, raw_rows(problem), held_columns, raw_rows(held)))
     units = _log_units(problem, columns)
     live, (low, high) = units + np.log(LIVE_RANGE), units + np.log(LIKELY_RANGE)
     starts = [np.log(problem.gamma), *np.linspace(low, high, 2 * restarts + 1)[1::2]]

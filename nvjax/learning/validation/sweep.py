@@ -13,7 +13,6 @@ from nvjax.core.checks import checked_budget, positive_values, whole_number
 from nvjax.core.design import (
     EMPTY,
     centred_columns,
-    padded,
     padded_rows,
     padded_shape,
     slot_count,
@@ -93,12 +92,14 @@ class SweepPlan(NamedTuple):
 
         for positions, real_folds in _batches(range(len(folds)), together):
             group = [Fold(self.training, folds[k]) for k in positions]
-            X, usable = jax.device_put(stacked([_features(fold, length) for fold in group]))
+            centred = [centred_columns(f.problems[0].X, f.train_weight, length) for f in group]
+            X, moments = jax.device_put(stacked(centred))
+            del centred
             gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
             for chosen, real in _batches(settings, batching.size):
                 ridge = np.array([[1 / grids[p][g] for grids in gammas] for p, g in chosen])
                 rows = [[padded_rows(f.problems[p], length) for f in group] for p, _ in chosen]
-                data = X, usable, ridge, stacked([stacked(each) for each in rows]), forced
+                data = X, moments, ridge, stacked([stacked(each) for each in rows]), forced
                 paths = greedy_paths(*data, self.size, self.solver.shortlist, batching)
                 paths = jax.device_get(paths)
                 warn_unless(paths.reliable.all())
@@ -147,11 +148,6 @@ def _batches(items: Sequence[Any], size: int) -> Iterator[tuple[list[Any], int]]
     for start in range(0, len(items), size):
         count = min(size, len(items) - start)
         yield [items[start + k] for k in padded_positions(count, size)], count
-
-
-def _features(fold: Fold, length: int) -> tuple[Floats, Any]:
-    columns, moments = centred_columns(fold.problems[0].X, fold.train_weight, length)
-    return columns, padded(moments.spread > 0, len(columns))
 
 
 def _with_costs(problem: Problem, costs: Any) -> list[Problem]:

@@ -11,20 +11,28 @@ from nvjax.core.arrays import Indices
 from nvjax.core.bounds import Region
 from nvjax.core.checks import checked_budget, positive_number, whole_number
 from nvjax.core.design import Design
-from nvjax.core.fit.fixed_support import centred_terms, fit_support, traced_parts
-from nvjax.core.fit.interior_point import ACCEPTED_GAP
+from nvjax.core.fit.basis import sizes
+from nvjax.core.fit.fixed_support import (
+    centred_terms,
+    eager_fit,
+    fit_on_host,
+    traced_fit,
+    traced_parts,
+)
 from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.precision import array_module, dot, in_float64, is_traced
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Relaxation, evaluate, warn_unless
-from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
 from nvjax.solvers.task import Task, make_task
 
 TOLERANCE = 1e-4
 # A gap of 1e-4 takes 10 to 30 iterations.
 MAX_ITERATIONS = 100
+# The normal equations get this many of them. The rest are left for a second attempt by QR.
+FIRST_ATTEMPT = 50
 # The caller's X, its centred copy, and the rescaled copies that a step factorises.
 COPIES = 5
 
@@ -47,20 +55,28 @@ def relax_task(
     s = np.isin(np.arange(problem.n_features), task.forced).astype(np.float64)
     if not task.has_choice or np.isinf(problem.gamma):
         free = task.free if task.free_slots else task.free[:0]
-        fit = fit_support(problem, np.append(task.forced, free))
+        fit, bound = eager_fit(problem, np.union1d(task.forced, free))
         s[free] = best_shares(np.abs(fit.coef[free]), task.free_slots) if task.has_choice else 1.0
-        converged, iterations = fit.stats["converged"], fit.stats["iterations"]
-        bound = task.proven(fit).lower_bound if converged else 0.0
-        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
+        converged = fit.stats["converged"] and fit.objective - bound <= tol * fit.objective
+        if fit.stats["converged"]:
+            warn_unless(converged, "The relaxation")
+        steps = fit.stats["iterations"]
+        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, steps)
 
     rows, features = problem.X.shape
     numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
     require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
-    result = relax_region(task.design, task.region, tol, max_iterations)
+    result = relax_region(task.design, task.region, tol, min(max_iterations, FIRST_ATTEMPT))
+    if not result.within(tol, task.design) and result.iterations < max_iterations:
+        result = relax_again(task.design, task.region, tol, max_iterations, result)
+        if not result.within(tol, task.design):
+            # A very weak ridge magnifies rounding in the gains. The fit on all features has none.
+            full = fit_on_host(problem, problem.X).lower_bound
+            result = result._replace(lower_bound=jnp.maximum(result.lower_bound, full))
+    used = np.append(task.forced, task.free)
     converged = bool(result.within(tol, task.design))
     warn_unless(converged, "The relaxation")
     result = jax.device_get(result)
-    used = np.append(task.forced, task.free)
     policy = evaluate(problem, used, result.coef[used])
     s[used] = result.s[used]
     objective = policy.objective + policy.coef[used] ** 2 @ (1 / s[used] - 1) / (2 * problem.gamma)
@@ -76,18 +92,21 @@ def _traced_relaxation(
     free, free_slots = np.flatnonzero(~inside), budget - len(forced)
     has_choice = 0 < free_slots < len(free)
     if not has_choice or (not is_traced(problem.gamma) and np.isinf(problem.gamma)):
-        fit = fit_support(problem, np.arange(len(inside)) if free_slots else forced)
+        fit, bound = traced_fit(problem, np.arange(len(inside)) if free_slots else forced)
         share = best_shares(jnp.abs(fit.coef[free]), free_slots) if has_choice else free_slots > 0
         s = jnp.ones_like(fit.coef).at[free].set(share)
         converged, iterations = fit.stats["converged"], fit.stats["iterations"]
-        bound = jnp.where(converged, fit.objective * (1 - ACCEPTED_GAP[X.dtype.itemsize]), 0.0)
+        bound = jnp.fmin(bound, fit.objective)
         return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
 
     centred = centred_terms(X, rows.weight)[1:]
     usable, demand = jnp.any(centred != 0, axis=1), centred_demand(rows.demand, rows.weight)
-    design = Design(centred, jnp.full(len(inside), ridge), usable, rows._replace(demand=demand))
+    moments = sizes(centred, rows.weight) ** 2, dot(rows.weight, X)
+    ridges = jnp.full(len(inside), ridge)
+    design = Design(centred, ridges, usable, rows._replace(demand=demand), *moments)
     region = Region(jnp.asarray(inside), jnp.asarray(~inside), jnp.asarray(free_slots, X.dtype))
-    result = relax_region(design, region, tol, max_iterations)
+    result = relax_region(design, region, tol, min(max_iterations, FIRST_ATTEMPT))
+    result = relax_again(design, region, tol, max_iterations, result)
     remainder = rows.demand - dot(X, result.coef)
     intercept = critical_quantile(remainder, *rows[1:])
     objective = rows.cost(remainder - intercept) + ridge * jnp.sum(result.coef**2 / result.s) / 2

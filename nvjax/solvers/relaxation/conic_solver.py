@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.bounds import Region, dual_bound
 from nvjax.core.design import Design
-from nvjax.core.fit.linear_algebra import Ridge
+from nvjax.core.fit.linear_algebra import ridge_by_cholesky, ridge_by_qr
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot, epsilon
 from nvjax.solvers.relaxation.cones import Sym, sandwich
@@ -71,8 +71,8 @@ class _ConicPoint(NamedTuple):
         return Sym(top, -self.g / 2, self.sigma)
 
 
-def _step(design: Design, region: Region, relative_size: Array, x: _ConicPoint) -> _ConicPoint:
-    """One predictor-corrector step. `relative_size` is each variance over the median one."""
+def _step(design: Design, region: Region, x: _ConicPoint, by_qr: bool) -> _ConicPoint:
+    """One predictor-corrector step, by the normal equations or by QR."""
     lam, (y, p, _, h), free = design.ridge, design.rows, region.free
     used, live, share = region.inside | free, p > 0, 1 / jnp.sum(free, dtype=p.dtype)
     zero = jnp.zeros_like(lam)
@@ -94,14 +94,19 @@ def _step(design: Design, region: Region, relative_size: Array, x: _ConicPoint) 
 
     W = 1 / (x.u / x.below_b + x.v / x.above_h)
     root = jnp.sqrt(p * W)
-    proximal = PROXIMAL * epsilon(y) * design.squares(p * W)
-    proximal = jnp.minimum(proximal, epsilon(y) ** 0.5 * lam * relative_size)
+    proximal = zero
+    if not by_qr:
+        variances = jnp.sort(jnp.where(design.usable, design.variance, jnp.inf))
+        relative_size = design.variance / variances[(jnp.sum(design.usable) - 1) // 2]
+        proximal = PROXIMAL * epsilon(y) * design.squares(p * W)
+        proximal = jnp.minimum(proximal, epsilon(y) ** 0.5 * lam * relative_size)
     scale = jnp.where(used, (1 / dw_dg + proximal) ** -0.5, 0.0)
-    system = Ridge.of(scale[:, None] * design.columns * root[None, :])
+    factorised = ridge_by_qr if by_qr else ridge_by_cholesky
+    solve = factorised(scale[:, None] * design.columns * root[None, :])
 
     def respond(pull: Array, push: Array) -> tuple[Array, Array]:
         """`dw` and `da` with `da = W (pull - X dw)` and `dw = dw_dg (X' p da + push)`."""
-        solved, misfit = system.solve(root[None, :] * pull, scale[None, :] * push)
+        solved, misfit = solve(root[None, :] * pull, scale[None, :] * push)
         return scale[None, :] * solved, misfit * jnp.where(live, root / p, 0.0)[None, :]
 
     # The response of the step to a unit rise in the intercept, and in tau.
@@ -144,14 +149,15 @@ def _step(design: Design, region: Region, relative_size: Array, x: _ConicPoint) 
     guess, rate = direction(aim_u, aim_v, Sym(-x.m, -x.w, -x.s), aim_nu)
     mu = barrier(x)
     target = mu * jnp.clip(barrier(moved(guess, 1 / jnp.maximum(rate, 1.0))) / mu, 0.0, 1.0) ** 2
+    on_rows = target * design.rows.barrier_factor()
     second = sandwich(guess.primal(), guess.dual(zero), inverse)
     aims = (
         share * target * i - now - bend
         for i, now, bend in zip(inverse, primal, second, strict=True)
     )
     move, rate = direction(
-        target + aim_u - guess.u * guess.below_b,
-        target + aim_v - guess.v * guess.above_h,
+        on_rows + aim_u - guess.u * guess.below_b,
+        on_rows + aim_v - guess.v * guess.above_h,
         Sym(*aims),
         share * target + aim_nu - guess.rest * guess.nu,
     )
@@ -166,7 +172,8 @@ def _first_point(design: Design, region: Region) -> _ConicPoint:
     count = jnp.sum(region.free, dtype=p.dtype)
     rows, features = jnp.ones_like(p), jnp.ones_like(design.ridge)
     s, each, zero = features * region.free_slots / count, mu / count, 0 * features
-    on_rows = (rows * mu / b, rows * mu / h, rows * b, rows * h)
+    products = mu * design.rows.barrier_factor()
+    on_rows = (products / b, products / h, rows * b, rows * h)
     m = 2 * each / design.ridge
     return _ConicPoint(0 * mu, *on_rows, zero, m, s, 1 - s, zero, each / s, each / (1 - s))
 
@@ -179,11 +186,30 @@ def relax_region(
 
     The ridge must be positive, and `0 < region.free_slots < sum(region.free)`.
     """
+    return _solve(design, region, tol, max_iterations, cutoff, by_qr=False)
+
+
+@kernel()
+def relax_again(
+    design: Design, region: Region, tol: Any, max_iterations: Any, stalled: Relaxed
+) -> Relaxed:
+    """Start again with QR where `relax_region` stalled, as it does on nearly dependent features."""
+    left = jnp.where(stalled.within(tol, design), 0, max_iterations - stalled.iterations)
+    again = _solve(design, region, tol, left, jnp.inf, by_qr=True)
+    return _best_of_both(again, stalled)._replace(iterations=stalled.iterations + again.iterations)
+
+
+def _best_of_both(new: Relaxed, old: Relaxed) -> Relaxed:
+    """The point with the lower objective, and the multipliers with the higher bound."""
+    primal: Relaxed = jax.tree.map(partial(jnp.where, new.objective < old.objective), new, old)
+    dual = jax.tree.map(partial(jnp.where, new.lower_bound > old.lower_bound), new, old)
+    return primal._replace(dual=dual.dual, lower_bound=dual.lower_bound, iterations=new.iterations)
+
+
+def _solve(
+    design: Design, region: Region, tol: Any, max_iterations: Any, cutoff: Any, *, by_qr: bool
+) -> Relaxed:
     rows = design.rows
-    variance = design.squares(rows.weight)
-    count = jnp.sum(design.usable)
-    median = jnp.sort(jnp.where(design.usable, variance, jnp.inf))[(count - 1) // 2]
-    relative_size = variance / median
 
     def assess(x: _ConicPoint, iteration: Array) -> Relaxed:
         s = jnp.where(region.free, x.s, 0.0)
@@ -196,13 +222,9 @@ def relax_region(
 
     def iterate(state: tuple[_ConicPoint, Relaxed, Array]) -> tuple[_ConicPoint, Relaxed, Array]:
         x, best, stalled = state
-        x = _step(design, region, relative_size, x)
+        x = _step(design, region, x, by_qr)
         new = assess(x, best.iterations + 1)
-        primal = jax.tree.map(partial(jnp.where, new.objective < best.objective), new, best)
-        dual = jax.tree.map(partial(jnp.where, new.lower_bound > best.lower_bound), new, best)
-        merged = primal._replace(
-            dual=dual.dual, lower_bound=dual.lower_bound, iterations=new.iterations
-        )
+        merged = _best_of_both(new, best)
         gap, before = (each.objective - each.lower_bound for each in (merged, best))
         stalled = jnp.where((gap < 0.99 * before) | (gap > merged.objective / 2), 0, stalled + 1)
         return x, merged, jnp.where(jnp.isfinite(new.objective), stalled, PATIENCE)

@@ -26,6 +26,7 @@ from nvjax.core.fit.candidates import (
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import array_module, is_traced
+from nvjax.core.scaling import Moments
 from nvjax.solvers.steps.ranking import shortlist
 from nvjax.solvers.steps.screening import survivors
 from nvjax.solvers.steps.steepest import among_steepest
@@ -76,19 +77,24 @@ def contenders(design: Design, current: Incumbent) -> Candidates:
 
 
 def certified_step(
-    design: Design, current: Incumbent, length: int, batching: Batching, ceiling: float = np.inf
+    design: Design,
+    current: Incumbent,
+    length: int,
+    batching: Batching,
+    ceiling: float | None = None,
 ) -> Incumbent:
     """Add the best of all features: solve the shortlist, then all that no bound rules out.
 
-    If no addition gets below `ceiling`, the one returned need not be the best.
+    Give a `ceiling`, which may be infinite, for a proof: the result's `lower_bound` then holds for
+    every addition. If none gets below the ceiling, the one returned need not be the best.
     """
     ranked = shortlist(design, current, length)
-    best = best_of(design, current, ranked.candidates, SolveOptions(abandon=False), batching)
-    rivals = np.flatnonzero(survivors(design, current, ranked, best, ceiling))
-    held = to_support(current.slots)
-    supports = [[*held, feature] for feature in rivals]
-    options = SolveOptions(replace=False, abandon=False)
-    return best_among(design, best, supports, rivals, options, batching)
+    options = SolveOptions(abandon=False, check=ceiling is not None)
+    best = best_of(design, current, ranked.candidates, options, batching)
+    alive, bound = survivors(design, current, ranked, best, np.inf if ceiling is None else ceiling)
+    rivals, held = np.flatnonzero(alive), to_support(current.slots)
+    supports, best = [[*held, feature] for feature in rivals], best._replace(lower_bound=bound)
+    return best_among(design, best, supports, rivals, options._replace(replace=False), batching)
 
 
 class PathArrays(NamedTuple):
@@ -115,7 +121,7 @@ def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length:
 @kernel("batching")
 def greedy_paths(
     columns: Float[Array, "designs features rows"],
-    usable: Bool[Array, "designs features"],
+    moments: Moments,
     ridge: Float[Array, "settings designs"],
     rows: Rows,
     forced: Int[Array, " slots"],
@@ -128,10 +134,11 @@ def greedy_paths(
     The settings share each design, so ranking its features for all of them is one matrix product.
     """
 
-    def one(columns: Array, usable: Array, ridge: Array, rows: Rows) -> PathArrays:
-        design = Design(columns, jnp.full(len(usable), ridge), usable, rows)
+    def one(columns: Array, moments: Any, ridge: Array, rows: Rows) -> PathArrays:
+        mean, spread = moments
+        design = Design(columns, jnp.full(len(mean), ridge), spread > 0, rows, spread**2, mean)
         return greedy_path(design, forced, size, length)
 
-    each_design = partial(Batching(len(columns)).vmap, one, columns, usable)
+    each_design = partial(Batching(len(columns)).vmap, one, columns, moments)
     paths: PathArrays = batching.vmap(each_design, ridge, rows)
     return paths

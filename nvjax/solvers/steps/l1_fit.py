@@ -9,10 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.design import EMPTY, Design, slot_count, to_slots
+from nvjax.core.fit.basis import column_scale, rotate
 from nvjax.core.fit.candidates import WARM
+from nvjax.core.fit.checked import Columns
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
+from nvjax.core.runtime.precision import dot
 from nvjax.core.solution import warn_unless
 from nvjax.solvers.task import Task
 
@@ -48,7 +51,21 @@ def _solve(
 ) -> tuple[Fit, Array, Array]:
     A, p = design.terms(slots), design.rows.weight
     l1 = jnp.where(jnp.pad(slots, (1, 0)) == EMPTY, 0.0, l1)
-    fit = interior_point(A, design.penalties(slots), design.rows, start, barrier, l1=l1)
+    ridge, identity = design.penalties(slots), jnp.eye(len(A))
+
+    def rotated() -> tuple[Array, Array]:
+        """The l1 norm allows no rotation, but the forced features, which come first, have none."""
+        columns = Columns.of(A * (l1 == 0)[:, None], design.means(slots) * (l1 == 0), p)
+        scale = column_scale(columns.size, ridge)
+        return rotate(columns.A, p, columns.floor, scale, jnp.sum(forced) + 1)
+
+    forced = (l1 == 0) & jnp.pad(slots != EMPTY, (1, 0))
+    several = jnp.sum(forced) > 1
+    terms, back = jax.lax.cond(several, rotated, lambda: (A, identity))
+    terms, back = jnp.where(forced[:, None], terms, A), jnp.where(forced[None, :], back, identity)
+    start = jnp.where(forced & several, 0.0, start)
+    fit = interior_point(terms, ridge, design.rows, start, barrier, l1=l1)
+    fit = fit._replace(coef=dot(back, fit.coef))
     effect = jnp.abs(fit.coef) * jnp.sqrt(jnp.sum(p[None, :] * A * A, axis=1))
     effect *= design.rows.shortage + design.rows.holding
     matters = effect[1:] > NO_EFFECT * fit.objective + design.rows.roundoff()

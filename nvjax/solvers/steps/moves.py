@@ -6,14 +6,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import EMPTY, Design
 from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent
+from nvjax.core.fit.linear_algebra import inverse_factor
 from nvjax.core.runtime.precision import dot
 from nvjax.solvers.steps.ranking import (
+    MODEL_JITTER,
     TINY,
     PredictedGains,
     QuadraticModel,
     best_scores,
     curvature,
-    inverse_factor,
     local_model,
     predict_gains,
 )
@@ -45,7 +46,7 @@ def _search(
         present = index != EMPTY
         cross = jnp.where(present[:, None], hessian[index], 0.0)
         inner = jnp.where(present[None, :], cross[:, index], 0.0)
-        root = inverse_factor(inner)
+        root = inverse_factor(inner, MODEL_JITTER)
         coef = dot(dot(root, jnp.where(present, linear[index], 0.0)), root)
         slope = linear - dot(coef, cross)
         return predict_gains(QuadraticModel(inner, cross, jnp.diagonal(hessian), coef, slope))

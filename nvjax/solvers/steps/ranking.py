@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from nvjax.core.design import EMPTY, Design, Rows
 from nvjax.core.fit.candidates import LIST_LENGTH, Candidates, Incumbent
-from nvjax.core.fit.linear_algebra import factorise
+from nvjax.core.fit.linear_algebra import inverse_factor
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot
 
@@ -25,6 +24,7 @@ KERNEL_WIDTH = 0.15
 DENSITY_REACH = 4.0
 # A feature with less than this share of its curvature outside the support lies in its span.
 COLLINEAR = 1e-11
+MODEL_JITTER = COLLINEAR / 10
 # Keeps a denominator above zero without changing any other.
 TINY = 1e-300
 
@@ -84,15 +84,9 @@ def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     )
 
 
-def inverse_factor(hessian: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
-    """The inverse of the Cholesky factor, which turns later solves into matrix products."""
-    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-    return solve_triangular(factorise(hessian, COLLINEAR / 10), identity, lower=True)
-
-
 def predict_gains(model: QuadraticModel) -> PredictedGains:
     """Minimise the model over every support that is one addition or one exchange away."""
-    root = inverse_factor(model.hessian)
+    root = inverse_factor(model.hessian, MODEL_JITTER)
     whitened = dot(root, model.cross)
     schur = model.diagonal - jnp.sum(whitened**2, axis=0)
     schur = jnp.maximum(schur, COLLINEAR * model.diagonal) + TINY

@@ -23,8 +23,7 @@ def among_steepest(
     """
     count = len(current.slots)
     width = bucket(EXTRA_FEATURES + (FEATURES_PER_SLOT + 1) * count, 8)
-    small = design.columns.size < SMALLEST_MATRIX or width > LARGEST_SHARE * design.shape[1]
-    if small or design.variance is None:
+    if design.columns.size < SMALLEST_MATRIX or width > LARGEST_SHARE * design.shape[1]:
         return propose(design, current)
     slope = design.slopes(current.fit.dual)
     bend = jnp.sum(curvature(design.rows, current.fit.residual)) * design.variance + design.ridge
@@ -33,8 +32,8 @@ def among_steepest(
     # In the order of the columns, so that ties still go to the lowest.
     best = jnp.sort(jnp.where(jnp.arange(len(best)) < available, best, len(slope)))
     columns = jnp.concatenate([current.slots, jnp.where(best < len(slope), best, EMPTY)])
-    usable = (columns != EMPTY) & design.usable[columns]
-    part = Design(design.columns[columns], design.ridge[columns], usable, design.rows)
+    part = design.of_features(columns)
+    part = part._replace(usable=part.usable & (columns != EMPTY))
     slots = jnp.where(current.slots == EMPTY, EMPTY, jnp.arange(count, dtype=jnp.int32))
     found = propose(part, current._replace(slots=slots))
     return found._replace(slots=jnp.where(found.slots == EMPTY, EMPTY, columns[found.slots]))

@@ -1,0 +1,104 @@
+"""Small seeded problems on which floating-point solvers are known to prove false things."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import nvjax
+
+ROWS, FEATURES = 40, 6
+
+
+class HardProblem(NamedTuple):
+    """A problem, a budget and forced features, and the difficulties that were put into it."""
+
+    problem: nvjax.Problem
+    budget: int
+    forced: list[int]
+    traits: list[str]
+
+
+def _duplicates(X, rng):
+    X[:, 1] = rng.choice([1, 1, -1, 2, 0.3]) * X[:, 0]
+    return X[:, 0] - X[:, 4]
+
+
+def _near_copies(X, rng):
+    hidden = rng.standard_normal((2, ROWS))
+    X[:, 1] = X[:, 0] + 10.0 ** -rng.integers(2, 13) * hidden[0]
+    if rng.random() < 0.3:
+        X[:, 2] = X[:, 0] + 10.0 ** -rng.integers(2, 13) * hidden[1]
+    return 3 * hidden[0] + hidden[1] * (rng.random() < 0.3)
+
+
+def _sums(X, rng):
+    hidden = rng.standard_normal(ROWS)
+    X[:, 2] = X[:, 0] + X[:, 1] + rng.choice([0, 0, 1e-4, 1e-7, 1e-10]) * hidden
+    return X[:, 0] - 2 * X[:, 1] + hidden
+
+
+def _indicators(X, rng):
+    X[:, :4] = np.eye(4)[rng.permutation(ROWS) % 4]
+    X[:, 4] = np.arange(ROWS) == rng.integers(ROWS)
+    return X[:, :5] @ rng.normal(0, 3, 5)
+
+
+def _powers(X, rng):
+    time = np.linspace(-1, 1, ROWS)
+    X[:, :4] = (rng.choice([10, 100, 2016]) + 6 * time)[:, None] ** np.arange(1, 5)
+    return 5 * np.polynomial.chebyshev.chebval(time, np.eye(5)[rng.integers(2, 5)])
+
+
+def _timestamps(X, rng):
+    duration = rng.uniform(0, 5, ROWS)
+    X[:, 0] = 1.6e9 + rng.uniform(0, 10.0 ** rng.integers(3, 9), ROWS)
+    X[:, 1] = X[:, 0] + duration
+    if rng.random() < 0.3:
+        X[:, 2] = duration
+    return 2 * duration
+
+
+def _plain(X, rng):
+    return X[:, :3] @ rng.standard_normal(3)
+
+
+# Each changes some columns, and returns what demand depends on.
+STRUCTURES = (
+    _duplicates,
+    _near_copies,
+    _near_copies,
+    _sums,
+    _indicators,
+    _powers,
+    _timestamps,
+    _plain,
+)
+
+
+def hard_problem(seed):
+    """All have one shape, so that each kernel compiles once. Zero weights make some shorter."""
+    rng = np.random.default_rng(seed)
+    X, structure = rng.standard_normal((ROWS, FEATURES)), STRUCTURES[seed % len(STRUCTURES)]
+    y, weight, traits = structure(X, rng), np.ones(ROWS), [structure.__name__.lstrip("_")]
+
+    def has(trait, chance):
+        return rng.random() < chance and not traits.append(trait)
+
+    y = 10 + y + (0 if has("exact fit", 0.2) else rng.standard_normal(ROWS))
+    if has("offsets", 0.2):
+        X += 10.0 ** rng.integers(1, 10, FEATURES) * (rng.random(FEATURES) < 0.5)
+        y += 10.0 ** rng.integers(1, 10) * (rng.random() < 0.3)
+    if has("units", 0.2):
+        X *= 10.0 ** rng.integers(-4, 7, FEATURES)
+    if has("outliers", 0.15):
+        y[rng.integers(ROWS, size=2)] += 10.0 ** rng.integers(2, 9) * rng.standard_normal(2)
+        X[rng.integers(ROWS), 5] *= 10.0 ** rng.integers(0, 7)
+    if has("weights", 0.2):
+        weight = 10 ** rng.uniform(-16, 0, ROWS)
+    if has("few rows", 0.1):
+        weight[rng.integers(4, 12) :] = 0
+    costs = rng.permutation([rng.choice([1, 2, 9, 99, 999]), 1])
+    gamma = rng.choice([1e-3, 1, 50, 1e3, 1e6, 1e9, 1e15, np.inf, np.inf, np.inf, np.inf])
+    order, budget = rng.permutation(FEATURES), int(rng.integers(1, 5))
+    forced = [int(rng.integers(FEATURES))] if has("forced", 0.15) else []
+    return HardProblem(nvjax.Problem(X[:, order], y, *costs, gamma, weight), budget, forced, traits)

@@ -1,0 +1,117 @@
+"""Good policies from Clarabel on an orthonormal basis, and their costs in extended precision.
+
+None of this uses nvjax. Each policy is a witness: no true lower bound lies above its cost.
+"""
+
+from itertools import combinations
+
+import clarabel
+import numpy as np
+import scipy.sparse
+
+WIDE = np.longdouble
+
+
+def _centred(problem):
+    p = problem.sample_weight.astype(WIDE) / problem.sample_weight.sum()
+    X, y = problem.X.astype(WIDE), problem.y.astype(WIDE)
+    return p, X - p @ X, y - p @ y
+
+
+def resolution(problem, dtype):
+    """The tolerance that docs/python.md states for each column."""
+    p, X, _ = _centred(problem)
+    spread, terms = np.sqrt(p @ X**2), problem.n_features + 1
+    return np.finfo(dtype).eps * (4 * np.abs(p @ problem.X) + 16 * np.sqrt(terms) * spread)
+
+
+def cost(problem, coef, intercept=None):
+    """The objective of a policy; by default with the best intercept."""
+    p, X, y = _centred(problem)
+    coef = np.asarray(coef, WIDE)
+    if intercept is None:
+        residual = (y - X @ coef)[None, :] - (y - X @ coef)[:, None]
+    else:
+        residual = (problem.y - problem.X.astype(WIDE) @ coef - WIDE(intercept))[None]
+    loss = np.maximum(problem.shortage_cost * residual, -problem.holding_cost * residual) @ p
+    return float(loss.min() + coef @ coef / (2 * problem.gamma))
+
+
+def error(problem, coef):
+    """The rounding error of `cost` itself, for a policy with a given intercept."""
+    terms = np.abs(problem.X).max(axis=0) @ np.abs(coef)
+    return float(np.finfo(WIDE).eps * terms * (problem.shortage_cost + problem.holding_cost))
+
+
+def _orthonormal(columns, floors):
+    """Gram-Schmidt, twice: the combinations of `columns` that are orthonormal."""
+    basis = np.zeros((columns.shape[1], 0), WIDE)
+    for unit, floor in zip(np.eye(columns.shape[1], dtype=WIDE), floors, strict=True):
+        for _ in range(2):
+            unit = unit - basis @ ((columns @ basis).T @ (columns @ unit))
+        if (length := np.sqrt(np.sum((columns @ unit) ** 2))) > floor:
+            basis = np.column_stack([basis, unit / length])
+    return basis
+
+
+def _quadratic_program(p, Q, y, penalty, b, h):
+    """Minimise the loss of `y - Q u - c` plus `u' penalty u / 2`, over `u`, `c` and row costs."""
+    rows, count = Q.shape
+    orders = np.column_stack([Q, np.ones(rows)])
+    A = np.block([[-b * orders, -np.eye(rows)], [h * orders, -np.eye(rows)]])
+    P = np.pad(np.triu(penalty), (0, rows + 1))
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    q, limits = np.r_[np.zeros(count + 1), p], np.r_[-b * y, h * y]
+    cones, sparse = [clarabel.NonnegativeConeT(2 * rows)], scipy.sparse.csc_matrix
+    found = clarabel.DefaultSolver(sparse(P), q, sparse(A), limits, cones, settings).solve()
+    return np.nan_to_num(found.x[:count])
+
+
+def best_coefficients(problem, support, dtype=np.float64):
+    """A policy on `support` that is optimal as far as Clarabel can tell."""
+    (p, X, y), coef = _centred(problem), np.zeros(problem.n_features, WIDE)
+    support, live = list(support), p > 0
+    scale, costs = float(p @ np.abs(y)) or 1.0, (problem.shortage_cost, problem.holding_cost)
+    ridge = scale / problem.gamma
+    penalty_rows = np.sqrt(ridge / sum(costs)) * np.eye(len(support))
+    stacked = np.vstack([np.sqrt(p)[:, None] * X[:, support], penalty_rows])
+    basis = _orthonormal(stacked, resolution(problem, dtype)[support])
+    data = p[live], (X[:, support] @ basis)[live], y[live] / scale, ridge * basis.T @ basis
+    coef[support] = scale * basis @ _quadratic_program(*(x.astype(float) for x in data), *costs)
+    return coef
+
+
+def allowance(problem, dtype):
+    """What each unit of a coefficient may gain from a direction that counts as absent.
+
+    It is zero unless some column lies within its tolerance of a combination of the others.
+    """
+    (p, X, _), floors = _centred(problem), resolution(problem, dtype)
+    weighted, columns = np.sqrt(p)[:, None] * X, np.arange(problem.n_features)
+    for last in columns:
+        order = np.append(np.delete(columns, last), last)
+        if _orthonormal(weighted[:, order], floors[order]).shape[1] < len(order):
+            return max(problem.shortage_cost, problem.holding_cost) * floors
+    return 0 * floors
+
+
+class Oracle:
+    """The lowest cost of any witness on a support, or within a budget."""
+
+    def __init__(self, problem, dtype=np.float64):
+        self.problem, self.dtype, self.allowed = problem, dtype, allowance(problem, dtype)
+        self.solved = {}
+
+    def value(self, coef):
+        return cost(self.problem, coef) + float(self.allowed @ np.abs(coef))
+
+    def on(self, support):
+        if (key := tuple(sorted(support))) not in self.solved:
+            self.solved[key] = self.value(best_coefficients(self.problem, key, self.dtype))
+        return self.solved[key]
+
+    def within(self, budget, forced):
+        free = [j for j in range(self.problem.n_features) if j not in forced]
+        return min(self.on([*forced, *more]) for more in combinations(free, budget - len(forced)))
