@@ -13,6 +13,7 @@ from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.fixed_support import fit_columns
 from nvjax.core.runtime.batching import Batching, choose_batching, padded_positions
 from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.devices import on_cpu
 from nvjax.core.runtime.memory import fit_numbers
 from nvjax.solvers.relaxation.api import MAX_ITERATIONS
 from nvjax.solvers.relaxation.conic_solver import relax_region
@@ -72,7 +73,7 @@ class BySplitting:
         self.design, self.budget = design, task.budget
         self.splitting, first = prepare_splitting(design, start.slots, start.fit)
         self.first = np.asarray(first)
-        small, large = CPU_BATCHES if jax.default_backend() == "cpu" else ACCELERATOR_BATCHES
+        small, large = CPU_BATCHES if on_cpu() else ACCELERATOR_BATCHES
         large = choose_batching(NODE_VECTORS * len(first), None, large, large).size
         self.batches = (batch_size, batch_size) if batch_size else (min(small, large), large)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nvjax.core.runtime.devices import devices_in_use, on_cpu
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit
 
 # How many pieces of work an accelerator runs at once. A CPU takes one at a time: a batch gains it
@@ -42,7 +43,7 @@ class Batching:
             return jax.tree.map(lambda leaf: leaf[None], result)
         if self.devices == 1:
             return jax.vmap(function)(*batch)
-        mesh = Mesh(np.array(jax.local_devices()[: self.devices]), ("batching",))
+        mesh = Mesh(np.array(devices_in_use()[: self.devices]), ("batching",))
         split = PartitionSpec("batching")
         inner = Batching(self.size // self.devices)
         # Under shard_map each device runs its own loops, and none waits for another's iterations.
@@ -73,11 +74,10 @@ def choose_batching(
 
     Without a `batch_size` each device takes `usual` pieces, or as many as suit its kind.
     """
-    devices = jax.local_devices()
+    devices = devices_in_use()
     if batch_size is None:
-        each = usual or (1 if devices[0].platform == "cpu" else ACCELERATOR_BATCH)
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
-        affordable = int(BATCH_MEMORY_SHARE * memory / (BYTES_PER_NUMBER * numbers_each))
+        each = usual or (1 if on_cpu() else ACCELERATOR_BATCH)
+        affordable = int(BATCH_MEMORY_SHARE * memory_limit() / (BYTES_PER_NUMBER * numbers_each))
         batch_size = max(1, min(each * len(devices), affordable))
     batch_size = min(batch_size, pieces)
     count = min(len(devices), batch_size)

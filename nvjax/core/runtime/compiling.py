@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from nvjax.core.runtime.devices import on_cpu
 from nvjax.core.runtime.precision import is_traced
 
 T = TypeVar("T")
@@ -16,9 +17,7 @@ CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 @cache
 def _options() -> dict[str, Any]:
-    """The options that apply here. XLA refuses one that it no longer has."""
-    if jax.default_backend() != "cpu":
-        return {}
+    """The options for a CPU. XLA refuses one that it no longer has."""
 
     def option_check() -> None:
         """An empty kernel."""
@@ -35,17 +34,16 @@ def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @cache
-        def jitted(outermost: bool) -> Callable[..., T]:
-            # Only the outermost jit may set options.
-            options = _options() if outermost else None
+        def jitted(with_options: bool) -> Callable[..., T]:
+            options = _options() if with_options else None
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> T:
-            if is_traced((args, kwargs)):
+            if is_traced((args, kwargs)):  # Only the outermost jit may set options.
                 return jitted(False)(*args, **kwargs)
             with jax.core.eval_context():
-                return jitted(True)(*args, **kwargs)
+                return jitted(on_cpu())(*args, **kwargs)
 
         return call
 

@@ -2,12 +2,17 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import psutil
 
+from nvjax.core.runtime.devices import devices_in_use
+
 LIMIT_VARIABLE = "NVJAX_MEMORY_LIMIT"
-# The default limit as a share of the machine's memory, leaving some to everything else.
+# The default limit as a share of the machine's or container's memory, leaving some to the rest.
 DEFAULT_SHARE = 0.8
 BYTES_PER_NUMBER = 8
 # The caller's X, a standardised copy and the padded copy that the kernels read.
@@ -18,16 +23,44 @@ ROW_VECTORS = 24
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
+# Where Linux lists this process's control groups, and where their limits are.
+OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _container_limits() -> Iterator[int]:
+    """The memory limits of this process's control group (v1 or v2) and of the groups above it."""
+    with suppress(OSError):
+        for _, controllers, path in (
+            line.split(":", 2) for line in OWN_GROUPS.read_text().splitlines()
+        ):
+            if not controllers or "memory" in controllers.split(","):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for group in (own := Path(path.lstrip("/")), *own.parents):
+                    # A file is missing where the group is not visible, and says "max" for no limit.
+                    with suppress(OSError, ValueError):
+                        yield int((GROUPS / controllers / group / name).read_text())
+
+
 @cache
-def _machine_memory() -> int:
-    return int(psutil.virtual_memory().total)
+def _host_memory() -> int:
+    return min([int(psutil.virtual_memory().total), *_container_limits()])
 
 
-def memory_limit() -> int:
-    """The number of bytes that one call may use."""
+def _device_limits() -> list[int]:
+    """What JAX may allocate on each accelerator in use. A CPU reports no limit of its own."""
+    stats = [device.memory_stats() or {} for device in devices_in_use()]
+    return [each["bytes_limit"] for each in stats if each.get("bytes_limit")]
+
+
+def memory_limit(*, on_host: bool = False) -> int:
+    """The bytes that one call may use: by default, the least of the host's and each device's.
+
+    An accelerator holds its own copy of the data. A back end that runs `on_host` ignores it.
+    """
     text = os.environ.get(LIMIT_VARIABLE)
     if not text:
-        return int(DEFAULT_SHARE * _machine_memory())
+        devices = [] if on_host else _device_limits()
+        return min([int(DEFAULT_SHARE * _host_memory()), *devices])
     match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kmgt]?)b?\s*", text.lower())
     if match is None:
         raise ValueError(f"{LIMIT_VARIABLE} is {text!r}; write a size such as 500MB or 16GB.")
@@ -39,9 +72,9 @@ def fit_numbers(rows: int, terms: int) -> int:
     return rows * (2 * terms + ROW_VECTORS) + 3 * min(rows, terms) ** 2
 
 
-def require_memory(numbers: float, what: str) -> None:
+def require_memory(numbers: float, what: str, *, on_host: bool = False) -> None:
     """Raise `MemoryError` unless `numbers` float64 values fit within the limit."""
-    needed, limit = numbers * BYTES_PER_NUMBER, memory_limit()
+    needed, limit = numbers * BYTES_PER_NUMBER, memory_limit(on_host=on_host)
     if needed > limit:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and the limit is "
