@@ -103,12 +103,6 @@ class Design(NamedTuple):
         """The ridge penalty on each of `terms(slots)`."""
         return jnp.pad(self.ridge[slots], (1, 0))
 
-    def means(self, slots: Int[Array, " slots"]) -> Float[Array, " terms"]:
-        """The mean that was taken off each of `terms(slots)`."""
-        return jnp.pad(
-            jnp.where((slots != EMPTY) & self.usable[slots], self.mean[slots], 0), (1, 0)
-        )
-
     def outside(self, slots: Int[Array, " slots"]) -> Bool[Array, " features"]:
         """The usable features that are in no slot."""
         held = jnp.where(slots == EMPTY, len(self.usable), slots)

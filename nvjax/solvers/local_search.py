@@ -77,7 +77,9 @@ def _add(
     design: Design, current: Incumbent, forced: int, count: int, rough: bool, batching: Batching
 ) -> Incumbent:
     candidates = _moves(design, current, forced, count, 0)
-    return best_of(design, current, candidates, SolveOptions(COLD, rough=rough), batching)
+    return best_of(
+        design, current, candidates, SolveOptions(COLD, rough=rough), batching, check=False
+    )
 
 
 def _exchange(
@@ -85,7 +87,7 @@ def _exchange(
 ) -> Incumbent:
     candidates = _moves(design, current, forced, 0, count)
     options = SolveOptions(replace=False, stop_early=True, nearby=True)
-    return best_of(design, current, candidates, options, batching)
+    return best_of(design, current, candidates, options, batching, check=False)
 
 
 def search(

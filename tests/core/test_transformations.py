@@ -17,7 +17,7 @@ from nvjax.core.runtime import compiling
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.scaling import Moments
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
-from nvjax.solvers.relaxation.conic_solver import relax_region
+from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
 from nvjax.solvers.steps.growth import greedy_paths
 from nvjax.solvers.steps.moves import moves
 from nvjax.solvers.steps.ranking import shortlist
@@ -102,16 +102,26 @@ def test_kernels_lower_for_cuda():
         settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
         folds = np.stack([design.columns] * 2), Moments(np.zeros((2, 32)), np.ones((2, 32)))
         paths = partial(greedy_paths, batching=Batching(4))
+        best = partial(best_of, batching=Batching(32), check=False)
         kernels = [
             (prepare_splitting, design, current.slots, current.fit),
             (split, design, splitting, *nodes, 20),
             (paths, *folds, np.ones((4, 2)), settings, current.slots, 3, 5),
             (
-                partial(best_of, batching=Batching(32)),
+                best,
                 design,
                 current,
                 ranked.candidates,
                 SolveOptions(),
+            ),
+            (partial(best, check=True), design, current, ranked.candidates, SolveOptions()),
+            (
+                relax_again,
+                design,
+                task.region,
+                1e-4,
+                50,
+                relax_region(design, task.region, 1e-4, 1),
             ),
             (shortlist, design, current, 5),
             (survivors, design, current, ranked, current),

@@ -118,7 +118,7 @@ def judge_fit(truth, objective, converged):
 
 
 @jax.jit
-def _traced(problem, finite_gamma):
+def traced(problem, finite_gamma):
     ridged = replace(problem, gamma=finite_gamma)
     unridged = replace(problem, gamma=np.inf)
     fit = nvjax.fit_support(problem, np.arange(FEATURES))
@@ -132,7 +132,7 @@ def traced_claims(seed, dtype):
         **{k: np.asarray(v, dtype).astype(float) for k, v in vars(problem).items()}
     )
     with jax.enable_x64(dtype is np.float64):
-        fit, ridged, unridged = jax.device_get(_traced(problem, min(problem.gamma, 1e9)))
+        fit, ridged, unridged = jax.device_get(traced(problem, min(problem.gamma, 1e9)))
     truth = oracle.Oracle(problem, dtype)
     true_cost = oracle.cost(problem, fit.coef, fit.intercept)
     yield f"{name} fit", judge_fit(truth, true_cost, fit.stats["converged"])

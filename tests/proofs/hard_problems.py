@@ -82,7 +82,10 @@ def hard_problem(seed):
     y, weight, traits = structure(X, rng), np.ones(ROWS), [structure.__name__.lstrip("_")]
 
     def has(trait, chance):
-        return rng.random() < chance and not traits.append(trait)
+        drawn = rng.random() < chance
+        if drawn:
+            traits.append(trait)
+        return drawn
 
     y = 10 + y + (0 if has("exact fit", 0.2) else rng.standard_normal(ROWS))
     if has("offsets", 0.2):

@@ -5,14 +5,20 @@ direction below about 1e-7 of the largest in float64, and 1e-3 in float32. Such 
 rotated into nearly orthogonal ones. A rotation leaves the ridge as it is, so only `A` changes.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from nvjax.core.design import EMPTY, Design
 from nvjax.core.fit.linear_algebra import inverse_factor, upper_product
-from nvjax.core.runtime.precision import dot, epsilon
+from nvjax.core.runtime.precision import dot, epsilon, is_traced
+
+T = TypeVar("T")
 
 # What is left of a column beside the others counts as absent if it is below this many machine
 # epsilons of the column's mean, which covers the rounding of the data, plus this many of its
@@ -23,20 +29,45 @@ MEAN_ROUNDING, SPREAD_ROUNDING = 4.0, 16.0
 LARGEST_INFLATION_POWER = -1 / 3
 
 
+class Columns(NamedTuple):
+    """The intercept's ones and centred columns, with what is known of their rounding error.
+
+    Attributes:
+        size: Each column's rounding error is a few machine epsilons of this.
+        floor: Its `resolution`.
+    """
+
+    A: Float[Array, "terms rows"]
+    size: Float[Array, " terms"]
+    floor: Float[Array, " terms"]
+
+    @classmethod
+    def of(cls, A: Array, mean: Float[Array, " terms"], weight: Array) -> "Columns":
+        """Columns that had the means `mean` before they were centred."""
+        size = sizes(A, weight)
+        return cls(A, size, resolution(size, mean))
+
+    @classmethod
+    def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "Columns":
+        """The columns of `design.terms(slots)`."""
+        present = (slots != EMPTY) & design.usable[slots]
+        size = jnp.pad(jnp.sqrt(design.variance[slots]) * present, (1, 0), constant_values=1.0)
+        mean = jnp.pad(design.mean[slots] * present, (1, 0))
+        return cls(design.terms(slots), size, resolution(size, mean))
+
+
 class Basis(NamedTuple):
     """Columns that give the same orders as the given ones, and are well conditioned.
 
     Attributes:
         terms: The intercept's ones, then the new columns. Zeros stand for absent directions.
         back: Turns coefficients of `terms` into coefficients of the given columns.
-        root: The inverse Cholesky factor of the Gram matrix of `terms`, with the ridge added.
-        rotated: Whether `terms` differ from the given columns.
+        ill: Whether the given columns needed a rotation.
     """
 
     terms: Float[Array, "terms rows"]
     back: Float[Array, "terms terms"]
-    root: Float[Array, "terms terms"]
-    rotated: Bool[Array, ""]
+    ill: Bool[Array, ""]
 
 
 def sizes(A: Float[Array, "terms rows"], weight: Float[Array, " rows"]) -> Float[Array, " terms"]:
@@ -54,8 +85,8 @@ def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps:
     """Orthonormal rows `Q` and coefficients `R` with `vectors = R' Q`, by Gram-Schmidt.
 
     Each step takes the vector of which most is left, in multiples of its `unit`. What is left of a
-    vector is dropped once it is below its `floor`. JAX's own pivoted QR has no such rule, and does
-    not run on the device of a GPU alone.
+    vector is dropped once it is below its `floor`. JAX's own pivoted QR has no such rule, and on a
+    GPU it needs the host or the MAGMA library.
     """
 
     def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -79,13 +110,14 @@ def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps:
     return jax.lax.fori_loop(0, steps, step, (vectors, *empty))[1:]
 
 
-def rotate(A: Array, weight: Array, floor: Array, scale: Array, steps: Any) -> tuple[Array, Array]:
-    """`Basis.terms` and `Basis.back`, by Stewart's QLP decomposition of the columns times `scale`.
+def rotate(columns: Columns, weight: Array, ridge: Array, steps: Any) -> tuple[Array, Array]:
+    """`Basis.terms` and `Basis.back`, by Stewart's QLP decomposition in up to `steps` steps.
 
     The first QR finds the rank, taking the most precise columns first and the intercept before all.
     The second gives the rotation that makes the columns nearly orthogonal.
     """
-    Q, R = _pivoted_qr(A, weight, floor, floor.at[0].multiply(0.5), steps)
+    (A, _, floor), scale = columns, column_scale(columns.size, ridge)
+    Q, R = _pivoted_qr(A, weight, floor, floor.at[0].multiply(epsilon(A)), steps)
     ones = jnp.ones_like(scale[1:])
     Z, L = _pivoted_qr(R[1:, 1:] * scale[None, 1:], ones, 0 * ones, ones, steps - 1)
     slopes = scale[1:, None] * Z.T
@@ -98,32 +130,60 @@ def column_scale(size: Float[Array, " terms"], ridge: Array) -> Float[Array, " t
     return jnp.where(jnp.any(ridge > 0) | (size == 0), 1.0, 1 / size)
 
 
-def choose_basis(A: Array, weight: Array, floor: Array, ridge: Array, force: Any = False) -> Basis:
-    """The columns `A` themselves if they are well conditioned, and otherwise their rotation.
+def gram_root(A: Array, weight: Array, ridge: Array) -> Float[Array, "terms terms"]:
+    """The inverse Cholesky factor of the Gram matrix of `A`, with `ridge` on its diagonal."""
+    return inverse_factor(upper_product(A * weight[None, :], A) + jnp.diag(ridge))
 
-    Args:
-        A: The intercept's ones, then centred columns.
-        weight: The weights of the rows.
-        floor: The `resolution` of each column.
-        ridge: The penalties, relative to the curvature of the loss. They are the same for all
-            columns but the intercept.
-        force: Whether to rotate in any case.
+
+def well_conditioned(columns: Columns, weight: Array, ridge: Array) -> Bool[Array, ""]:
+    """Whether the normal equations will do. `ridge` is relative to the curvature of the loss."""
+    A, size, floor = columns
+    # A column whose remainder is near its floor is never left to the normal equations.
+    least = jnp.maximum((size**2 + ridge) / epsilon(A) ** LARGEST_INFLATION_POWER, 4 * floor**2)
+
+    def by_inflation() -> Array:
+        return jnp.all(jnp.sum(gram_root(A, weight, ridge) ** 2, axis=0) * least <= 1)
+
+    # A strong enough ridge keeps the matrix well conditioned, whatever the columns are.
+    by_ridge = jnp.all(ridge[1:] >= least[1:]) & (ridge[-1] > 0)
+    well: Array = jax.lax.cond(by_ridge, lambda: by_ridge, by_inflation)
+    return well
+
+
+def choose_basis(
+    columns: Columns, weight: Array, ridge: Array, may_rotate: bool, force: Any = False
+) -> Basis:
+    """The columns' rotation if they are not `well_conditioned`, or if `force`; else themselves."""
+    A, ill = columns.A, force | ~well_conditioned(columns, weight, ridge)
+    unchanged = A, jnp.eye(len(A), dtype=A.dtype)
+
+    def rotated() -> tuple[Array, Array]:
+        # Under vmap both branches run, so a well-conditioned batch must take no steps.
+        return rotate(columns, weight, ridge, jnp.where(ill, len(A), 0))
+
+    terms, back = jax.lax.cond(ill, rotated, lambda: unchanged) if may_rotate else unchanged
+    return Basis(terms, back, ill)
+
+
+def rotating_if_needed(
+    succeeded: Callable[[Any], Any],
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Supply a kernel's static `may_rotate`, so that few problems wait for the rotation to compile.
+
+    An eager call first tries without it, and repeats with it unless the result has `succeeded`.
     """
 
-    def gram(terms: Array) -> Array:
-        return upper_product(terms * weight[None, :], terms) + jnp.diag(ridge)
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> T:
+            if "may_rotate" in kwargs:
+                return function(*args, **kwargs)
+            if not is_traced((args, kwargs)):
+                result = function(*args, **kwargs, may_rotate=False)
+                if np.all(np.asarray(succeeded(result))):
+                    return result
+            return function(*args, **kwargs, may_rotate=True)
 
-    root = inverse_factor(matrix := gram(A))
-    # A column whose remainder is near its floor is never left to the normal equations.
-    limit = jnp.maximum(jnp.diagonal(matrix) / epsilon(A) ** LARGEST_INFLATION_POWER, 4 * floor**2)
-    ill = force | ~jnp.all(jnp.sum(root**2, axis=0) * limit <= 1)
+        return call
 
-    def rotated() -> tuple[Array, Array, Array]:
-        # Under vmap both branches run, so a well-conditioned batch must take no steps.
-        steps = jnp.where(ill, len(A), 0)
-        terms, back = rotate(A, weight, floor, column_scale(sizes(A, weight), ridge), steps)
-        return terms, back, inverse_factor(gram(terms))
-
-    unchanged = A, jnp.eye(len(A), dtype=A.dtype), root
-    terms, back, root = jax.lax.cond(ill, rotated, lambda: unchanged)
-    return Basis(terms, back, root, ill)
+    return decorate

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import EMPTY, Design, Rows, to_slots
-from nvjax.core.fit.checked import Columns, checked_fit
+from nvjax.core.fit.basis import Columns, rotating_if_needed
+from nvjax.core.fit.checked import checked_fit, stable_fit
 from nvjax.core.fit.interior_point import COLD, Fit
 from nvjax.core.fit.near_rows import Merged, worth_merging
 from nvjax.core.losses import critical_quantile
@@ -66,7 +67,6 @@ class SolveOptions(NamedTuple):
         stop_early: Whether to stop at the first batch that improves on the incumbent.
         rough: Whether a loose tolerance will do, because the fit only guides the next step.
         nearby: Whether the candidates are likely to order much as the incumbent does.
-        check: Whether to prove a lower bound for each fit.
     """
 
     barrier: Any = WARM
@@ -75,7 +75,6 @@ class SolveOptions(NamedTuple):
     stop_early: Any = False
     rough: Any = False
     nearby: Any = False
-    check: Any = False
 
 
 def unfitted(rows: int, slots: int) -> Incumbent:
@@ -115,36 +114,45 @@ def tie_margin(design: Design, objective: Float[Array, ""]) -> Float[Array, ""]:
     return TIE * objective + EXACT_TIE * design.rows.roundoff()
 
 
-@kernel("batching")
+@rotating_if_needed(lambda found: found.reliable)
+@kernel("batching", "check", "may_rotate")
 def best_of(
     design: Design,
     start: Incumbent,
     candidates: Candidates,
     options: SolveOptions,
     batching: Batching,
+    *,
+    check: bool,
+    may_rotate: bool,
 ) -> Incumbent:
-    """The best of `candidates` and `start`. Each is solved from `start`'s policy, in batches."""
+    """The best of `candidates` and `start`. Each is solved from `start`'s policy, in batches.
 
+    With `check`, each is solved to the end and gets a lower bound, whatever the `options` say.
+    """
     # Merging rows saves nothing in a vmapped batch, where both branches of a `cond` run.
-    merging = batching.size == batching.devices
+    merging = batching.size == batching.devices and not check
     merging &= worth_merging(design.shape[0], len(start.fit.coef))
     merged = Merged.around(design.rows, start.fit) if merging else None
+    expected = jnp.minimum(start.fit.objective, design.rows.cost(design.rows.demand))
 
     def solve(slots: Array, cutoff: Array) -> Fit:
+        columns, ridge = Columns.in_slots(design, slots), design.penalties(slots)
+        if check:
+            return checked_fit(columns, ridge, design.rows, may_rotate)
         kept = jnp.pad(slots == start.slots, (1, 0), constant_values=True)
         coef = jnp.where(kept, start.fit.coef, 0.0)
-        A, ridge = design.terms(slots), design.penalties(slots)
-
-        def solver(A: Array, rows: Rows) -> Fit:
-            columns = Columns.of(A, design.means(slots), rows.weight)
-            settings = {"barrier": options.barrier, "rough": options.rough, "check": options.check}
-            return checked_fit(columns, ridge, rows, coef, cutoff=cutoff, **settings)
-
+        settings = coef, expected, options.barrier, cutoff, options.rough
+        on_all_rows = partial(stable_fit, columns, ridge, design.rows, *settings, may_rotate)
         if merged is None:
-            return solver(A, design.rows)
-        attempt = partial(merged.solve, A, design.rows, solver)
+            return on_all_rows()
+
+        def on_merged_rows(A: Array, rows: Rows) -> Fit:
+            return stable_fit(columns._replace(A=A), ridge, rows, *settings, may_rotate=False)
+
+        attempt = partial(merged.solve, columns.A, design.rows, on_merged_rows)
         quick, settled = jax.lax.cond(options.nearby, attempt, lambda: (start.fit, False))
-        fit: Fit = jax.lax.cond(settled, lambda: quick, lambda: solver(A, design.rows))
+        fit: Fit = jax.lax.cond(settled, lambda: quick, on_all_rows)
         return fit
 
     def next_batch(state: tuple[Array, Array, Incumbent]) -> tuple[Array, Array, Incumbent]:
@@ -191,12 +199,13 @@ def best_among(
     keys: Any,
     options: SolveOptions,
     batching: Batching,
+    check: bool = False,
 ) -> Incumbent:
     """`best_of` for any number of supports, given on the host."""
     for first in range(0, len(supports), LIST_LENGTH):
         part = slice(first, first + LIST_LENGTH)
         slots = [to_slots(support, len(start.slots)) for support in supports[part]]
-        start = best_of(design, start, listed(slots, keys[part]), options, batching)
+        start = best_of(design, start, listed(slots, keys[part]), options, batching, check=check)
         jax.block_until_ready(start)  # Waiting for each list lets Ctrl-C through.
     return start
 
@@ -204,4 +213,4 @@ def best_among(
 def fit_slots(design: Design, slots: Any, batching: Batching, check: bool = False) -> Incumbent:
     """The best policy on `slots`, from a cold start; with `check`, also a bound on it."""
     start = unfitted(len(design.rows.weight), len(slots))
-    return best_of(design, start, listed([slots]), SolveOptions(COLD, check=check), batching)
+    return best_of(design, start, listed([slots]), SolveOptions(COLD), batching, check=check)

@@ -3,7 +3,7 @@
 The symbols are those of `interior_point`. docs/derivations.md derives the bound.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,13 @@ from jaxtyping import Array, Float
 
 from nvjax.core.bounds import SAFETY, slope_error
 from nvjax.core.design import Rows
-from nvjax.core.fit.basis import Basis, choose_basis, resolution, sizes
+from nvjax.core.fit.basis import (
+    Basis,
+    Columns,
+    choose_basis,
+    gram_root,
+    sizes,
+)
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
 from nvjax.core.fit.linear_algebra import JITTER
 from nvjax.core.runtime.precision import dot, epsilon
@@ -22,31 +28,15 @@ CHECKED_GAP = {8: 1e-6, 4: 1e-2}
 # Nearly dependent columns need huge coefficients, whose rounding changes the orders. A fit has not
 # converged if that changes its objective by more than this share.
 ROUNDED_GAP = {8: 1e-3, 4: 1e-2}
+# That change can be small by chance. So its worst case, which is far above the usual, must also be
+# within this many times that share.
+WORST_CASE = 20.0
 # An exact fit has no relative gap. It has converged within this many times its rounding error.
 EXACT = 200.0
 # A Gram matrix that is wrong by a quarter changes a norm by less than this factor.
 NORM_MARGIN = 1.2
-# A start that costs this many times the mean order would leave its rounding error in the result.
+# A start whose terms are this many times the spread of demand would leave its rounding in the fit.
 POOR_START = 1e3
-
-
-class Columns(NamedTuple):
-    """The intercept's ones and centred columns, with what is known of their rounding error.
-
-    Attributes:
-        size: Each column's rounding error is a few machine epsilons of this.
-        floor: Its `resolution`.
-    """
-
-    A: Float[Array, "terms rows"]
-    size: Float[Array, " terms"]
-    floor: Float[Array, " terms"]
-
-    @classmethod
-    def of(cls, A: Array, mean: Float[Array, " terms"], weight: Array) -> "Columns":
-        """Columns that had the means `mean` before they were centred."""
-        size = sizes(A, weight)
-        return cls(A, size, resolution(size, mean))
 
 
 def _bounds(
@@ -55,9 +45,10 @@ def _bounds(
     """A bound on the optimum on `basis`, and a lower one that allows for rounding error too.
 
     The multipliers are corrected by least squares until they satisfy `A (p a) = ridge t`, and are
-    then scaled back into their interval. `basis.root` must be for the ridge `softness * ridge`.
+    then scaled back into their interval.
     """
-    (y, p, b, h), A, root, r = rows, basis.terms, basis.root, fit.residual
+    (y, p, b, h), A, r = rows, basis.terms, fit.residual
+    root = gram_root(A, p, softness * ridge)
 
     def imbalance(a: Array, t: Array) -> Array:
         return dot(root, dot(A, p * a) - ridge * t)
@@ -82,68 +73,88 @@ def _bounds(
     usable = 4 * JITTER * epsilon(A) * jnp.sum(inflation * diagonal) < 1
     left = NORM_MARGIN * jnp.linalg.norm(imbalance(a, t))
     doubt = slope_error(a, p, dot(size, jnp.abs(basis.back)))
-    proven = bound(left + NORM_MARGIN * dot(doubt, jnp.sqrt(inflation))) - dot(
-        doubt, jnp.abs(fit.coef)
-    )
+    proven = bound(left + NORM_MARGIN * dot(doubt, jnp.sqrt(inflation)))
+    proven -= dot(doubt, jnp.abs(fit.coef))
     proven -= SAFETY * epsilon(A) * jnp.sum(p * jnp.abs(a) * (jnp.abs(y) + jnp.abs(r)))
     found = jnp.stack([bound(left), proven])
     on_basis, proven = jnp.where(usable & (found > 0), found, 0.0)
     return on_basis, proven
 
 
-def checked_fit(
-    columns: Columns,
-    ridge: Float[Array, " terms"],
-    rows: Rows,
-    start: Float[Array, " terms"],
-    *,
-    barrier: Any = COLD,
-    cutoff: Any = jnp.inf,
-    rough: Any = False,
-    check: Any = True,
-) -> Fit:
-    """`interior_point` on a well-conditioned basis. The other arguments are those that it takes.
-
-    With `check`, the fit gets its `lower_bound`, and `converged` rests on the same check. A fit
-    that does not converge on the columns as they are is repeated on their rotation.
-    """
-    A, zero = columns.A, jnp.zeros_like(start)
-
-    def objective(t: Array) -> Array:
-        return rows.cost(rows.demand - dot(t, A)) + jnp.sum(ridge * t * t) / 2
-
-    cold, warm = rows.cost(rows.demand), objective(start)
-    # The loss has a curvature of about `1 / softness` at the start, and more near the optimum.
-    softness = jnp.minimum(warm, cold) / (rows.shortage + rows.holding) ** 2
-
-    def attempt(state: tuple[Array, Array, Fit]) -> tuple[Array, Array, Fit]:
-        again, _, earlier = state
-        basis = choose_basis(A, rows.weight, columns.floor, softness * ridge, again)
-        afresh = basis.rotated | ~(warm <= POOR_START * cold)
-        first = jnp.where(afresh, zero, start), jnp.where(afresh, COLD, barrier).astype(A.dtype)
-        fit = interior_point(basis.terms, ridge, rows, *first, cutoff, rough=rough)
-
-        coef = dot(basis.back, fit.coef)
-
-        def checked() -> tuple[Array, Array]:
-            on_basis, proven = _bounds(basis, columns.size, ridge, softness, rows, fit)
-            allowed = CHECKED_GAP[A.dtype.itemsize] * fit.objective + EXACT * rows.roundoff()
-            closed = fit.converged & (fit.objective - on_basis <= allowed)
-            return closed & survives_rounding(objective(coef), fit.objective, rows), proven
-
-        converged, bound = jax.lax.cond(check, checked, lambda: (fit.converged, fit.lower_bound))
-        iterations = earlier.iterations + fit.iterations
-        fit = Fit(coef, fit.residual, fit.dual, fit.objective, converged, iterations, bound)
-        return jnp.array(True), converged | basis.rotated, fit
-
-    no, empty = jnp.array(False), jnp.zeros_like(rows.demand)
-    nothing = Fit(zero, empty, empty, cold, no, jnp.zeros((), jnp.int32), cold)
-    return jax.lax.while_loop(lambda state: ~state[1], attempt, (no, no, nothing))[2]
+def _negligible(rows: Rows) -> Any:
+    """A cost too small to judge a fit by. An almost exact fit has no relative accuracy."""
+    (y, p, b, h), eps = rows, epsilon(rows.demand)
+    spread = (p * abs(centred_demand(y, p))).sum()
+    return (b + h) * (eps ** (2 / 3) * spread + eps * (p * abs(y)).sum())
 
 
 def survives_rounding(objective: Any, fitted: Any, rows: Rows) -> Any:
     """Whether the `objective` of the coefficients as written is that which was `fitted`."""
-    (y, p, b, h), eps = rows, epsilon(rows.demand)
-    # An exact fit has no relative accuracy, so it is allowed a share of the size of demand.
-    exact = eps ** (2 / 3) * (p * abs(centred_demand(y, p))).sum() + eps * (p * abs(y)).sum()
-    return abs(objective - fitted) <= ROUNDED_GAP[y.dtype.itemsize] * fitted + (b + h) * exact
+    share = ROUNDED_GAP[rows.demand.dtype.itemsize]
+    return abs(objective - fitted) <= share * fitted + _negligible(rows)
+
+
+def _objective(A: Array, ridge: Array, rows: Rows, t: Array) -> Array:
+    return rows.cost(rows.demand - dot(t, A)) + jnp.sum(ridge * t * t) / 2
+
+
+def _softness(rows: Rows, objective: Array) -> Array:
+    """One over the curvature of the loss, roughly, around a policy with this objective."""
+    return objective / (rows.shortage + rows.holding) ** 2
+
+
+def stable_fit(
+    columns: Columns,
+    ridge: Float[Array, " terms"],
+    rows: Rows,
+    start: Float[Array, " terms"],
+    expected: Float[Array, ""],
+    barrier: Any,
+    cutoff: Any,
+    rough: Any,
+    may_rotate: bool,
+) -> Fit:
+    """`interior_point`, with its arguments, on a well-conditioned basis. It proves no bound.
+
+    `expected` is roughly the objective to come. If the columns need a rotation and `may_rotate` is
+    false, the fit gives up at once, unconverged.
+    """
+    basis = choose_basis(columns, rows.weight, _softness(rows, expected) * ridge, may_rotate)
+    spread, sound = dot(rows.weight, jnp.abs(rows.demand)), may_rotate | ~basis.ill
+    afresh = basis.ill | ~(dot(columns.size, jnp.abs(start)) <= POOR_START * spread)
+    start, barrier = jnp.where(afresh, 0.0, start), jnp.where(afresh, COLD, barrier)
+    cutoff = jnp.where(sound, cutoff, -jnp.inf)
+    fit = interior_point(basis.terms, ridge, rows, start, barrier, cutoff, rough=rough)
+    return fit._replace(coef=dot(basis.back, fit.coef), converged=fit.converged & sound)
+
+
+def checked_fit(columns: Columns, ridge: Array, rows: Rows, may_rotate: bool) -> Fit:
+    """The best policy, whose `lower_bound` and `converged` both rest on a checked dual point.
+
+    If `may_rotate`, a fit that fails the check on the columns as they are is repeated on their
+    rotation. Otherwise it is left unconverged.
+    """
+    zero, cold = jnp.zeros_like(ridge), rows.cost(rows.demand)
+    softness = _softness(rows, cold)
+
+    def attempt(state: tuple[Array, Array, Fit]) -> tuple[Array, Array, Fit]:
+        again, _, earlier = state
+        basis = choose_basis(columns, rows.weight, softness * ridge, may_rotate, force=again)
+        sound = may_rotate | ~basis.ill
+        cutoff = jnp.where(sound, jnp.inf, -jnp.inf)
+        fit = interior_point(basis.terms, ridge, rows, zero, COLD, cutoff)
+        on_basis, proven = _bounds(basis, columns.size, ridge, softness, rows, fit)
+        allowed = CHECKED_GAP[zero.dtype.itemsize] * fit.objective + EXACT * rows.roundoff()
+        coef, iterations = dot(basis.back, fit.coef), earlier.iterations + fit.iterations
+        converged = sound & fit.converged & (fit.objective - on_basis <= allowed)
+        written = _objective(columns.A, ridge, rows, coef)
+        hidden = slope_error(fit.dual, rows.weight, dot(columns.size, jnp.abs(coef)))
+        converged &= survives_rounding(written, fit.objective, rows)
+        share = WORST_CASE * ROUNDED_GAP[zero.dtype.itemsize]
+        converged &= hidden <= share * fit.objective + _negligible(rows)
+        fit = Fit(coef, fit.residual, fit.dual, fit.objective, converged, iterations, proven)
+        return jnp.array(True), converged | basis.ill | (not may_rotate), fit
+
+    no, empty = jnp.array(False), jnp.zeros_like(rows.demand)
+    nothing = Fit(zero, empty, empty, cold, no, jnp.zeros((), jnp.int32), cold)
+    return jax.lax.while_loop(lambda state: ~state[1], attempt, (no, no, nothing))[2]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import column_indices, finite_array, positive_number
 from nvjax.core.design import Rows, padded_rows, padded_shape, raw_rows, slot_count
-from nvjax.core.fit.basis import MEAN_ROUNDING, column_scale
-from nvjax.core.fit.checked import Columns, checked_fit, survives_rounding
+from nvjax.core.fit.basis import MEAN_ROUNDING, Columns, column_scale, rotating_if_needed
+from nvjax.core.fit.checked import checked_fit, survives_rounding
 from nvjax.core.fit.derivatives import (
     change,
     coefficient_change,
@@ -50,9 +50,15 @@ def _columns(given: Float[Array, "rows features"], weight: Array, offset: Any = 
     return Columns.of(centred_terms(given, weight), mean, weight)
 
 
-@kernel()
+@rotating_if_needed(lambda fit: fit.converged)
+@kernel("may_rotate")
 def fit_columns(
-    given: Float[Array, "rows features"], ridge: Float[Array, ""], rows: Rows, offset: Any = 0.0
+    given: Float[Array, "rows features"],
+    ridge: Array,
+    rows: Rows,
+    offset: Any = 0.0,
+    *,
+    may_rotate: bool,
 ) -> Fit:
     """The best policy on all the `given` columns. Its intercept belongs to the centred data."""
     columns, span = _columns(given, rows.weight, offset), None
@@ -62,14 +68,26 @@ def fit_columns(
         scale = column_scale(columns.size, ridge)[1:, None]
         span, triangle = sorted_qr(jnp.where(rows.weight[None, :] > 0, scale * columns.A[1:], 0.0))
         span *= scale
-        errors = (jnp.linalg.norm(span * each[1:, None], axis=0) for each in columns[1:])
-        parts = zip(columns, (triangle, *errors), strict=True)
-        columns = Columns(*(jnp.concatenate([whole[:1], rest]) for whole, rest in parts))
+        A = jnp.concatenate([columns.A[:1], triangle])
+        # Each new column has its own rounding error, and that of the columns that it combines.
+        own = Columns.of(A, jnp.zeros_like(A[:, 0]), rows.weight)[1:]
+        passed_on = (jnp.linalg.norm(span * each[1:, None], axis=0) for each in columns[1:])
+        columns = Columns(A, *(a.at[1:].max(b) for a, b in zip(own, passed_on, strict=True)))
     penalties = jnp.pad(jnp.full(len(columns.A) - 1, ridge, given.dtype), (1, 0))
-    fit = checked_fit(columns, penalties, rows, jnp.zeros_like(penalties))
+    fit = checked_fit(columns, penalties, rows, may_rotate)
     if span is None:
         return fit
     return fit._replace(coef=jnp.concatenate([fit.coef[:1], dot(span, fit.coef[1:])]))
+
+
+def _usable(fit: Fit, columns: Array, ridge: Array, rows: Rows, coef: Array) -> Array:
+    """Whether `fit` converged, and its `coef` for the data as given order as it does."""
+    residual = rows.demand - dot(columns, coef[1:]) - coef[0]
+    # The intercept cancels the columns' means, and shares a rounding error with these residuals.
+    shift = epsilon(coef) / 2 * dot(jnp.abs(dot(rows.weight, columns)), jnp.abs(coef[1:]))
+    loss = jnp.maximum(rows.cost(residual - shift), rows.cost(residual + shift))
+    written = loss + ridge * jnp.sum(coef[1:] ** 2) / 2
+    return jnp.logical_and(fit.converged, survives_rounding(written, fit.objective, rows))
 
 
 def _centred(columns: Array, rows: Rows) -> tuple[Array, Rows]:
@@ -98,12 +116,8 @@ def smooth_columns(
     varies = jnp.any((A[1:] != 0) & (rows.weight[None, :] > 0), axis=1)
     values = jnp.where(varies, fit.coef[1:], change(fit.coef[1:]))
     means, level = stop_gradient((dot(rows.weight, columns), dot(rows.weight, rows.demand)))
-    intercept = fit.coef[0] + level - dot(means, values)
-    written = (
-        rows.cost(rows.demand - dot(columns, values) - intercept) + ridge * dot(values, values) / 2
-    )
-    converged = fit.converged & survives_rounding(written, fit.objective, rows)
-    return fit._replace(coef=jnp.concatenate([intercept[None], values]), converged=converged)
+    coef = jnp.concatenate([(fit.coef[0] + level - dot(means, values))[None], values])
+    return fit._replace(coef=coef, converged=_usable(fit, columns, ridge, rows, coef))
 
 
 @kernel()
@@ -115,10 +129,11 @@ def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
     remainder = rows.demand - dot(columns, values)
     intercept = critical_quantile(remainder, *rows[1:])
     objective = rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
+    coef = jnp.concatenate([intercept[None], values])
     return fit._replace(
-        coef=jnp.concatenate([intercept[None], values]),
+        coef=coef,
         objective=with_derivative(stop_gradient(objective), lagrangian(A, ridge, centred, fit)),
-        converged=fit.converged & survives_rounding(objective, fit.objective, rows),
+        converged=_usable(fit, columns, ridge, rows, coef),
     )
 
 
@@ -164,6 +179,8 @@ def traced_parts(problem: Problem, *others: Any) -> tuple[Array, Array, Rows]:
     y = jnp.asarray(problem.y, dtype)
     given = problem.sample_weight
     weight = jnp.ones_like(y) if given is None else jnp.asarray(given, dtype)
+    # XLA would spend seconds on folding constant weights into the kernels.
+    weight = weight if is_traced(given) else jax.lax.optimization_barrier(weight)
     costs = jnp.asarray(problem.shortage_cost, dtype), jnp.asarray(problem.holding_cost, dtype)
     ridge = 1 / jnp.asarray(problem.gamma, dtype)
     return jnp.asarray(problem.X, dtype), ridge, Rows(y, weight / jnp.sum(weight), *costs)

@@ -70,5 +70,5 @@ class Merged(NamedTuple):
         above, below = self.sides > 0
         turned = jnp.any((above & (residual <= 0)) | (below & (residual >= 0)))
         dual = jnp.where(above, fit.dual[-2], fit.dual[-1]).at[self.near].set(fit.dual[:-2])
-        settled = jnp.isinf(fit.objective) | (fit.converged & ~turned)
+        settled = fit.converged & (jnp.isinf(fit.objective) | ~turned)
         return fit._replace(residual=residual, dual=dual), settled

@@ -36,9 +36,9 @@ SUFFICIENT_GAIN = 0.1
 RELAX, TIGHTEN = 0.2, 20.0
 # A gain below this many machine epsilons of the objective cannot be told from zero.
 UNSEEN_GAIN = 16.0
-# The gradient counts as zero within this many machine epsilons of the terms that it sums.
-GRADIENT_ROUNDING = 8.0
-# The method ends after this many steps at which it does.
+# A residual is wrong by at most this many machine epsilons of the terms that it sums.
+RESIDUAL_ROUNDING = 2.0
+# The method ends after this many nearly undamped steps in a row that promise only rounding error.
 POLISH_STEPS = 3
 
 
@@ -68,13 +68,12 @@ class _SmoothedObjective(NamedTuple):
     def gradient(self, u: Array) -> Array:
         return dot(self.ridge, u) - dot(self.A, self.rows.weight * self.multipliers(u))
 
-    def gradient_error(self, u: Array) -> Array:
-        """How far from zero rounding can leave the gradient at the optimum."""
-        (y, p, b, h), size = self.rows, jnp.abs(self.A)
+    def rounding_gain(self, u: Array) -> Array:
+        """The gain that rounding in the residuals makes a Newton step promise at the optimum."""
+        y, p, b, h = self.rows
         bend = (b + h) * norm.pdf(self.residual(u) / self.width) / self.width
-        in_rows = jnp.abs(self.multipliers(u)) + bend * (jnp.abs(y) + dot(jnp.abs(u), size))
-        in_ridge = dot(jnp.abs(self.ridge), jnp.abs(u))
-        return GRADIENT_ROUNDING * epsilon(u) * (dot(size, p * in_rows) + in_ridge)
+        error = RESIDUAL_ROUNDING * epsilon(u) * (jnp.abs(y) + dot(jnp.abs(u), jnp.abs(self.A)))
+        return dot(p, bend * error**2)
 
     def factor(self, u: Array, damping: Array | float) -> Array:
         """The Hessian's Cholesky factor. At a damping of 1 the quadratic lies above the loss."""
@@ -118,14 +117,16 @@ def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
         # A gain that is lost in the objective's rounding still shows in the slopes at both ends.
         by_slopes = (promised - dot(model.gradient(state.u + move), move)) / 2
         taken = jnp.where(jnp.abs(gained) > noise, gained, by_slopes) >= SUFFICIENT_GAIN * promised
+        stationary = promised <= model.rounding_gain(state.u) + eps**1.5 * value
+        taken |= stationary & (gained >= -noise)
         centred = promised <= CENTRED * total * state.width + noise
-        stationary = jnp.all(jnp.abs(gradient) <= model.gradient_error(state.u))
-        finished = (state.width <= target.width) & (promised <= noise) & stationary
+        # A damped step promises little anywhere, so only one with little damping shows the optimum.
+        finished = (state.width <= target.width) & stationary & (state.damping <= eps**0.5)
         return _NewtonState(
             jnp.where(taken, state.u + move, state.u),
             jnp.where(centred, jnp.maximum(NARROWING * state.width, target.width), state.width),
             jnp.maximum(state.damping * jnp.where(taken, RELAX, TIGHTEN), eps),
-            state.polished + finished,
+            jnp.where(finished, state.polished + 1, 0),
             state.steps + 1,
         )
 

@@ -12,6 +12,7 @@ from nvjax.core.bounds import Region
 from nvjax.core.checks import checked_budget, positive_number, whole_number
 from nvjax.core.design import Design
 from nvjax.core.fit.basis import sizes
+from nvjax.core.fit.checked import EXACT
 from nvjax.core.fit.fixed_support import (
     centred_terms,
     eager_fit,
@@ -19,12 +20,13 @@ from nvjax.core.fit.fixed_support import (
     traced_fit,
     traced_parts,
 )
+from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.precision import array_module, dot, in_float64, is_traced
 from nvjax.core.scaling import centred_demand
-from nvjax.core.solution import Relaxation, evaluate, warn_unless
+from nvjax.core.solution import Relaxation, evaluate, rounding_cost, warn_unless
 from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
 from nvjax.solvers.task import Task, make_task
 
@@ -57,7 +59,8 @@ def relax_task(
         free = task.free if task.free_slots else task.free[:0]
         fit, bound = eager_fit(problem, np.union1d(task.forced, free))
         s[free] = best_shares(np.abs(fit.coef[free]), task.free_slots) if task.has_choice else 1.0
-        converged = fit.stats["converged"] and fit.objective - bound <= tol * fit.objective
+        allowed = max(tol, ACCEPTED_GAP[8]) * fit.objective + rounding_cost(problem)
+        converged = fit.stats["converged"] and fit.objective - bound <= allowed
         if fit.stats["converged"]:
             warn_unless(converged, "The relaxation")
         steps = fit.stats["iterations"]
@@ -97,6 +100,8 @@ def _traced_relaxation(
         s = jnp.ones_like(fit.coef).at[free].set(share)
         converged, iterations = fit.stats["converged"], fit.stats["iterations"]
         bound = jnp.fmin(bound, fit.objective)
+        allowed = max(tol, ACCEPTED_GAP[X.dtype.itemsize]) * fit.objective + EXACT * rows.roundoff()
+        converged &= fit.objective - bound <= allowed
         return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
 
     centred = centred_terms(X, rows.weight)[1:]

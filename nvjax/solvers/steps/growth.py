@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import EMPTY, Design, Rows, to_support
+from nvjax.core.fit.basis import rotating_if_needed
 from nvjax.core.fit.candidates import (
     Candidates,
     Incumbent,
@@ -40,10 +41,11 @@ Proposer = Callable[[Design, Incumbent], Candidates]
 
 
 def add_best(
-    design: Design, current: Incumbent, propose: Proposer, batching: Batching
+    design: Design, current: Incumbent, propose: Proposer, batching: Batching, **rotation: bool
 ) -> Incumbent:
     """Solve the supports that `propose` makes from `current`, and keep the best."""
-    return best_of(design, current, propose(design, current), SolveOptions(), batching)
+    candidates = propose(design, current)
+    return best_of(design, current, candidates, SolveOptions(), batching, check=False, **rotation)
 
 
 def forced_or_shortlisted(forced: Int[Any, " slots"], size: Any, length: int) -> Proposer:
@@ -89,12 +91,13 @@ def certified_step(
     every addition. If none gets below the ceiling, the one returned need not be the best.
     """
     ranked = shortlist(design, current, length)
-    options = SolveOptions(abandon=False, check=ceiling is not None)
-    best = best_of(design, current, ranked.candidates, options, batching)
+    options, check = SolveOptions(abandon=False), ceiling is not None
+    best = best_of(design, current, ranked.candidates, options, batching, check=check)
     alive, bound = survivors(design, current, ranked, best, np.inf if ceiling is None else ceiling)
     rivals, held = np.flatnonzero(alive), to_support(current.slots)
     supports, best = [[*held, feature] for feature in rivals], best._replace(lower_bound=bound)
-    return best_among(design, best, supports, rivals, options._replace(replace=False), batching)
+    options = options._replace(replace=False)
+    return best_among(design, best, supports, rivals, options, batching, check)
 
 
 class PathArrays(NamedTuple):
@@ -105,12 +108,15 @@ class PathArrays(NamedTuple):
     reliable: Bool[Array, ""]
 
 
-def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length: int) -> PathArrays:
+def greedy_path(
+    design: Design, forced: Int[Array, " slots"], size: int, length: int, may_rotate: bool
+) -> PathArrays:
     """What `Greedy(certify=False, shortlist=length)` does, up to `size` features."""
 
     def grow(step: Array, state: tuple[Incumbent, Array]) -> tuple[Incumbent, Array]:
         current, coefs = state
-        current = add_best(design, current, forced_or_shortlisted(forced, step, length), Batching())
+        propose = forced_or_shortlisted(forced, step, length)
+        current = add_best(design, current, propose, Batching(), may_rotate=may_rotate)
         return current, coefs.at[step].set(current.fit.coef[1:])
 
     first = (featureless(design.rows, len(forced)), jnp.zeros((len(forced) + 1, len(forced))))
@@ -118,7 +124,8 @@ def greedy_path(design: Design, forced: Int[Array, " slots"], size: int, length:
     return PathArrays(last.slots, coefs, last.reliable)
 
 
-@kernel("batching")
+@rotating_if_needed(lambda paths: paths.reliable)
+@kernel("batching", "may_rotate")
 def greedy_paths(
     columns: Float[Array, "designs features rows"],
     moments: Moments,
@@ -128,6 +135,7 @@ def greedy_paths(
     size: int,
     length: int,
     batching: Batching,
+    may_rotate: bool,
 ) -> PathArrays:
     """One path for each setting and design. `rows` has the same two first axes as `ridge`.
 
@@ -137,7 +145,7 @@ def greedy_paths(
     def one(columns: Array, moments: Any, ridge: Array, rows: Rows) -> PathArrays:
         mean, spread = moments
         design = Design(columns, jnp.full(len(mean), ridge), spread > 0, rows, spread**2, mean)
-        return greedy_path(design, forced, size, length)
+        return greedy_path(design, forced, size, length, may_rotate)
 
     each_design = partial(Batching(len(columns)).vmap, one, columns, moments)
     paths: PathArrays = batching.vmap(each_design, ridge, rows)

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.design import EMPTY, Design, slot_count, to_slots
-from nvjax.core.fit.basis import column_scale, rotate
+from nvjax.core.fit.basis import Columns, rotate
 from nvjax.core.fit.candidates import WARM
-from nvjax.core.fit.checked import Columns
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
@@ -41,29 +40,25 @@ class L1Fit(NamedTuple):
     slope: Floats
 
 
-@kernel()
+@kernel("several_forced")
 def _solve(
     design: Design,
     slots: Int[Array, " slots"],
     l1: Float[Array, " terms"],
     start: Float[Array, " terms"],
     barrier: float,
+    several_forced: bool,
 ) -> tuple[Fit, Array, Array]:
     A, p = design.terms(slots), design.rows.weight
     l1 = jnp.where(jnp.pad(slots, (1, 0)) == EMPTY, 0.0, l1)
-    ridge, identity = design.penalties(slots), jnp.eye(len(A))
-
-    def rotated() -> tuple[Array, Array]:
-        """The l1 norm allows no rotation, but the forced features, which come first, have none."""
-        columns = Columns.of(A * (l1 == 0)[:, None], design.means(slots) * (l1 == 0), p)
-        scale = column_scale(columns.size, ridge)
-        return rotate(columns.A, p, columns.floor, scale, jnp.sum(forced) + 1)
-
-    forced = (l1 == 0) & jnp.pad(slots != EMPTY, (1, 0))
-    several = jnp.sum(forced) > 1
-    terms, back = jax.lax.cond(several, rotated, lambda: (A, identity))
-    terms, back = jnp.where(forced[:, None], terms, A), jnp.where(forced[None, :], back, identity)
-    start = jnp.where(forced & several, 0.0, start)
+    ridge, terms, back = design.penalties(slots), A, jnp.eye(len(A))
+    if several_forced:
+        # Forced features may be nearly dependent. They have no l1 penalty, so they can be rotated.
+        forced = (l1 == 0) & jnp.pad(slots != EMPTY, (1, 0))
+        columns = Columns.in_slots(design, jnp.where(forced[1:], slots, EMPTY))
+        rotated, undo = rotate(columns, p, ridge, jnp.sum(forced) + 1)
+        terms, back = jnp.where(forced[:, None], rotated, A), jnp.where(forced[None, :], undo, back)
+        start = jnp.where(forced, 0.0, start)
     fit = interior_point(terms, ridge, design.rows, start, barrier, l1=l1)
     fit = fit._replace(coef=dot(back, fit.coef))
     effect = jnp.abs(fit.coef) * jnp.sqrt(jnp.sum(p[None, :] * A * A, axis=1))
@@ -90,7 +85,7 @@ def _fit(task: Task, working: Indices, penalty: float, start: L1Fit | None) -> L
         first[: len(features) + 1] = start.intercept, *start.coef[features]
     barrier = COLD if start is None else WARM
     slots = to_slots(features, count)
-    fit, slope, matters = jax.device_get(_solve(task.design, slots, l1, first, barrier))
+    fit, slope, matters = jax.device_get(_solve(task.design, slots, l1, first, barrier, forced > 1))
     warn_unless(fit.converged)
     active = np.abs(slope[features]) >= penalty * (1 - AT_PENALTY)
     active &= fit.coef[1 : len(features) + 1] != 0
