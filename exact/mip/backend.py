@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -36,7 +37,7 @@ class BackendRequest:
     Attributes:
         deadline: When to stop, on the clock of `time.perf_counter`; infinite for never.
         report: Called with the nodes searched and the bound.
-        raised: What `report` raised. An exception cannot pass through a solver's own code.
+        raised: Ctrl-C, or what `report` raised, which cannot pass through a solver's own code.
     """
 
     deadline: float
@@ -51,6 +52,22 @@ class BackendRequest:
     def seconds_left(self) -> float:
         """The time until the deadline, and 0 after it."""
         return max(self.deadline - time.perf_counter(), 0.0)
+
+    def run(self, optimize: Callable[[], None], stop: Callable[[], None]) -> None:
+        """Call `optimize` in a thread of its own, and `stop` at Ctrl-C.
+
+        Left to handle Ctrl-C themselves, both solvers would print to standard output.
+        """
+        with ThreadPoolExecutor(1) as thread:
+            running = thread.submit(optimize)
+            while not running.done():
+                try:
+                    # A solver that is only just starting may miss a stop, so it is repeated.
+                    if wait([running], REPORT_INTERVAL).not_done and self.raised is not None:
+                        stop()
+                except KeyboardInterrupt as error:
+                    self.raised = error
+            running.result()
 
     def carry_on(self, nodes: int, bound: float) -> bool:
         """Report from inside a solver's callback; false if the solver must stop."""

@@ -59,7 +59,7 @@ def _proved(program: Program, bound: float) -> float:
     """What a back end's `bound` says about the problem itself."""
     if not (program.limit_is_valid and program.resolvable):
         return 0.0
-    return (bound - BOUND_MARGIN * START_VALUE) * program.cost_unit
+    return (bound - BOUND_MARGIN * program.coarseness * START_VALUE) * program.cost_unit
 
 
 class _Formulation(Solver):
@@ -109,6 +109,7 @@ class _Formulation(Solver):
             NUMBERS_PER_ENTRY * rows * features + NUMBERS_PER_VARIABLE * (rows + 3 * features),
             f"A mixed-integer model of {rows:,} rows and {features:,} features, "
             "which nvjax.exact.BranchAndBound() does without,",
+            on_host=True,
         )
 
     def _search(
@@ -142,7 +143,8 @@ class _Formulation(Solver):
             outcome = Outcome("interrupted")
         if request.raised is not None and not isinstance(request.raised, KeyboardInterrupt):
             raise request.raised
-        return outcome, stats
+        # Ctrl-C counts even if the solver happened to finish before it could be stopped.
+        return outcome._replace(stopped="interrupted") if request.raised else outcome, stats
 
     def run(self, task: Task) -> Solution:
         """Solve `task`, checking `big_m` against it even if there is nothing to choose."""

@@ -3,6 +3,7 @@
 The model has `rows + 3 features + 1` variables at most, so small ones fit a size-limited licence.
 """
 
+from functools import partial
 from typing import Any
 
 import gurobipy as gp
@@ -31,7 +32,7 @@ def _start(environment: gp.Env, request: BackendRequest) -> None:
     settings: dict[str, Any] = {
         "OutputFlag": int(request.log),
         "MIPGap": request.gap,
-        "SoftMemLimit": memory_limit() / 1e9,
+        "SoftMemLimit": memory_limit(on_host=True) / 1e9,
         "Threads": request.threads or 0,
     }
     # Licence parameters take effect only if they are set before the environment starts.
@@ -82,22 +83,34 @@ def _load(model: gp.Model, program: Program, start: ProgramPoint) -> Any:
 
 
 def solve_program(program: Program, start: ProgramPoint, request: BackendRequest) -> Outcome:
-    """Search from `start`. gurobipy itself catches Ctrl-C."""
+    """Search from `start`."""
+
+    # Once Gurobi has run out of memory, nothing more can be read from its model.
+    so_far = Outcome("memory_limit")
 
     def callback(model: gp.Model, where: int) -> None:
+        nonlocal so_far
+        if where == GRB.Callback.MIPSOL and (
+            model.cbGet(GRB.Callback.MIPSOL_OBJ) <= model.cbGet(GRB.Callback.MIPSOL_OBJBST)
+        ):
+            so_far = so_far._replace(s=np.array(model.cbGetSolution(s)))
         if where == GRB.Callback.MIP:
             nodes = int(model.cbGet(GRB.Callback.MIP_NODCNT))
-            if not request.carry_on(nodes, model.cbGet(GRB.Callback.MIP_OBJBND)):
+            bound = model.cbGet(GRB.Callback.MIP_OBJBND)
+            so_far = so_far._replace(nodes=nodes, bound=bound)
+            if not request.carry_on(nodes, bound):
                 model.terminate()
 
     with gp.Env(empty=True) as environment:
         _start(environment, request)
         with gp.Model(env=environment) as model:
-            s = _load(model, program, start)
-            model.Params.TimeLimit = min(request.seconds_left(), model.Params.TimeLimit)
             try:
-                model.optimize(callback)
+                s = _load(model, program, start)
+                model.Params.TimeLimit = min(request.seconds_left(), model.Params.TimeLimit)
+                request.run(partial(model.optimize, callback), model.terminate)
             except gp.GurobiError as error:
+                if error.errno == GRB.Error.OUT_OF_MEMORY:
+                    return so_far
                 if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
                     raise
                 raise BackendUnavailableError(

@@ -56,6 +56,7 @@ class Program(NamedTuple):
         cost_unit: The problem's objective is this times the program's.
         limit_is_valid: Whether the caller's M, if there is one, is proved to keep the optimum.
         resolvable: Whether a solver's tolerances are fine enough for its bound to be believed.
+        coarseness: How much larger the unit of demand is than a typical residual; at least 1.
     """
 
     X: Floats
@@ -73,6 +74,7 @@ class Program(NamedTuple):
     cost_unit: float
     limit_is_valid: bool
     resolvable: bool
+    coarseness: float
 
     @property
     def limited(self) -> Indices:
@@ -126,7 +128,8 @@ def build_program(
     else:
         limit = valid if isinstance(big_m, str) else big_m[columns]
 
-    demand_unit = max(cost / np.sqrt(low * high), FINEST_UNIT * float(p @ np.abs(y)))
+    typical = cost / np.sqrt(low * high)
+    demand_unit = max(typical, FINEST_UNIT * float(p @ np.abs(y)))
     coef_unit, cost_unit = np.minimum(demand_unit / spread, valid), cost / START_VALUE
     ridge = coef_unit**2 / (2 * problem.gamma * cost_unit)
     entries = X * (sign * spread * coef_unit / demand_unit)
@@ -145,6 +148,7 @@ def build_program(
         valid_limit=valid / coef_unit,
         coef_unit=coef_unit,
         cost_unit=cost_unit,
+        coarseness=demand_unit / typical,
         limit_is_valid=bool(np.all(limit >= valid)),
         resolvable=not nearly_dependent(X[:, valid > LARGEST_LIMIT * coef_unit], p),
     )

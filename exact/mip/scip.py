@@ -46,8 +46,9 @@ class _ProgressHandler(pyscipopt.Eventhdlr):
 
 def _configure(model: Any, request: BackendRequest) -> None:
     model.hideOutput(not request.log)
+    model.setParam("misc/catchctrlc", False)
     model.setParam("limits/gap", request.gap)
-    model.setParam("limits/memory", memory_limit() / 2**20)
+    model.setParam("limits/memory", memory_limit(on_host=True) / 2**20)
     if request.threads is not None:
         model.setParam("lp/threads", min(request.threads, MOST_THREADS))
     for name, value in (DEFAULTS | dict(request.parameters)).items():
@@ -108,7 +109,7 @@ def _finish(model: Any, program: Program, named: dict[str, list[Any]], start: Pr
 
 
 def solve_program(program: Program, start: ProgramPoint, request: BackendRequest) -> Outcome:
-    """Search from `start`. SCIP itself catches Ctrl-C."""
+    """Search from `start`."""
     model = pyscipopt.Model()
     _configure(model, request)
     if (named := _load(model, program, request)) is None:
@@ -117,8 +118,10 @@ def solve_program(program: Program, start: ProgramPoint, request: BackendRequest
     model.includeEventhdlr(_ProgressHandler(request), "progress", "reports after each node")
     model.setParam("limits/time", min(request.seconds_left(), model.getParam("limits/time")))
     try:
-        model.optimize()
+        request.run(model.optimizeNogil, model.interruptSolve)
         status: str = model.getStatus()
+    except MemoryError:
+        status = "memlimit"
     except Exception:  # pyscipopt has no narrower class for SCIP's numerical failures.
         status = "error"
     outcome = Outcome(

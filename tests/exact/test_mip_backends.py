@@ -54,6 +54,20 @@ def test_a_model_too_large_for_the_licence(monkeypatch):
     assert_falls_back(problem, "too large for Gurobi's size-limited licence")
 
 
+def test_gurobi_out_of_memory_keeps_the_policy_in_hand(monkeypatch):
+    class Exhausted(gurobipy.Model):
+        def optimize(self, callback):
+            super().optimize(callback)
+            raise gurobipy.GurobiError(gurobipy.GRB.Error.OUT_OF_MEMORY, "Out of memory")
+
+    start_badly(monkeypatch)
+    monkeypatch.setattr(gurobipy, "Model", Exhausted)
+    solution, best = solve(PROBLEM, 2, BigM(backend="gurobi")), enumerate_optimum(PROBLEM, 2)
+    assert solution.stats["stopped"] == "memory_limit"
+    assert solution.lower_bound <= best == pytest.approx(solution.objective)
+    assert solution.stats["start_objective"] > 1.01 * best
+
+
 def test_a_model_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setenv("NVJAX_MEMORY_LIMIT", "100MB")
     X = np.random.default_rng(0).standard_normal((20_000, 4))

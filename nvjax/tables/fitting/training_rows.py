@@ -108,4 +108,8 @@ class TrainingRows:
     ) -> tuple[Solution, float]:
         """The solution in the features' own units, and gamma as a number."""
         gamma = gamma_for(self.problem, gamma)
-        return self.training.fit([size], [gamma], self.settings.method(), bound, report)[0], gamma
+        (solution,) = self.training.fit([size], [gamma], self.settings.method(), bound, report)
+        if solution.stats.get("stopped") == "interrupted":
+            # An exact solver returns its best policy at Ctrl-C, but the user meant to stop the fit.
+            raise KeyboardInterrupt
+        return solution, gamma
