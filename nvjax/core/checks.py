@@ -13,7 +13,7 @@ from nvjax.core.runtime.memory import COPIES_OF_X, require_memory
 from nvjax.core.runtime.precision import is_traced
 
 
-def _numbers(name: str, values: Any) -> Floats:
+def _numbers(name: str, values: Any, columns: Any = None) -> Floats:
     """`values` as float64, without a copy where they already are."""
     if scipy.sparse.issparse(values):
         values = values.toarray()
@@ -33,27 +33,30 @@ def _numbers(name: str, values: Any) -> Floats:
             try:
                 float(value)
             except (TypeError, ValueError) as cause:
-                found = f"{name} must hold numbers, but has {value!r}{_where(values, place)}"
+                found = (
+                    f"{name} must hold numbers, but has {value!r}{_where(values, place, columns)}"
+                )
                 if isinstance(value, Collection) and not isinstance(value, str | bytes):
                     raise TypeError(f"{found}: {cause}") from None
                 raise ValueError(f"{found}.") from None
         raise ValueError(f"{name} must hold numbers: {error}") from error
 
 
-def _where(source: Any, place: tuple[int, ...]) -> str:
+def _where(source: Any, place: tuple[int, ...], columns: Any) -> str:
+    """Name a cell. If `source` is some of a matrix's `columns`, it goes by their numbers."""
     match place:
         case (row, column):
             names = getattr(source, "columns", None)
             label = "" if names is None else f" ({names[column]!r})"
-            return f" at row {row}, column {column}{label}"
+            return f" at row {row}, column {column if columns is None else columns[column]}{label}"
         case (row, *_):
             return f" at row {row}"
     return ""
 
 
-def finite_array(name: str, values: Any) -> Floats:
+def finite_array(name: str, values: Any, columns: Any = None) -> Floats:
     """`values` as a float64 array, or a `ValueError` that locates the first bad entry."""
-    array = _numbers(name, values)
+    array = _numbers(name, values, columns)
     with np.errstate(all="ignore"):
         # One product finds a NaN or an infinity faster than testing every entry.
         suspect = not np.isfinite(np.ones(len(array)) @ array if array.ndim == 2 else array).all()
@@ -62,22 +65,36 @@ def finite_array(name: str, values: Any) -> Floats:
         place = tuple(map(int, np.unravel_index(first, finite.shape)))
         found = str(array.flat[first]).replace("nan", "NaN")
         raise ValueError(
-            f"{name} contains {found}{_where(values, place)}. Fill in or drop such values."
+            f"{name} contains {found}{_where(values, place, columns)}. Fill in or drop such values."
         )
     return array
 
 
-def feature_matrix(X: Any) -> Any:
-    """`X` as a dense, finite matrix with at least one row."""
-    if not is_traced(X):
-        shape: tuple[int, ...] = tuple(getattr(X, "shape", []))
-        if len(shape) == 2:
-            require_memory(
-                COPIES_OF_X * shape[0] * shape[1],
-                f"X, with {shape[0]:,} rows and {shape[1]:,} columns held densely,",
+def refuse_categories(X: Any) -> None:
+    """Refuse a pandas or polars column of categories, whose codes would be fitted as numbers."""
+    for name, dtype in zip(getattr(X, "columns", ()), getattr(X, "dtypes", ()), strict=False):
+        if str(dtype).lower().startswith(("categor", "enum")):
+            raise ValueError(
+                f"The column {name!r} of X holds categories, which are not numbers. Make an "
+                "indicator for each, for example with pandas.get_dummies."
             )
-        X = finite_array("X", X)
-    if X.ndim != 2:
+
+
+def used_columns(X: Any, used: Indices) -> Floats:
+    """The columns `used` of the matrix `X`, which must be finite. The others may hold anything."""
+    if scipy.sparse.issparse(X):
+        part = scipy.sparse.csc_array(X)[:, used]
+    elif hasattr(X, "dtypes"):  # A table of pandas or polars keeps its names.
+        part = getattr(X, "iloc", X)[:, used.tolist()]
+    else:
+        part = np.asanyarray(X)[:, used]
+    return finite_array("X", part, used) if len(used) else np.zeros((X.shape[0], 0))
+
+
+def as_matrix(X: Any) -> Any:
+    """`X` with two dimensions and at least one row. Its values are not checked."""
+    X = X if hasattr(X, "shape") else _numbers("X", X)
+    if len(X.shape) != 2:
         raise ValueError(
             f"X must have two dimensions (rows, features), but its shape is {X.shape}. "
             "Reshape your data: X.reshape(-1, 1) is one feature, X.reshape(1, -1) one row."
@@ -85,6 +102,16 @@ def feature_matrix(X: Any) -> Any:
     if X.shape[0] == 0:
         raise ValueError("X has no rows.")
     return X
+
+
+def feature_matrix(X: Any) -> Any:
+    """`X` as a dense, finite matrix with at least one row."""
+    if is_traced(X := as_matrix(X)):
+        return X
+    rows, columns = X.shape
+    what = f"X, with {rows:,} rows and {columns:,} columns held densely,"
+    require_memory(COPIES_OF_X * rows * columns, what, on_host=True)
+    return finite_array("X", X)
 
 
 def row_vector(name: str, values: Any, rows: int, other: str = "X") -> Any:

@@ -8,7 +8,13 @@ import jax
 import numpy as np
 
 from nvjax.core.arrays import Floats
-from nvjax.core.checks import feature_matrix, positive_number, row_vector, row_weights
+from nvjax.core.checks import (
+    feature_matrix,
+    positive_number,
+    refuse_categories,
+    row_vector,
+    row_weights,
+)
 from nvjax.core.runtime.precision import is_traced
 
 
@@ -55,6 +61,7 @@ class Problem(eqx.Module):
         self.shortage_cost = positive_number("shortage_cost", shortage_cost)
         self.holding_cost = positive_number("holding_cost", holding_cost)
         self.gamma = positive_number("gamma", gamma, allow_infinite=True)
+        refuse_categories(X)
         self.X = feature_matrix(X)
         rows = self.X.shape[0]
         self.y = row_vector("y", y, rows)

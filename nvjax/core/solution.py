@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nvjax.core.arrays import Floats, Indices
-from nvjax.core.checks import feature_matrix
+from nvjax.core.checks import as_matrix, feature_matrix, used_columns
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.runtime.precision import dot, is_traced
@@ -75,15 +75,15 @@ class Solution(eqx.Module):
         return _gap(self.objective, self.lower_bound)
 
     def predict(self, X: Any) -> Any:
-        """The order for each row of `X`, not clipped at zero."""
-        X = feature_matrix(X)
+        """The order for each row of `X`, not clipped at zero. Only `support` need be finite."""
+        X = as_matrix(X)
         if X.shape[1] != len(self.coef):
             raise ValueError(
                 f"X has {X.shape[1]} columns, but the policy was fitted on {len(self.coef)}."
             )
         if is_traced((X, self)) or isinstance(self.coef, jax.Array):
-            return dot(jnp.asarray(X), jnp.asarray(self.coef)) + self.intercept
-        return X[:, self.support] @ self.coef[self.support] + self.intercept
+            return dot(jnp.asarray(feature_matrix(X)), jnp.asarray(self.coef)) + self.intercept
+        return used_columns(X, self.support) @ self.coef[self.support] + self.intercept
 
 
 class Relaxation(eqx.Module):

@@ -85,9 +85,12 @@ def test_sparse_input_gives_the_same_orders():
 
 
 def test_orders_are_clipped_unless_that_is_turned_off():
-    raw = SparseNewsvendor(3, clip=False).fit(X, y - 15).predict(X)
+    far = 50 + 10 * (X - 50)
+    raw = SparseNewsvendor(3, clip=False).fit(X, y).predict(far)
     assert raw.min() < 0
-    np.testing.assert_array_equal(SparseNewsvendor(3).fit(X, y - 15).predict(X), raw.clip(0))
+    np.testing.assert_array_equal(SparseNewsvendor(3).fit(X, y).predict(far), raw.clip(0))
+    # A day on which returns outweighed sales does not turn clipping off.
+    assert SparseNewsvendor(3).fit(X, np.r_[-2, y[1:]]).predict(far).min() == 0
 
 
 def test_a_grid_search_prefers_the_true_size():

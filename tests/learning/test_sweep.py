@@ -64,9 +64,8 @@ def test_a_standardised_cell_is_the_estimator_on_that_fold():
     result = nvjax.sweep(nvjax.Problem(X, y, 2, 1), [3.0], 4, 3, standardise=True, clip=True)
     for f, (train, test) in enumerate(KFold(3).split(X)):
         model = nvjax.SparseNewsvendor(4, gamma=3.0, solver=nvjax.Greedy(certify=False))
-        assert result.cost[0, 3, f] == pytest.approx(
-            -model.fit(X[train], y[train]).score(X[test], y[test])
-        )
+        orders = model.fit(X[train], y[train]).predict(X[test]).clip(0)
+        assert result.cost[0, 3, f] == pytest.approx(nvjax.mean_cost(y[test], orders, 2, 1))
         np.testing.assert_allclose(result.coefs[0, f, 3], model.coef_[result.order[0, f]], 1e-6)
 
 

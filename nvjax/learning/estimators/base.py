@@ -1,29 +1,35 @@
 """What the scikit-learn estimators share: input checks, and the use of a fitted policy."""
 
 from collections.abc import Sequence
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Floats, Indices
 from nvjax.core.checks import (
+    as_matrix,
     column_indices,
     feature_matrix,
     finite_array,
     positive_values,
+    refuse_categories,
     row_vector,
+    used_columns,
 )
-from nvjax.core.problem import Problem
+from nvjax.core.problem import Problem, costs_of
 from nvjax.core.scaling import Scaling
 from nvjax.core.solution import Solution
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.rule_text import format_rule
+from nvjax.selection import solver_from
+from nvjax.solvers.base import Solver
 
 
 class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -32,6 +38,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     shortage_cost: Any
     holding_cost: Any
     always_include: Any
+    solver: Any
     clip: bool
     shrink_rare: bool
 
@@ -43,18 +50,60 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _features(self, X: Any, *, reset: bool) -> Any:
-        """`X` checked. Our checks come first where they can locate the cause."""
-        if scipy.sparse.issparse(X) and not reset:
-            return validate_data(self, X, reset=False, accept_sparse="csr", dtype=np.float64)
-        dense = feature_matrix(X)
-        if reset and dense.shape[1] == 0:
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters. If `deep`, also the settings of a solver, such as `solver__gap`."""
+        params: dict[str, Any] = super().get_params(deep)
+        if deep and isinstance(solver := self.solver, Solver):
+            params |= {
+                f"solver__{each.name}": getattr(solver, each.name) for each in fields(solver)
+            }
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A name such as `solver__time_limit` changes a setting of the solver."""
+        names = [name for name in params if name.startswith("solver__")]
+        settings = {name.removeprefix("solver__"): params.pop(name) for name in names}
+        super().set_params(**params)
+        if settings:
+            solver = self._solver()
+            if unknown := set(settings) - {each.name for each in fields(solver)}:
+                raise ValueError(f"The solver {solver.name} has no setting {min(unknown)!r}.")
+            self.solver = replace(solver, **settings)
+        return self
+
+    def _solver(self) -> Solver:
+        return solver_from(self.solver)
+
+    def _check_names(self, X: Any, matrix: Any, *, reset: bool) -> None:
+        """Record, or compare, the number of features and their names."""
+        validate_data(
+            self, X if hasattr(X, "columns") else matrix, reset=reset, skip_check_array=True
+        )
+
+    def _features(self, X: Any) -> Floats:
+        """The training features. Our own checks come first, since they locate the cause."""
+        refuse_categories(X)
+        dense: Floats = feature_matrix(X)
+        if dense.shape[1] == 0:
             raise ValueError(
                 f"X has 0 feature(s) (shape={dense.shape}) while a minimum of 1 is required."
             )
-        named = X if hasattr(X, "columns") else dense
-        validate_data(self, named, reset=reset, skip_check_array=True)
+        self._check_names(X, dense, reset=True)
         return dense
+
+    def _chosen_columns(self, X: Any, used: Indices) -> Floats:
+        """The features `used`: by name where both tables have names, and otherwise by position."""
+        matrix, given = as_matrix(X), list(getattr(X, "columns", ()))
+        if hasattr(self, "feature_names_in_") and given and all(isinstance(c, str) for c in given):
+            for name in (names := self.feature_names_in_[used].tolist()):
+                if given.count(name) != 1:
+                    raise ValueError(
+                        f"X has {given.count(name)} columns called {name!r}. The rule needs one "
+                        f"each of {names}."
+                    )
+            return used_columns(matrix, np.array([given.index(name) for name in names], np.intp))
+        self._check_names(X, matrix, reset=False)
+        return used_columns(matrix, used)
 
     def _costs(self, columns: int) -> list[tuple[float, float]]:
         """The shortage and holding cost of each demand column."""
@@ -72,7 +121,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     def _forced(self) -> Any:
         """`always_include` as column numbers."""
         given = self.always_include
-        entries = [given] if isinstance(given, str | int) else list(given)
+        entries = [given] if isinstance(given, str | Integral) else list(given)
         names = list(getattr(self, "feature_names_in_", []))
         for entry in entries:
             if isinstance(entry, str) and entry not in names:
@@ -86,7 +135,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        X, demand = self._features(X, reset=True), finite_array("y", y)
+        X, demand = self._features(X), finite_array("y", y)
         columns = _demand_columns(demand, len(X))
         problems = [
             Problem(X, column, *costs, sample_weight=sample_weight)
@@ -95,13 +144,26 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         scaler = partial(Scaling.of, shrink_rare=self.shrink_rare)
         return TrainingSet(problems, self._forced(), scaler), demand.ndim == 2
 
-    def _keep(self, solutions: list[Solution], gammas: Sequence[float], several: bool) -> None:
+    def _keep(
+        self,
+        training: TrainingSet,
+        solutions: list[Solution],
+        gammas: Sequence[float],
+        several: bool,
+    ) -> None:
         """Set the fitted attributes from one solution for each demand column."""
         self.solution_ = per_column(solutions, several, list)
         self.support_ = per_column([each.support for each in solutions], several, list)
         self.coef_ = per_column([each.coef for each in solutions], several)
         self.intercept_ = per_column([each.intercept for each in solutions], several)
         self.gamma_ = per_column(gammas, several)
+        self._signed = list(map(_predicts_negative_demand, training.problems, solutions))
+
+    def _clipped(self) -> list[bool]:
+        """For each demand column, whether its orders are raised to zero."""
+        # An estimator that was pickled by nvjax 0.1 lacks the attribute, and always clipped.
+        signed = getattr(self, "_signed", [False] * len(self._solutions()))
+        return [self.clip and not each for each in signed]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "solution_")
@@ -115,10 +177,13 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         return np.isin(np.arange(self.n_features_in_), supports)
 
     def predict(self, X: Any) -> Floats:
-        """The order for each row of `X`: `(rows,)`, or `(rows, columns)` for several demands."""
-        check_is_fitted(self)
-        orders = np.asarray(self._features(X, reset=False) @ self.coef_.T + self.intercept_)
-        return np.maximum(orders, 0.0) if self.clip else orders
+        """The order for each row of `X`: `(rows,)`, or `(rows, columns)` for several demands.
+
+        Only the chosen features need be finite. A table with names may leave the others out.
+        """
+        used = np.flatnonzero(self._get_support_mask())
+        orders = self._chosen_columns(X, used) @ self.coef_[..., used].T + self.intercept_
+        return np.asarray(np.where(self._clipped(), np.maximum(orders, 0.0), orders))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Minus the mean newsvendor cost, so that higher is better; averaged over demands."""
@@ -136,8 +201,8 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         solutions = self._solutions()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         rules = [
-            format_rule(s.intercept, s.coef[s.support], [names[j] for j in s.support], self.clip)
-            for s in solutions
+            format_rule(s.intercept, s.coef[s.support], [names[j] for j in s.support], clip)
+            for s, clip in zip(solutions, self._clipped(), strict=True)
         ]
         if len(rules) == 1:
             return rules[0]
@@ -145,6 +210,14 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
 
     def __str__(self) -> str:
         return self.rule() if self.__sklearn_is_fitted__() else repr(self)
+
+
+def _predicts_negative_demand(problem: Problem, solution: Solution) -> bool:
+    """Whether raising its orders to zero would make a policy dearer on its own training rows."""
+    if problem.y.min() >= 0:
+        return False
+    orders, rest = solution.predict(problem.X), (*costs_of(problem), problem.sample_weight)
+    return mean_cost(problem.y, orders.clip(0), *rest) > mean_cost(problem.y, orders, *rest)
 
 
 def per_column(values: Sequence[Any], several: bool, stack: Any = np.array) -> Any:

@@ -14,7 +14,6 @@ from nvjax.learning.validation.penalty_search import PenaltyPlan
 from nvjax.learning.validation.size_search import allowed_sizes, choose_size, gamma_grid
 from nvjax.learning.validation.sweep import SweepPlan
 from nvjax.learning.validation.sweep_result import Sweep
-from nvjax.selection import solver_from
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.lasso import Lasso
@@ -43,7 +42,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
             paths. With a `Lasso` that has no penalty, the penalty is chosen in place of the size.
         shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
             It is on here, where the aim is held-out cost, and off in `SparseNewsvendor`.
-        clip: Whether negative orders are raised to zero, in scoring folds too.
+        clip: Whether negative orders are raised to zero; in folds too, if no demand is negative.
 
     Attributes:
         gamma_: The chosen gamma.
@@ -83,12 +82,20 @@ class SparseNewsvendorCV(LinearPolicyModel):
         self.bound = bound
         self.progress = progress
 
+    def _solver(self) -> Solver:
+        return Greedy(certify=False) if self.solver is None else super()._solver()
+
+    def _clips_folds(self, training: TrainingSet) -> bool:
+        return self.clip and all(problem.y.min() >= 0 for problem in training.problems)
+
     def _fit_size(
         self, training: TrainingSet, solver: Solver, folds: list[Split], report: Reporter
     ) -> list[_Chosen]:
         sizes = allowed_sizes(training, self.max_features, self.sizes)
         greedy = solver if isinstance(solver, Greedy) else Greedy(certify=False)
-        plan = SweepPlan(training, gamma_grid(self.gammas), max(*sizes, 1), greedy, self.clip)
+        plan = SweepPlan(
+            training, gamma_grid(self.gammas), max(*sizes, 1), greedy, self._clips_folds(training)
+        )
         sweeps, weight = plan.run(folds, report), fold_weights(training.problems[0], folds)
         chosen = [choose_size(each, sizes, weight, self.choice != "best") for each in sweeps]
         gammas = [
@@ -103,13 +110,11 @@ class SparseNewsvendorCV(LinearPolicyModel):
     ) -> Iterator[_Chosen]:
         if self.sizes is not None:
             raise ValueError("sizes does not apply to the Lasso, whose penalty is chosen instead.")
-        budget, grid = (
-            max(allowed_sizes(training, self.max_features, None)),
-            gamma_grid(self.gammas),
-        )
+        budget = max(allowed_sizes(training, self.max_features, None))
+        grid = gamma_grid(self.gammas)
         for problem in training.problems:
             column = training._replace(problems=[problem])
-            plan = PenaltyPlan(column, grid, budget, solver.refit, self.clip)
+            plan = PenaltyPlan(column, grid, budget, solver.refit, self._clips_folds(column))
             gamma, penalty = plan.run(folds, self.choice != "best", report)
             with warnings.catch_warnings():
                 # The solver raises a penalty that is too low for the budget, as in the folds.
@@ -131,7 +136,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
             raise ValueError(
                 f"choice must be 'best' or 'one_standard_error', but is {self.choice!r}."
             )
-        solver = Greedy(certify=False) if self.solver is None else solver_from(self.solver)
+        solver = self._solver()
         training, several = self._training(X, y, sample_weight)
         folds = splits(training.problems[0], self.cv, groups)
         self.penalty_: Any = solver.penalty if isinstance(solver, Lasso) else None
@@ -141,7 +146,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
             solutions, gammas, sizes, sweeps = zip(
                 *fit_each(training, solver, folds, report), strict=True
             )
-        self._keep(list(solutions), gammas, several)
+        self._keep(training, list(solutions), gammas, several)
         self.size_ = per_column(sizes, several)
         self.sweep_ = None if by_penalty else per_column(sweeps, several, list)
         if by_penalty:

@@ -24,7 +24,8 @@ class SparseNewsvendor(LinearPolicyModel):
         solver: A solver, or its name.
         always_include: Column numbers or names that must be in the support.
         shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
-        clip: Whether negative orders are raised to zero.
+        clip: Whether negative orders are raised to zero. They never are if that would raise the
+            cost on the training rows, as it does for a target that was centred.
         bound: Whether to solve the relaxation too, for a tighter `solution_.lower_bound`.
         progress: `True` for a progress bar, or a function that is called with each `Progress`.
 
@@ -79,5 +80,5 @@ class SparseNewsvendor(LinearPolicyModel):
         gammas = [gamma_for(problem, self.gamma) for problem in training.problems]
         budgets = [self.max_features] * len(gammas)
         solutions = training.fit(budgets, gammas, self.solver, self.bound, self.progress)
-        self._keep(solutions, gammas, several)
+        self._keep(training, solutions, gammas, several)
         return self

@@ -25,7 +25,9 @@ def splits(problem: Problem, cv: Any, groups: Any) -> list[Split]:
 
     numbers, weight = np.arange(problem.n_rows), weights_of(problem)
     splitter = check_cv(cv)
-    if groups is not None and not splitter.get_metadata_routing().consumes("split", ["groups"]):
+    # Only scikit-learn's own splitters are sure to declare whether they use groups.
+    declared = groups is not None and type(splitter).__module__.startswith("sklearn.")
+    if declared and not splitter.get_metadata_routing().consumes("split", ["groups"]):
         raise ValueError(
             "groups would be ignored by this cv. Pass a splitter that uses them, such as "
             "sklearn.model_selection.GroupKFold."
