@@ -1,6 +1,7 @@
 import os
 import sys
 from functools import partial
+from importlib import metadata
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,27 @@ def test_a_cluster_gives_the_same_policy_when_a_worker_stops_midway(fit, chain, 
     options = {"scheduler": cluster.scheduler_address, "progress": stop_one}
     assert fit(chain, by=["store", "product"], **options) == policy
     assert len(cluster.scheduler.workers) == 1
+
+
+@pytest.mark.parametrize(("found", "message"), [(None, "no nvjax"), ("0.0.1", "nvjax 0.0.1")])
+def test_a_worker_without_this_nvjax_is_named(fit, chain, cluster, monkeypatch, found, message):
+    def on_the_worker(name, real=metadata.version):
+        if name == "nvjax" and found is None:
+            raise metadata.PackageNotFoundError(name)
+        return found if name == "nvjax" else real(name)
+
+    monkeypatch.setattr(metadata, "version", on_the_worker)
+    with pytest.raises(TableError, match=f"worker at tcp://127.0.0.1.* it has {message}; install"):
+        fit(chain, by="store", scheduler=cluster.scheduler_address)
+
+
+def test_worker_processes_reserve_no_share_of_a_gpu(monkeypatch):
+    monkeypatch.delenv(name := "XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    assert dict(workers.run_all([partial(os.getenv, name)] * 2, 2, None)) == {
+        0: "false",
+        1: "false",
+    }
+    assert name not in os.environ
 
 
 def test_a_scheduler_without_workers_is_named(fit, chain, cluster, monkeypatch):

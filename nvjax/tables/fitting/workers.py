@@ -1,10 +1,13 @@
 """Running independent jobs in this process, in several, or on a Dask cluster."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import version
 from typing import Any, TypeVar
 
+from nvjax.core.runtime.devices import on_cpu
 from nvjax.tables.errors import TableError, quote
 
 T = TypeVar("T")
@@ -37,6 +40,12 @@ def _attempt(job: Callable[[], T], number: int) -> tuple[int, T | FailedJob]:
         return number, FailedJob(str(error) if expected else f"{type(error).__name__}: {error}")
 
 
+def _in_worker(job: Callable[[], T], number: int) -> tuple[int, T | FailedJob]:
+    # By default, the first process to use a GPU reserves three quarters of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return _attempt(job, number)
+
+
 def _in_processes(jobs: Sequence[Callable[[], T]], processes: int) -> Results[T]:
     from joblib import Parallel, delayed
     from joblib.externals.loky.process_executor import TerminatedWorkerError
@@ -44,7 +53,7 @@ def _in_processes(jobs: Sequence[Callable[[], T]], processes: int) -> Results[T]
     pool = partial(Parallel, processes, batch_size=1, max_nbytes=None, backend="loky")
     waiting = dict(enumerate(jobs))
     while waiting:
-        calls = [delayed(_attempt)(job, number) for number, job in waiting.items()]
+        calls = [delayed(_in_worker)(job, number) for number, job in waiting.items()]
         try:
             for number, result in pool(return_as="generator_unordered")(calls):
                 del waiting[number]
@@ -53,7 +62,7 @@ def _in_processes(jobs: Sequence[Callable[[], T]], processes: int) -> Results[T]
             # One of the jobs in hand killed the pool. Run alone, only that one does so again.
             for number in list(waiting)[:processes]:
                 try:
-                    yield pool()([delayed(_attempt)(waiting.pop(number), number)])[0]
+                    yield pool()([delayed(_in_worker)(waiting.pop(number), number)])[0]
                 except TerminatedWorkerError:
                     yield number, FailedJob("its process died, perhaps for lack of memory")
 
@@ -73,8 +82,31 @@ def _connect(address: str) -> Any:
         ) from error
 
 
+def _checking_runner(wanted: str) -> Callable[[bytes], Any]:
+    """A function that runs a pickled job, if the worker has the `wanted` version of nvjax.
+
+    Dask hangs on a task that it cannot unpickle. This function is sent by value and names nothing
+    of nvjax, so any scheduler or worker can load it, even one that joins later.
+    """
+
+    def run(job: bytes) -> Any:
+        import pickle
+        from importlib import metadata
+
+        try:
+            found = f"nvjax {metadata.version('nvjax')}"
+        except metadata.PackageNotFoundError:
+            found = "no nvjax"
+        if found != f"nvjax {wanted}":
+            raise RuntimeError(f"it has {found}; install nvjax {wanted} there, as on this machine")
+        return pickle.loads(job)()
+
+    return run
+
+
 def _on_cluster(jobs: Sequence[Callable[[], T]], address: str) -> Results[T]:
     with _connect(address) as client:
+        import cloudpickle
         from distributed import CancelledError, KilledWorker, as_completed
 
         try:
@@ -83,12 +115,14 @@ def _on_cluster(jobs: Sequence[Callable[[], T]], address: str) -> Results[T]:
             raise TableError(
                 f"the scheduler has no workers; start some with `dask worker {address}`"
             ) from error
+        run = _checking_runner(version("nvjax"))
+        for worker, answer in client.run(run, cloudpickle.dumps(int), on_error="return").items():
+            if isinstance(answer, Exception):
+                raise TableError(f"the Dask worker at {worker} cannot be used: {answer}")
         # A job carries its rows, so the scheduler can send it again when a worker is lost.
         # Scattered rows would be lost with the worker.
-        numbers = {
-            client.submit(_attempt, job, number, pure=False): number
-            for number, job in enumerate(jobs)
-        }
+        packed = (cloudpickle.dumps(partial(_in_worker, job, n)) for n, job in enumerate(jobs))
+        numbers = {client.submit(run, job, pure=False): n for n, job in enumerate(packed)}
         completed: Any = as_completed
         for future in completed(list(numbers), loop=client.loop):
             number = numbers.pop(future)
@@ -116,11 +150,10 @@ def run_all(
     if scheduler is not None:
         return _on_cluster(jobs, scheduler)
     if processes is None:
-        import jax
         from joblib import cpu_count
 
-        # The first process to use an accelerator takes most of its memory.
-        cores = cpu_count() if jax.default_backend() == "cpu" else 1
+        # Processes that share an accelerator would only wait for each other.
+        cores = cpu_count() if on_cpu() else 1
         processes = min(cores, MOST_PROCESSES, len(jobs) // JOBS_A_PROCESS)
     if min(processes, len(jobs)) > 1:
         return _in_processes(jobs, min(processes, len(jobs)))
