@@ -7,7 +7,11 @@ BENCH_VENV := .venv-bench
 # Without bytecode, every process that a target starts would parse JAX and scikit-learn again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test layers docs bench
+# Compiling takes most of the tests' time, so their processes share what one run has compiled.
+SHARE_COMPILED_CODE := JAX_COMPILATION_CACHE_DIR='$(CURDIR)/build/compiled' \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2
+
+.PHONY: demo test layers docs bench proofs versions lowest-versions newest-versions
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
@@ -16,7 +20,8 @@ test: layers docs
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --quiet
+	rm -rf build/compiled
+	$(SHARE_COMPILED_CODE) $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --quiet
 
 # import-linter reads a copy that is laid out as it is installed, with exact inside nvjax.
 layers: $(VENV)/has-tests
@@ -30,6 +35,24 @@ docs: $(VENV)/has-tests
 # SUITES="selection proofs" runs only those.
 bench: $(BENCH_VENV)/has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks $(SUITES)
+
+# The long form of the test that no bound and no proof is false.
+PROBLEMS ?= 10000
+proofs: $(VENV)/has-tests
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.proofs.claims $(PROBLEMS)
+
+# The demo and a few solves, on the lowest and the newest versions that pyproject.toml allows.
+# The newest need a recent Python: make versions NEWEST_PYTHON=python3.13
+NEWEST_PYTHON ?= $(PYTHON)
+versions: lowest-versions newest-versions
+
+lowest-versions: CHOICE = --resolution lowest-direct
+newest-versions: PYTHON := $(NEWEST_PYTHON)
+lowest-versions newest-versions: $(VENV)/has-library
+	$(VENV)/bin/uv venv --quiet --clear --python $(PYTHON) .venv-$@
+	$(VENV)/bin/uv pip install --quiet --python .venv-$@ $(CHOICE) \
+		--only-binary :all: --no-binary nvjax --editable '.[gurobi,dask]'
+	.venv-$@/bin/python -I tests/installation.py
 
 $(VENV)/has-library: PACKAGE = .
 $(VENV)/has-tests: PACKAGE = .[test,docs]
