@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import EMPTY, Design, Rows, to_slots
 from nvjax.core.fit.basis import Columns, rotating_if_needed
-from nvjax.core.fit.checked import checked_fit, stable_fit
+from nvjax.core.fit.checked import EXACT, checked_fit, stable_fit
 from nvjax.core.fit.interior_point import COLD, Fit
 from nvjax.core.fit.near_rows import Merged, worth_merging
 from nvjax.core.losses import critical_quantile
@@ -22,8 +22,6 @@ from nvjax.core.runtime.precision import array_module
 LIST_LENGTH = 64
 # Objectives within this share of each other are tied. It is a hundred times the solver's error.
 TIE = 1e-9
-# An objective near zero has no relative accuracy, so this many times its rounding error is a tie.
-EXACT_TIE = 200.0
 # A candidate is abandoned when its dual estimate passes the incumbent by this share.
 ABANDON = 1e-7
 # The key of a candidate that loses every tie.
@@ -80,11 +78,20 @@ class SolveOptions(NamedTuple):
 def unfitted(rows: int, slots: int) -> Incumbent:
     """An incumbent that any candidate beats, whose policy orders the mean demand."""
     zero: Any = np.int32(0)
-    parts: list[Any] = [np.zeros(slots + 1), np.zeros(rows), np.zeros(rows), np.float64(np.inf)]
-    parts += [np.True_, zero, np.float64(0)]
-    fields: list[Any] = [np.full(slots, EMPTY, np.int32), Fit(*parts), zero, zero, zero]
-    fields += [np.True_, np.float64(0)]
-    return Incumbent(*fields)
+    empty: Any = np.full(slots, EMPTY, np.int32)
+    fit: dict[str, Any] = {
+        "coef": np.zeros(slots + 1),
+        "residual": np.zeros(rows),
+        "dual": np.zeros(rows),
+        "objective": np.float64(np.inf),
+        "converged": np.True_,
+        "iterations": zero,
+        "lower_bound": np.float64(0),
+    }
+    counts = {"key": zero, "solves": zero, "iterations": zero}
+    return Incumbent(
+        empty, Fit(**fit), **counts, reliable=fit["converged"], lower_bound=fit["lower_bound"]
+    )
 
 
 def featureless(rows: Rows, slots: int) -> Incumbent:
@@ -111,7 +118,7 @@ def listed(slots: Any, keys: Any = None) -> Candidates:
 
 def tie_margin(design: Design, objective: Float[Array, ""]) -> Float[Array, ""]:
     """How far another objective may lie from `objective` and still be tied with it."""
-    return TIE * objective + EXACT_TIE * design.rows.roundoff()
+    return TIE * objective + EXACT * design.rows.roundoff()
 
 
 @rotating_if_needed(lambda found: found.reliable)

@@ -31,7 +31,8 @@ ROUNDED_GAP = {8: 1e-3, 4: 1e-2}
 # That change can be small by chance. So its worst case, which is far above the usual, must also be
 # within this many times that share.
 WORST_CASE = 20.0
-# An exact fit has no relative gap. It has converged within this many times its rounding error.
+# An objective near zero has no relative accuracy. Within this many times its rounding error, a fit
+# has converged, and two fits are tied.
 EXACT = 200.0
 # A Gram matrix that is wrong by a quarter changes a norm by less than this factor.
 NORM_MARGIN = 1.2

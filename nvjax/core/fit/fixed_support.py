@@ -110,7 +110,8 @@ def smooth_columns(
 ) -> Fit:
     """The best policy under the smoothed loss. Its intercept belongs to the data as given."""
     A, centred = _centred(columns, rows)
-    floor = _columns(*stop_gradient((columns, rows.weight))).floor
+    terms, given, weight = stop_gradient((A, columns, rows.weight))
+    floor = Columns.of(terms, jnp.pad(dot(weight, given), (1, 0)), weight).floor
     penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
     fit = smoothed_fit(A, floor, penalties, centred, bandwidth)
     varies = jnp.any((A[1:] != 0) & (rows.weight[None, :] > 0), axis=1)
@@ -146,10 +147,10 @@ def _extension(X: Array, s: Array, ridge: Array, rows: Rows) -> Array:
     slopes = selection_slopes(*stop_gradient((A, s, ridge, centred)), fit)
     scaled = A * jnp.pad(root, (1, 0), constant_values=1)[:, None]
     expression = lagrangian(scaled, ridge, centred, fit) + dot(slopes, s)
-    return _checked(fit._replace(objective=with_derivative(fit.objective, expression)))
+    return _objective_or_nan(fit._replace(objective=with_derivative(fit.objective, expression)))
 
 
-def _checked(fit: Fit) -> Array:
+def _objective_or_nan(fit: Fit) -> Array:
     """The objective. A jit cannot raise, so a failure makes it and its derivatives NaN."""
     return fit.objective * jnp.where(fit.converged, 1.0, jnp.nan)
 
@@ -197,7 +198,7 @@ def traced_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[S
     stats = {"iterations": fit.iterations, "converged": fit.converged}
     zero = jnp.zeros((), X.dtype)
     solution = Solution(
-        jnp.sort(support), coef, fit.coef[0], _checked(fit), zero, "feasible", stats
+        jnp.sort(support), coef, fit.coef[0], _objective_or_nan(fit), zero, "feasible", stats
     )
     return solution, fit.lower_bound
 

@@ -116,6 +116,7 @@ def _on_cluster(jobs: Sequence[Callable[[], T]], address: str) -> Results[T]:
                 f"the scheduler has no workers; start some with `dask worker {address}`"
             ) from error
         run = _checking_runner(version("nvjax"))
+        # Calling `int` does nothing, so this job only runs the check on each worker.
         for worker, answer in client.run(run, cloudpickle.dumps(int), on_error="return").items():
             if isinstance(answer, Exception):
                 raise TableError(f"the Dask worker at {worker} cannot be used: {answer}")
