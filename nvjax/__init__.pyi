@@ -27,6 +27,8 @@ from .learning.metrics import non_discovery_proportion as non_discovery_proporti
 from .learning.metrics import relative_cost as relative_cost
 from .learning.metrics import service_level as service_level
 from .learning.validation.choice import Setting as Setting
+from .learning.validation.stability import plot_selection_frequency as plot_selection_frequency
+from .learning.validation.stability import selection_frequency as selection_frequency
 from .learning.validation.sweep import sweep as sweep
 from .learning.validation.sweep_result import Sweep as Sweep
 from .selection import solve as solve

@@ -5,8 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
+from nvjax.core.checks import checked_budget, positive_number, support_indices
+from nvjax.core.design import EMPTY
+from nvjax.core.fit.traced import in_traced_dtype
 from nvjax.core.problem import Problem
-from nvjax.core.runtime.precision import in_float64
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.precision import in_float64, is_traced
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
 from nvjax.exact import BigM, BranchAndBound, Perspective  # type: ignore[import-not-found]
@@ -17,7 +24,8 @@ from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.relaxation.api import relax_task
 from nvjax.solvers.relaxed_greedy import RelaxedGreedy
 from nvjax.solvers.rounding import Rounding
-from nvjax.solvers.task import make_task, sharing, with_relaxation
+from nvjax.solvers.task import Task, make_task, sharing, with_bound, with_relaxation
+from nvjax.solvers.traced_task import TracedTask
 
 _HEURISTICS = (Greedy, LocalSearch, Rounding, RelaxedGreedy, Lasso)
 SOLVERS: dict[str, Callable[[], Solver]] = {
@@ -37,6 +45,23 @@ def solver_from(solver: Solver | str) -> Solver:
     return SOLVERS[solver]()
 
 
+def _finished(task: Task, solution: Solution, bound: bool, bandwidth: Any) -> Solution:
+    """`solution` with the relaxation's bound and with the smoothed fit, if they are wanted."""
+    if bound and "relaxation" not in solution.stats:
+        if isinstance(task, TracedTask) or solution.status != "optimal":
+            solution = with_relaxation(solution, relax_task(task))
+        else:  # Solutions can be stacked only if their stats have the same keys.
+            solution = replace(solution, stats=solution.stats | {"relaxation": np.nan})
+    if bandwidth is None:
+        return solution
+    smooth = task.refit(solution.support, bandwidth)[0]
+    converged = smooth.stats["converged"] & solution.stats.get("converged", True)
+    smooth = replace(smooth, stats=solution.stats | {"converged": converged}, path=solution.path)
+    if isinstance(solution.status, str) and solution.status == "time_limit":
+        smooth = replace(smooth, status="time_limit")
+    return with_bound(smooth, solution.lower_bound)
+
+
 @in_float64
 def solve_each(
     problems: Sequence[Problem],
@@ -45,18 +70,52 @@ def solve_each(
     always_include: Any,
     bound: bool,
     progress: bool | Reporter,
+    start: Any = None,
+    bandwidth: Any = None,
 ) -> list[Solution]:
     """`solve` for problems that share their features and weights, as a batch where possible."""
     method, started = solver_from(solver), time.perf_counter()
     with reporter(progress) as report:
         pairs = zip(problems, budgets, strict=True)
-        tasks = sharing([make_task(*pair, always_include, report) for pair in pairs])
-        solutions = method.run_each(tasks)
-        for number, (task, solution) in enumerate(zip(tasks, solutions, strict=True)):
-            if bound and solution.status != "optimal" and "relaxation" not in solution.stats:
-                solutions[number] = with_relaxation(solution, relax_task(task))
+        tasks = sharing([make_task(*pair, always_include, report, start) for pair in pairs])
+        found = zip(tasks, method.run_each(tasks), strict=True)
+        solutions = [_finished(task, solution, bound, bandwidth) for task, solution in found]
     stats = {"solver": method.name, "seconds": time.perf_counter() - started}
-    return [replace(solution, stats=stats | solution.stats) for solution in solutions]
+    sizes = [min(task.max_features, task.problem.n_features) for task in tasks]
+    return [
+        replace(solution, stats=stats | solution.stats, _padded_size=size)
+        for solution, size in zip(solutions, sizes, strict=True)
+    ]
+
+
+@kernel("method", "max_features", "forced", "bound")
+def _traced_solve(
+    problem: Problem,
+    start: Any,
+    bandwidth: Any,
+    method: Solver,
+    max_features: int,
+    forced: tuple[int, ...],
+    bound: bool,
+) -> Solution:
+    task = TracedTask(problem, max_features, np.array(forced, np.intp), start=start)
+    solution = _finished(task, method.run(task), bound, bandwidth)
+    # A solver may have fewer slots than the budget, or one spare if the budget is 0.
+    support = solution.support if max_features else solution.support[:0]
+    support = jnp.pad(support, (0, max(max_features - len(support), 0)), constant_values=EMPTY)
+    return replace(solution, support=support, stats=solution.stats | {"solver": method.name})
+
+
+def require_traceable(method: Solver) -> None:
+    """Refuse a solver that cannot run under a transformation."""
+    if not method.traceable:
+        names = ", ".join(solver.__name__ for solver in _HEURISTICS if solver.traceable)
+        raise TypeError(
+            f"{type(method).__name__} cannot be traced by jit, vmap or grad. Use one of {names}; "
+            "or select outside the transformation, and call fit_support inside it."
+        )
+    if is_traced(method):
+        raise TypeError("A solver's settings cannot be traced. Make the solver a static argument.")
 
 
 def solve(
@@ -67,24 +126,35 @@ def solve(
     always_include: Any = (),
     bound: bool = False,
     progress: bool | Reporter = False,
+    start: Any = None,
+    bandwidth: Any = None,
 ) -> Solution:
     """Find a policy that uses at most `max_features` features.
 
-    It works in float64 whatever JAX's configuration, and returns NumPy arrays. Ctrl-C stops it
-    between two steps.
+    Called eagerly, it works in float64 whatever JAX's configuration, and returns NumPy arrays.
+    Ctrl-C stops it between two steps.
+
+    With `Greedy`, `LocalSearch`, `Rounding` or `RelaxedGreedy` it also works under `jit`, `vmap`,
+    `scan`, `shard_map` and `grad`, in the traced dtype. `support` then has `max_features` entries
+    and is padded with -1, and impossible input gives NaN. A derivative holds the support fixed, and
+    is that of `fit_support` on it.
 
     Args:
         problem: The data and costs.
-        max_features: The budget. The intercept does not count.
+        max_features: The budget. The intercept does not count. It cannot be traced.
         solver: A solver, or its name for the default settings.
         always_include: Column numbers that must be in the support. They count toward the budget.
         bound: Whether to solve the relaxation too, and attach its lower bound. Without it, a
             heuristic has only the weak bound that its own multipliers prove.
         progress: `True` for a progress bar on standard error, or a function that is called with a
-            `Progress` after each step.
+            `Progress` after each step. A traced solve has none.
+        start: A support to begin the search from, such as an earlier solution's. It may be traced.
+        bandwidth: If given, the policy on the chosen features is the smoothed fit of `fit_support`,
+            whose derivatives are better to descend along.
 
     Raises:
         ValueError: If an argument is invalid.
+        TypeError: If something is traced that cannot be.
         MemoryError: If the work would pass the memory limit.
 
     Examples:
@@ -93,4 +163,26 @@ def solve(
         >>> nvjax.solve(problem, max_features=3).support
         array([0, 1, 2])
     """
-    return solve_each([problem], [max_features], solver, always_include, bound, progress)[0]
+    method = solver_from(solver)
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an nvjax.Problem, not {type(problem).__name__}.")
+    max_features, forced = checked_budget(problem.n_features, max_features, always_include)
+    if start is not None:
+        if not method.takes_start:
+            raise ValueError(f"{type(method).__name__} cannot use a warm start. Leave start out.")
+        start = support_indices("start", start, problem.n_features)
+    if bandwidth is not None:
+        bandwidth = positive_number("bandwidth", bandwidth)
+    if not is_traced((problem, start, bandwidth, method)):
+        return solve_each(
+            [problem], [max_features], method, forced, bound, progress, start, bandwidth
+        )[0]
+    require_traceable(method)
+    if progress:
+        raise TypeError("A traced solve never returns to the host, so it cannot report progress.")
+    problem = in_traced_dtype(problem, bandwidth)
+    if bandwidth is not None:
+        bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
+    return _traced_solve(
+        problem, start, bandwidth, method, max_features, tuple(forced.tolist()), bound
+    )

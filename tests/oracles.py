@@ -1,8 +1,10 @@
 """Independent reference values, from cvxpy, HiGHS and enumeration, and problems to try them on."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import cvxpy as cp
+import jax
 import numpy as np
 import scipy.sparse
 from scipy.optimize import linprog
@@ -97,6 +99,17 @@ def random_problem(seed, kind=None, gamma=None, features=10):
     gamma = 10 ** rng.uniform(-1, 4) if gamma is None else gamma
     weight = rng.integers(1, 4, rows) if rng.random() < 0.3 else None
     return nvjax.Problem(X, y, shortage, holding, gamma, weight)
+
+
+def with_64_rows(problem):
+    """The same problem, filled up with rows of weight zero, so that it stacks with others."""
+    spare = (0, 64 - problem.n_rows)
+    X, y = np.pad(problem.X, (spare, (0, 0))), np.pad(problem.y, spare)
+    return replace(problem, X=X, y=y, sample_weight=np.pad(weights(problem), spare))
+
+
+def stack(trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def remark_3():

@@ -2,10 +2,9 @@
 
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Int
 
 from nvjax.core.bounds import Region, certificate
 from nvjax.core.design import Design, bucket
@@ -19,7 +18,8 @@ from nvjax.solvers.relaxation.api import MAX_ITERATIONS
 from nvjax.solvers.relaxation.conic_solver import relax_region
 from nvjax.solvers.task import Task
 
-from .nodes import FREE, IN, OUT, Assessment, States, free_slots_in
+from .iterates import IterateStore
+from .nodes import FREE, IN, OUT, SATURATED, Assessment, States, free_slots_in
 from .splitting import prepare_splitting, split
 
 # Iterations of the splitting in one visit to a small batch and to a large one. In a large tree most
@@ -34,16 +34,14 @@ NODE_TOLERANCE, FINEST_TOLERANCE = 0.3, 1e-7
 
 
 class Bounder(Protocol):
-    """Bounds a batch of nodes, whose size is one of `batches`. `first` is the root's warm start."""
+    """Bounds a batch of nodes, whose size is one of `batches`. The root resumes from iterate 0."""
 
     name: str
     batches: tuple[int, int]
     most_visits: int
-    first: Float[Any, " numbers"]
+    store: IterateStore
 
-    def __call__(
-        self, states: States, warm: Float[Any, "nodes numbers"], cutoff: float
-    ) -> Assessment:
+    def __call__(self, states: States, warm: Int[Any, " nodes"], cutoff: float) -> Assessment:
         """Assess the nodes. Work on one may stop once its bound passes `cutoff`."""
 
 
@@ -57,8 +55,7 @@ def narrowed(task: Task) -> Design:
     width = min(len(design.ridge), bucket(features, 32 if features <= 64 else 8))
     if width == len(design.ridge):
         return design
-    narrow: Design = jax.device_put(jax.device_get(design).of_features(slice(width)))
-    return narrow
+    return design.of_features(slice(width))
 
 
 class BySplitting:
@@ -72,7 +69,7 @@ class BySplitting:
     ) -> None:
         self.design, self.budget = design, task.budget
         self.splitting, first = prepare_splitting(design, start.slots, start.fit)
-        self.first = np.asarray(first)
+        self.store = IterateStore(first)
         small, large = CPU_BATCHES if on_cpu() else ACCELERATOR_BATCHES
         large = choose_batching(NODE_VECTORS * len(first), None, large, large).size
         self.batches = (batch_size, batch_size) if batch_size else (min(small, large), large)
@@ -82,7 +79,9 @@ class BySplitting:
         size, steps = self.batches[large], ITERATIONS[large]
         states, warm = states[padded_positions(count, size)], warm[padded_positions(count, size)]
         free_slots = free_slots_in(states, self.budget)
-        return _first(split(self.design, self.splitting, states, free_slots, warm, steps), count)
+        resumed = self.store.rows[warm]
+        found, iterates = split(self.design, self.splitting, states, free_slots, resumed, steps)
+        return _first(found._replace(warm=self.store.add(iterates)), count)
 
 
 @kernel("ridged", "batching")
@@ -96,21 +95,23 @@ def _interior(
     batching: Batching,
 ) -> Assessment:
     spread = jnp.sqrt(design.variance)
-    nothing = jnp.zeros(0, jnp.float32)
+    nothing = jnp.zeros((), int)
 
     def relaxed(state: Array, free_slots: Array) -> Assessment:
         region = Region(state == IN, state == FREE, free_slots)
         found = relax_region(design, region, tol, MAX_ITERATIONS, cutoff)
         linear, gain = certificate(design, found.dual[None])
         effect = jnp.abs(found.coef) * spread
-        return Assessment(linear[0], gain[0], found.lower_bound, effect, found.s, nothing)
+        return Assessment(
+            linear[0], gain[0], found.lower_bound, effect, found.s > SATURATED, nothing
+        )
 
     def superset(state: Array, _: Array) -> Assessment:
         """Without a ridge the relaxation is the fit on every feature that is not barred."""
         part = design.columns.T * (state != OUT)[None, :]
         fit = fit_columns(part, design.ridge[0], design.rows, design.mean * (state != OUT))
         bound, zero = fit.lower_bound, jnp.zeros_like(spread)
-        return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero, nothing)
+        return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero > 0, nothing)
 
     result: Assessment = batching.vmap(relaxed if ridged else superset, states, free_slots)
     return result
@@ -128,7 +129,8 @@ class ByInteriorPoint:
         self.tol = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
         numbers = fit_numbers(*design.shape)
         self.batching = choose_batching(numbers, batch_size, ACCELERATOR_BATCHES[0])
-        self.batches, self.first = (self.batching.size, self.batching.size), np.zeros(0, np.float32)
+        self.batches = self.batching.size, self.batching.size
+        self.store = IterateStore(np.zeros(0, np.float32))
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
         batch = states[padded_positions(len(states), self.batching.size)]

@@ -15,6 +15,8 @@ from nvjax.core.bounds import Region
 
 # What a node says of each feature.
 OUT, FREE, IN = 0, 1, 2
+# A share this high means that taking the feature would leave the relaxation as it is.
+SATURATED = 0.999
 
 States = Int[Any, "nodes features"]
 
@@ -26,16 +28,16 @@ class Assessment(NamedTuple):
         linear: With `gain`, a valid bound, however little work was done.
         estimate: A guess at each relaxation's optimum. It proves nothing.
         effect: How much each feature moves the relaxation's orders.
-        share: How far the relaxation selects each feature.
-        warm: Where to resume, for the node or for its children.
+        saturated: Whether the relaxation selects each feature fully.
+        warm: The stored iterate to resume from, for the node or for its children.
     """
 
     linear: Float[Any, " nodes"]
     gain: Float[Any, "nodes features"]
     estimate: Float[Any, " nodes"]
     effect: Float[Any, "nodes features"]
-    share: Float[Any, "nodes features"]
-    warm: Float[Any, "nodes numbers"]
+    saturated: Bool[Any, "nodes features"]
+    warm: Int[Any, " nodes"]
 
 
 def free_slots_in(states: States, budget: int) -> Int[Any, " nodes"]:

@@ -3,13 +3,13 @@
 import time
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from nvjax.core.design import padded
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.solvers.local_search import LocalSearch
-from nvjax.solvers.steps.growth import certified_step
+from nvjax.solvers.steps.growth import GrowthRule, add_feature
 from nvjax.solvers.task import Task
 
 from .bounders import Bounder
@@ -36,8 +36,6 @@ HEURISTIC_SHARE = 0.1
 QUICK_PROOF = 32
 # A local search starts from a rounded relaxation that is within this share of the gap of the best.
 PROMISING = 0.5
-# A share this high means that taking the feature would leave the relaxation as it is.
-SATURATED = 0.999
 # With this many features for each slot, screening a node's last choice costs less than splitting.
 FEATURES_PER_SLOT = 4
 
@@ -54,8 +52,8 @@ class TreeSearch:
     ) -> None:
         self.task, self.gap, self.bounder, self.batching = task, gap, bounder, task.batching()
         self.best, self.objective = start, float(start.fit.objective)
-        self.frontier, self.unresolved = Frontier(), np.inf
-        self.frontier.push(root, np.arange(1))
+        self.frontier, self.unresolved = Frontier(bounder.store), np.inf
+        self.frontier.push(root)
         self.lower_bound = float(root.bound[0])
         self.nodes = 0
         self._tried: set[bytes] = set()
@@ -83,9 +81,10 @@ class TreeSearch:
         policy = self.task.fit(np.flatnonzero(state == IN), self.batching, check=single)
         if not single:
             design = self.task.design
-            free = np.pad(state != OUT, (0, len(design.usable) - len(state)))
-            design = design._replace(usable=jax.device_put(free & np.asarray(design.usable)))
-            policy = certified_step(design, policy, 1, self.batching, self.cutoff)
+            free = padded(state != OUT, len(design.usable))
+            design = design._replace(usable=free & design.usable)
+            rule = GrowthRule(1, certify=True, prove=True, batching=self.batching)
+            policy = add_feature(design, policy, rule, ceiling=self.cutoff)
         self._offer(policy)
         if (bound := max(bound, float(policy.lower_bound))) < self.cutoff:
             self.unresolved = min(self.unresolved, bound)
@@ -100,7 +99,7 @@ class TreeSearch:
             support = np.append(forced, chosen)
             near = PROMISING * (self.objective - self.lower_bound)
             if self._offer(self.task.fit(support, self.batching)) < self.objective + near:
-                self._offer(LocalSearch().improve(self.task, support))
+                self._offer(LocalSearch(restarts=0).improve(self.task, support))
         self._heuristic_seconds += time.perf_counter() - began
 
     def _split(self, nodes: Nodes, found: Assessment) -> None:
@@ -109,7 +108,7 @@ class TreeSearch:
         free = states == FREE
         # While the frontier is short, deeper splits fill the next batch.
         spare = (self.bounder.batches[0] - len(self.frontier)) // len(states) - 1
-        depth = np.maximum(np.count_nonzero(free & (found.share > SATURATED), axis=1) + 1, spare)
+        depth = np.maximum(np.count_nonzero(free & found.saturated, axis=1) + 1, spare)
         depth = np.minimum(depth, np.maximum(free_slots_in(states, budget) - 1, 1))
         young, parent = children(states, found.effect, depth)
         young = settled(young, budget)
@@ -117,7 +116,7 @@ class TreeSearch:
         bound = np.fmax(own, nodes.bound[parent])
         keep = bound < self.cutoff
         visits = np.zeros(len(young), int)
-        self.frontier.push(Nodes(bound[keep], young[keep], found.warm, visits[keep]), parent[keep])
+        self.frontier.push(_part(Nodes(bound, young, found.warm[parent], visits), keep))
 
     def _assess(self, nodes: Nodes) -> None:
         budget, cutoff = self.task.budget, self.cutoff
@@ -136,7 +135,7 @@ class TreeSearch:
         last &= ~again
         visits = np.where(last, self.bounder.most_visits, nodes.visits)
         waiting = _part(nodes._replace(visits=visits), again | last)
-        self.frontier.push(waiting, np.arange(len(waiting.bound)))
+        self.frontier.push(waiting)
         if (wide := alive & ~again & ~last).any():
             self._split(_part(nodes, wide), _part(found, wide))
             due = self._heuristic_seconds < HEURISTIC_SHARE * (time.perf_counter() - self._began)

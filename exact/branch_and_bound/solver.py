@@ -9,13 +9,14 @@ import numpy as np
 
 from nvjax.core.bounds import dual_bound
 from nvjax.core.checks import optional_count, stopping_rules
+from nvjax.core.design import to_support
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_memory
 from nvjax.core.runtime.progress import Progress, no_report
 from nvjax.core.solution import ConvergenceWarning, Solution, rounding_cost
 from nvjax.solvers.base import Solver
-from nvjax.solvers.local_search import LocalSearch, without_idle
+from nvjax.solvers.local_search import LocalSearch, tidy_solution
 from nvjax.solvers.task import PROVEN_GAP, Task, with_bound
 
 from .bounders import Bounder, ByInteriorPoint, BySplitting, narrowed
@@ -52,6 +53,7 @@ class BranchAndBound(Solver):
     """
 
     name: ClassVar[str] = "branch_and_bound"
+    takes_start: ClassVar[bool] = True
     time_limit: float | None = None
     gap: float = 1e-4
     batch_size: int | None = None
@@ -70,7 +72,7 @@ class BranchAndBound(Solver):
         bounder: Bounder
         if np.isfinite(task.problem.gamma):
             bounder = BySplitting(task, design, start, self.batch_size)
-            warm = bounder.first[None]
+            warm = np.zeros(1, int)
             for _ in range(ROOT_VISITS):
                 found = bounder(states, warm, objective)
                 own, warm = bounds_of(states, task.budget, found.linear, found.gain), found.warm
@@ -79,7 +81,7 @@ class BranchAndBound(Solver):
                 if estimate - bound[0] <= allowed or time.perf_counter() > deadline:
                     return TreeSearch(task, start, gap, bounder, Nodes(bound, states, warm, visits))
         bounder = ByInteriorPoint(task, design, gap, self.batch_size)
-        root = Nodes(bound, states, bounder.first[None], visits)
+        root = Nodes(bound, states, np.zeros(1, int), visits)
         return TreeSearch(task, start, gap, bounder, root)
 
     def _continue(self, task: Task, search: TreeSearch, deadline: float, spare_bytes: float) -> str:
@@ -106,7 +108,7 @@ class BranchAndBound(Solver):
         quiet = replace(task, report=no_report, features_of=task)
         start, search, stopped = None, None, "finished"
         try:
-            start = LocalSearch().improve(quiet, task.forced)
+            start = LocalSearch().improve(quiet, to_support(task.first_slots))
             if start.fit.objective > rounding_cost(task.problem):
                 stopped = "time_limit"
                 if time.perf_counter() < deadline:
@@ -123,9 +125,9 @@ class BranchAndBound(Solver):
         self, task: Task, start: Incumbent, search: TreeSearch | None, stopped: str
     ) -> Solution:
         stats: dict[str, Any] = {"stopped": stopped, "nodes": search.nodes if search else 0}
-        solution = without_idle(task, task.solution(search.best if search else start))
+        solution = tidy_solution(task, search.best if search else start)
+        stats["bounds"] = search.bounder.name if search else "none"
         if search is not None:
-            stats["bounds"] = search.bounder.name
             solution = with_bound(solution, search.lower_bound, max(self.gap, PROVEN_GAP))
         if stopped == "finished" and solution.status != "optimal":
             warnings.warn(NO_PROOF.format(gap=solution.gap), ConvergenceWarning, stacklevel=2)

@@ -17,12 +17,11 @@ from jaxtyping import Array, Float, Int
 from nvjax.core.bounds import certificate
 from nvjax.core.design import Design
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.linear_algebra import inverse_factor
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot
-from nvjax.solvers.steps.ranking import MODEL_JITTER
+from nvjax.solvers.steps.ranking import model_root
 
-from .nodes import FREE, IN, Assessment
+from .nodes import FREE, IN, SATURATED, Assessment
 
 # A row's step is `(b + h) ROW_STEP / (|r| + NEAR mean|r|)`, with `r` the start's residuals. Rows
 # far from zero residual keep their multipliers in every good policy, and so get small steps.
@@ -80,7 +79,7 @@ def prepare_splitting(
     scale = column_step**-0.5
     B *= jnp.where(design.usable, scale, 0.0)[None, :]
     gram = dot(B, B.T) if B.shape[1] > B.shape[0] else dot(B.T, B)
-    factor = inverse_factor(gram + jnp.eye(len(gram)), MODEL_JITTER)
+    factor = model_root(gram + jnp.eye(len(gram)))
     parts = [B, B.T, dot(factor.T, factor), unit, root * y, -h * root / step, b * root / step]
     parts = [part.astype(jnp.float32) for part in (*parts, ridge * scale**2)]
     splitting = Splitting(*parts, *[jnp.where(p > 0, step / root, 0.0), cost])
@@ -110,8 +109,8 @@ def split(
     free_slots: Int[Array, " nodes"],
     warm: Float[Array, "nodes numbers"],
     iterations: int,
-) -> Assessment:
-    """Run `iterations` of the splitting on each node, from `warm`."""
+) -> tuple[Assessment, Float[Array, "nodes numbers"]]:
+    """Run `iterations` of the splitting on each node, from `warm`; also give the last iterates."""
     B, Bt, inverse = splitting[:3]
     unit, demand, low, high, ridge, row_scale = (part[:, None] for part in splitting[3:9])
     inside, free = states.T == IN, states.T == FREE
@@ -156,4 +155,6 @@ def split(
     residual -= unit * total(unit * (residual - z.rows + jnp.clip(z.rows, low, high)))
     penalty = total(ridge * v * v / jnp.where(share > 0, share, 1.0)) / 2
     estimate = (total(u * residual) + penalty)[0] * splitting.cost_unit
-    return Assessment(linear, gain, estimate, jnp.abs(v).T, share.T, jnp.concatenate(z).T)
+    unstored = jnp.zeros_like(free_slots)
+    found = Assessment(linear, gain, estimate, jnp.abs(v).T, share.T > SATURATED, unstored)
+    return found, jnp.concatenate(z).T

@@ -9,14 +9,13 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from nvjax.core.checks import optional_count, positive_values, stopping_rules
-from nvjax.core.fit.fixed_support import fit_support
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import ConvergenceWarning, Relaxation, Solution
 from nvjax.solvers.base import Solver
-from nvjax.solvers.local_search import LocalSearch, without_idle
+from nvjax.solvers.local_search import LocalSearch, tidy_solution
 from nvjax.solvers.task import Task, make_task, with_bound
 
 from .backend import BackendRequest, BackendUnavailableError, Outcome
@@ -66,6 +65,7 @@ class _Formulation(Solver):
     """The settings and the steps that the two formulations share."""
 
     perspective: ClassVar[bool]
+    takes_start: ClassVar[bool] = True
     backend: Literal["gurobi", "scip"] | None = None
     time_limit: float | None = None
     gap: float = 1e-4
@@ -189,9 +189,9 @@ class _Formulation(Solver):
         best = start
         if outcome.s is not None:
             support = np.union1d(task.forced, program.columns[outcome.s > 0.5])
-            refit = without_idle(task, fit_support(task.problem, support))
-            if refit.objective < start.objective and len(support) <= task.max_features:
-                best = refit
+            if len(support) <= task.max_features:
+                refit = tidy_solution(task, task.fit(support, task.batching()))
+                best = refit if refit.objective < start.objective else start
         bound = _proved(program, outcome.bound)
         # A bound above the objective of a policy in hand shows that the back end went wrong.
         failed = outcome.stopped == "failed" or bound > best.objective

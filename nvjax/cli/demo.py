@@ -35,7 +35,7 @@ def _full_model_cost(sales: pd.DataFrame, cut: int) -> float:
         training = TrainingSet([problem], np.arange(width := problem.n_features), SCALER)
         (solution,) = training.fit([width], [gamma * gamma_unit(problem)], "local_search")
         orders = solution.predict(features.matrix[start:stop])
-        return mean_cost(demand[start:stop], np.maximum(orders, 0), *COSTS)
+        return float(mean_cost(demand[start:stop], np.maximum(orders, 0), *COSTS))
 
     best = min(FULL_MODEL_GAMMAS, key=lambda gamma: cost(gamma, round(TRAINING_SHARE * cut), cut))
     return cost(best, cut, len(sales))

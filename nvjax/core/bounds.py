@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from nvjax.core.arrays import Array
 from nvjax.core.design import Design, Rows
-from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.precision import array_module, epsilon
 
 # A bound is lowered by this many machine epsilons of its terms, to cover rounding error.
@@ -48,45 +50,47 @@ def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
     so moving them costs the bound almost nothing. What is left is removed by shrinking one sign.
     """
     p, b, h = rows.weight, rows.shortage, rows.holding
-    a = jnp.clip(a, -h, b)
-    margin = jnp.minimum(b - a, a + h)
-    total = jnp.sum(p * margin)
-    a = a - margin * jnp.clip(jnp.sum(p * a) / jnp.where(total > 0, total, 1.0), -1.0, 1.0)
-    up, down = jnp.sum(p * jnp.maximum(a, 0.0)), jnp.sum(p * jnp.maximum(-a, 0.0))
-    side = jnp.where(a > 0, up, down)
-    return a * jnp.minimum(up, down) / jnp.where(side > 0, side, 1.0)
+    xp = array_module(a, p)
+    a = xp.clip(a, -h, b)
+    margin = xp.minimum(b - a, a + h)
+    total = xp.sum(p * margin)
+    a = a - margin * xp.clip(xp.sum(p * a) / xp.where(total > 0, total, 1.0), -1.0, 1.0)
+    up, down = xp.sum(p * xp.maximum(a, 0.0)), xp.sum(p * xp.maximum(-a, 0.0))
+    side = xp.where(a > 0, up, down)
+    return a * xp.minimum(up, down) / xp.where(side > 0, side, 1.0)
 
 
 def slope_error(a: Float[Array, " rows"], weight: Float[Array, " rows"], size: Any) -> Array:
     """The most that rounding, in centring and in the sum, changes the slopes of such columns."""
-    error: Array = SLOPE_ROUNDING * epsilon(a) * jnp.sqrt(jnp.sum(weight * a * a)) * size
+    error: Array = SLOPE_ROUNDING * epsilon(a) * (weight * a * a).sum() ** 0.5 * size
     return error
 
 
 def linear_term(a: Float[Array, " rows"], rows: Rows) -> Float[Array, ""]:
     """`(p a) . y`, rounded down. Rounding also leaves `p . a` times the intercept."""
     terms = rows.weight * a * rows.demand
-    intercept = slope_error(a, rows.weight, jnp.sum(rows.weight * jnp.abs(rows.demand)))
-    return jnp.sum(terms) - SAFETY * epsilon(a) * jnp.sum(jnp.abs(terms)) - intercept
+    intercept = slope_error(a, rows.weight, (rows.weight * abs(rows.demand)).sum())
+    return terms.sum() - SAFETY * epsilon(a) * abs(terms).sum() - intercept
 
 
 def gains(design: Design, a: Float[Array, " rows"], slope: Float[Array, " features"]) -> Array:
     """`gain_j` from `slope = X' (p a)`, rounded up; infinite for a feature without a ridge."""
     # The slope of a column in huge units is mostly rounding error, which a weak ridge magnifies.
-    slope = jnp.abs(slope) + slope_error(a, design.rows.weight, jnp.sqrt(design.variance))
-    gain = jnp.where(design.ridge > 0, slope**2 / (2 * design.ridge), jnp.inf)
-    return jnp.where(design.usable, gain, 0.0)
+    xp = array_module(slope)
+    slope = abs(slope) + slope_error(a, design.rows.weight, xp.sqrt(design.variance))
+    gain = xp.where(design.ridge > 0, slope**2 / (2 * design.ridge), np.inf)
+    return xp.where(design.usable, gain, 0.0)
 
 
-@kernel()
+@portable()
 def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
-    a = feasible(a, design.rows)
+    xp, a = array_module(a, design.columns), feasible(a, design.rows)
     linear = linear_term(a, design.rows)
     quadratic, _ = region.largest_gain(gains(design, a, design.slopes(a)))
     # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
-    s = jnp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
-    return jnp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
+    s = xp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
+    return xp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
 
 
 def certificate(

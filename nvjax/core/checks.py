@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable
 from numbers import Real
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -159,6 +161,11 @@ def positive_number(name: str, value: Any, *, allow_infinite: bool = False) -> A
 
 def whole_number(name: str, value: Any, minimum: int = 0, maximum: float = np.inf) -> int:
     """`value` as an integer from `minimum` to `maximum`."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} decides the shapes of arrays, so it cannot be traced by jit, vmap or grad. "
+            "Pass a Python integer, and make it a static argument of your jit."
+        )
     if (
         isinstance(value, bool)
         or not hasattr(value, "__index__")
@@ -185,6 +192,8 @@ def stopping_rules(time_limit: Any, gap: Any) -> None:
 
 def column_indices(name: str, values: Any, features: int) -> Indices:
     """Sorted, distinct column numbers from indices or a boolean mask."""
+    if is_traced(values):
+        raise TypeError(f"{name} cannot be traced by jit, vmap or grad. Pass it as a constant.")
     if isinstance(values, Iterable) and not hasattr(values, "shape"):
         values = list(values)
     array = np.atleast_1d(np.asarray(values))
@@ -200,6 +209,19 @@ def column_indices(name: str, values: Any, features: int) -> Indices:
             f"{name} names column {outside[0]}, but X has columns 0 to {features - 1}."
         )
     return np.unique(array).astype(np.intp)
+
+
+def support_indices(name: str, values: Any, features: int) -> Any:
+    """`column_indices`, but an array may be padded with -1, and a traced one is left as it is."""
+    if is_traced(values):
+        values = jnp.asarray(values)
+        if not jnp.issubdtype(values.dtype, jnp.integer) or values.ndim != 1:
+            raise ValueError(f"A traced {name} must be a vector of column numbers, not a mask.")
+        return values
+    # In a list, -1 is more likely to be meant as the last column, and is refused.
+    if isinstance(values, np.ndarray | jax.Array) and values.ndim == 1 and values.dtype.kind == "i":
+        values = np.extract(np.asarray(values) != -1, np.asarray(values))
+    return column_indices(name, values, features)
 
 
 def checked_budget(features: int, max_features: int, always_include: Any) -> tuple[int, Indices]:

@@ -7,7 +7,6 @@ of about the same size then share compiled code.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,7 +15,9 @@ from numpy.typing import NDArray
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.losses import pinball
 from nvjax.core.problem import Problem, costs_of, weights_of
-from nvjax.core.runtime.precision import dot, epsilon
+from nvjax.core.runtime.devices import on_device
+from nvjax.core.runtime.portable import prepend, put
+from nvjax.core.runtime.precision import array_module, dot, epsilon
 from nvjax.core.scaling import Moments, centred_demand, column_moments
 
 # Marks a slot of a support that holds no feature.
@@ -43,20 +44,21 @@ class Rows(NamedTuple):
 
     def cost(self, residual: Float[Array, " rows"]) -> Float[Array, ""]:
         """The weighted mean newsvendor cost of `residual`, demand minus order."""
-        return jnp.sum(self.weight * pinball(residual, self.shortage, self.holding))
+        return dot(self.weight, pinball(residual, self.shortage, self.holding))
 
     def barrier_factor(self) -> Float[Array, " rows"]:
         """How much stronger than its weight each row's barrier is in an interior point method.
 
         A row of almost no weight would otherwise hug its boundary, and shorten every step.
         """
-        live = self.weight > 0
-        least = LEAST_BARRIER / jnp.sum(live, dtype=self.weight.dtype)
-        return jnp.where(live, jnp.maximum(least / self.weight, 1.0), 1.0)
+        xp, live = array_module(self.weight), self.weight > 0
+        least = LEAST_BARRIER / live.sum(dtype=self.weight.dtype)
+        factor: Array = xp.where(live, xp.maximum(least / self.weight, 1.0), 1.0)
+        return factor
 
     def roundoff(self) -> Float[Array, ""]:
         """The cost below which a policy fits exactly, to working precision."""
-        spread = jnp.sum(self.weight * jnp.abs(self.demand))
+        spread = dot(self.weight, abs(self.demand))
         return ZERO_COST * epsilon(spread) * (self.shortage + self.holding) * spread
 
 
@@ -86,27 +88,46 @@ class Design(NamedTuple):
 
     def slopes(self, a: Float[Array, "*batch rows"]) -> Float[Array, "*batch features"]:
         """The rate at which the loss falls with each coefficient, under the multipliers `a`."""
+        weight = array_module(a).broadcast_to(self.rows.weight, a.shape)
         # With the operands the other way round, XLA would copy the matrix to transpose it.
-        return dot(self.columns, (jnp.broadcast_to(self.rows.weight, a.shape) * a).T).T
+        return dot(self.columns, (weight * a).T).T
 
     def squares(self, weight: Float[Array, " rows"]) -> Float[Array, " features"]:
         """The weighted sum of squares of each feature."""
-        return jnp.sum(self.columns * self.columns * weight[None, :], axis=1)
+        return weighted_squares(self.columns, weight)
 
     def terms(self, slots: Int[Array, " slots"]) -> Float[Array, "terms rows"]:
         """The intercept's ones, then the column in each slot; zeros for an empty slot."""
-        present = (slots != EMPTY) & self.usable[slots]
-        columns = jnp.where(present[:, None], self.columns[slots], 0.0)
-        return jnp.concatenate([jnp.ones_like(self.rows.demand)[None], columns])
+        absent = prepend(False, (slots == EMPTY) | ~self.usable[slots])
+        terms = self.columns[prepend(0, slots)]
+        if isinstance(terms, np.ndarray):  # This saves two copies of the columns.
+            terms[0], terms[absent] = 1.0, 0.0
+            return terms
+        return jnp.where(absent[:, None], 0.0, terms.at[0].set(1.0))
 
     def penalties(self, slots: Int[Array, " slots"]) -> Float[Array, " terms"]:
         """The ridge penalty on each of `terms(slots)`."""
-        return jnp.pad(self.ridge[slots], (1, 0))
+        ridge: Array = prepend(0.0, self.ridge[slots])
+        return ridge
 
     def outside(self, slots: Int[Array, " slots"]) -> Bool[Array, " features"]:
         """The usable features that are in no slot."""
-        held = jnp.where(slots == EMPTY, len(self.usable), slots)
-        return self.usable.at[held].set(False, mode="drop")
+        held: Array = membership(slots, len(self.usable))
+        return self.usable & ~held
+
+
+def membership(slots: Int[Any, " slots"], features: int) -> Bool[Any, " features"]:
+    """Which of the features are in a slot."""
+    # An empty slot marks a spare entry at the end.
+    return put(np.zeros(features + 1, bool), slots, True)[:features]
+
+
+def weighted_squares(A: Float[Array, "terms rows"], weight: Float[Array, " rows"]) -> Array:
+    """The weighted sum of squares of each row of `A`, without a copy of `A`."""
+    if array_module(A, weight) is np:
+        sums: Array = np.einsum("ij,ij,j->i", A, A, weight)
+        return sums
+    return jnp.sum(A * A * weight[None, :], axis=1)
 
 
 def bucket(size: int, step: int) -> int:
@@ -132,15 +153,27 @@ def to_slots(support: Any, count: int) -> NDArray[np.int32]:
     return slots
 
 
+def slots_in_use(slots: Int[Array, " slots"]) -> int:
+    """How many of the first slots hold all the features.
+
+    Leaving out the others saves NumPy their zeros. Compiled code has fixed shapes, and needs all.
+    """
+    if array_module(slots) is jnp:
+        return len(slots)
+    return int(np.flatnonzero(slots != EMPTY).max(initial=-1)) + 1
+
+
 def to_support(slots: Any) -> Indices:
     """The features in `slots`, in their order."""
     held = np.asarray(slots, np.intp)
     return np.extract(held != EMPTY, held)
 
 
-def padded(values: Any, length: int) -> NDArray[Any]:
-    """A vector followed by zeros."""
-    return np.pad(values, (0, length - len(values)))
+def padded(values: Any, length: int, fill: Any = 0, axis: int = 0) -> Any:
+    """`values`, followed along one axis by `fill`. NumPy or JAX."""
+    xp, shape = array_module(values), list(values.shape)
+    shape[axis] = length - shape[axis]
+    return xp.concatenate([values, xp.full(shape, fill, values.dtype)], axis)
 
 
 def raw_rows(problem: Problem) -> Rows:
@@ -171,7 +204,7 @@ def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats,
 def with_demand(design: Design, problem: Problem) -> Design:
     """`design` with the demand, costs and gamma of a problem that has the same features."""
     length, width = design.shape
-    ridge, rows = jax.device_put((np.full(width, 1 / problem.gamma), padded_rows(problem, length)))
+    ridge, rows = on_device((np.full(width, 1 / problem.gamma), padded_rows(problem, length)))
     return design._replace(ridge=ridge, rows=rows)
 
 
@@ -182,4 +215,4 @@ def prepare(problem: Problem) -> Design:
     width, length = columns.shape
     rows = padded_rows(problem, length)
     parts = (columns, np.full(width, 1 / problem.gamma), spread > 0, rows, spread**2, mean)
-    return Design(*jax.device_put(parts))
+    return Design(*on_device(parts))

@@ -19,7 +19,8 @@ QUANTILE_SLACK = 64
 
 def pinball(residual: Array, shortage: Array, holding: Array) -> Array:
     """`pinball_loss` without its checks, for kernels."""
-    return jnp.maximum(shortage * residual, -holding * residual)
+    loss: Array = array_module(residual).maximum(shortage * residual, -holding * residual)
+    return loss
 
 
 def _operands(residual: Any, **positive: Any) -> list[Any]:

@@ -100,8 +100,8 @@ def on_host(problem: Problem) -> Problem:
         raise TypeError(f"problem must be an nvjax.Problem, not {type(problem).__name__}.")
     if is_traced(problem):
         raise TypeError(
-            "Selecting features cannot be traced by jit, vmap or grad. Select outside the "
-            "transformation, and use fit_support or dual_objective inside it."
+            "This call cannot be traced by jit, vmap or grad. Make it outside the transformation; "
+            "solve, fit_support, dual_objective and relax work inside one."
         )
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(problem)):
         return replace(problem)

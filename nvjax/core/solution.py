@@ -1,19 +1,21 @@
 """What a solve returns."""
 
 import warnings
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import GetAttrKey
 
-from nvjax.core.arrays import Floats, Indices
-from nvjax.core.checks import as_matrix, feature_matrix, used_columns
+from nvjax.core.checks import as_matrix, used_columns
+from nvjax.core.design import EMPTY
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, weights_of
-from nvjax.core.runtime.precision import dot, is_traced
+from nvjax.core.runtime.precision import array_module, dot, is_traced
 from nvjax.core.scaling import centred_demand
+from nvjax.core.text import as_array, as_string
 
 Status = Literal["optimal", "feasible", "time_limit"]
 
@@ -40,14 +42,20 @@ class GreedyPath(eqx.Module):
         intercepts: The intercept at each size, `(size,)`.
     """
 
-    order: Indices
-    objectives: Floats
-    coefs: Floats
-    intercepts: Floats
+    order: Any
+    objectives: Any
+    coefs: Any
+    intercepts: Any
 
 
-class Solution(eqx.Module):
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
     """A linear ordering policy, and how far from optimal it can be.
+
+    It is a pytree. Solutions from one solver and budget can be stacked, and a batch predicts. In a
+    batch and under a transformation, `support` is padded with -1, and `status` and the texts in
+    `stats` become arrays of characters, which can still be compared with a string.
 
     Attributes:
         support: The features that the policy may use, as sorted column numbers.
@@ -65,9 +73,41 @@ class Solution(eqx.Module):
     intercept: Any
     objective: Any
     lower_bound: Any
-    status: Status = eqx.field(static=True)
+    status: Status  # Or a `Text`, which compares like one.
     stats: dict[str, Any]
     path: GreedyPath | None = None
+    # The length to which an eager solve's support is padded while it is flattened.
+    _padded_size: int | None = None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        """The fields as arrays. The status of a plain fit never varies, so it is no leaf."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        size = parts.pop("_padded_size")
+        if size is not None and _is_vector(self.support):
+            missing = np.full(max(size - len(self.support), 0), EMPTY, self.support.dtype)
+            parts["support"] = np.concatenate([self.support, missing])
+        fixed = self.status if isinstance(self.status, str) and "solver" not in self.stats else None
+        parts["status"] = None if fixed else as_array(self.status)
+        parts["stats"] = {name: as_array(value) for name, value in self.stats.items()}
+        return [(GetAttrKey(name), part) for name, part in parts.items()], (size, fixed)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, parts: Any) -> "Solution":
+        """Undo `tree_flatten_with_keys`."""
+        (size, fixed), found = static, cls(*parts)
+        support, stats = found.support, found.stats
+        if size is not None and _is_vector(support):
+            support = support[support != EMPTY]
+        if isinstance(stats, dict):
+            stats = {name: as_string(value) for name, value in stats.items()}
+        status = fixed or as_string(found.status)
+        return replace(found, support=support, status=status, stats=stats, _padded_size=size)
+
+    def __eq__(self, other: object) -> Any:
+        return eqx.tree_equal(self, other)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self)
 
     @property
     def gap(self) -> Any:
@@ -75,15 +115,37 @@ class Solution(eqx.Module):
         return _gap(self.objective, self.lower_bound)
 
     def predict(self, X: Any) -> Any:
-        """The order for each row of `X`, not clipped at zero. Only `support` need be finite."""
-        X = as_matrix(X)
-        if X.shape[1] != len(self.coef):
+        """The order for each row of `X`, not clipped at zero. Only `support` need be finite.
+
+        A batch of solutions gives `(*batch, rows)`. It takes one matrix for all, or one for each.
+        """
+        *batch, features = self.coef.shape
+        X = X if batch and np.ndim(X) == len(batch) + 2 else as_matrix(X)
+        if X.shape[-1] != features:
             raise ValueError(
-                f"X has {X.shape[1]} columns, but the policy was fitted on {len(self.coef)}."
+                f"X has {X.shape[-1]} columns, but the policy was fitted on {features}."
             )
-        if is_traced((X, self)) or isinstance(self.coef, jax.Array):
-            return dot(jnp.asarray(feature_matrix(X)), jnp.asarray(self.coef)) + self.intercept
-        return used_columns(X, self.support) @ self.coef[self.support] + self.intercept
+        if not is_traced(X) and len(X.shape) == 2:
+            used = np.arange(features) if is_traced(self.support) else np.unique(self.support)
+            used = used[used != EMPTY]
+            X, coef = used_columns(X, used), self.coef[..., used]
+        else:
+            coef = self.coef
+        xp = array_module(X, coef)
+        X, coef, intercept = xp.asarray(X), xp.asarray(coef), xp.asarray(self.intercept)[..., None]
+        # A traced X cannot be refused, so a value that an order needs and lacks makes it NaN.
+        known = xp.isfinite(X)
+        missing = _orders((~known).astype(coef.dtype), (coef != 0).astype(coef.dtype)) > 0
+        return xp.where(missing, np.nan, _orders(xp.where(known, X, 0.0), coef)) + intercept
+
+
+def _is_vector(support: Any) -> bool:
+    return isinstance(support, np.ndarray) and support.ndim == 1
+
+
+def _orders(X: Any, coef: Any) -> Any:
+    """`X @ coef` for each of a batch of coefficients, with one `X` for all or one for each."""
+    return dot(coef, X.T) if X.ndim == 2 else dot(X, coef[..., None])[..., 0]
 
 
 class Relaxation(eqx.Module):

@@ -13,12 +13,18 @@ class Solver(eqx.Module):
     """The base class of selection methods. Pass an instance to `solve`, or to an estimator.
 
     To add a method, give a subclass a `name` and a `select`. Its fields are its settings.
+
+    Attributes:
+        traceable: Whether `select` works under `jit`, `vmap` and `grad`.
+        takes_start: Whether `select` uses a warm start, which it finds in `task.start`.
     """
 
     name: ClassVar[str]
+    traceable: ClassVar[bool] = False
+    takes_start: ClassVar[bool] = False
 
     def run(self, task: Task) -> Solution:
-        """Solve `task`, with 64-bit arrays enabled."""
+        """Solve `task`. Unless it is traced, 64-bit arrays are enabled."""
         return task.without_choice() or self.select(task)
 
     def run_each(self, tasks: list[Task]) -> list[Solution]:

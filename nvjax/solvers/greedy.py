@@ -1,17 +1,15 @@
 """Forward selection: the paper's Algorithm 2."""
 
 from dataclasses import replace
-from typing import ClassVar
-
-import numpy as np
+from typing import Any, ClassVar
 
 from nvjax.core.checks import optional_count, whole_number
-from nvjax.core.design import Design, to_slots, to_support
-from nvjax.core.fit.candidates import LIST_LENGTH
-from nvjax.core.runtime.progress import Progress
-from nvjax.core.solution import GreedyPath, Solution, evaluate
+from nvjax.core.design import Design, to_slots
+from nvjax.core.fit.candidates import LIST_LENGTH, fit_slots
+from nvjax.core.solution import Solution
 from nvjax.solvers.base import Solver
-from nvjax.solvers.steps.growth import SHORTLIST, add_best, certified_step, forced_or_shortlisted
+from nvjax.solvers.steps.growth import GrowthRule, greedy_path
+from nvjax.solvers.steps.ranking import SHORTLIST
 from nvjax.solvers.task import Task, with_bound
 
 
@@ -19,7 +17,8 @@ class Greedy(Solver):
     """Add, one at a time, the feature that lowers the objective most.
 
     Objectives within 1e-9 of each other are tied, and a tie goes to the lowest column number.
-    Constant columns are never added. The solution's `path` holds the policy of every size.
+    Constant columns are never added. The solution's `path` holds the policy of every size. The
+    features of a warm start enter first.
 
     Attributes:
         certify: Whether each step is the true argmin over all features. Dual bounds rule out most
@@ -29,6 +28,8 @@ class Greedy(Solver):
     """
 
     name: ClassVar[str] = "greedy"
+    traceable: ClassVar[bool] = True
+    takes_start: ClassVar[bool] = True
     certify: bool = True
     shortlist: int = SHORTLIST
     batch_size: int | None = None
@@ -45,31 +46,16 @@ class Greedy(Solver):
         """Grow the support from the forced features to the budget."""
         return self.grow(task, task.design, complete=True)
 
-    def grow(self, task: Task, design: Design, *, complete: bool) -> Solution:
+    def grow(self, task: Task, design: Design, *, complete: Any) -> Solution:
         """Select among the usable features of `design`; `complete` if that is all of the task's."""
-        batching, forced = task.batching(self.batch_size), to_slots(task.forced, task.slots)
-        current, coefs = task.fit([], batching), np.zeros((task.budget, task.budget))
-        # The path starts at the empty support, so that counts among the supports solved.
-        current = current._replace(solves=current.solves + 1)
-        # With one feature to choose from them all, a certified step proves the optimum.
-        proving = task.free_slots == 1 and self.certify and complete
-        for size in range(1, task.budget + 1):
-            if self.certify and size > len(task.forced):
-                ceiling = np.inf if proving else None
-                current = certified_step(design, current, self.shortlist, batching, ceiling)
-            else:
-                propose = forced_or_shortlisted(forced, size, self.shortlist)
-                current = add_best(design, current, propose, batching)
-            coefs[size - 1] = np.asarray(current.fit.coef)[1 : task.budget + 1]
-            objective = float(current.fit.objective)
-            task.report(Progress("adding features", size, task.budget, objective))
-
-        order = to_support(current.slots)
-        policies = [evaluate(task.problem, order[:k], row[:k]) for k, row in enumerate(coefs, 1)]
-        objectives = np.array([policy.objective for policy in policies])
-        path = GreedyPath(order, objectives, coefs, np.array([p.intercept for p in policies]))
-        solution = replace(task.solution(current), path=path)
+        # Without certifying, a batch longer than the shortlist would only repeat its last support.
+        batching = task.batching(self.batch_size, LIST_LENGTH if self.certify else self.shortlist)
+        # With one feature to choose, a certified step proves the optimum, and no start can help.
+        prove = task.free_slots == 1 and self.certify
+        rule = GrowthRule(self.shortlist, self.certify, prove, batching)
+        given = to_slots(task.forced, task.slots) if prove else task.first_slots
+        last, coefs = greedy_path(design, given, task.budget, rule, task.report)
+        solution = replace(task.solution(last), path=task.path(last.slots, coefs))
         if not task.has_choice:
-            current = task.fit(order, batching, check=True)
-        proven = proving or not task.has_choice
-        return with_bound(solution, float(current.lower_bound)) if proven else solution
+            return with_bound(solution, fit_slots(design, last.slots, batching, True).lower_bound)
+        return with_bound(solution, last.lower_bound * complete) if prove else solution

@@ -1,185 +1,198 @@
-"""The default solver: a shortlist greedy start, then exchanges until none helps."""
+"""The default solver: a greedy start, exchanges until none helps, and restarts nearby."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Int
 
-from nvjax.core.checks import optional_count
-from nvjax.core.design import Design
-from nvjax.core.fit.candidates import LIST_LENGTH, TIE, Candidates, Incumbent, SolveOptions, best_of
+from nvjax.core.checks import optional_count, whole_number
+from nvjax.core.design import EMPTY, Design, padded_shape, to_slots
+from nvjax.core.fit.candidates import (
+    LAST_KEY,
+    LIST_LENGTH,
+    Candidates,
+    Incumbent,
+    SolveOptions,
+    best_of,
+    tie_margin,
+    unfitted,
+)
 from nvjax.core.fit.interior_point import COLD
-from nvjax.core.problem import costs_of
-from nvjax.core.runtime.batching import Batching
-from nvjax.core.runtime.compiling import kernel
-from nvjax.core.runtime.progress import Progress, Reporter
-from nvjax.core.solution import Solution, evaluate
+from nvjax.core.runtime.batching import Batching, stacked
+from nvjax.core.runtime.compiling import portable
+from nvjax.core.runtime.portable import pick, prepend, while_loop
+from nvjax.core.runtime.precision import array_module, dot
+from nvjax.core.runtime.progress import Progress, Reporter, no_report
+from nvjax.core.solution import Solution
 from nvjax.solvers.base import Solver
 from nvjax.solvers.steps.batch import TaskBatch
-from nvjax.solvers.steps.growth import add_best, contenders
-from nvjax.solvers.steps.moves import moves
-from nvjax.solvers.steps.steepest import among_steepest
-from nvjax.solvers.task import Task, with_bound
+from nvjax.solvers.steps.descent import (
+    DONE,
+    EXCHANGE,
+    SearchPlan,
+    SearchState,
+    advance,
+    first_state,
+)
+from nvjax.solvers.steps.ranking import SHORTLIST
+from nvjax.solvers.task import Task
 
 # Work is counted in multiply-adds. Reading X once costs as much as this many more terms in a fit.
 PASS_OVERHEAD = 20
-# The work allowed for ranking features while the support grows. Past it, several enter at once.
-GROWTH_WORK = 2e8
+# The support grows in as many rounds as this work allows for ranking features, within these limits.
+GROWTH_WORK, FEWEST_ROUNDS, MOST_ROUNDS = 2e8, 2, 4
 # The quadratic model is trusted for at most this many additions between two exact fits.
 LONGEST_STRIDE = 17
 # The work allowed, for each interior point iteration, across one round's exchanges.
 EXCHANGE_WORK = 6e6
 FEWEST_EXCHANGES = 4
+# Local optima matter once the terms pass this share of the rows. There is one restart for each
+# further step in that share, which makes 4 at a tenth.
+CROWDED, CROWDING_STEP, MOST_RESTARTS = 0.05, 0.0125, 8
 # A feature that moves orders by less than this share of the objective may be doing nothing.
 NEGLIGIBLE = 1e-4
 
 
-class SearchPlan(NamedTuple):
-    """The features to add in each round of growth, and the exchanges to try in each later one."""
-
-    forced: int
-    strides: list[int]
-    exchanges: int
-
-
-def plan_for(task: Task, size: int, stride: int | None, exchanges: int | None) -> SearchPlan:
-    """Plan a search from `size` features. It does about the same work on any problem."""
-    (rows, features), free_slots = task.design.shape, task.budget - size
-    terms = task.budget + 1
-    if stride is None:
-        affordable = int(GROWTH_WORK / (rows * features * (terms + PASS_OVERHEAD)))
-        rounds = min(free_slots, max(2, affordable, math.ceil(free_slots / LONGEST_STRIDE)))
-    else:
-        rounds = math.ceil(free_slots / stride)
-    if exchanges is None:
-        affordable = int(EXCHANGE_WORK / (rows * terms * (terms + PASS_OVERHEAD)))
-        exchanges = min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
-    strides = [(free_slots + index) // rounds for index in reversed(range(rounds))]
-    return SearchPlan(len(task.forced), strides, exchanges)
-
-
-@kernel()
-def _moves(
-    design: Design, current: Incumbent, forced: int, additions: int, length: int
-) -> Candidates:
-    propose = partial(moves, forced=forced, additions=additions, length=length)
-    return among_steepest(propose, design, current)
-
-
-def _add_one(design: Design, current: Incumbent, batching: Batching) -> Incumbent:
-    return add_best(design, current, contenders, batching)
-
-
-def _add(
-    design: Design, current: Incumbent, forced: int, count: int, rough: bool, batching: Batching
-) -> Incumbent:
-    candidates = _moves(design, current, forced, count, 0)
-    return best_of(
-        design, current, candidates, SolveOptions(COLD, rough=rough), batching, check=False
-    )
-
-
-def _exchange(
-    design: Design, current: Incumbent, forced: int, count: int, batching: Batching
-) -> Incumbent:
-    candidates = _moves(design, current, forced, 0, count)
-    options = SolveOptions(replace=False, stop_early=True, nearby=True)
-    return best_of(design, current, candidates, options, batching, check=False)
-
-
 def search(
-    apply: Callable[..., Incumbent], current: Incumbent, plan: SearchPlan, report: Reporter
+    step: Callable[[SearchState], SearchState], state: SearchState, budget: int, report: Reporter
 ) -> Incumbent:
-    """Follow `plan` from `current`.
+    """Repeat `step` until the search is done, or each of a batch of searches is."""
+    rounds = itertools.count(1)
 
-    `apply(step, current, *settings)` runs one step, on one problem or on a batch of them.
-    """
+    def reported(old: SearchState) -> SearchState:
+        new = step(old)
+        if report is not no_report:
+            lowest = np.minimum(new.current.fit.objective, new.best.fit.objective)
+            if np.all(old.restarts == 0) and np.any(old.phase < EXCHANGE):
+                size = int(np.min(np.sum(new.current.slots != EMPTY, axis=-1)))
+                report(Progress("adding features", size, budget, float(lowest.mean())))
+            else:
+                report(Progress("exchanging features", next(rounds), None, float(lowest.mean())))
+        return new
 
-    def tell(stage: str, done: int, total: int | None) -> Any:
-        objective = np.asarray(current.fit.objective)
-        report(Progress(stage, done, total, float(objective.mean())))
-        return objective
-
-    added, objective = 0, np.asarray(current.fit.objective)
-    for stride in plan.strides:
-        added += stride
-        if stride == 1:
-            current = apply(_add_one, current)
-        else:
-            current = apply(_add, current, plan.forced, stride, added < sum(plan.strides))
-        objective = tell("adding features", added, sum(plan.strides))
-    rounds, before = 0, np.asarray(np.inf)
-    while np.any(objective < before):
-        current = apply(_exchange, current, plan.forced, plan.exchanges)
-        rounds += 1
-        before, objective = objective, tell("exchanging features", rounds, None)
-    return current
+    return while_loop(lambda now: (now.phase != DONE).any(), reported, state).result()
 
 
-def without_idle(task: Task, solution: Solution) -> Solution:
+def _has_few_supports(task: Task, plan: SearchPlan) -> bool:
+    """Whether trying every support takes no more fits than one round of exchanges may."""
+    return bool(math.comb(len(task.free), task.free_slots) <= plan.exchanges)
+
+
+def _best_of_all(task: Task, batching: Batching) -> Incumbent:
+    chosen = itertools.combinations(task.free, task.free_slots)
+    slots = np.array([to_slots([*task.forced, *more], task.slots) for more in chosen])
+    every, start = (
+        Candidates.of(slots, LAST_KEY, len(slots)),
+        unfitted(task.design.rows, task.slots),
+    )
+    return best_of(task.design, start, every, SolveOptions(COLD), batching)
+
+
+@portable()
+def without_idle(design: Design, found: Incumbent, forced: Any) -> Incumbent:
     """Drop free features that do nothing, as when fewer than the budget fit exactly."""
-    problem, support = task.problem, solution.support
-    effect = np.abs(solution.coef[support]) * np.ptp(problem.X[:, support], axis=0)
-    effect *= sum(costs_of(problem))
-    scale = max(solution.objective, TIE * effect.max(initial=0.0))
-    kept = support[(effect > NEGLIGIBLE * scale) | np.isin(support, task.forced)]
-    if len(kept) == len(support):
-        return solution
-    smaller = evaluate(problem, kept, solution.coef[kept])
-    if smaller.objective > solution.objective * (1 + TIE):
-        return solution
-    return with_bound(replace(smaller, stats=solution.stats), solution.lower_bound)
+    xp, rows, fit = array_module(design.columns), design.rows, found.fit
+    A, ridge = design.terms(found.slots), design.penalties(found.slots)
+    effect = abs(fit.coef) * xp.ptp(A, axis=1) * (rows.shortage + rows.holding)
+    scale = xp.maximum(fit.objective, tie_margin(rows, effect.max()))
+    idle = prepend(False, (effect[1:] <= NEGLIGIBLE * scale) & ~forced[found.slots])
+    coef, residual = xp.where(idle, 0.0, fit.coef), fit.residual + dot(idle * fit.coef, A)
+    objective = rows.cost(residual) + dot(ridge, coef * coef) / 2
+    smaller = found._replace(
+        slots=xp.where(idle[1:], EMPTY, found.slots),
+        fit=fit._replace(coef=coef, residual=residual, objective=objective),
+    )
+    return pick(objective <= fit.objective + tie_margin(rows, fit.objective), smaller, found)
 
 
 class LocalSearch(Solver):
-    """Grow a support greedily, then exchange features for as long as that lowers the objective.
+    """Grow a support greedily, exchange features while that helps, and restart from near the best.
 
     Each round first tries several exchanges at once, then the most promising single ones. Only
-    exact fits decide. Features that turn out to do nothing are left out of the support.
+    exact fits decide. If there are no more supports than a round has exchanges, it tries them all.
+    Features that turn out to do nothing are left out of the support.
 
     Attributes:
-        stride: How many features enter between two exact fits. By default 1, and more on problems
-            so large that passes over `X` would take most of the time.
+        stride: How many features enter between two exact fits. By default the support fills in
+            up to four rounds.
         exchanges: How many single exchanges a round tries before the search ends, up to 64. By
             default 64 on small problems, falling to 4 on large ones.
         batch_size: How many candidates are solved at once. By default it follows the device.
+        restarts: How often the best support is perturbed and searched from again. More take
+            longer, and never give a higher objective. By default there are more, the fewer rows
+            there are for each feature in the budget.
     """
 
     name: ClassVar[str] = "local_search"
+    traceable: ClassVar[bool] = True
+    takes_start: ClassVar[bool] = True
     stride: int | None = None
     exchanges: int | None = None
     batch_size: int | None = None
+    restarts: int | None = None
 
     def __check_init__(self) -> None:
         optional_count("stride", self.stride)
         optional_count("exchanges", self.exchanges, LIST_LENGTH)
         optional_count("batch_size", self.batch_size)
+        if self.restarts is not None:
+            whole_number("restarts", self.restarts)
+
+    def _plan(self, task: Task) -> SearchPlan:
+        """The settings, with defaults that do about the same work on any problem."""
+        (rows, features), terms = padded_shape(*task.problem.X.shape), task.budget + 1
+        stride, exchanges, restarts = self.stride, self.exchanges, self.restarts
+        if stride is None:
+            affordable = int(GROWTH_WORK / (rows * features * (terms + PASS_OVERHEAD)))
+            rounds = min(max(affordable, FEWEST_ROUNDS), MOST_ROUNDS)
+            stride = min(math.ceil(task.free_slots / rounds), LONGEST_STRIDE)
+        if exchanges is None:
+            affordable = int(EXCHANGE_WORK / (rows * terms * (terms + PASS_OVERHEAD)))
+            exchanges = min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
+        if restarts is None:
+            crowding = max(terms / task.problem.n_rows - CROWDED, 0.0)
+            restarts = min(int(crowding / CROWDING_STEP), MOST_RESTARTS)
+        # A restart's numbers depend neither on how many follow it nor on the spare slots.
+        draws = np.random.default_rng(0).random((max(restarts, 1), task.budget + 2))
+        draws = np.pad(draws, ((0, 0), (0, task.slots - task.budget)), constant_values=1.0)
+        draws = draws.astype(task.design.columns.dtype)
+        return SearchPlan(len(task.forced), task.budget, stride, exchanges, restarts, draws)
 
     def improve(self, task: Task, support: Any) -> Incumbent:
-        """Fill `support`, which starts with the forced features, to the budget; then exchange."""
-        design, batching = task.design, task.batching(self.batch_size)
-        plan = plan_for(task, len(support), self.stride, self.exchanges)
+        """Search from `support`, which starts with the forced features."""
+        return self._search(task, to_slots(support, task.slots))
 
-        def apply(step: Callable[..., Incumbent], current: Incumbent, *settings: Any) -> Incumbent:
-            return step(design, current, *settings, batching)
-
-        return search(apply, task.fit(support, batching), plan, task.report)
+    def _search(self, task: Task, slots: Int[Any, " slots"]) -> Incumbent:
+        design, plan = task.design, self._plan(task)
+        batching = task.batching(self.batch_size, max(plan.exchanges, SHORTLIST))
+        if _has_few_supports(task, plan):
+            return _best_of_all(task, batching)
+        step = partial(advance, design, plan=plan, batching=batching)
+        return search(step, first_state(design, slots.astype(np.int32)), task.budget, task.report)
 
     def run_each(self, tasks: list[Task]) -> list[Solution]:
-        """Search for all the tasks at once, if they have the same budget and a choice to make."""
+        """Search for all the tasks at once, where they are alike and the device takes a batch."""
         first = tasks[0]
-        alike = len({task.budget for task in tasks}) == 1
-        if len(tasks) == 1 or not alike or not first.has_choice:
+        batching = first.batching(self.batch_size, len(tasks))
+        alike = len({task.budget for task in tasks}) == 1 and first.has_choice
+        if batching.size == 1 or not alike or _has_few_supports(first, self._plan(first)):
             return super().run_each(tasks)
-        batch = TaskBatch(tasks, self.batch_size)
-        plan = plan_for(first, len(first.forced), self.stride, self.exchanges)
-        found = search(batch.apply, batch.fit(first.forced), plan, first.report)
-        pairs = zip(tasks, batch.split(found), strict=True)
-        return [without_idle(task, task.solution(incumbent)) for task, incumbent in pairs]
+        batch = TaskBatch(tasks, batching)
+        states = stacked([first_state(task.design, task.first_slots) for task in tasks])
+        found = search(
+            partial(batch.advance, plan=self._plan(first)), states, first.budget, first.report
+        )
+        return [tidy_solution(*pair) for pair in zip(tasks, batch.split(found), strict=True)]
 
     def select(self, task: Task) -> Solution:
-        """Search from the forced features."""
-        return without_idle(task, task.solution(self.improve(task, task.forced)))
+        """Search from the forced features and the warm start."""
+        return tidy_solution(task, self._search(task, task.first_slots))
+
+
+def tidy_solution(task: Task, found: Incumbent) -> Solution:
+    """The solution of `found`, without the features that do nothing."""
+    return task.solution(without_idle(task.design, found, task.region.inside))

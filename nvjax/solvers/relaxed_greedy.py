@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import ClassVar
 
-import jax
 import numpy as np
 
 from nvjax.core.checks import optional_count, positive_number
+from nvjax.core.design import membership
+from nvjax.core.runtime.portable import put
+from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.solution import Solution
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
@@ -33,6 +35,8 @@ class RelaxedGreedy(Solver):
     """
 
     name: ClassVar[str] = "relaxed_greedy"
+    traceable: ClassVar[bool] = True
+    takes_start: ClassVar[bool] = True
     threshold: float | None = None
     certify: bool = True
     tol: float = TOLERANCE
@@ -47,15 +51,21 @@ class RelaxedGreedy(Solver):
     def select(self, task: Task) -> Solution:
         """Solve the relaxation, keep the features that it uses, and select greedily among them."""
         relaxation = relax_task(task, self.tol)
-        size, threshold = np.abs(relaxation.coef[task.free]), self.threshold
+        xp, free = array_module(relaxation.coef), task.free
+        size, threshold = abs(relaxation.coef[free]), self.threshold
         if threshold is None:
-            size *= task.spread[task.free]
+            size = size * task.spread[free]
             threshold = RELATIVE_THRESHOLD * size.max()
-        count = max(int(np.sum(size > threshold)), task.free_slots)
-        usable = np.array(task.design.usable)
-        usable[task.free[np.argsort(-size, kind="stable")[count:]]] = False
+        usable = xp.asarray(task.design.usable)
+        count = xp.minimum(
+            xp.maximum((size > threshold).sum(), task.free_slots), usable[free].sum()
+        )
+        rank = xp.argsort(xp.argsort(xp.where(usable[free], -size, np.inf), stable=True))
+        admitted = put(usable, free, rank < count)
+        # The features of a warm start are candidates too.
+        admitted |= usable & membership(task.first_slots, len(usable))
         greedy = Greedy(certify=self.certify, batch_size=self.batch_size)
-        design = task.design._replace(usable=jax.device_put(usable))
-        solution = greedy.grow(task, design, complete=count == len(task.free))
-        stats = solution.stats | {"candidates": count}
+        design = task.design._replace(usable=admitted)
+        solution = greedy.grow(task, design, complete=(admitted == usable).all())
+        stats = solution.stats | {"candidates": count if is_traced(count) else int(count)}
         return with_relaxation(replace(solution, stats=stats), relaxation)

@@ -5,26 +5,49 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Bool, Int
 
-from nvjax.core.arrays import Indices
+from nvjax.core.arrays import Array
 from nvjax.core.checks import optional_count, positive_number, whole_number
-from nvjax.core.design import slot_count
-from nvjax.core.fit.candidates import SolveOptions, best_among, unfitted
+from nvjax.core.design import EMPTY, slot_count
+from nvjax.core.fit.candidates import Candidates, SolveOptions, best_among, unfitted
 from nvjax.core.fit.interior_point import COLD
 from nvjax.core.problem import Problem, on_host, weights_of
 from nvjax.core.runtime.memory import require_memory
+from nvjax.core.runtime.portable import put
+from nvjax.core.runtime.precision import array_module, is_traced, tiny
 from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import Relaxation, Solution
 from nvjax.solvers.base import Solver
 from nvjax.solvers.relaxation.api import TOLERANCE, relax_task
 from nvjax.solvers.task import Task, with_relaxation
 
+# Under a transformation a support has a fixed length. One draw of Algorithm 1 is longer than that
+# with at most this probability, and the result is then NaN.
+OVERFLOW_CHANCE = 1e-12
+
+
+def _size_limit(budget: int, delta: float) -> float:
+    """The size that one draw stays within with probability `1 - delta / 2`, by Theorem 2."""
+    size_log = math.log(2 / delta)
+    return budget + math.sqrt(2 * budget * size_log) + size_log
+
+
+def _distinct(supports: Int[Array, "draws slots"]) -> Candidates:
+    """The supports in their order, without repeats. Each key is its support's first position."""
+    xp = array_module(supports)
+    order = xp.lexsort(supports.T)
+    ranked = supports[order]
+    repeated = put(order < 0, order[1:], (ranked[1:] == ranked[:-1]).all(axis=1))
+    keys = xp.argsort(repeated, stable=True)
+    return Candidates(supports[keys], keys, (~repeated).sum())
+
 
 class Rounding(Solver):
     """Draw supports at random from the relaxation, refit each, and keep the best.
 
     `draws=1, enforce_budget=False` is the paper's Algorithm 1. The solution carries the
-    relaxation's lower bound.
+    relaxation's lower bound. A warm start is tried beside the draws.
 
     Attributes:
         seed: The same seed gives the same result.
@@ -38,6 +61,8 @@ class Rounding(Solver):
     """
 
     name: ClassVar[str] = "rounding"
+    traceable: ClassVar[bool] = True
+    takes_start: ClassVar[bool] = True
     seed: int = 0
     draws: int = 128
     enforce_budget: bool = True
@@ -50,32 +75,55 @@ class Rounding(Solver):
         positive_number("tol", self.tol)
         optional_count("batch_size", self.batch_size)
 
-    def _supports(self, task: Task, relaxation: Relaxation) -> list[Indices]:
-        """The distinct supports among the draws."""
-        generator, s, choices = np.random.default_rng(self.seed), relaxation.s, []
-        for _ in range(self.draws):
-            with np.errstate(divide="ignore", over="ignore"):
-                ratio = generator.random(len(s))[task.free] / s[task.free]
-            ranked = np.argsort(ratio, kind="stable")
-            choices.append(ranked[: task.free_slots] if self.enforce_budget else ratio <= 1)
-        if self.enforce_budget and self.draws > 1:
+    def _draw(self, task: Task, relaxation: Relaxation) -> Bool[Array, "draws free"]:
+        """Which of the free features each draw holds."""
+        xp, free = array_module(relaxation.s), task.free
+        uniform = np.random.default_rng(self.seed).random((self.draws, len(relaxation.s)))
+        share = relaxation.s[free][None, :]
+        ratio = uniform[:, free].astype(share.dtype) / xp.maximum(share, tiny(share))
+        ratio = xp.where(xp.asarray(task.design.usable)[free][None, :], ratio, np.inf)
+        if not self.enforce_budget:
+            return ratio <= 1
+        if self.draws > 1:
             # A feature in large units has a tiny coefficient and so a tiny s, whatever it is worth.
-            effect = (np.abs(relaxation.coef) * task.spread)[task.free]
-            choices.append(np.argsort(-effect, kind="stable")[: task.free_slots])
-        supports = [np.append(task.forced, np.sort(task.free[each])) for each in choices]
-        return list({support.tobytes(): support for support in supports}.values())
+            effect = (abs(relaxation.coef) * task.spread)[free]
+            ratio = xp.concatenate([ratio, xp.where(ratio[0] < np.inf, -effect, np.inf)[None]])
+        rank = xp.argsort(xp.argsort(ratio, axis=1, stable=True), axis=1)
+        return (rank < task.free_slots) & (ratio < np.inf)
+
+    def _supports(self, task: Task, drawn: Bool[Array, "draws free"]) -> Int[Array, "draws slots"]:
+        """The forced features and the drawn ones, in slots; then any warm start."""
+        xp, forced, count = array_module(drawn), task.forced, task.slots
+        if not is_traced(drawn):
+            count = max(count, slot_count(len(forced) + int(drawn.sum(axis=1).max())))
+        elif not self.enforce_budget:
+            count = min(int(_size_limit(count, OVERFLOW_CHANCE)), task.problem.n_features)
+        first = xp.argsort(~drawn, axis=1, stable=True)[:, : count - len(forced)]
+        chosen = xp.where(xp.take_along_axis(drawn, first, 1), xp.asarray(task.free)[first], EMPTY)
+        supports = xp.concatenate([np.tile(forced, (len(drawn), 1)), chosen], axis=1)
+        parts = [supports] if task.start is None else [supports, task.first_slots[None]]
+        padding = (((0, 0), (0, count - part.shape[1])) for part in parts)
+        return xp.concatenate(
+            [xp.pad(*p, constant_values=EMPTY) for p in zip(parts, padding, strict=True)]
+        )
 
     def select(self, task: Task) -> Solution:
         """Solve the relaxation, draw supports from it, and keep the one whose fit is best."""
         relaxation = relax_task(task, self.tol)
-        supports = self._supports(task, relaxation)
-        task.report(Progress("refitting draws", 0, len(supports)))
-        start = unfitted(task.design.shape[0], slot_count(max(task.budget, *map(len, supports))))
-        options, keys = SolveOptions(barrier=COLD, replace=False), np.arange(len(supports))
-        batching = task.batching(self.batch_size)
-        best = best_among(task.design, start, supports, keys, options, batching)
-        task.report(Progress("refitting draws", len(supports), len(supports)))
-        over_budget = len(supports[int(best.key)]) > task.max_features
+        drawn = self._draw(task, relaxation)
+        supports = _distinct(self._supports(task, drawn))
+        count, batching = supports.slots.shape[1], task.batching(self.batch_size)
+        total = None if is_traced(drawn) else int(supports.length)
+        task.report(Progress("refitting draws", 0, total))
+        options = SolveOptions(barrier=COLD, replace=False)
+        best = best_among(
+            task.design, unfitted(task.design.rows, count), supports, options, batching
+        )
+        task.report(Progress("refitting draws", total or 0, total))
+        complete = len(task.forced) + drawn.sum(axis=1).max() <= count
+        best = best._replace(fit=best.fit._replace(converged=best.fit.converged & complete))
+        over_budget = (best.slots != EMPTY).sum() > task.max_features
+        over_budget = over_budget if is_traced(over_budget) else bool(over_budget)
         return with_relaxation(task.solution(best, over_budget=over_budget), relaxation)
 
 
@@ -121,8 +169,8 @@ def rounding_guarantee(problem: Problem, max_features: int, delta: float) -> Rou
     largest = np.linalg.eigvalsh(gram if features <= rows else X @ X.T)[-1]
     theta_1, theta_d = float(norms[-1]), float(min(norms[-d:].sum(), gershgorin, largest))
 
-    size_log, matrix_log = math.log(2 / delta), math.log(2 * rows / delta)
+    matrix_log = math.log(2 * rows / delta)
     deviation = 2 / 3 * theta_1 * matrix_log + math.sqrt(2 * theta_1 * theta_d * matrix_log)
     cost = max(problem.shortage_cost, problem.holding_cost)
     epsilon = problem.gamma * cost**2 * deviation / (2 * rows) if deviation else 0.0
-    return RoundingGuarantee(d + math.sqrt(2 * d * size_log) + size_log, epsilon, theta_1, theta_d)
+    return RoundingGuarantee(_size_limit(d, delta), epsilon, theta_1, theta_d)

@@ -5,20 +5,36 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from nvjax.core.arrays import Floats, Indices
+from nvjax.core.arrays import Array, Floats, Indices
 from nvjax.core.bounds import Region, dual_bound
 from nvjax.core.checks import checked_budget
-from nvjax.core.design import EMPTY, Design, prepare, raw_rows, slot_count, to_slots, with_demand
+from nvjax.core.design import (
+    EMPTY,
+    Design,
+    membership,
+    prepare,
+    raw_rows,
+    slot_count,
+    to_slots,
+    to_support,
+    with_demand,
+)
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
 from nvjax.core.fit.checked import survives_rounding
 from nvjax.core.fit.fixed_support import eager_fit
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.batching import Batching, choose_batching
+from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
+from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Reporter, no_report
-from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
+from nvjax.core.solution import GreedyPath, Relaxation, Solution, evaluate, warn_unless
+from nvjax.core.text import Text
+from nvjax.solvers.steps.ranking import best_scores
 
 # A heuristic's policy is called optimal when its proven gap is below this.
 PROVEN_GAP = 1e-7
@@ -29,6 +45,7 @@ class Task:
     """One call of `solve`, checked: at most `max_features` features, `forced` among them.
 
     `features_of` is a task with the same features, whose copy on the device this one shares.
+    `start` holds the column numbers of a warm start.
     """
 
     problem: Problem
@@ -37,6 +54,7 @@ class Task:
     report: Reporter = no_report
     features_of: "Task | None" = None
     barred: Any = ()
+    start: Any = None
 
     @cached_property
     def design(self) -> Design:
@@ -82,17 +100,25 @@ class Task:
         """The supports that the budget allows."""
         columns = np.arange(len(self.design.usable))
         inside, free = np.isin(columns, self.forced), np.isin(columns, self.free)
-        return Region(*jax.device_put((inside, free, np.int32(self.free_slots))))
+        return Region(inside, free, np.int32(self.free_slots))
 
-    def batching(self, batch_size: int | None = None) -> Batching:
-        """How to batch fixed-support solves."""
+    @cached_property
+    def first_slots(self) -> Int[Any, " slots"]:
+        """The forced features, then as many of the warm start's as the budget admits."""
+        forced = to_slots(self.forced, self.slots)
+        if self.start is None:
+            return forced
+        return _with_start(self.design, forced, self.start, len(self.forced), self.budget)
+
+    def batching(self, batch_size: int | None = None, most: int = LIST_LENGTH) -> Batching:
+        """How to batch fixed-support solves, of which a step has at `most` so many."""
         numbers = fit_numbers(self.problem.n_rows, self.slots + 1)
-        return choose_batching(numbers, batch_size, LIST_LENGTH)
+        return choose_batching(numbers, batch_size, most)
 
     def fit(self, support: Any, batching: Batching, *, check: bool = False) -> Incumbent:
         """The best policy on `support`; with `check`, also a bound on it."""
         if not len(support) and not check:
-            return featureless(jax.device_get(self.design.rows), self.slots)
+            return featureless(self.design.rows, self.slots)
         return fit_slots(self.design, to_slots(support, self.slots), batching, check)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
@@ -102,20 +128,52 @@ class Task:
         held = slots != EMPTY
         policy = evaluate(self.problem, slots[held], fit.coef[1:][held])
         rows = raw_rows(self.problem)
-        warn_unless(reliable and survives_rounding(policy.objective, fit.objective, rows))
-        stats |= {"solves": int(solves), "iterations": int(iterations)}
-        return with_bound(replace(policy, stats=stats), float(bound))
+        converged = bool(reliable and survives_rounding(policy.objective, fit.objective, rows))
+        warn_unless(converged)
+        stats |= {"solves": int(solves), "iterations": int(iterations), "converged": converged}
+        return with_bound(replace(policy, stats=stats), bound)
+
+    def path(self, slots: Int[Any, " slots"], coefs: Float[Any, "slots+1 slots"]) -> GreedyPath:
+        """The policies on the first features of `slots`, from their coefficients."""
+        order = to_support(slots)
+        coefs = np.asarray(coefs)[1 : len(order) + 1, : len(order)]
+        # Reading the columns once is much faster than reading them from X for each size.
+        chosen = replace(self.problem, X=np.asfortranarray(self.problem.X[:, order]))
+        policies = [evaluate(chosen, np.arange(k), row[:k]) for k, row in enumerate(coefs, 1)]
+        objectives = np.array([policy.objective for policy in policies])
+        return GreedyPath(order, objectives, coefs, np.array([p.intercept for p in policies]))
 
     def without_choice(self) -> Solution | None:
         """The optimum when the budget admits none of the free features, or all of them."""
         if self.has_choice:
             return None
         support = np.union1d(self.forced, self.free[: self.free_slots])
-        return with_bound(*eager_fit(self.problem, support))
+        solution, bound = self.refit(support)
+        return with_bound(replace(solution, stats=solution.stats | {"solves": 1}), bound)
+
+    def refit(self, support: Any, bandwidth: Any = None) -> tuple[Solution, Any]:
+        """What `fit_support` gives, and a lower bound on every policy on `support`."""
+        return eager_fit(self.problem, support, bandwidth)
+
+
+@portable()
+def _with_start(design: Design, forced: Array, start: Array, count: int, budget: int) -> Array:
+    """`count` forced features, then those of `start` that would each do most on their own."""
+    xp, plain = array_module(design.columns), featureless(design.rows, len(forced)).fit
+    offered = membership(start, len(design.usable)) & design.outside(forced)
+    score = xp.where(offered, design.slopes(plain.dual) ** 2 / design.variance, -np.inf)
+    best, available = best_scores(score, plain.objective, len(forced))
+    place = xp.arange(len(forced)) - count
+    taken = (place >= 0) & (place < xp.minimum(available, budget - count))
+    return xp.where(taken, best[xp.clip(place, 0, len(best) - 1)], forced)
 
 
 def make_task(
-    problem: Problem, max_features: int, always_include: Any, report: Reporter = no_report
+    problem: Problem,
+    max_features: int,
+    always_include: Any,
+    report: Reporter = no_report,
+    start: Any = None,
 ) -> Task:
     """Check the arguments that all solvers share."""
     problem = on_host(problem)
@@ -126,7 +184,7 @@ def make_task(
         COPIES_OF_X * rows * features + fit_numbers(rows, size + 1),
         f"Choosing {size:,} of {features:,} features on {rows:,} rows",
     )
-    return Task(problem, max_features, forced, report)
+    return Task(problem, max_features, forced, report, start=start)
 
 
 def sharing(tasks: list[Task]) -> list[Task]:
@@ -140,8 +198,13 @@ def with_relaxation(solution: Solution, relaxation: Relaxation) -> Solution:
     return with_bound(replace(solution, stats=stats), relaxation.lower_bound)
 
 
-def with_bound(solution: Solution, bound: float, gap: float = PROVEN_GAP) -> Solution:
+def with_bound(solution: Solution, bound: Any, gap: float = PROVEN_GAP) -> Solution:
     """`solution` with the better of its bound and `bound`; optimal if that leaves at most `gap`."""
+    if is_traced(solution.objective):
+        bound = jnp.minimum(jnp.fmax(solution.lower_bound, bound), solution.objective)
+        solution = replace(solution, lower_bound=jax.lax.stop_gradient(bound))
+        proven = (solution.gap <= gap) & jnp.logical_not(solution.stats.get("over_budget", False))
+        return replace(solution, status=Text.either(proven, "optimal", "feasible"))
     bound = min(max(solution.lower_bound, float(bound)), solution.objective)
     solution = replace(solution, lower_bound=bound)
     proven = solution.gap <= gap and not solution.stats.get("over_budget", False)

@@ -45,11 +45,13 @@ def test_a_devices_limit_is_respected(monkeypatch):
 ON_THE_THIRD_DEVICE = """
 import jax, numpy as np, nvjax
 from nvjax.core.runtime.batching import choose_batching
+from nvjax.core.fit.candidates import fit_slots
 
 class Spy(nvjax.Solver):
     name = "spy"
     def select(self, task):
-        found = task.fit([0], task.batching())
+        # On a CPU the design is held in NumPy, and a fit on that would not tell where it ran.
+        found = fit_slots(jax.device_put(task.design), task.first_slots, task.batching())
         print(sorted(device.id for device in found.fit.coef.devices()))
         return task.solution(found)
 

@@ -11,17 +11,14 @@ import pytest
 
 import nvjax
 from nvjax.core.design import to_slots
-from nvjax.core.fit.candidates import SolveOptions, best_of, fit_slots
+from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.fit.fixed_support import fit_columns
+from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.runtime import compiling
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.scaling import Moments
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
-from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
-from nvjax.solvers.steps.growth import greedy_paths
-from nvjax.solvers.steps.moves import moves
-from nvjax.solvers.steps.ranking import shortlist
-from nvjax.solvers.steps.screening import survivors
+from nvjax.solvers.steps.growth import GrowthRule, add_feature, greedy_paths
 from nvjax.solvers.task import make_task
 from tests.oracles import random_problem
 
@@ -63,12 +60,10 @@ def test_relax_vmaps_over_gamma(double):
         assert batch.s[number, 7] == 1
 
 
-def test_concrete_calls_work_inside_a_jit_and_selection_refuses_tracers():
+def test_concrete_calls_work_inside_a_jit():
     expected = nvjax.solve(problem_with(5), 2).objective
     inside = jax.jit(lambda x: x * nvjax.solve(problem_with(5), 2).objective)(1.0)
     assert inside == pytest.approx(expected)
-    with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda gamma: nvjax.solve(problem_with(gamma), 2))(1.0)
 
 
 def test_results_are_float64_numpy_and_the_configuration_is_untouched():
@@ -96,43 +91,33 @@ def test_kernels_lower_for_cuda():
         task = make_task(problem_with(5), 3, ())
         design = task.design
         current = fit_slots(design, to_slots([0], task.slots), Batching())
-        ranked = shortlist(design, current, 5)
         splitting, warm = prepare_splitting(design, current.slots, current.fit)
         nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
         settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
         folds = np.stack([design.columns] * 2), Moments(np.zeros((2, 32)), np.ones((2, 32)))
-        paths = partial(greedy_paths, batching=Batching(4))
-        best = partial(best_of, batching=Batching(32), check=False)
+        rule = GrowthRule(5, certify=False, prove=False, batching=Batching())
+        paths = partial(greedy_paths, rule=rule, batching=Batching(4))
         kernels = [
             (prepare_splitting, design, current.slots, current.fit),
             (split, design, splitting, *nodes, 20),
-            (paths, *folds, np.ones((4, 2)), settings, current.slots, 3, 5),
-            (
-                best,
-                design,
-                current,
-                ranked.candidates,
-                SolveOptions(),
-            ),
-            (partial(best, check=True), design, current, ranked.candidates, SolveOptions()),
-            (
-                relax_again,
-                design,
-                task.region,
-                1e-4,
-                50,
-                relax_region(design, task.region, 1e-4, 1),
-            ),
-            (shortlist, design, current, 5),
-            (survivors, design, current, ranked, current),
-            (moves, design, current, 0, 0, 8),
+            (paths, *folds, np.ones((4, 2)), settings, current.slots, 3),
+            (partial(add_feature, rule=GrowthRule(5, True, True, Batching(32))), design, current),
             (fit_columns, design.columns.T, 0.2, design.rows),
-            (relax_region, design, task.region, 1e-4, 50),
         ]
         for kernel, *arguments in kernels:
             exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments)
             assert exported.platforms == ("cuda",)
-            assert "lapack" not in exported.mlir_module()
+            assert "@lapack" not in exported.mlir_module()
+
+
+def test_a_large_batch_of_factorisations_is_cut_into_parts_that_cannot_deadlock():
+    A = np.random.default_rng(0).standard_normal((3, 5, 30, 40)).astype(np.float32)
+    gram = A @ A.swapaxes(2, 3)
+    batched = jax.jit(jax.vmap(jax.vmap(factorise)))
+    np.testing.assert_allclose(batched(gram), np.linalg.cholesky(gram), atol=1e-3)
+    calls = [line for line in batched.lower(gram).as_text().splitlines() if "potrf" in line]
+    assert calls
+    assert all("(tensor<5x30x30xf32>)" in line for line in calls)
 
 
 def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):

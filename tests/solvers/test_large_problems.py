@@ -42,6 +42,39 @@ def test_merged_rows_and_a_focus_on_few_features_keep_fits_exact(data, start):
         assert solution.objective <= best_exchange.objective * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("kind", ["rare", "whole numbers", "near copy"])
+def test_a_path_on_many_rows_is_the_certified_one(kind):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2**14, 96))
+    y = 2 * X[:, 5] - X[:, 9] + (1 + (X[:, 5] > 0)) * rng.standard_t(3, len(X))
+    if kind == "rare":
+        X[:, 40] = np.arange(len(X)) % 400 == 399
+        y += 30 * X[:, 40]
+    elif kind == "whole numbers":
+        X, y = X.round(), y.round().clip(0)
+    else:
+        X[:, 40] = X[:, 5] + 0.01 * (hidden := rng.standard_normal(len(X)))
+        y += 0.8 * hidden
+    problem = nvjax.Problem(X, y, 4, 1)
+    size = 2 if kind == "whole numbers" else 3
+    path = nvjax.solve(problem, size, nvjax.Greedy(certify=False)).path
+    assert set(path.order) == set([5, 9, 40][:size])
+    assert path.order.tolist() == nvjax.solve(problem, size, "greedy").path.order.tolist()
+    exact = [refit(problem, path.order[:k]) for k in range(1, size + 1)]
+    np.testing.assert_allclose(path.objectives, exact, rtol=1e-9)
+
+
+def test_a_traced_search_on_merged_rows_agrees_with_the_eager_one(data):
+    def search(y):
+        return nvjax.solve(
+            nvjax.Problem(data.X[:, :40], y, 3, 1, 50), 6, nvjax.Greedy(certify=False)
+        )
+
+    traced, eager = jax.jit(search)(data.y), search(data.y)
+    assert traced.support.tolist() == eager.support.tolist()
+    assert traced.objective == pytest.approx(eager.objective, rel=1e-4)
+
+
 MILLIONS = """
 import json, resource, sys, numpy as np, nvjax
 rng = np.random.default_rng(0)

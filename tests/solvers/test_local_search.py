@@ -25,6 +25,31 @@ def test_exchanges_repair_what_greedy_misses(stride):
     assert nvjax.solve(problem, 10, nvjax.LocalSearch(stride=stride)).objective < 0.42597
 
 
+def test_more_restarts_never_do_worse_and_escape_local_optima():
+    objectives = np.array(
+        [
+            [nvjax.solve(problem, 7, nvjax.LocalSearch(restarts=k)).objective for k in (0, 2, 8)]
+            for problem in (random_problem(seed, "normal", 1e3, 32) for seed in range(12))
+        ]
+    )
+    assert (np.diff(objectives) <= 1e-9).all()
+    assert (objectives[:, 2] < 0.999 * objectives[:, 0]).sum() >= 2
+
+
+def test_it_finds_a_pair_of_features_that_help_only_together():
+    rng = np.random.default_rng(0)
+    X, hidden = rng.standard_normal((50, 10)), rng.standard_normal(50)
+    X[:, 7] = X[:, 2] + 1e-3 * hidden
+    problem = nvjax.Problem(X, 3 * hidden + X[:, 0] + X[:, 1], 2, 1)
+    searched = nvjax.solve(problem, 2, nvjax.LocalSearch(exchanges=16, restarts=0))
+    assert searched.support.tolist() != [2, 7]
+    assert nvjax.solve(
+        problem, 2, nvjax.LocalSearch(exchanges=16, restarts=20)
+    ).support.tolist() == [2, 7]
+    # The 45 supports are fewer than the default exchanges, so all are tried.
+    assert nvjax.solve(problem, 2).support.tolist() == [2, 7]
+
+
 def test_features_that_do_nothing_are_left_out():
     X = np.random.default_rng(0).standard_normal((50, 10))
     solution = nvjax.solve(nvjax.Problem(X, 3 * X[:, 4] - X[:, 7], 2, 1), 5, always_include=[1])

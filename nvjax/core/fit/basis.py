@@ -9,13 +9,13 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design
+from nvjax.core.design import EMPTY, Design, weighted_squares
 from nvjax.core.fit.linear_algebra import inverse_factor, upper_product
+from nvjax.core.runtime.portable import cond, for_loop, prepend
 from nvjax.core.runtime.precision import dot, epsilon, is_traced
 
 T = TypeVar("T")
@@ -51,8 +51,8 @@ class Columns(NamedTuple):
     def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "Columns":
         """The columns of `design.terms(slots)`."""
         present = (slots != EMPTY) & design.usable[slots]
-        size = jnp.pad(jnp.sqrt(design.variance[slots]) * present, (1, 0), constant_values=1.0)
-        mean = jnp.pad(design.mean[slots] * present, (1, 0))
+        size = prepend(1.0, design.variance[slots] ** 0.5 * present)
+        mean = prepend(0.0, design.mean[slots] * present)
         return cls(design.terms(slots), size, resolution(size, mean))
 
 
@@ -72,13 +72,13 @@ class Basis(NamedTuple):
 
 def sizes(A: Float[Array, "terms rows"], weight: Float[Array, " rows"]) -> Float[Array, " terms"]:
     """The weighted root mean square of each row of `A`."""
-    return jnp.sqrt(jnp.sum(A * A * weight[None, :], axis=1))
+    return weighted_squares(A, weight) ** 0.5
 
 
 def resolution(size: Float[Array, " terms"], mean: Float[Array, " terms"]) -> Array:
     """For centred columns that had the means `mean`: the size below which a part is absent."""
-    count = jnp.sum(size > 0, dtype=size.dtype)
-    return epsilon(size) * (MEAN_ROUNDING * jnp.abs(mean) + SPREAD_ROUNDING * count**0.5 * size)
+    count = (size > 0).sum(dtype=size.dtype)
+    return epsilon(size) * (MEAN_ROUNDING * abs(mean) + SPREAD_ROUNDING * count**0.5 * size)
 
 
 def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps: Any) -> Any:
@@ -107,7 +107,7 @@ def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps:
         return rest - jnp.outer(second, q), Q.at[i].set(q), R
 
     empty = jnp.zeros_like(vectors), jnp.zeros((len(vectors),) * 2, vectors.dtype)
-    return jax.lax.fori_loop(0, steps, step, (vectors, *empty))[1:]
+    return for_loop(steps, step, (vectors, *empty))[1:]
 
 
 def rotate(columns: Columns, weight: Array, ridge: Array, steps: Any) -> tuple[Array, Array]:
@@ -132,7 +132,8 @@ def column_scale(size: Float[Array, " terms"], ridge: Array) -> Float[Array, " t
 
 def gram_root(A: Array, weight: Array, ridge: Array) -> Float[Array, "terms terms"]:
     """The inverse Cholesky factor of the Gram matrix of `A`, with `ridge` on its diagonal."""
-    return inverse_factor(upper_product(A * weight[None, :], A) + jnp.diag(ridge))
+    root: Array = inverse_factor(upper_product(A * weight[None, :], A) + jnp.diag(ridge))
+    return root
 
 
 def well_conditioned(columns: Columns, weight: Array, ridge: Array) -> Bool[Array, ""]:
@@ -146,8 +147,7 @@ def well_conditioned(columns: Columns, weight: Array, ridge: Array) -> Bool[Arra
 
     # A strong enough ridge keeps the matrix well conditioned, whatever the columns are.
     by_ridge = jnp.all(ridge[1:] >= least[1:]) & (ridge[-1] > 0)
-    well: Array = jax.lax.cond(by_ridge, lambda: by_ridge, by_inflation)
-    return well
+    return cond(by_ridge, lambda: by_ridge, by_inflation)
 
 
 def choose_basis(
@@ -161,7 +161,8 @@ def choose_basis(
         # Under vmap both branches run, so a well-conditioned batch must take no steps.
         return rotate(columns, weight, ridge, jnp.where(ill, len(A), 0))
 
-    terms, back = jax.lax.cond(ill, rotated, lambda: unchanged) if may_rotate else unchanged
+    rotatable = may_rotate and len(A) > 1
+    terms, back = cond(ill, rotated, lambda: unchanged) if rotatable else unchanged
     return Basis(terms, back, ill)
 
 

@@ -1,29 +1,33 @@
 """Solve a list of candidate supports on the device, and keep the best."""
 
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design, Rows, to_slots
+from nvjax.core.arrays import Array
+from nvjax.core.design import EMPTY, Design, Rows, slots_in_use
 from nvjax.core.fit.basis import Columns, rotating_if_needed
-from nvjax.core.fit.checked import EXACT, checked_fit, stable_fit
-from nvjax.core.fit.interior_point import COLD, Fit
-from nvjax.core.fit.near_rows import Merged, worth_merging
+from nvjax.core.fit.checked import checked_fit, stable_fit
+from nvjax.core.fit.interior_point import COLD, TARGET_GAP, Fit
+from nvjax.core.fit.near_rows import fit_on_near_rows, worth_merging
 from nvjax.core.losses import critical_quantile
 from nvjax.core.runtime.batching import Batching, padded_positions
-from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.compiling import kernel, portable
+from nvjax.core.runtime.portable import cond, for_loop, pick, prepend, while_loop
 from nvjax.core.runtime.precision import array_module
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
 LIST_LENGTH = 64
-# Objectives within this share of each other are tied. It is a hundred times the solver's error.
-TIE = 1e-9
-# A candidate is abandoned when its dual estimate passes the incumbent by this share.
-ABANDON = 1e-7
+# Objectives are tied within this many times the solver's error, by bytes per number. In float64
+# that is a share of 1e-9.
+TIED_ERRORS = {8: 100.0, 4: 4.0}
+# A candidate is abandoned when its dual estimate passes the incumbent by this many such margins.
+ABANDON = 100.0
 # The key of a candidate that loses every tie.
 LAST_KEY = 2**30
 # The first barrier parameter for a warm start, which is one feature away from the candidate.
@@ -54,6 +58,18 @@ class Candidates(NamedTuple):
     keys: Int[Array, " list"]
     length: Int[Array, ""]
 
+    @classmethod
+    def of(cls, slots: Any, keys: Any, length: Any) -> "Candidates":
+        """A list of `LIST_LENGTH` from at most that many. One key may stand for all."""
+        xp, rows = array_module(slots, keys, length), padded_positions(len(slots), LIST_LENGTH)
+        parts = slots[rows], xp.broadcast_to(keys, len(slots))[rows], length
+        return cls(*(xp.asarray(part, np.int32) for part in parts))
+
+    @classmethod
+    def only(cls, slots: Any) -> "Candidates":
+        """A list of one support."""
+        return cls.of(slots[None], LAST_KEY, 1)
+
 
 class SolveOptions(NamedTuple):
     """How `best_of` works through a list of candidates.
@@ -62,9 +78,8 @@ class SolveOptions(NamedTuple):
         barrier: The first barrier parameter of each solve.
         replace: Whether the first candidate replaces the incumbent even if it is no better.
         abandon: Whether a solve may stop once it seems unable to win.
-        stop_early: Whether to stop at the first batch that improves on the incumbent.
+        stop_early: Whether to stop at the first candidate that improves on the incumbent.
         rough: Whether a loose tolerance will do, because the fit only guides the next step.
-        nearby: Whether the candidates are likely to order much as the incumbent does.
     """
 
     barrier: Any = WARM
@@ -72,57 +87,135 @@ class SolveOptions(NamedTuple):
     abandon: Any = True
     stop_early: Any = False
     rough: Any = False
-    nearby: Any = False
 
 
-def unfitted(rows: int, slots: int) -> Incumbent:
+def _before_any_solve(coef: Array, residual: Array, dual: Array, objective: Any) -> Incumbent:
+    """An incumbent with empty slots."""
+    xp = array_module(residual)
+    count, yes, bound = xp.zeros((), np.int32), xp.ones((), bool), xp.zeros((), residual.dtype)
+    fit = Fit(coef, residual, dual, bound + objective, yes, iterations=count, lower_bound=bound)
+    empty = xp.full(len(coef) - 1, EMPTY, np.int32)
+    return Incumbent(empty, fit, count, count, count, reliable=yes, lower_bound=bound)
+
+
+@portable("slots")
+def unfitted(rows: Rows, slots: int) -> Incumbent:
     """An incumbent that any candidate beats, whose policy orders the mean demand."""
-    zero: Any = np.int32(0)
-    empty: Any = np.full(slots, EMPTY, np.int32)
-    fit: dict[str, Any] = {
-        "coef": np.zeros(slots + 1),
-        "residual": np.zeros(rows),
-        "dual": np.zeros(rows),
-        "objective": np.float64(np.inf),
-        "converged": np.True_,
-        "iterations": zero,
-        "lower_bound": np.float64(0),
-    }
-    counts = {"key": zero, "solves": zero, "iterations": zero}
-    return Incumbent(
-        empty, Fit(**fit), **counts, reliable=fit["converged"], lower_bound=fit["lower_bound"]
-    )
+    coef = array_module(*rows).zeros(slots + 1, rows.demand.dtype)
+    return _before_any_solve(coef, rows.demand, dual=0 * rows.demand, objective=np.inf)
 
 
+@portable("slots")
 def featureless(rows: Rows, slots: int) -> Incumbent:
-    """The best policy on no features, which is a quantile and needs no solve. NumPy or JAX."""
+    """The best policy on no features, which is a quantile and needs no solve."""
     (y, p, b, h), xp = rows, array_module(*rows)
     order = critical_quantile(y, p, b, h)
     residual = y - order
     dual, met = xp.where(residual > 0, b, -h) * (residual != 0), residual == 0
     # The rows that the order meets exactly take the multiplier that makes the weighted sum zero.
     dual = xp.where(met, xp.clip(-xp.sum(p * dual) / xp.sum(p * met), -h, b), dual)
-    start, coef = unfitted(len(y), slots), xp.pad(order[None], (0, slots))
-    fit = start.fit._replace(coef=coef, residual=residual, dual=dual)
-    return start._replace(fit=fit._replace(objective=xp.sum(p * dual * residual)))
+    coef = prepend(order, xp.zeros(slots, y.dtype))
+    return _before_any_solve(coef, residual, dual, xp.sum(p * dual * residual))
 
 
-def listed(slots: Any, keys: Any = None) -> Candidates:
-    """Up to `LIST_LENGTH` supports, given on the host. Without keys, the first of a tie wins."""
-    count = len(slots)
-    rows = padded_positions(count, LIST_LENGTH)
-    parts = (np.asarray(slots)[rows], rows if keys is None else np.asarray(keys)[rows], count)
-    fields: list[Any] = [np.asarray(part, np.int32) for part in parts]
-    return Candidates(*fields)
-
-
-def tie_margin(design: Design, objective: Float[Array, ""]) -> Float[Array, ""]:
+def tie_margin(rows: Rows, objective: Any) -> Any:
     """How far another objective may lie from `objective` and still be tied with it."""
-    return TIE * objective + EXACT * design.rows.roundoff()
+    size = rows.demand.dtype.itemsize
+    return TIED_ERRORS[size] * (TARGET_GAP[size] * objective + rows.roundoff())
 
 
-@rotating_if_needed(lambda found: found.reliable)
-@kernel("batching", "check", "may_rotate")
+def _solve_candidate(
+    design: Design,
+    start: Incumbent,
+    options: SolveOptions,
+    may_rotate: bool,
+    cutoff: Any,
+    slots: Any,
+) -> Fit:
+    """The fit on `slots`, from the coefficients that it shares with `start`."""
+    xp, rows = array_module(design.columns), design.rows
+    ridge = design.penalties(slots)
+    coef = xp.where(prepend(True, slots == start.slots), start.fit.coef, 0.0)
+
+    def on_all_rows(cutoff: Any) -> Fit:
+        columns = Columns.in_slots(design, slots)
+        expected = xp.minimum(start.fit.objective, rows.cost(rows.demand))
+        settings = coef, expected, options.barrier, cutoff, options.rough
+        return stable_fit(columns, ridge, rows, *settings, may_rotate=may_rotate)
+
+    if not worth_merging(design.shape[0], len(coef)):
+        return on_all_rows(cutoff)
+    used = Columns.in_slots(design, slots[: slots_in_use(slots)])
+    quick = fit_on_near_rows(used, ridge, rows, coef, cutoff, options.rough)
+    # Under vmap both branches run, so a fit that is not needed must give up at once.
+    fallback = partial(on_all_rows, xp.where(quick.converged, -np.inf, cutoff))
+    return cond(quick.converged, lambda: quick, fallback)
+
+
+def _best_of(
+    design: Design,
+    start: Incumbent,
+    candidates: Candidates,
+    options: SolveOptions,
+    batching: Batching,
+    check: bool,
+    may_rotate: bool,
+) -> Incumbent:
+    xp, rows = array_module(design.columns), design.rows
+
+    def solve(cutoff: Any, slots: Array) -> Fit:
+        if check:
+            columns = Columns.in_slots(design, slots)
+            return checked_fit(columns, design.penalties(slots), rows, may_rotate)
+        return _solve_candidate(design, start, options, may_rotate, cutoff, slots)
+
+    def unfinished(state: tuple[Any, Any, Incumbent]) -> Any:
+        position, improved, _ = state
+        return (position < candidates.length) & ~(improved & options.stop_early)
+
+    def judge(fit: Fit, state: tuple[Any, Any, Incumbent]) -> tuple[Any, Any, Incumbent]:
+        position, _, best = state
+        slots, key = candidates.slots[position], candidates.keys[position]
+        lowest = xp.minimum(fit.objective, best.fit.objective)
+        tied = lowest + tie_margin(rows, lowest)
+        wins = (fit.objective <= tied) & ((best.fit.objective > tied) | (key < best.key))
+        found = Incumbent(
+            *pick(wins, (slots, fit, key), best[:3]),
+            solves=best.solves + 1,
+            iterations=best.iterations + fit.iterations,
+            reliable=best.reliable & fit.converged,
+            lower_bound=xp.minimum(best.lower_bound, fit.lower_bound),
+        )
+        return position + 1, wins, found
+
+    def next_batch(state: tuple[Any, Any, Incumbent]) -> tuple[Any, Any, Incumbent]:
+        position, objective = state[0], state[2].fit.objective
+        limit = objective + ABANDON * tie_margin(rows, objective)
+        solve_one = partial(solve, xp.where(options.abandon, limit, np.inf))
+        if batching.size == 1:
+            return judge(solve_one(candidates.slots[position]), state)
+        chosen = xp.minimum(position + xp.arange(batching.size), candidates.length - 1)
+        fits = batching.vmap(solve_one, candidates.slots[chosen])
+        # The fits are judged one by one, so that the winner does not depend on the batch size.
+        return while_loop(
+            lambda now: unfinished(now) & (now[0] < position + batching.size),
+            lambda now: judge(jax.tree.map(itemgetter(now[0] - position), fits), now),
+            state,
+        )
+
+    replaced = options.replace & (candidates.length > 0)
+    objective = xp.where(replaced, np.inf, start.fit.objective)
+    bound = xp.where(replaced, np.inf, start.lower_bound)
+    first = start._replace(fit=start.fit._replace(objective=objective), lower_bound=bound)
+    return while_loop(unfinished, next_batch, (np.int32(0), np.False_, first))[2]
+
+
+_STATIC = "batching", "check", "may_rotate"
+_retrying = rotating_if_needed(lambda found: found.reliable)
+_compiled: Callable[..., Incumbent] = _retrying(kernel(*_STATIC)(_best_of))
+_portable: Callable[..., Incumbent] = _retrying(portable(*_STATIC)(_best_of))
+
+
 def best_of(
     design: Design,
     start: Incumbent,
@@ -130,94 +223,44 @@ def best_of(
     options: SolveOptions,
     batching: Batching,
     *,
-    check: bool,
-    may_rotate: bool,
+    check: bool = False,
 ) -> Incumbent:
     """The best of `candidates` and `start`. Each is solved from `start`'s policy, in batches.
 
     With `check`, each is solved to the end and gets a lower bound, whatever the `options` say.
     """
-    # Merging rows saves nothing in a vmapped batch, where both branches of a `cond` run.
-    merging = batching.size == batching.devices and not check
-    merging &= worth_merging(design.shape[0], len(start.fit.coef))
-    merged = Merged.around(design.rows, start.fit) if merging else None
-    expected = jnp.minimum(start.fit.objective, design.rows.cost(design.rows.demand))
-
-    def solve(slots: Array, cutoff: Array) -> Fit:
-        columns, ridge = Columns.in_slots(design, slots), design.penalties(slots)
-        if check:
-            return checked_fit(columns, ridge, design.rows, may_rotate)
-        kept = jnp.pad(slots == start.slots, (1, 0), constant_values=True)
-        coef = jnp.where(kept, start.fit.coef, 0.0)
-        settings = coef, expected, options.barrier, cutoff, options.rough
-        on_all_rows = partial(stable_fit, columns, ridge, design.rows, *settings, may_rotate)
-        if merged is None:
-            return on_all_rows()
-
-        def on_merged_rows(A: Array, rows: Rows) -> Fit:
-            return stable_fit(columns._replace(A=A), ridge, rows, *settings, may_rotate=False)
-
-        attempt = partial(merged.solve, columns.A, design.rows, on_merged_rows)
-        quick, settled = jax.lax.cond(options.nearby, attempt, lambda: (start.fit, False))
-        fit: Fit = jax.lax.cond(settled, lambda: quick, on_all_rows)
-        return fit
-
-    def next_batch(state: tuple[Array, Array, Incumbent]) -> tuple[Array, Array, Incumbent]:
-        position, _, best = state
-        chosen = position + jnp.arange(batching.size, dtype=jnp.int32)
-        real = chosen < candidates.length
-        chosen = jnp.minimum(chosen, candidates.length - 1)
-        slots, keys = candidates.slots[chosen], candidates.keys[chosen]
-        limit = best.fit.objective * (1 + ABANDON) + tie_margin(design, best.fit.objective)
-        cutoff = jnp.where(options.abandon, limit, jnp.inf)
-        fits = batching.vmap(partial(solve, cutoff=cutoff), slots)
-
-        lowest = jnp.minimum(jnp.min(fits.objective), best.fit.objective)
-        tied = lowest + tie_margin(design, lowest)
-        pick = jnp.argmin(jnp.where(fits.objective <= tied, keys, LAST_KEY + 1))
-        beats_incumbent = (best.fit.objective > tied) | (keys[pick] < best.key)
-        wins = (fits.objective[pick] <= tied) & beats_incumbent
-        slots, fit, key = jax.tree.map(
-            lambda new, old: jnp.where(wins, new[pick], old), (slots, fits, keys), best[:3]
-        )
-        solves = best.solves + jnp.sum(real, dtype=jnp.int32)
-        iterations = best.iterations + jnp.sum(jnp.where(real, fits.iterations, 0), dtype=jnp.int32)
-        reliable = best.reliable & jnp.all(fits.converged)
-        bound = jnp.minimum(best.lower_bound, jnp.min(fits.lower_bound))
-        found = Incumbent(slots, fit, key, solves, iterations, reliable, bound)
-        return position + batching.size, wins, found
-
-    def unfinished(state: tuple[Array, Array, Incumbent]) -> Array:
-        position, improved, _ = state
-        return (position < candidates.length) & ~jnp.logical_and(improved, options.stop_early)
-
-    replaced = options.replace & (candidates.length > 0)
-    objective = jnp.where(replaced, jnp.inf, start.fit.objective)
-    bound = jnp.where(replaced, jnp.inf, start.lower_bound)
-    first = start._replace(fit=start.fit._replace(objective=objective), lower_bound=bound)
-    state = (jnp.zeros((), jnp.int32), jnp.array(False), first)
-    return jax.lax.while_loop(unfinished, next_batch, state)[2]
+    xp, dtype = array_module(*options), design.columns.dtype
+    options = SolveOptions(
+        xp.asarray(options.barrier, dtype), *(xp.asarray(flag, bool) for flag in options[1:])
+    )
+    # With merged rows most of the work is products over all rows, which NumPy does faster.
+    merging = worth_merging(design.shape[0], len(start.fit.coef))
+    run = _portable if merging and batching.size == 1 and not check else _compiled
+    return run(design, start, candidates, options, batching, check)
 
 
 def best_among(
     design: Design,
     start: Incumbent,
-    supports: Any,
-    keys: Any,
+    supports: Candidates,
     options: SolveOptions,
     batching: Batching,
     check: bool = False,
 ) -> Incumbent:
-    """`best_of` for any number of supports, given on the host."""
-    for first in range(0, len(supports), LIST_LENGTH):
-        part = slice(first, first + LIST_LENGTH)
-        slots = [to_slots(support, len(start.slots)) for support in supports[part]]
-        start = best_of(design, start, listed(slots, keys[part]), options, batching, check=check)
-        jax.block_until_ready(start)  # Waiting for each list lets Ctrl-C through.
-    return start
+    """`best_of` for a list of any length. Called eagerly, it can be interrupted between parts."""
+    xp = array_module(supports.slots, supports.length)
+
+    def solve_part(number: Any, best: Incumbent) -> Incumbent:
+        first = number * LIST_LENGTH
+        chosen = xp.minimum(first + xp.arange(LIST_LENGTH), len(supports.keys) - 1)
+        length = xp.minimum(supports.length - first, LIST_LENGTH)
+        part = Candidates.of(supports.slots[chosen], supports.keys[chosen], length)
+        return best_of(design, best, part, options, batching, check=check)
+
+    return for_loop((supports.length + LIST_LENGTH - 1) // LIST_LENGTH, solve_part, start)
 
 
 def fit_slots(design: Design, slots: Any, batching: Batching, check: bool = False) -> Incumbent:
     """The best policy on `slots`, from a cold start; with `check`, also a bound on it."""
-    start = unfitted(len(design.rows.weight), len(slots))
-    return best_of(design, start, listed([slots]), SolveOptions(COLD), batching, check=check)
+    start, options = unfitted(design.rows, len(slots)), SolveOptions(COLD)
+    return best_of(design, start, Candidates.only(slots), options, batching, check=check)

@@ -5,7 +5,6 @@ The symbols are those of `interior_point`. docs/derivations.md derives the bound
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,6 +19,8 @@ from nvjax.core.fit.basis import (
 )
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
 from nvjax.core.fit.linear_algebra import JITTER
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.portable import while_loop
 from nvjax.core.runtime.precision import dot, epsilon
 from nvjax.core.scaling import centred_demand
 
@@ -31,8 +32,7 @@ ROUNDED_GAP = {8: 1e-3, 4: 1e-2}
 # That change can be small by chance. So its worst case, which is far above the usual, must also be
 # within this many times that share.
 WORST_CASE = 20.0
-# An objective near zero has no relative accuracy. Within this many times its rounding error, a fit
-# has converged, and two fits are tied.
+# An exact fit has no relative gap. It has converged within this many times its rounding error.
 EXACT = 200.0
 # A Gram matrix that is wrong by a quarter changes a norm by less than this factor.
 NORM_MARGIN = 1.2
@@ -104,6 +104,7 @@ def _softness(rows: Rows, objective: Array) -> Array:
     return objective / (rows.shortage + rows.holding) ** 2
 
 
+@kernel("may_rotate")
 def stable_fit(
     columns: Columns,
     ridge: Float[Array, " terms"],
@@ -158,4 +159,4 @@ def checked_fit(columns: Columns, ridge: Array, rows: Rows, may_rotate: bool) ->
 
     no, empty = jnp.array(False), jnp.zeros_like(rows.demand)
     nothing = Fit(zero, empty, empty, cold, no, jnp.zeros((), jnp.int32), cold)
-    return jax.lax.while_loop(lambda state: ~state[1], attempt, (no, no, nothing))[2]
+    return while_loop(lambda state: ~state[1], attempt, (no, no, nothing))[2]

@@ -10,12 +10,11 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from nvjax.core.design import Rows
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.linear_algebra import factorise
+from nvjax.core.fit.linear_algebra import factorise, solve_factorised, thin_svd
 from nvjax.core.runtime.precision import dot, epsilon
 
 # A singular value below this many machine epsilons of the largest comes from collinear columns.
@@ -117,7 +116,7 @@ def coefficient_change(
     root = jnp.where(met, jnp.sqrt(fixed.weight), 0.0)
     # Padded, so that the left factor is a whole basis even with more terms than rows.
     spanned = jnp.pad(unit[:, None] * still * root[None, :], ((0, 0), (0, len(A))))
-    left, singular, right = jnp.linalg.svd(spanned, full_matrices=False)
+    left, singular, right = thin_svd(spanned)
     held = singular > COLLINEAR * epsilon(A) * singular[0]
     basis = unit[:, None] * left
 
@@ -130,4 +129,4 @@ def coefficient_change(
     free = jnp.where(held[None, :], 0.0, basis)
     factor = factorise(dot(free.T * penalised[None, :], free))
     pull = jnp.where(strength > 0, 1 / strength, 0.0) * imbalance - penalised * follow
-    return follow + dot(free, cho_solve((factor, True), dot(pull, free)))
+    return follow + dot(free, dot(solve_factorised(factor, free.T), pull))

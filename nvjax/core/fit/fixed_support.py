@@ -10,9 +10,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from nvjax.core.arrays import Floats
-from nvjax.core.checks import column_indices, finite_array, positive_number
+from nvjax.core.checks import finite_array, positive_number, support_indices
 from nvjax.core.design import Rows, padded_rows, padded_shape, raw_rows, slot_count
-from nvjax.core.fit.basis import MEAN_ROUNDING, Columns, column_scale, rotating_if_needed
+from nvjax.core.fit.basis import Columns, column_scale, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, survives_rounding
 from nvjax.core.fit.derivatives import (
     change,
@@ -24,24 +24,22 @@ from nvjax.core.fit.derivatives import (
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.fit.linear_algebra import sorted_qr
 from nvjax.core.fit.smoothed import smoothed_fit
+from nvjax.core.fit.traced import (
+    centred_terms,
+    columns_in,
+    in_traced_dtype,
+    names_columns,
+    sorted_support,
+    traced_parts,
+    traced_solution,
+)
 from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
-from nvjax.core.runtime.precision import dot, epsilon, in_float64, is_traced
+from nvjax.core.runtime.precision import dot, epsilon, in_float64, is_traced, nan_unless
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Solution, evaluate, warn_unless
-
-
-def centred_terms(
-    columns: Float[Array, "rows features"], weight: Float[Array, " rows"]
-) -> Float[Array, "terms rows"]:
-    """The intercept's ones, then each column centred. A constant column becomes exactly zero."""
-    reference = columns[jnp.argmax(weight)][None, :]
-    moves = jnp.abs(columns - reference) > MEAN_ROUNDING * epsilon(columns) * jnp.abs(reference)
-    varies = jnp.any(moves & (weight > 0)[:, None], axis=0, keepdims=True)
-    centred = jnp.where(varies, jax.vmap(centred_demand, (1, None), 1)(columns, weight), 0.0)
-    return jnp.concatenate([jnp.ones_like(weight)[None], centred.T])
 
 
 def _columns(given: Float[Array, "rows features"], weight: Array, offset: Any = 0.0) -> Columns:
@@ -90,7 +88,7 @@ def _usable(fit: Fit, columns: Array, ridge: Array, rows: Rows, coef: Array) -> 
     return jnp.logical_and(fit.converged, survives_rounding(written, fit.objective, rows))
 
 
-def _centred(columns: Array, rows: Rows) -> tuple[Array, Rows]:
+def centred_parts(columns: Array, rows: Rows) -> tuple[Array, Rows]:
     """The terms and the rows, less means that are held fixed: the intercept absorbs any shift."""
     still, fixed = stop_gradient((columns, rows))
     A = centred_terms(still, fixed.weight)
@@ -109,7 +107,7 @@ def smooth_columns(
     bandwidth: Float[Array, ""],
 ) -> Fit:
     """The best policy under the smoothed loss. Its intercept belongs to the data as given."""
-    A, centred = _centred(columns, rows)
+    A, centred = centred_parts(columns, rows)
     terms, given, weight = stop_gradient((A, columns, rows.weight))
     floor = Columns.of(terms, jnp.pad(dot(weight, given), (1, 0)), weight).floor
     penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
@@ -123,13 +121,24 @@ def smooth_columns(
 
 @kernel()
 def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
-    """`fit_columns` with derivatives, and with the lowest best intercept for the data as given."""
-    fit: Fit = fit_columns(*stop_gradient((columns, ridge, rows)))
-    A, centred = _centred(columns, rows)
-    values = with_derivative(fit.coef, coefficient_change(A, ridge, centred, fit))[1:]
+    return differentiable(fit_columns(*stop_gradient((columns, ridge, rows))), columns, ridge, rows)
+
+
+def best_intercept(columns: Array, ridge: Array, rows: Rows, values: Array) -> tuple[Array, Array]:
+    """The lowest best intercept for the coefficients `values`, and the objective with it."""
     remainder = rows.demand - dot(columns, values)
     intercept = critical_quantile(remainder, *rows[1:])
-    objective = rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
+    return intercept, rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
+
+
+def differentiable(fit: Fit, columns: Array, ridge: Array, rows: Rows) -> Fit:
+    """The best `fit` on the centred `columns`, with derivatives, for the data as given.
+
+    Of several intercepts that are equally good, it takes the lowest.
+    """
+    A, centred = centred_parts(columns, rows)
+    values = with_derivative(fit.coef, coefficient_change(A, ridge, centred, fit))[1:]
+    intercept, objective = best_intercept(columns, ridge, rows, values)
     coef = jnp.concatenate([intercept[None], values])
     return fit._replace(
         coef=coef,
@@ -143,16 +152,11 @@ def _extension(X: Array, s: Array, ridge: Array, rows: Rows) -> Array:
     """g(s). Its derivative in `s` avoids the square root, whose slope at 0 is infinite."""
     root = jnp.sqrt(stop_gradient(s))
     fit = fit_columns(*stop_gradient((X * root[None, :], ridge, rows)))
-    A, centred = _centred(X, rows)
+    A, centred = centred_parts(X, rows)
     slopes = selection_slopes(*stop_gradient((A, s, ridge, centred)), fit)
     scaled = A * jnp.pad(root, (1, 0), constant_values=1)[:, None]
     expression = lagrangian(scaled, ridge, centred, fit) + dot(slopes, s)
-    return _objective_or_nan(fit._replace(objective=with_derivative(fit.objective, expression)))
-
-
-def _objective_or_nan(fit: Fit) -> Array:
-    """The objective. A jit cannot raise, so a failure makes it and its derivatives NaN."""
-    return fit.objective * jnp.where(fit.converged, 1.0, jnp.nan)
+    return nan_unless(fit.converged, with_derivative(fit.objective, expression))
 
 
 @in_float64
@@ -172,35 +176,17 @@ def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = Non
     return fit._replace(coef=fit.coef[: size + 1])
 
 
-def traced_parts(problem: Problem, *others: Any) -> tuple[Array, Array, Rows]:
-    """The features, the ridge and the rows of `problem`, in the dtype that is being traced."""
-    leaves = jax.tree.leaves((problem, others))
-    dtype = jnp.result_type(float, *(leaf for leaf in leaves if is_traced(leaf)))
-    dtype = jnp.promote_types(dtype, jnp.float32)
-    y = jnp.asarray(problem.y, dtype)
-    given = problem.sample_weight
-    weight = jnp.ones_like(y) if given is None else jnp.asarray(given, dtype)
-    # XLA would spend seconds on folding constant weights into the kernels.
-    weight = weight if is_traced(given) else jax.lax.optimization_barrier(weight)
-    costs = jnp.asarray(problem.shortage_cost, dtype), jnp.asarray(problem.holding_cost, dtype)
-    ridge = 1 / jnp.asarray(problem.gamma, dtype)
-    return jnp.asarray(problem.X, dtype), ridge, Rows(y, weight / jnp.sum(weight), *costs)
-
-
 def traced_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[Solution, Array]:
     """`fit_support` under a transformation, and a lower bound on every policy on `support`."""
-    X, ridge, rows = traced_parts(problem, bandwidth)
-    if bandwidth is None:
-        fit = _exact_columns(X[:, support], ridge, rows)
-    else:
-        fit = smooth_columns(X[:, support], ridge, rows, jnp.asarray(bandwidth, X.dtype))
-    coef = jnp.zeros(X.shape[1], X.dtype).at[support].add(fit.coef[1:])
-    stats = {"iterations": fit.iterations, "converged": fit.converged}
-    zero = jnp.zeros((), X.dtype)
-    solution = Solution(
-        jnp.sort(support), coef, fit.coef[0], _objective_or_nan(fit), zero, "feasible", stats
-    )
-    return solution, fit.lower_bound
+    problem, features = in_traced_dtype(problem, bandwidth), problem.n_features
+    possible, slots = names_columns(support, features), sorted_support(support, features)
+    if bandwidth is not None:
+        bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
+        possible &= (bandwidth > 0) & jnp.isfinite(bandwidth)
+    X, ridge, rows = traced_parts(problem, possible)
+    parts = columns_in(X, slots), ridge, rows
+    fit = _exact_columns(*parts) if bandwidth is None else smooth_columns(*parts, bandwidth)
+    return traced_solution(fit, slots, features, rows), fit.lower_bound
 
 
 def eager_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[Solution, float]:
@@ -222,8 +208,8 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
     """The policy with the lowest objective among those that use only the given features.
 
     Called eagerly it works in float64 and returns NumPy arrays. Under `jit`, `vmap` or `grad` it
-    follows the traced dtype, and a fit that does not converge has a NaN objective. Where several
-    intercepts are equally good, it takes the lowest.
+    follows the traced dtype; a fit that does not converge then has a NaN objective, and impossible
+    input gives NaN throughout. Where several intercepts are equally good, it takes the lowest.
 
     `coef`, `intercept` and `objective` have derivatives in everything that `problem` holds, and in
     `bandwidth`. The exact policy is piecewise smooth, and constant on many pieces, so give a
@@ -231,7 +217,8 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
 
     Args:
         problem: The data and costs.
-        support: Column numbers, or a boolean mask. A traced support must be distinct numbers.
+        support: Column numbers, or a boolean mask unless it is traced. A number may be repeated,
+            and an array may be padded with -1.
         bandwidth: If given, the policy minimises `smoothed_pinball_loss` with this bandwidth, in
             units of demand, plus the ridge. `objective` is still its true, unsmoothed objective.
 
@@ -242,10 +229,7 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
     """
     if bandwidth is not None:
         bandwidth = positive_number("bandwidth", bandwidth)
-    if not is_traced(support):
-        support = column_indices("support", support, problem.n_features)
-    elif not jnp.issubdtype(support.dtype, jnp.integer) or support.ndim != 1:
-        raise ValueError("A traced support must be a vector of column numbers, not a mask.")
+    support = support_indices("support", support, problem.n_features)
     if is_traced((problem, support, bandwidth)):
         return traced_fit(problem, jnp.asarray(support), bandwidth)[0]
     return eager_fit(on_host(problem), support, bandwidth)[0]
@@ -282,7 +266,8 @@ def dual_objective(problem: Problem, s: Any) -> Any:
             f"but its shape is {s.shape}."
         )
     if is_traced((problem, s)):
-        X, ridge, rows = traced_parts(problem, s)
+        possible = ((s >= 0) & jnp.isfinite(s)).all()
+        X, ridge, rows = traced_parts(in_traced_dtype(problem, s), possible)
         return _extension(X, jnp.asarray(s, X.dtype), ridge, rows)
     problem, used = on_host(problem), np.flatnonzero(s)
     fit = fit_on_host(problem, problem.X[:, used] * np.sqrt(s[used]))

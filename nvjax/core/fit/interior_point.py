@@ -10,17 +10,16 @@ weighted by `p`, so a small integer weight gives the iterates of a repeated row,
 those of a deleted one. Shapes are static, so the method can be jitted and vmapped.
 """
 
-from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.design import Rows
 from nvjax.core.fit.basis import sizes
-from nvjax.core.fit.linear_algebra import factorise, upper_product
+from nvjax.core.fit.linear_algebra import factorise, solve_factorised, upper_product
+from nvjax.core.runtime.portable import while_loop
 from nvjax.core.runtime.precision import dot, epsilon
 
 # Well-posed fits take 10 to 20 iterations; extreme cost ratios on millions of rows take about 100.
@@ -78,7 +77,8 @@ class _Matrix(NamedTuple):
     def gram(self, weight: Array) -> Array:
         """The upper triangle of `A diag(weight) A'`."""
         if self.kink is None:
-            return upper_product(self.dense * weight[None, :], self.dense)
+            gram: Array = upper_product(self.dense * weight[None, :], self.dense)
+            return gram
         own, plus, minus = self._split(weight)
         return _Matrix(self.dense, None).gram(own) + jnp.diag(self.kink**2 * (plus + minus))
 
@@ -106,13 +106,20 @@ def _with_l1(A: Array, rows: Rows, l1: Array | None) -> tuple[_Matrix, Rows]:
 
 
 class _PrimalDual(NamedTuple):
-    """An iterate or a step. Both slacks of `a` are kept, since either may round to nothing."""
+    """An iterate. Pairs of vectors are stacked, which leaves fewer operations to compile and run.
 
-    t: Array
-    u: Array
-    v: Array
-    below_b: Array
-    above_h: Array
+    Attributes:
+        parts: `u` and `v`, the residual's positive and negative parts.
+        slacks: `b - a` and `a + h`. Both are kept, since either may round to nothing.
+        gap: The duality gap, which is the weighted sum of `parts * slacks`.
+        imbalance: The dual residual, `A (p a) - ridge t`.
+    """
+
+    t: Float[Array, " terms"]
+    parts: Float[Array, "2 rows"]
+    slacks: Float[Array, "2 rows"]
+    gap: Float[Array, ""]
+    imbalance: Float[Array, " terms"]
 
 
 class _LoopState(NamedTuple):
@@ -126,62 +133,60 @@ class _LoopState(NamedTuple):
     iteration: Array
 
 
-def _central_point(t: Array, residual: Array, mu: Array, total: Array) -> _PrimalDual:
-    """The point with `u - v = residual` whose complementarity products all equal `mu`."""
-    scaled = total * residual / (2 * mu)
-    root = jnp.sqrt(1 + scaled**2)
-    large = 1 + root + jnp.abs(scaled)
-    small = 1 + 1 / (root + jnp.abs(scaled))
-    u = mu / total * jnp.where(residual > 0, large, small)
-    v = mu / total * jnp.where(residual > 0, small, large)
-    return _PrimalDual(t, u, v, mu / u, mu / v)
+def _signs(like: Array) -> Float[Array, "2 1"]:
+    """The signs with which `u` and `v` enter the residual."""
+    return 1 - 2 * jax.lax.broadcasted_iota(like.dtype, (2, 1), 0)
+
+
+def _central_point(residual: Array, mu: Array, total: Array) -> tuple[Array, Array]:
+    """The parts and slacks with `u - v = residual` whose products all equal `mu`."""
+    scaled = _signs(residual) * (total * residual / (2 * mu))[None, :]
+    far = jnp.sqrt(1 + scaled**2) + jnp.abs(scaled)
+    ratio = 1 + jnp.where(scaled > 0, far, 1 / far)
+    return mu[None, :] / total * ratio, total / ratio
 
 
 def _step(
-    A: _Matrix,
-    ridge: Array,
-    rows: Rows,
-    point: _PrimalDual,
-    a: Array,
-    jitter: Array,
-    centring: Array,
-) -> _PrimalDual:
-    """One predictor-corrector step, toward products in proportion to `centring`."""
-    t, u, v, below_b, above_h = point
-    p, live = rows.weight, rows.weight > 0
-    W = 1 / (u / below_b + v / above_h)
+    A: _Matrix, ridge: Array, p: Array, point: _PrimalDual, jitter: Array, centring: Array
+) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
+    """One predictor-corrector step, toward products in proportion to `centring`.
+
+    It gives the new `t`, parts and slacks, and whether it failed and so left them as they were.
+    """
+    t, parts, slacks, gap, imbalance = point
+    live, signs, ratios = (p > 0)[None, :], _signs(p), parts / slacks
+    W = 1 / (ratios[0] + ratios[1])
     factor = factorise(A.gram(p * W) + jnp.diag(ridge), jitter)
 
-    def direction(aim_u: Array, aim_v: Array) -> tuple[_PrimalDual, Array]:
-        pull = aim_v / above_h - aim_u / below_b
-        dt = cho_solve((factor, True), A.times(p * (W * pull + a)) - ridge * t)
-        da = W * (pull - A.orders(dt))
-        du, dv = (aim_u + u * da) / below_b, (aim_v - v * da) / above_h
-        shrink = reduce(jnp.maximum, (-du / u, -dv / v, da / below_b, -da / above_h))
-        return _PrimalDual(dt, du, dv, -da, da), jnp.max(jnp.where(live, shrink, 0.0))
+    def direction(aim: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
+        """The step that changes the products by `aim * slacks`, its rate, and its curvature.
 
-    def products(left: _PrimalDual, right: _PrimalDual) -> Array:
-        return jnp.sum(p * (left.u * right.below_b + left.v * right.above_h)) / 2
+        One over the rate reaches the boundary. The curvature is the gap's second-order change.
+        """
+        pull = aim[1] - aim[0]
+        dt = solve_factorised(factor, A.times(p * W * pull) + imbalance)
+        fall = signs * (W * (pull - A.orders(dt)))[None, :]
+        rise = aim + ratios * fall
+        rate = jnp.max(jnp.where(live, jnp.maximum(-rise / parts, fall / slacks), 0.0))
+        return (dt, rise, -fall), rate, jnp.sum(dt * (ridge * dt - imbalance))
 
-    mu = products(point, point)
-    guess, shrink = direction(-u * below_b, -v * above_h)
-    length = 1 / jnp.maximum(shrink, 1.0)
-    reached = (1 - length) + length**2 * products(guess, guess) / mu
-    target = centring * mu * jnp.clip(reached, 0.0, 1.0) ** 3
+    (_, part_change, slack_change), rate, bend = direction(-parts)
+    length = 1 / jnp.maximum(rate, 1.0)
+    target = gap / 2 * jnp.clip(1 - length + length**2 * bend / gap, 0.0, 1.0) ** 3
     trust = jnp.minimum(length / SHORT_STEP, 1.0)
-    move, shrink = direction(
-        target - u * below_b - trust * guess.u * guess.below_b,
-        target - v * above_h - trust * guess.v * guess.above_h,
-    )
-    length = 1 / jnp.maximum(shrink / STEP_SHARE, 1.0)
+    decrease = gap - 2 * target * jnp.sum(p) + trust * bend
+    products = target * centring[None, :] - trust * part_change * slack_change
+    (dt, *changes), rate, bend = direction(products / slacks - parts)
+    length = 1 / jnp.maximum(rate / STEP_SHARE, 1.0)
     # With a ridge the gap is a parabola along the step. Passing its lowest point can cycle.
-    fall, bend = -products(point, move) - products(move, point), products(move, move)
-    lowest = jnp.where((fall > 0) & (bend > 0), fall / (2 * bend), 1.0)
+    lowest = jnp.where((decrease > 0) & (bend > 0), decrease / (2 * bend), 1.0)
     length = jnp.clip(lowest, SHORT_STEP * length, length)
-    per_row = (
-        jnp.where(live, x + length * dx, x) for x, dx in zip(point[1:], move[1:], strict=True)
+    sound = jnp.isfinite(rate + bend + length)
+    parts, slacks = (
+        jnp.where(live & sound, x + length * dx, x)
+        for x, dx in zip((parts, slacks), changes, strict=True)
     )
-    return _PrimalDual(t + length * move.t, *per_row)
+    return (jnp.where(sound, t + length * dt, t), parts, slacks), ~sound
 
 
 def interior_point(
@@ -218,27 +223,25 @@ def interior_point(
     target, accepted = TARGET_GAP[A.dtype.itemsize], ACCEPTED_GAP[A.dtype.itemsize]
     wanted = jnp.where(rough, ROUGH_GAP, target)
 
-    def multipliers(point: _PrimalDual) -> Array:
-        return jnp.where(point.below_b < point.above_h, b - point.below_b, point.above_h - h)
+    def assessed(t: Array, parts: Array, slacks: Array) -> tuple[_PrimalDual, Array]:
+        """The iterate, and its multipliers."""
+        a = jnp.where(slacks[0] < slacks[1], b - slacks[0], slacks[1] - h)
+        gap = jnp.sum(p * (parts[0] * slacks[0] + parts[1] * slacks[1]))
+        return _PrimalDual(t, parts, slacks, gap, matrix.times(p * a) - ridge * t), a
 
     def iterate(state: _LoopState) -> _LoopState:
-        a = multipliers(state.point)
-        point = _step(matrix, ridge, rows, state.point, a, state.jitter, centring)
-        t, u, v, below_b, above_h = point
-        a = multipliers(point)
-
+        moved, failed = _step(matrix, ridge, p, state.point, state.jitter, centring)
+        point, a = assessed(*moved)
+        t, (u, v), _, gap, imbalance = point
         value = jnp.sum(p * (b * u + h * v)) + jnp.sum(ridge * t * t) / 2
-        gap = jnp.sum(p * (u * below_b + v * above_h))
-        dual_residual = (matrix.times(p * a) - ridge * t) * per_size
-        infeasible = jnp.linalg.norm(dual_residual) / jnp.minimum(b, h)
+        infeasible = jnp.sqrt(jnp.sum((imbalance * per_size) ** 2)) / jnp.minimum(b, h)
         error = gap / (value + floor / target) + RESIDUAL_WEIGHT * infeasible
         better = error < state.best_error
-        failed = ~jnp.isfinite(error)
         # The dual estimate's error is the dual residual times the distance to the optimum. That
         # distance is unknown, so use the distance from the start.
-        distance = value + jnp.minimum(b, h) * jnp.linalg.norm((t - start) * size)
+        distance = value + jnp.minimum(b, h) * jnp.sqrt(jnp.sum(((t - start) * size) ** 2))
         return _LoopState(
-            jax.tree.map(partial(jnp.where, failed), state.point, point),
+            point,
             jnp.where(better, t, state.best_t),
             jnp.where(better, a, state.best_a),
             jnp.where(better, error, state.best_error),
@@ -253,16 +256,18 @@ def interior_point(
         return going & ~state.beaten & (state.iteration < MAX_ITERATIONS)
 
     residual = rows.demand - matrix.orders(start)
-    constant = floor == 0
+    # There is nothing to do if demand is constant, or NaN.
+    constant = ~(floor > 0)
     # The barrier parameter must be positive even if the start already fits exactly.
     mu = barrier * (rows.cost(residual) + jnp.sum(ridge * start * start) / 2) + floor / target**0.5
-    point = _central_point(start, residual, centring * jnp.where(constant, 1.0, mu), b + h)
+    mu = centring * jnp.where(constant, 1.0, mu)
+    point, _ = assessed(start, *_central_point(residual, mu, b + h))
     zero = jnp.zeros((), jnp.int32)
     error = jnp.where(constant, 0.0, jnp.inf).astype(A.dtype)
     jitter = jnp.asarray(JITTER * epsilon(A) * A.shape[1] ** 0.5, A.dtype)
     best = jnp.zeros_like(start), jnp.zeros_like(p), error
     first = _LoopState(point, *best, jitter, zero, jnp.array(False), zero)
-    last = jax.lax.while_loop(unfinished, iterate, first)
+    last = while_loop(unfinished, iterate, first)
 
     residual = rows.demand - matrix.orders(last.best_t)
     objective = rows.cost(residual) + jnp.sum(ridge * last.best_t**2) / 2

@@ -1,19 +1,27 @@
 """Gram matrices, their Cholesky factors, and ridge regression. Only upper triangles are used."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float
+import jax.scipy.linalg
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
 
-from nvjax.core.runtime.precision import dot, epsilon
+from nvjax.core.arrays import Array
+from nvjax.core.runtime.lapack import call_lapack
+from nvjax.core.runtime.precision import array_module, dot, epsilon
 
 # In machine epsilons: the share added to a diagonal, so that rounding cannot fail a factorisation.
 JITTER = 16.0
 # From this size on, a product is computed in bands that skip the lower triangle, a third faster.
 BANDED_SIZE, BANDS = 640, 4
+# A QR or an SVD takes at most this many operations for each entry, times the shorter side.
+DECOMPOSITION_WORK = 32
 
 
 def upper_product(
@@ -21,27 +29,62 @@ def upper_product(
 ) -> Float[Array, "size size"]:
     """The upper triangle of `left @ right.T`, for `factorise`."""
     size = len(left)
-    if size < BANDED_SIZE:
+    # NumPy itself computes only one triangle of a matrix times its own transpose.
+    if size < BANDED_SIZE or array_module(left) is np:
         return dot(left, right.T)
     edges = pairwise(size * band // BANDS for band in range(BANDS + 1))
     bands = [jnp.pad(dot(left[a:b], right[a:].T), ((0, 0), (a, 0))) for a, b in edges]
     return jnp.concatenate(bands)
 
 
+def _raise_diagonal(matrix: Float[Array, "size size"], amount: Any) -> Float[Array, "size size"]:
+    """`matrix` with `amount` added to its diagonal. A NumPy array is changed in place."""
+    if array_module(matrix) is jnp:
+        return matrix + jnp.diag(jnp.broadcast_to(amount, len(matrix)).astype(matrix.dtype))
+    matrix.flat[:: len(matrix) + 1] += amount
+    return matrix
+
+
 def factorise(
     matrix: Float[Array, "size size"], jitter: Float[Array, ""] | float | None = None
 ) -> Float[Array, "size size"]:
     """The lower Cholesky factor of a semidefinite matrix whose diagonal is raised by a share."""
-    diagonal, jitter = jnp.diagonal(matrix), JITTER * epsilon(matrix) if jitter is None else jitter
-    padded = matrix + jnp.diag(jnp.where(diagonal > 0, jitter * diagonal, 1.0))
+    diagonal, jitter = matrix.diagonal(), JITTER * epsilon(matrix) if jitter is None else jitter
+    xp = array_module(matrix)
+    padded = _raise_diagonal(matrix.copy(), xp.where(diagonal > 0, jitter * diagonal, 1.0))
     # LAPACK stores by columns, so the transpose is the form that needs no copy.
-    return jax.lax.linalg.cholesky(padded.T, symmetrize_input=False)
+    if xp is jnp:
+        cholesky = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+        return call_lapack(cholesky, len(matrix) ** 3, padded.T)
+    try:
+        return xp.linalg.cholesky(padded.T)
+    except np.linalg.LinAlgError:
+        return xp.full_like(padded, np.nan)  # As in JAX, which cannot raise.
+
+
+def solve_triangular(factor: Array, right: Array, *, lower: bool, trans: int = 0) -> Array:
+    """Solve a triangular system, or its transpose, for each of a few columns of `right`."""
+    if array_module(factor, right) is jnp:
+        solve = partial(jax.scipy.linalg.solve_triangular, trans=trans, lower=lower)
+        return call_lapack(solve, 2 * len(factor) * right.size, factor, right)
+    # For several columns at once SciPy starts its own threads, which then compete with NumPy's.
+    one = partial(scipy.linalg.blas.dtrsv, factor.T, lower=not lower, trans=1 - trans)
+    return np.stack([one(column) for column in right.T], axis=1)
+
+
+def solve_factorised(factor: Array, right: Array) -> Array:
+    """Solve a system whose matrix has the lower Cholesky factor `factor`."""
+    return solve_triangular(
+        factor, solve_triangular(factor, right, lower=True), lower=True, trans=1
+    )
 
 
 def inverse_factor(matrix: Float[Array, "size size"], jitter: float | None = None) -> Array:
     """The inverse of `factorise`'s factor, which turns later solves into matrix products."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_triangular(factorise(matrix, jitter), identity, lower=True)
+    factor = factorise(matrix, jitter)
+    if array_module(factor) is np:
+        return scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
 # For a batch of targets and priors, it gives each `x` that minimises
@@ -53,13 +96,13 @@ def ridge_by_cholesky(A: Float[Array, "features rows"]) -> RidgeSolver:
     """Ridge regression by the normal equations, on the smaller of the two Gram matrices."""
     wide = len(A) > A.shape[1]
     gram = upper_product(A.T, A.T) if wide else upper_product(A, A)
-    factor = factorise(gram + jnp.eye(len(gram), dtype=A.dtype)), True
+    factor = factorise(_raise_diagonal(gram, 1.0))
 
     def solve(target: Array, prior: Array) -> tuple[Array, Array]:
         if wide:
-            misfit = cho_solve(factor, (target - dot(prior, A)).T).T
+            misfit = solve_factorised(factor, (target - dot(prior, A)).T).T
             return prior + dot(A, misfit.T).T, misfit
-        x = cho_solve(factor, dot(A, target.T) + prior.T).T
+        x = solve_factorised(factor, dot(A, target.T) + prior.T).T
         return x, target - dot(x, A)
 
     return solve
@@ -68,22 +111,36 @@ def ridge_by_cholesky(A: Float[Array, "features rows"]) -> RidgeSolver:
 def ridge_by_qr(A: Float[Array, "features rows"]) -> RidgeSolver:
     """Ridge regression by QR, which is slower but keeps nearly dependent features apart."""
     wide = len(A) > A.shape[1]
-    tall = A if wide else A.T
-    Q, R = sorted_qr(jnp.concatenate([tall, jnp.eye(tall.shape[1], dtype=A.dtype)]))
-    top, bottom = jnp.split(Q, [len(tall)])
+    xp, tall = array_module(A), A if wide else A.T
+    Q, R = sorted_qr(xp.concatenate([tall, xp.eye(tall.shape[1], dtype=A.dtype)]))
+    top, bottom = xp.split(Q, [len(tall)])
+    divide = partial(solve_triangular, R, lower=False)
 
     def solve(target: Array, prior: Array) -> tuple[Array, Array]:
         if wide:
-            inner = solve_triangular(R, (target - dot(prior, A)).T, trans=1)
-            return prior + dot(top, inner).T, solve_triangular(R, inner).T
+            inner = divide((target - dot(prior, A)).T, trans=1)
+            return prior + dot(top, inner).T, divide(inner).T
         inner = dot(target, top) + dot(prior, bottom)
-        return solve_triangular(R, inner.T).T, target - dot(inner, top.T)
+        return divide(inner.T).T, target - dot(inner, top.T)
 
     return solve
 
 
+def _decomposed(decompose: Callable[[Array], Any], matrix: Array) -> Any:
+    if array_module(matrix) is np:
+        return decompose(matrix)
+    return call_lapack(decompose, DECOMPOSITION_WORK * matrix.size * min(matrix.shape), matrix)
+
+
+def thin_svd(matrix: Float[Array, "rows columns"]) -> tuple[Array, Array, Array]:
+    """The singular value decomposition of a matrix that has no derivatives."""
+    left, singular, right = _decomposed(partial(jnp.linalg.svd, full_matrices=False), matrix)
+    return left, singular, right
+
+
 def sorted_qr(matrix: Float[Array, "rows columns"]) -> tuple[Array, Array]:
     """Householder's QR with the largest rows first, which keeps the small ones accurate."""
-    order = jnp.argsort(-jnp.max(jnp.abs(matrix), axis=1))
-    Q, R = jnp.linalg.qr(matrix[order])
-    return Q[jnp.argsort(order)], R
+    xp = array_module(matrix)
+    order = xp.argsort(-abs(matrix).max(axis=1))
+    Q, R = _decomposed(xp.linalg.qr, matrix[order])
+    return Q[xp.argsort(order)], R

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jax.scipy.linalg import cho_solve
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from nvjax.core.design import Rows
 from nvjax.core.fit.basis import resolution
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.linear_algebra import factorise
+from nvjax.core.fit.linear_algebra import factorise, solve_factorised, thin_svd
 from nvjax.core.losses import smoothed_pinball_loss
+from nvjax.core.runtime.portable import while_loop
 from nvjax.core.runtime.precision import dot, epsilon
 
 # A usual bandwidth takes 10 to 40 steps, and one a million times narrower up to about 250.
@@ -81,7 +81,8 @@ class _SmoothedObjective(NamedTuple):
         r = self.residual(u)
         bend = norm.pdf(r / self.width) / self.width + damping / (jnp.abs(r) + self.width)
         hessian = dot(self.A * ((b + h) * p * bend)[None, :], self.A.T) + self.ridge
-        return factorise(hessian)
+        factor: Array = factorise(hessian)
+        return factor
 
 
 class _NewtonState(NamedTuple):
@@ -99,8 +100,9 @@ def _basis(A: Array, floor: Array, ridge: Array, rows: Rows, width: Array) -> Ar
     # In these units, two columns that differ by their resolution have a singular value of 0.7.
     noise = floor * jnp.sqrt(bend) + resolution(ridge**0.5, 0 * ridge)
     unit = jnp.where(noise > 0, 1 / noise, 0.0)[:, None]
-    left, singular, _ = jnp.linalg.svd(unit * root, full_matrices=False)
-    return unit * left * jnp.where(singular > 0.5**0.5, 1 / singular, 0.0)[None, :]
+    left, singular, _ = thin_svd(unit * root)
+    basis: Array = unit * left * jnp.where(singular > 0.5**0.5, 1 / singular, 0.0)[None, :]
+    return basis
 
 
 def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
@@ -111,7 +113,7 @@ def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
     def step(state: _NewtonState) -> _NewtonState:
         model = target._replace(width=state.width)
         value, gradient = model.value(state.u), model.gradient(state.u)
-        move = -cho_solve((model.factor(state.u, state.damping), True), gradient)
+        move = -solve_factorised(model.factor(state.u, state.damping), gradient)
         promised, gained = -dot(gradient, move), value - model.value(state.u + move)
         noise = UNSEEN_GAIN * eps * value + model.rows.roundoff()
         # A gain that is lost in the objective's rounding still shows in the slopes at both ends.
@@ -136,7 +138,7 @@ def _newton(target: _SmoothedObjective, first_width: Array) -> _NewtonState:
     zero = jnp.zeros((), jnp.int32)
     start = jnp.zeros(len(target.A), target.A.dtype)
     first = _NewtonState(start, first_width, jnp.full_like(first_width, RELAX), zero, zero)
-    return jax.lax.while_loop(unfinished, step, first)
+    return while_loop(unfinished, step, first)
 
 
 def smoothed_fit(
@@ -166,7 +168,7 @@ def smoothed_fit(
 
     def tangent(hessian: Callable[[Array], Array], right: Array) -> Any:
         return jax.lax.custom_linear_solve(
-            hessian, right, lambda _, vector: cho_solve((factor, True), vector), symmetric=True
+            hessian, right, lambda _, vector: solve_factorised(factor, vector), symmetric=True
         )
 
     u = jax.lax.custom_root(model.gradient, last.u, lambda _, root: root, tangent)

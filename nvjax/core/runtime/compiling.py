@@ -1,18 +1,28 @@
-"""`jax.jit` for the library's own kernels, with compiler options that shorten compiling."""
+"""Which of the library's functions are compiled, and how.
 
-from collections.abc import Callable
+Compiling takes far longer than most solves, and on a CPU NumPy's matrix products are several times
+faster than XLA's. So on a CPU the data stay in NumPy arrays, and only loops of many small
+operations are compiled: these are `kernel`s. A `portable` function runs in NumPy there, and is
+compiled on an accelerator and under a caller's transformation.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from nvjax.core.runtime.devices import on_cpu
-from nvjax.core.runtime.precision import is_traced
+from nvjax.core.runtime.precision import array_module, is_traced
 
 T = TypeVar("T")
 
 # XLA's older code generator for CPUs compiles in half the time, and most kernels run as fast.
 CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# By default, JAX's persistent cache keeps only what took this many seconds to compile.
+JAX_CACHE_THRESHOLD = 1.0
 
 
 @cache
@@ -29,8 +39,31 @@ def _options() -> dict[str, Any]:
     return CPU_OPTIONS
 
 
+@contextmanager
+def _caching_quick_kernels() -> Iterator[None]:
+    """Let JAX's persistent cache, if it is on, keep kernels that compile in under a second too."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    threshold = getattr(jax.config, name)
+    if threshold != JAX_CACHE_THRESHOLD or not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        yield
+        return
+    jax.config.update(name, 0.0)
+    try:
+        yield
+    finally:
+        jax.config.update(name, threshold)
+
+
+def in_numpy(tree: Any) -> bool:
+    """Whether no leaf of `tree` is a JAX array."""
+    return array_module(*jax.tree.leaves(tree)) is np
+
+
 def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Compile the decorated function, once for each value of the arguments named `static`."""
+    """Compile the decorated function, once for each value of the arguments named `static`.
+
+    If it is given only NumPy arrays, it returns NumPy arrays.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @cache
@@ -40,10 +73,31 @@ def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> T:
-            if is_traced((args, kwargs)):  # Only the outermost jit may set options.
-                return jitted(False)(*args, **kwargs)
-            with jax.core.eval_context():
-                return jitted(on_cpu())(*args, **kwargs)
+            from_host = in_numpy((args, kwargs))
+            if not from_host and is_traced((args, kwargs)):
+                return jitted(False)(*args, **kwargs)  # Only the outermost jit may set options.
+            with jax.core.eval_context(), _caching_quick_kernels():
+                result = jitted(on_cpu())(*args, **kwargs)
+            return jax.tree.map(np.asarray, result) if from_host else result
+
+        return call
+
+    return decorate
+
+
+def portable(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Run the decorated function as it is on NumPy arrays, and as a `kernel` on JAX's."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        compiled: Callable[..., T] = kernel(*static)(function)
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> T:
+            if not in_numpy((args, kwargs)):
+                return compiled(*args, **kwargs)
+            # Steps compute both sides of a `where`, and JAX does not warn of the unused one.
+            with np.errstate(all="ignore"):
+                return function(*args, **kwargs)
 
         return call
 

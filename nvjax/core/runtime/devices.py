@@ -16,3 +16,8 @@ def devices_in_use() -> list[Any]:
 def on_cpu() -> bool:
     """Whether work runs on a CPU, and not on an accelerator."""
     return bool(devices_in_use()[0].platform == "cpu")
+
+
+def on_device(tree: Any) -> Any:
+    """`tree` where the solvers work on it: in NumPy on a CPU, and else on the accelerator."""
+    return tree if on_cpu() else jax.device_put(tree)

@@ -34,14 +34,36 @@ def is_traced(tree: Any) -> bool:
 
 def array_module(*values: Any) -> Any:
     """`jax.numpy` if any value is a JAX array and otherwise NumPy, for code that serves both."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+    for value in values:
+        # The first test is only there for speed.
+        if type(value) is not np.ndarray and isinstance(value, jax.Array):
+            return jnp
+    return np
 
 
 def dot(left: Array, right: Array) -> Array:
     """A matrix product at full precision; a GPU would otherwise round float32 to TF32."""
+    if array_module(left, right) is np:
+        return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
 def epsilon(like: Array) -> float:
     """The machine epsilon of an array's dtype."""
     return float(np.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """A number that keeps a denominator of this dtype above zero, and changes no other."""
+    return float(np.finfo(like.dtype).tiny / np.finfo(like.dtype).eps)
+
+
+def nan_unless(condition: Any, value: Array) -> Array:
+    """`value`, but NaN and with NaN derivatives where `condition` fails."""
+    return value * jnp.where(condition, 1.0, jnp.nan).astype(value.dtype)
+
+
+def traced_dtype(*trees: Any) -> Any:
+    """The floating-point dtype that the traced leaves have together; at least float32."""
+    dtype = jnp.result_type(float, *(leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)))
+    return jnp.promote_types(dtype, jnp.float32)

@@ -217,7 +217,7 @@ def _predicts_negative_demand(problem: Problem, solution: Solution) -> bool:
     if problem.y.min() >= 0:
         return False
     orders, rest = solution.predict(problem.X), (*costs_of(problem), problem.sample_weight)
-    return mean_cost(problem.y, orders.clip(0), *rest) > mean_cost(problem.y, orders, *rest)
+    return bool(mean_cost(problem.y, orders.clip(0), *rest) > mean_cost(problem.y, orders, *rest))
 
 
 def per_column(values: Sequence[Any], several: bool, stack: Any = np.array) -> Any:

@@ -20,7 +20,8 @@ from nvjax.core.design import (
     to_support,
 )
 from nvjax.core.problem import Problem, costs_of, on_host
-from nvjax.core.runtime.batching import choose_batching, padded_positions, stacked
+from nvjax.core.runtime.batching import Batching, choose_batching, padded_positions, stacked
+from nvjax.core.runtime.devices import on_device
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
@@ -30,8 +31,7 @@ from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.steps.growth import greedy_paths
-from nvjax.solvers.task import Task
+from nvjax.solvers.steps.growth import GrowthRule, greedy_paths
 
 # The gammas to try on a problem, given only its training rows.
 GammaGrid = Callable[[Problem], Floats]
@@ -63,20 +63,7 @@ class SweepPlan(NamedTuple):
     solver: Greedy
     clip: bool
 
-    def _certified(self, folds: list[Split]) -> Iterator[_FoldPath]:
-        """Paths one at a time, since a certified step returns to the host."""
-        for position, split in enumerate(folds):
-            fold = Fold(self.training, split)
-            first = Task(fold.problems[0], self.size, self.training.forced)
-            for number, problem in enumerate(fold.problems):
-                for index, gamma in enumerate(self.grid(problem)):
-                    task = replace(first, problem=replace(problem, gamma=gamma), features_of=first)
-                    path = self.solver.run(task).path
-                    assert path is not None
-                    coefs = np.pad(path.coefs, ((1, 0), (0, 0)))
-                    yield _FoldPath((number, index, position), fold, path.order, coefs)
-
-    def _batched(self, folds: list[Split]) -> Iterator[_FoldPath]:
+    def _paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
         """Paths in batches of folds by settings. Every batch has the same shape."""
         (problems, forced, _), slots = self.training, slot_count(self.size)
         first, forced = problems[0], to_slots(forced, slots)
@@ -89,18 +76,23 @@ class SweepPlan(NamedTuple):
         require_memory(first.X.size + fold_numbers, what)
         most = choose_batching(fold_numbers / batching.size, self.solver.batch_size, 2**20).size
         together = min(max(1, most // batching.size), len(folds))
+        rule = GrowthRule(
+            self.solver.shortlist, self.solver.certify, prove=False, batching=Batching()
+        )
+        # NumPy has no vmap, so a batch of several paths is compiled on a CPU too.
+        place = on_device if together * batching.size == 1 else jax.device_put
 
         for positions, real_folds in _batches(range(len(folds)), together):
             group = [Fold(self.training, folds[k]) for k in positions]
             centred = [centred_columns(f.problems[0].X, f.train_weight, length) for f in group]
-            X, moments = jax.device_put(stacked(centred))
+            X, moments = place(stacked(centred))
             del centred
             gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
             for chosen, real in _batches(settings, batching.size):
                 ridge = np.array([[1 / grids[p][g] for grids in gammas] for p, g in chosen])
                 rows = [[padded_rows(f.problems[p], length) for f in group] for p, _ in chosen]
                 data = X, moments, ridge, stacked([stacked(each) for each in rows]), forced
-                paths = greedy_paths(*data, self.size, self.solver.shortlist, batching)
+                paths = greedy_paths(*data, self.size, rule, batching)
                 paths = jax.device_get(paths)
                 warn_unless(paths.reliable.all())
                 for setting, k in product(range(real), range(real_folds)):
@@ -119,7 +111,7 @@ class SweepPlan(NamedTuple):
         intercepts, cost = np.zeros((2, *shape, size + 1))
         total = int(np.prod(shape))
         report(Progress("sweeping", 0, total))
-        paths = self._certified(folds) if self.solver.certify else self._batched(folds)
+        paths = self._paths(folds)
         for done, (cell, fold, features, values) in enumerate(paths, 1):
             # A fold with too few features that vary keeps its last policy for the larger sizes.
             values = values[np.minimum(np.arange(size + 1), len(features))]
@@ -185,7 +177,7 @@ def sweep(
             arrays then gain a first axis.
         groups: A label for each row, for a splitter that takes groups.
         solver: The `Greedy` that makes each path; by default `Greedy(certify=False)`. Its
-            `batch_size` counts paths. Certified paths are made one at a time.
+            `batch_size` counts paths.
         always_include: Column numbers that enter every path first.
         standardise: Whether to give features unit variance on each fold's training rows.
         clip: Whether negative orders are raised to zero before they are scored.

@@ -1,5 +1,6 @@
 """The continuous relaxation of the perspective formulation, which bounds every sparse policy."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,28 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from nvjax.core.arrays import Indices
-from nvjax.core.bounds import Region
 from nvjax.core.checks import checked_budget, positive_number, whole_number
-from nvjax.core.design import Design
-from nvjax.core.fit.basis import sizes
+from nvjax.core.fit.candidates import unfitted
 from nvjax.core.fit.checked import EXACT
+from nvjax.core.fit.derivatives import lagrangian, with_derivative
 from nvjax.core.fit.fixed_support import (
-    centred_terms,
+    best_intercept,
+    centred_parts,
     eager_fit,
     fit_on_host,
-    traced_fit,
-    traced_parts,
 )
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
-from nvjax.core.losses import critical_quantile
+from nvjax.core.fit.traced import in_traced_dtype, is_possible
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
-from nvjax.core.runtime.precision import array_module, dot, in_float64, is_traced
-from nvjax.core.scaling import centred_demand
+from nvjax.core.runtime.portable import cond, prepend
+from nvjax.core.runtime.precision import array_module, in_float64, is_traced, nan_unless
 from nvjax.core.solution import Relaxation, evaluate, rounding_cost, warn_unless
 from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
 from nvjax.solvers.task import Task, make_task
+from nvjax.solvers.traced_task import TracedTask
 
 TOLERANCE = 1e-4
 # A gap of 1e-4 takes 10 to 30 iterations.
@@ -52,7 +51,11 @@ def best_shares(size: Float[Any, " free"], free_slots: int) -> Float[Any, " free
 def relax_task(
     task: Task, tol: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> Relaxation:
-    """The relaxation of `task`. Call it with 64-bit arrays enabled."""
+    """The relaxation of `task`. Unless that is traced, call it with 64-bit arrays enabled."""
+    if isinstance(task, TracedTask):
+        # A solver only draws features and a bound from it, so derivatives would be wasted.
+        still = replace(task, problem=jax.lax.stop_gradient(task.problem))
+        return _traced_relaxation(still, task.problem.gamma, tol, max_iterations)
     problem = task.problem
     s = np.isin(np.arange(problem.n_features), task.forced).astype(np.float64)
     if not task.has_choice or np.isinf(problem.gamma):
@@ -75,7 +78,7 @@ def relax_task(
         if not result.within(tol, task.design):
             # A very weak ridge magnifies rounding in the gains. The fit on all features has none.
             full = fit_on_host(problem, problem.X).lower_bound
-            result = result._replace(lower_bound=jnp.maximum(result.lower_bound, full))
+            result = result._replace(lower_bound=np.maximum(result.lower_bound, full))
     used = np.append(task.forced, task.free)
     converged = bool(result.within(tol, task.design))
     warn_unless(converged, "The relaxation")
@@ -87,36 +90,55 @@ def relax_task(
     return Relaxation(s, policy.coef, policy.intercept, float(objective), bound, converged, steps)
 
 
-def _traced_relaxation(
-    problem: Problem, budget: int, forced: Indices, tol: float, max_iterations: int
-) -> Relaxation:
-    X, ridge, rows = traced_parts(problem)
-    inside = np.isin(np.arange(problem.n_features), forced)
-    free, free_slots = np.flatnonzero(~inside), budget - len(forced)
-    has_choice = 0 < free_slots < len(free)
-    if not has_choice or (not is_traced(problem.gamma) and np.isinf(problem.gamma)):
-        fit, bound = traced_fit(problem, np.arange(len(inside)) if free_slots else forced)
-        share = best_shares(jnp.abs(fit.coef[free]), free_slots) if has_choice else free_slots > 0
-        s = jnp.ones_like(fit.coef).at[free].set(share)
-        converged, iterations = fit.stats["converged"], fit.stats["iterations"]
-        bound = jnp.fmin(bound, fit.objective)
-        allowed = max(tol, ACCEPTED_GAP[X.dtype.itemsize]) * fit.objective + EXACT * rows.roundoff()
-        converged &= fit.objective - bound <= allowed
-        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, iterations)
+def _on_all_features(task: TracedTask, tol: float) -> Relaxation:
+    """The traced relaxation where the budget has no effect."""
+    free, free_slots = task.free, task.free_slots
+    fit, bound = task.refit(np.arange(task.problem.n_features) if free_slots else task.forced)
+    share = best_shares(jnp.abs(fit.coef[free]), free_slots) if task.has_choice else free_slots > 0
+    s = nan_unless(is_possible(task.design.rows), jnp.ones_like(fit.coef).at[free].set(share))
+    objective = jax.lax.stop_gradient(fit.objective)
+    bound = jnp.fmin(bound, objective) + fit.lower_bound
+    allowed = (
+        max(tol, ACCEPTED_GAP[s.dtype.itemsize]) * objective + EXACT * task.design.rows.roundoff()
+    )
+    converged = fit.stats["converged"] & (objective - bound <= allowed)
+    bound = with_derivative(bound, fit.objective)
+    return Relaxation(
+        s, fit.coef, fit.intercept, fit.objective, bound, converged, fit.stats["iterations"]
+    )
 
-    centred = centred_terms(X, rows.weight)[1:]
-    usable, demand = jnp.any(centred != 0, axis=1), centred_demand(rows.demand, rows.weight)
-    moments = sizes(centred, rows.weight) ** 2, dot(rows.weight, X)
-    ridges = jnp.full(len(inside), ridge)
-    design = Design(centred, ridges, usable, rows._replace(demand=demand), *moments)
-    region = Region(jnp.asarray(inside), jnp.asarray(~inside), jnp.asarray(free_slots, X.dtype))
+
+def _with_ridge(task: TracedTask, tol: float, max_iterations: int) -> Relaxation:
+    """The traced relaxation. By the envelope theorem, its value changes as the Lagrangian does."""
+    design, region, (X, ridge, rows) = task.design, task.region, task.parts
     result = relax_region(design, region, tol, min(max_iterations, FIRST_ATTEMPT))
     result = relax_again(design, region, tol, max_iterations, result)
-    remainder = rows.demand - dot(X, result.coef)
-    intercept = critical_quantile(remainder, *rows[1:])
-    objective = rows.cost(remainder - intercept) + ridge * jnp.sum(result.coef**2 / result.s) / 2
-    bound, done = result.lower_bound, result.within(tol, design)
-    return Relaxation(result.s, result.coef, intercept, objective, bound, done, result.iterations)
+    # With the shares held, this is an ordinary fit on the columns `sqrt(s_j) x_j`.
+    root = jnp.sqrt(result.s)
+    columns, values = X * root[None, :], result.coef / root
+    intercept, objective = best_intercept(*jax.lax.stop_gradient((columns, ridge, rows)), values)
+    fit = unfitted(design.rows, len(values)).fit._replace(
+        coef=prepend(result.intercept, values), dual=result.dual
+    )
+    A, centred = centred_parts(columns, rows)
+    value = lagrangian(A, ridge, centred, fit)
+    objective, bound = (with_derivative(each, value) for each in (objective, result.lower_bound))
+    numbers = result.s, result.coef, intercept, objective, bound
+    s, coef, intercept, objective, bound = (nan_unless(is_possible(rows), x) for x in numbers)
+    converged = result.within(tol, design)
+    return Relaxation(s, coef, intercept, objective, bound, converged, result.iterations)
+
+
+def _traced_relaxation(task: TracedTask, gamma: Any, tol: float, max_iterations: int) -> Relaxation:
+    """`gamma` is the task's. If it is not traced, only one of the two methods is compiled."""
+    if not task.has_choice:
+        return _on_all_features(task, tol)
+    # A task keeps what it has computed, which must not pass from one branch to the other.
+    return cond(
+        gamma < np.inf,
+        lambda: _with_ridge(replace(task), tol, max_iterations),
+        lambda: _on_all_features(replace(task), tol),
+    )
 
 
 def relax(
@@ -137,7 +159,9 @@ def relax(
     `s` is then its limit as gamma grows.
 
     Called eagerly it works in float64, and warns if it stops short of `tol`. Under `jit` or `vmap`
-    it follows the traced dtype and reports through `converged`; a traced gamma must be finite.
+    it follows the traced dtype and reports through `converged`. Under `grad`, `objective` and
+    `lower_bound` both have the derivative of the relaxation's optimum, as accurately as `tol`
+    allows. `s`, `coef` and `intercept` are not meant to be differentiated.
 
     Args:
         problem: The data and costs.
@@ -154,5 +178,6 @@ def relax(
     tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
     if is_traced(problem):
         budget, forced = checked_budget(problem.n_features, max_features, always_include)
-        return _traced_relaxation(problem, budget, forced, tol, limit)
+        task = TracedTask(in_traced_dtype(problem), budget, forced)
+        return _traced_relaxation(task, problem.gamma, tol, limit)
     return in_float64(relax_task)(make_task(problem, max_features, always_include), tol, limit)

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from nvjax.core.arrays import Array
 
 
 class Sym(NamedTuple):
@@ -28,7 +27,7 @@ class Sym(NamedTuple):
         """One over the longest multiple of `step` that keeps the matrix positive definite."""
         half_trace = -self.inverse().inner(step) / 2
         spread = half_trace**2 - step.determinant() / self.determinant()
-        return half_trace + jnp.sqrt(jnp.maximum(spread, 0.0))
+        return half_trace + spread.clip(0.0) ** 0.5
 
 
 def sandwich(left: Sym, middle: Sym, right: Sym) -> Sym:

@@ -1,131 +1,134 @@
-"""Greedy growth: add the best of a few candidate features to a support.
+"""Greedy growth: add the best feature to a support, one at a time.
 
-`Greedy`, `LocalSearch` and the paths of a sweep all grow by `add_best`. They differ in the function
-that proposes the candidates.
+`Greedy` and the paths of a sweep both grow by `greedy_path`, whether they are traced or not.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design, Rows, to_support
-from nvjax.core.fit.basis import rotating_if_needed
+from nvjax.core.arrays import Array
+from nvjax.core.design import EMPTY, Design, Rows
 from nvjax.core.fit.candidates import (
+    LIST_LENGTH,
     Candidates,
     Incumbent,
     SolveOptions,
     best_among,
     best_of,
     featureless,
-    listed,
 )
 from nvjax.core.runtime.batching import Batching
-from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.compiling import portable
+from nvjax.core.runtime.portable import cond, for_loop, put
 from nvjax.core.runtime.precision import array_module, is_traced
+from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.core.scaling import Moments
-from nvjax.solvers.steps.ranking import shortlist
+from nvjax.solvers.steps.ranking import Shortlist, additions, contenders, shortlist
 from nvjax.solvers.steps.screening import survivors
-from nvjax.solvers.steps.steepest import among_steepest
-
-# On synthetic data, the best addition is among the five most promising about 95% of the time.
-SHORTLIST = 5
-# `contenders` keeps the features whose predicted gain is at least this share of the best.
-CONTENDER = 0.5
-
-Proposer = Callable[[Design, Incumbent], Candidates]
+from nvjax.solvers.steps.steepest import among_steepest, has_many_rows
 
 
-def add_best(
-    design: Design, current: Incumbent, propose: Proposer, batching: Batching, **rotation: bool
-) -> Incumbent:
-    """Solve the supports that `propose` makes from `current`, and keep the best."""
-    candidates = propose(design, current)
-    return best_of(design, current, candidates, SolveOptions(), batching, check=False, **rotation)
+@dataclass(frozen=True)
+class GrowthRule:
+    """How a step chooses its feature.
+
+    Attributes:
+        shortlist: How many of the most promising features are solved first.
+        certify: Whether every other feature is then either ruled out by a bound, or solved too.
+        prove: Whether those fits are checked, so that the `lower_bound` holds for every addition.
+    """
+
+    shortlist: int
+    certify: bool
+    prove: bool
+    batching: Batching
 
 
-def forced_or_shortlisted(forced: Int[Any, " slots"], size: Any, length: int) -> Proposer:
-    """Propose supports of `size` features: from `forced` while it lasts, then from a shortlist."""
-    xp = array_module(size)
-
-    def given(_: Design, current: Incumbent) -> Candidates:
-        slots = xp.where(xp.arange(len(forced)) < size, forced, EMPTY)
-        single = listed([np.full(len(forced), EMPTY)])
-        return single._replace(slots=xp.broadcast_to(slots, single.slots.shape))
-
-    def ranked(design: Design, current: Incumbent) -> Candidates:
+def _promising(design: Design, current: Incumbent, length: int) -> Candidates:
+    """The shortlist. On many rows predictions are accurate, and it can be found more cheaply."""
+    if not has_many_rows(design):
         return shortlist(design, current, length).candidates
 
-    if is_traced(size):
-        return partial(jax.lax.cond, size <= jnp.sum(forced != EMPTY), given, ranked)
-    return given if size <= np.sum(forced != EMPTY) else ranked
-
-
-@kernel()
-def contenders(design: Design, current: Incumbent) -> Candidates:
-    """A cheaper shortlist: of the steepest features, only those that come close to the best."""
-
     def propose(design: Design, current: Incumbent) -> Candidates:
-        ranked = shortlist(design, current, SHORTLIST)
-        close = jnp.sum(ranked.gain >= CONTENDER * jnp.max(ranked.gain), dtype=jnp.int32)
-        length = jnp.minimum(ranked.candidates.length, jnp.maximum(close, 1))
-        return ranked.candidates._replace(length=length)
+        return contenders(design, current, shortlist(design, current, length).gain, length)
 
-    return among_steepest(propose, design, current)
+    return among_steepest(propose, design, current, length)
 
 
-def certified_step(
-    design: Design,
-    current: Incumbent,
-    length: int,
-    batching: Batching,
-    ceiling: float | None = None,
+@portable("rule")
+def add_feature(
+    design: Design, current: Incumbent, rule: GrowthRule, given: Any = EMPTY, ceiling: Any = np.inf
 ) -> Incumbent:
-    """Add the best of all features: solve the shortlist, then all that no bound rules out.
+    """Add the feature `given`, or if that is `EMPTY`, the best one.
 
-    Give a `ceiling`, which may be infinite, for a proof: the result's `lower_bound` then holds for
-    every addition. If none gets below the ceiling, the one returned need not be the best.
+    If no addition gets below `ceiling`, the one returned need not be the best.
     """
-    ranked = shortlist(design, current, length)
-    options, check = SolveOptions(abandon=False), ceiling is not None
-    best = best_of(design, current, ranked.candidates, options, batching, check=check)
-    alive, bound = survivors(design, current, ranked, best, np.inf if ceiling is None else ceiling)
-    rivals, held = np.flatnonzero(alive), to_support(current.slots)
-    supports, best = [[*held, feature] for feature in rivals], best._replace(lower_bound=bound)
-    options = options._replace(replace=False)
-    return best_among(design, best, supports, rivals, options, batching, check)
+    xp, batching = array_module(design.columns), rule.batching
+    feature = xp.asarray(given, np.int32)
+    single = Candidates.of(additions(current.slots, feature[None]), feature, 1)
+    if not rule.certify:
+        candidates = cond(
+            given == EMPTY, partial(_promising, design, current, rule.shortlist), lambda: single
+        )
+        return best_of(design, current, candidates, SolveOptions(), batching)
+
+    # The choice is the same for any shortlist, so let it fill the last batch with real candidates.
+    length = min(rule.shortlist + -rule.shortlist % batching.size, LIST_LENGTH)
+    unranked = Shortlist(single, 0 * design.variance, 0 * design.variance)
+    ranked = cond(given == EMPTY, partial(shortlist, design, current, length), lambda: unranked)
+    options = SolveOptions(abandon=False)
+    best = best_of(design, current, ranked.candidates, options, batching, check=rule.prove)
+    screen = partial(survivors, design, current, ranked, best, ceiling)
+    alive, bound = cond(given == EMPTY, screen, lambda: (design.usable & False, best.lower_bound))
+    features = xp.argsort(~alive, stable=True).astype(np.int32)
+    rivals = Candidates(additions(current.slots, features), features, alive.sum(dtype=np.int32))
+    best, options = best._replace(lower_bound=bound), options._replace(replace=False)
+    return best_among(design, best, rivals, options, batching, rule.prove)
+
+
+class Growth(NamedTuple):
+    """The last fit, and in row `k` of `coefs` the fit on the first `k` features of its slots."""
+
+    last: Incumbent
+    coefs: Float[Array, "slots+1 slots"]
+
+
+def greedy_path(
+    design: Design,
+    given: Int[Array, " slots"],
+    size: Any,
+    rule: GrowthRule,
+    report: Reporter = no_report,
+) -> Growth:
+    """Grow a support to `size` features, of which the first are those in `given`."""
+    xp = array_module(design.columns, given)
+
+    def grow(done: Any, growth: Growth) -> Growth:
+        last = add_feature(design, growth.last, rule, xp.asarray(given)[done])
+        if not is_traced(last):
+            report(Progress("adding features", int(done) + 1, size, float(last.fit.objective)))
+        return Growth(last, put(growth.coefs, done + 1, last.fit.coef[1:]))
+
+    first = featureless(design.rows, len(given))
+    # The path starts at the empty support, so that counts among the supports solved.
+    first = first._replace(solves=first.solves + 1)
+    coefs = xp.zeros((len(given) + 1, len(given)), design.columns.dtype)
+    return for_loop(size, grow, Growth(first, coefs))
 
 
 class PathArrays(NamedTuple):
-    """The features in order of entry, and in row `k` of `coefs` the fit on the first `k`."""
+    """The features in order of entry, the coefficients of `Growth`, and whether all converged."""
 
     order: Int[Array, " slots"]
     coefs: Float[Array, "slots+1 slots"]
     reliable: Bool[Array, ""]
 
 
-def greedy_path(
-    design: Design, forced: Int[Array, " slots"], size: int, length: int, may_rotate: bool
-) -> PathArrays:
-    """What `Greedy(certify=False, shortlist=length)` does, up to `size` features."""
-
-    def grow(step: Array, state: tuple[Incumbent, Array]) -> tuple[Incumbent, Array]:
-        current, coefs = state
-        propose = forced_or_shortlisted(forced, step, length)
-        current = add_best(design, current, propose, Batching(), may_rotate=may_rotate)
-        return current, coefs.at[step].set(current.fit.coef[1:])
-
-    first = (featureless(design.rows, len(forced)), jnp.zeros((len(forced) + 1, len(forced))))
-    last, coefs = jax.lax.fori_loop(1, size + 1, grow, first)
-    return PathArrays(last.slots, coefs, last.reliable)
-
-
-@rotating_if_needed(lambda paths: paths.reliable)
-@kernel("batching", "may_rotate")
+@portable("rule", "batching")
 def greedy_paths(
     columns: Float[Array, "designs features rows"],
     moments: Moments,
@@ -133,9 +136,8 @@ def greedy_paths(
     rows: Rows,
     forced: Int[Array, " slots"],
     size: int,
-    length: int,
+    rule: GrowthRule,
     batching: Batching,
-    may_rotate: bool,
 ) -> PathArrays:
     """One path for each setting and design. `rows` has the same two first axes as `ridge`.
 
@@ -144,8 +146,9 @@ def greedy_paths(
 
     def one(columns: Array, moments: Any, ridge: Array, rows: Rows) -> PathArrays:
         mean, spread = moments
-        design = Design(columns, jnp.full(len(mean), ridge), spread > 0, rows, spread**2, mean)
-        return greedy_path(design, forced, size, length, may_rotate)
+        design = Design(columns, ridge + 0 * mean, spread > 0, rows, spread**2, mean)
+        last, coefs = greedy_path(design, forced, size, rule)
+        return PathArrays(last.slots, coefs, last.reliable)
 
     each_design = partial(Batching(len(columns)).vmap, one, columns, moments)
     paths: PathArrays = batching.vmap(each_design, ridge, rows)

@@ -1,28 +1,36 @@
 """Supports several additions or exchanges away, found by searching the quadratic model."""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from functools import partial
+from typing import Any
 
-from nvjax.core.design import EMPTY, Design
-from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent
-from nvjax.core.fit.linear_algebra import inverse_factor
-from nvjax.core.runtime.precision import dot
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from nvjax.core.arrays import Array
+from nvjax.core.design import EMPTY, Design, membership, slot_count
+from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent, tie_margin
+from nvjax.core.runtime.portable import cond, prepend, put, while_loop
+from nvjax.core.runtime.precision import array_module, dot, tiny
 from nvjax.solvers.steps.ranking import (
-    MODEL_JITTER,
-    TINY,
+    SHORTLIST,
     PredictedGains,
     QuadraticModel,
     best_scores,
+    comparable,
+    contenders,
     curvature,
     local_model,
+    model_root,
     predict_gains,
 )
 
 # The model is searched on the support and this many outside features for each slot.
 POOL_PER_SLOT = 2
-# An exchange on the model must promise this share of the objective, so that rounding cannot cycle.
-WORTHWHILE = 1e-9
+# An exchange is solved for if the model says that it regains this share of what it gives up, less
+# this many times what one feature gains from noise alone.
+REGAINED, NOISE_GAINS = 0.6, 2.0
+# The model can be far off, so this many of the best exchanges are tried whatever it says of them.
+ALWAYS_TRIED = 8
 
 
 def _search(
@@ -41,76 +49,94 @@ def _search(
     places and the number of moves.
     """
 
+    xp = array_module(hessian)
+
     def gains_at(places: Array) -> PredictedGains:
-        index = jnp.pad(places, (1, 0))
+        index = prepend(0, places)
         present = index != EMPTY
-        cross = jnp.where(present[:, None], hessian[index], 0.0)
-        inner = jnp.where(present[None, :], cross[:, index], 0.0)
-        root = inverse_factor(inner, MODEL_JITTER)
-        coef = dot(dot(root, jnp.where(present, linear[index], 0.0)), root)
+        cross = xp.where(present[:, None], hessian[index], 0.0)
+        inner = xp.where(present[None, :], cross[:, index], 0.0)
+        root = model_root(inner)
+        coef = dot(dot(root, xp.where(present, linear[index], 0.0)), root)
         slope = linear - dot(coef, cross)
-        return predict_gains(QuadraticModel(inner, cross, jnp.diagonal(hessian), coef, slope))
+        return predict_gains(QuadraticModel(inner, cross, hessian.diagonal(), coef, slope), root)
 
-    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def move(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         places, count, _ = state
-        outside = allowed & (jnp.arange(len(allowed))[:, None] != places[None, :]).all(axis=1)
-        add, swap = gains_at(places)
-        vacancy = jnp.arange(len(places)) == jnp.argmax(places == EMPTY)
-        gain = jnp.where(additions > 0, add[None, :], swap)
-        legal = jnp.where(additions > 0, vacancy, movable)[:, None] & outside[None, :]
-        gain = jnp.where(legal, gain, -jnp.inf).ravel()
-        best = jnp.argmax((gain / threshold).astype(jnp.float32))
-        slot, term = jnp.divmod(best.astype(jnp.int32), len(allowed))
-        pays = gain[best] > jnp.where(additions > 0, -jnp.inf, threshold)
-        return jnp.where(pays, places.at[slot].set(term), places), count + pays, pays
+        outside = allowed & ~membership(places, len(allowed))
+        add, swap, _ = gains_at(places)
+        vacancy = np.arange(len(places)) == xp.argmax(places == EMPTY)
+        gain = xp.where(additions > 0, add[None, :], swap)
+        legal = xp.where(additions > 0, vacancy, movable)[:, None] & outside[None, :]
+        gain = xp.where(legal, comparable(gain, threshold), -np.inf).ravel()
+        best = xp.argmax(gain)
+        slot, term = xp.divmod(best.astype(np.int32), len(allowed))
+        pays = gain[best] > xp.where(additions > 0, -np.inf, 1.0)
+        return xp.where(pays, put(places, slot, term), places), count + pays, pays
 
-    limit = jnp.where(additions > 0, additions, len(places))
-    first = (places, jnp.zeros((), jnp.int32), jnp.array(True))
-    places, count, _ = jax.lax.while_loop(lambda s: s[2] & (s[1] < limit), move, first)
+    limit = xp.where(additions > 0, additions, len(places))
+    first = (places, np.int32(0), np.True_)
+    places, count, _ = while_loop(lambda s: s[2] & (s[1] < limit), move, first)
     return places, count
 
 
 def moves(
-    design: Design, current: Incumbent, forced: int, additions: int, length: int
+    design: Design, current: Incumbent, forced: Any, additions: Any, length: Any
 ) -> Candidates:
     """The supports that a local search should solve next. The first `forced` slots never change.
 
-    If `additions` is above zero, that is one support with that many more features. Otherwise it is
-    the result of several exchanges, if several gain, and then the `length` best single exchanges.
+    If `additions` is 1, those are the most promising single additions; if it is more, one support
+    with that many more features. If it is 0, they are the result of several exchanges, if several
+    gain, and then up to `length` of the best single exchanges.
     """
-    slots, scale = current.slots, current.fit.objective
-    count = len(slots)
-    movable = (jnp.arange(count) >= forced) & (slots != EMPTY)
-    outside = design.outside(slots)
+    xp, slots, scale = array_module(design.columns), current.slots, current.fit.objective
+    count, outside = len(slots), design.outside(slots)
+    movable = (np.arange(count) >= forced) & (slots != EMPTY)
     model = local_model(design, current)
-    add, swap = predict_gains(model)
-    swap = jnp.where(movable[:, None] & outside[None, :], swap, -jnp.inf)
-    promise = jnp.where(additions > 0, jnp.where(outside, add, -jnp.inf), jnp.max(swap, axis=0))
-    pool, available = best_scores(promise, scale, min(POOL_PER_SLOT * count + 8, len(outside)))
-    real = jnp.arange(len(pool)) < available
+    add, swap, drop = predict_gains(model, model_root(model.hessian))
+    add = xp.where(outside, add, -np.inf)
 
-    weighted = design.columns[pool] * curvature(design.rows, current.fit.residual)[None, :] ** 0.5
-    among = dot(weighted, weighted.T) + jnp.diag(design.ridge[pool])
-    cross = model.cross[:, pool]
-    hessian = jnp.block([[model.hessian, cross], [cross.T, among]])
-    slope = jnp.pad(model.slope[pool], (count + 1, 0))
-    linear = slope + dot(model.coef, hessian[: count + 1])
-    places = jnp.where(slots == EMPTY, EMPTY, jnp.arange(1, count + 1, dtype=jnp.int32))
-    allowed = jnp.concatenate([jnp.array([False]), movable, real])
-    threshold = WORTHWHILE * scale + TINY
-    places, made = _search(hessian, linear, places, allowed, movable, additions, threshold)
-    combined = jnp.where(places == EMPTY, EMPTY, jnp.concatenate([slots, pool])[places - 1])
+    def several() -> Candidates:
+        exchange = xp.where(movable[:, None] & outside[None, :], swap, -np.inf)
+        promise = xp.where(additions > 0, add, exchange.max(axis=0))
+        pool, available = best_scores(promise, scale, POOL_PER_SLOT * slot_count(count) + 8)
+        real = np.arange(len(pool)) < available
 
-    # In the order of the columns, so that equal gains go to the lowest.
-    pool = jnp.sort(jnp.where(real, pool, len(outside)))
-    singles = swap.at[:, pool].get(mode="fill", fill_value=-jnp.inf)
-    pairs, legal = best_scores(singles.T.ravel(), scale, LIST_LENGTH)
-    member, slot = jnp.divmod(pairs, count)
-    exchanged = jnp.arange(count)[None, :] == slot[:, None]
-    lists = jnp.where(exchanged, pool[member, None], slots[None, :])
+        weighted = (
+            design.columns[pool] * curvature(design.rows, current.fit.residual)[None, :] ** 0.5
+        )
+        among = dot(weighted, weighted.T) + xp.diag(design.ridge[pool])
+        cross = model.cross[:, pool]
+        hessian = xp.block([[model.hessian, cross], [cross.T, among]])
+        slope = xp.concatenate([0 * model.coef, model.slope[pool]])
+        linear = slope + dot(model.coef, hessian[: count + 1])
+        places = xp.where(slots == EMPTY, EMPTY, np.arange(1, count + 1, dtype=np.int32))
+        allowed = prepend(False, xp.concatenate([movable, real]))
+        # An exchange on the model must promise more than a tie, so that rounding cannot cycle.
+        threshold = tie_margin(design.rows, scale) + tiny(scale)
+        places, made = _search(hessian, linear, places, allowed, movable, additions, threshold)
+        combined = xp.where(places == EMPTY, EMPTY, xp.concatenate([slots, pool])[places - 1])
 
-    leads = jnp.where(additions > 0, made > 0, made > 1)
-    lists = jnp.where(leads, jnp.concatenate([combined[None], lists[:-1]]), lists)
-    total = leads + jnp.where(additions > 0, 0, jnp.minimum(legal, length))
-    keys = jnp.full(LIST_LENGTH, LAST_KEY, jnp.int32)
-    return Candidates(lists, keys, jnp.minimum(total, LIST_LENGTH).astype(jnp.int32))
+        # In the order of the columns, so that equal gains go to the lowest.
+        order = xp.argsort(xp.where(real, pool, len(outside)))
+        pool, singles = pool[order], exchange[:, pool[order]]
+        noise = scale * dot(design.rows.weight, design.rows.weight)
+        hopeful = singles >= (REGAINED - 1) * drop[:, None] - NOISE_GAINS * noise
+        singles = xp.where(real[order][None, :], singles, -np.inf)
+        pairs, legal = best_scores(singles.T.ravel(), scale, LIST_LENGTH)
+        legal = xp.minimum(legal, xp.maximum(hopeful.sum(), ALWAYS_TRIED))
+        member, slot = xp.divmod(pairs, count)
+        exchanged = np.arange(count)[None, :] == slot[:, None]
+        lists = xp.where(exchanged, pool[member, None], slots[None, :])
+
+        leads = xp.where(additions > 0, made > 0, made > 1)
+        lists = xp.concatenate(
+            [
+                xp.where(leads, combined, lists[0])[None],
+                xp.where(leads, lists, xp.roll(lists, -1, 0)),
+            ]
+        )
+        total = leads + xp.where(additions > 0, 0, xp.minimum(legal, length))
+        return Candidates.of(lists[:LIST_LENGTH], LAST_KEY, xp.minimum(total, LIST_LENGTH))
+
+    return cond(additions == 1, partial(contenders, design, current, add, SHORTLIST), several)

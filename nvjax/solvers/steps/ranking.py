@@ -5,28 +5,30 @@ takes its slope from the exact multipliers of the current fit, and its curvature
 of the residuals. Predictions only order the candidates; exact solves decide between them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from nvjax.core.design import EMPTY, Design, Rows
+from nvjax.core.arrays import Array
+from nvjax.core.design import EMPTY, Design, Rows, slots_in_use
 from nvjax.core.fit.candidates import LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.fit.linear_algebra import inverse_factor
-from nvjax.core.runtime.compiling import kernel
-from nvjax.core.runtime.precision import dot
+from nvjax.core.runtime.compiling import portable
+from nvjax.core.runtime.portable import highest, prepend
+from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 
 # The kernel's width as a share of the mean absolute residual.
 KERNEL_WIDTH = 0.15
 # The density of residuals at zero is estimated from rows within this many kernel widths.
 DENSITY_REACH = 4.0
-# A feature with less than this share of its curvature outside the support lies in its span.
-COLLINEAR = 1e-11
-MODEL_JITTER = COLLINEAR / 10
-# Keeps a denominator above zero without changing any other.
-TINY = 1e-300
+# A feature lies in the support's span if the share of its curvature outside it is below the machine
+# epsilon to this power: 1e-11 in float64.
+COLLINEAR_POWER = 0.7
+# On synthetic data, the best addition is among the five most promising about 95% of the time.
+SHORTLIST = 5
+# `contenders` keeps the features whose predicted gain is at least this share of the best.
+CONTENDER = 0.5
 
 
 class QuadraticModel(NamedTuple):
@@ -48,10 +50,19 @@ class QuadraticModel(NamedTuple):
 
 
 class PredictedGains(NamedTuple):
-    """The fall in the objective from adding each feature, or from putting it in each slot."""
+    """The fall in the objective from adding each feature, or from putting it in each slot.
+
+    `drop` is the rise from emptying each slot.
+    """
 
     add: Float[Array, " features"]
     swap: Float[Array, "slots features"]
+    drop: Float[Array, " slots"]
+
+
+def model_root(hessian: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
+    """The inverse Cholesky factor of a model's curvature, which may be singular."""
+    return inverse_factor(hessian, epsilon(hessian) ** COLLINEAR_POWER / 10)
 
 
 def curvature(rows: Rows, residual: Float[Array, " rows"]) -> Float[Array, " rows"]:
@@ -60,64 +71,75 @@ def curvature(rows: Rows, residual: Float[Array, " rows"]) -> Float[Array, " row
     A row's share falls off like `1 / |r|`. With that curvature, the model predicts the true gain
     of a feature that touches only that row, so rare indicators are ranked fairly.
     """
-    size = jnp.sum(rows.weight * jnp.abs(residual))
-    width = KERNEL_WIDTH * jnp.where(size > 0, size, 1.0)
-    distance = jnp.abs(residual) / width
-    density = jnp.sum(rows.weight * jnp.maximum(1 - distance / DENSITY_REACH, 0.0))
+    xp, size = array_module(residual), dot(rows.weight, abs(residual))
+    width = KERNEL_WIDTH * xp.where(size > 0, size, 1.0)
+    distance = abs(residual) / width
+    density = dot(rows.weight, xp.maximum(1 - distance / DENSITY_REACH, 0.0))
     density /= DENSITY_REACH * width
     bell = rows.weight / (1 + distance)
-    return bell * ((rows.shortage + rows.holding) * density / jnp.sum(bell))
+    return bell * ((rows.shortage + rows.holding) * density / bell.sum())
 
 
 def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     """The model around `current`, for every feature."""
-    A, weight = design.terms(current.slots), curvature(design.rows, current.fit.residual)
-    weighted = A * weight[None, :]
-    pull = design.rows.weight * current.fit.dual
-    products = dot(jnp.concatenate([weighted, pull[None]]), design.columns.T)
+    weighted, weight = design.terms(current.slots), curvature(design.rows, current.fit.residual)
+    weighted *= weight[None, :]
+    xp, cross = array_module(weighted), dot(weighted, design.columns.T)
+    present = prepend(True, (current.slots != EMPTY) & design.usable[current.slots])
+    among = xp.concatenate([weighted.sum(axis=1)[:, None], cross[:, current.slots]], axis=1)
     return QuadraticModel(
-        dot(weighted, A.T) + jnp.diag(design.penalties(current.slots)),
-        products[:-1],
+        xp.where(present[None, :], among, 0.0) + xp.diag(design.penalties(current.slots)),
+        cross,
         design.squares(weight) + design.ridge,
         current.fit.coef,
-        products[-1],
+        design.slopes(current.fit.dual),
     )
 
 
-def predict_gains(model: QuadraticModel) -> PredictedGains:
-    """Minimise the model over every support that is one addition or one exchange away."""
-    root = inverse_factor(model.hessian, MODEL_JITTER)
-    whitened = dot(root, model.cross)
-    schur = model.diagonal - jnp.sum(whitened**2, axis=0)
-    schur = jnp.maximum(schur, COLLINEAR * model.diagonal) + TINY
+def predict_gains(model: QuadraticModel, root: Float[Array, "terms terms"]) -> PredictedGains:
+    """Minimise the model over every support that is one addition or one exchange away.
+
+    `root` is the `model_root` of its Hessian.
+    """
+    xp, whitened = array_module(root), dot(root, model.cross)
+    schur = model.diagonal - (whitened**2).sum(axis=0)
+    schur = xp.maximum(schur, epsilon(schur) ** COLLINEAR_POWER * model.diagonal) + tiny(schur)
     # Dropping slot i frees the part of each feature that it explained.
     explained = dot(root.T, whitened)[1:]
-    variance, coef = jnp.sum(root**2, axis=0)[1:, None], model.coef[1:, None]
-    slope = model.slope[None, :] + explained * coef / variance
-    regained = slope**2 / (schur[None, :] + explained**2 / variance)
-    return PredictedGains(model.slope**2 / (2 * schur), (regained - coef**2 / variance) / 2)
+    variance, coef = (root**2).sum(axis=0)[1:, None], model.coef[1:, None]
+    slope = model.slope[None, :] + explained * (coef / variance)
+    regained = slope**2 / (2 * (schur[None, :] + explained**2 / variance))
+    drop = coef**2 / (2 * variance)
+    return PredictedGains(model.slope**2 / (2 * schur), regained - drop, drop[:, 0])
+
+
+def comparable(score: Array, scale: Float[Array, ""]) -> Array:
+    """`score / scale` as finite float32 numbers, with NaN as the lowest.
+
+    They sort faster, and scores that differ by rounding alone become equal.
+    """
+    xp, largest = array_module(score), float(np.finfo(np.float32).max)
+    relative = score / xp.where(scale > 0, scale, 1.0)
+    return xp.fmin(xp.fmax(relative, -largest), largest).astype(np.float32)
 
 
 def best_scores(
     score: Float[Array, " items"], scale: Float[Array, ""], count: int
 ) -> tuple[Int[Array, " count"], Int[Array, ""]]:
-    """The positions of the `count` highest scores, and how many of them are above `-inf`.
+    """The positions of up to `count` highest scores, and how many of them are above `-inf`.
 
-    Scores are compared in float32, relative to `scale`. That is faster, and scores that differ by
-    rounding alone then come in the order of their positions.
+    Scores that are equal but for rounding come in the order of their positions.
     """
-    largest = float(np.finfo(np.float32).max)
-    relative = jnp.nan_to_num(score / jnp.where(scale > 0, scale, 1.0)).clip(-largest, largest)
-    relative = jnp.where(score == -jnp.inf, -jnp.inf, relative).astype(jnp.float32)
-    relative = jnp.pad(relative, (0, max(0, count - len(score))), constant_values=-jnp.inf)
-    values, positions = jax.lax.top_k(relative, count)
-    return jnp.minimum(positions, len(score) - 1), jnp.sum(values > -jnp.inf, dtype=jnp.int32)
+    relative = array_module(score).where(score == -np.inf, -np.inf, comparable(score, scale))
+    positions = highest(relative, min(count, len(score)))
+    return positions, (relative[positions] > -np.inf).sum(dtype=np.int32)
 
 
 def additions(slots: Int[Array, " slots"], features: Int[Array, " list"]) -> Array:
     """`slots` with each of `features` in the first empty one."""
-    vacancy = jnp.arange(len(slots)) == jnp.argmax(slots == EMPTY)
-    return jnp.where(vacancy[None, :], features[:, None], slots[None, :])
+    xp = array_module(slots, features)
+    vacancy = np.arange(len(slots)) == xp.argmax(slots == EMPTY)
+    return xp.where(vacancy[None, :], features[:, None], slots[None, :])
 
 
 class Shortlist(NamedTuple):
@@ -128,12 +150,28 @@ class Shortlist(NamedTuple):
     slope: Float[Array, " features"]
 
 
-@kernel()
+def listed_additions(design: Design, current: Incumbent, gain: Array, length: Any) -> Candidates:
+    """The supports with one more feature, for the `length` features of the highest `gain`."""
+    xp = array_module(gain)
+    gain = xp.where(design.outside(current.slots), gain, -np.inf)
+    features, available = best_scores(gain, current.fit.objective, LIST_LENGTH)
+    length = xp.minimum(available, length)
+    return Candidates.of(additions(current.slots, features), features, length)
+
+
+def contenders(design: Design, current: Incumbent, gain: Array, length: int) -> Candidates:
+    """A cheaper shortlist: only those of `listed_additions` that come close to the best."""
+    xp = array_module(gain)
+    gain = xp.where(design.outside(current.slots), gain, -np.inf)
+    close = (gain >= CONTENDER * gain.max()).sum()
+    return listed_additions(design, current, gain, xp.minimum(xp.maximum(close, 1), length))
+
+
+@portable()
 def shortlist(design: Design, current: Incumbent, length: int) -> Shortlist:
     """The `length` features whose addition to `current` promises most."""
-    model = local_model(design, current)
-    gain = jnp.where(design.outside(current.slots), predict_gains(model).add, -jnp.inf)
-    features, available = best_scores(gain, current.fit.objective, LIST_LENGTH)
-    count = jnp.minimum(available, length).astype(jnp.int32)
-    candidates = Candidates(additions(current.slots, features), features, count)
-    return Shortlist(candidates, gain, model.slope)
+    count = slots_in_use(current.slots)
+    fit = current.fit._replace(coef=current.fit.coef[: count + 1])
+    model = local_model(design, current._replace(slots=current.slots[:count], fit=fit))
+    gain = predict_gains(model, model_root(model.hessian)).add
+    return Shortlist(listed_additions(design, current, gain, length), gain, model.slope)

@@ -12,37 +12,64 @@ times the most that the coefficients can move, is taken off the bound.
 
 `e = 0` gives a bound for free. A better `e` is sought on just the rows nearest zero residual, by
 Douglas-Rachford splitting between the linear conditions and the box. One factor of `A` serves all
-features, bordered for each, so an iteration is a few matrix products.
+features, bordered for each, so an iteration is a few matrix products. A first pass on very few
+rows rules out most features, and a second pass works harder on the rest.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
+from nvjax.core.arrays import Array
 from nvjax.core.bounds import feasible, gains, linear_term, slope_error
 from nvjax.core.design import EMPTY, Design, Rows
 from nvjax.core.fit.basis import sizes
 from nvjax.core.fit.candidates import Incumbent, tie_margin
 from nvjax.core.fit.linear_algebra import inverse_factor
-from nvjax.core.fit.near_rows import nearest_rows
-from nvjax.core.runtime.precision import dot
-from nvjax.solvers.steps.ranking import Shortlist
+from nvjax.core.fit.near_rows import near_count, nearest_rows
+from nvjax.core.runtime.portable import cond, for_loop, put, row_products, while_loop
+from nvjax.core.runtime.precision import array_module, dot, tiny
+from nvjax.solvers.steps.ranking import Shortlist, comparable
 
-# Features bounded together. A group stops as soon as all its features are ruled out.
-GROUP = 32
-# Iterations between two evaluations of the bounds, and the most evaluations for one group.
-ROUND, MAX_ROUNDS = 3, 20
+
+class _Pass(NamedTuple):
+    """How hard a pass works.
+
+    Attributes:
+        rows: The rows that may change, as a multiple of `sqrt(rows * terms)`.
+        step: With `offset`, a row's step is `(b + h) step / (|r| + offset mean |r|)`.
+        margin: The share of the allowed gain that is spent on keeping iterates inside the box.
+        rounds: The most rounds for one group of features. It stops once all of it is ruled out.
+        group: The size of a group, in numbers.
+    """
+
+    rows: float
+    step: float
+    offset: float
+    margin: float
+    rounds: int
+    group: int
+
+
+PASSES = _Pass(1.75, 0.05, 0.5, 0.4, 2, 2**16), _Pass(3.0, 0.1, 1.0, 0.05, 12, 2**13)
+SMALLEST_GROUP = 8
+# The iterations of a round, after which the bounds are evaluated.
+ROUND = 4
+# Iterate `k` enters the mean of the iterates with a weight of about `k` to this power.
+LATENESS = 3
+# The iterates' margin is at most this share of the way to the anchor.
+LARGEST_MARGIN = 0.3
+# The anchor is sought within this share of the box, by this many alternating projections.
+ANCHOR_BOX, ANCHOR_STEPS = 0.5, 4
 # Over-relaxation of the splitting; it converges for any value below 2.
-RELAXATION = 1.6
-# A row's step is `(b + h) STEP / (|r| + mean |r|)`, the mean taken over the rows that may change.
-STEP = 0.3
+RELAXATION = 1.9
 # The least residual that sets a step, as a share of the objective. It keeps steps finite.
 SMALLEST_RESIDUAL = 1e-4
 # The inverse is trusted while variance inflation factors add up to less than this. A feature that
 # nearly repeats the support is therefore never ruled out by the splitting, and is solved instead.
-LARGEST_INFLATION = 1e10
+LARGEST_INFLATION = {8: 1e10, 4: 1e4}
 
 
 class _Change(NamedTuple):
@@ -54,7 +81,11 @@ class _Change(NamedTuple):
 
 
 class _Near(NamedTuple):
-    """The rows that may change.
+    """The rows that may change, in units where every row's step is 1.
+
+    A row's features and residual are multiplied by `scale`, and its `p e` is divided by it.
+    `anchor` is a change well inside the box that nearly meets the conditions on `A`, and `basis`
+    is `A` with its rows made orthonormal.
 
     `imbalance` is the current fit's own error in the linear conditions, and `doubt` the most that
     rounding adds to it. `distance` bounds the norm of the change in the coefficients.
@@ -62,130 +93,179 @@ class _Near(NamedTuple):
 
     A: Float[Array, "terms near"]
     ridge: Float[Array, " terms"]
-    p: Float[Array, " near"]
+    scale: Float[Array, " near"]
     r: Float[Array, " near"]
     low: Float[Array, " near"]
     high: Float[Array, " near"]
-    step: Float[Array, " near"]
+    anchor: Float[Array, " near"]
     inverse: Float[Array, "terms terms"]
+    basis: Float[Array, "terms near"]
     imbalance: Float[Array, " terms"]
     doubt: Float[Array, " terms"]
     distance: Float[Array, ""]
 
 
-def _near_rows(design: Design, current: Incumbent) -> tuple[Array, _Near]:
+def _near_rows(design: Design, current: Incumbent, effort: _Pass) -> tuple[Array, _Near]:
     rows, fit, (*_, b, h) = design.rows, current.fit, design.rows
-    index, terms = nearest_rows(rows, fit), design.terms(current.slots)
-    A, ridge = terms[:, index], design.penalties(current.slots)
+    xp, terms = array_module(design.columns), design.terms(current.slots)
+    count = near_count(len(fit.residual), len(terms), effort.rows)
+    index = xp.sort(nearest_rows(abs(fit.residual), rows.weight, count))
     p, r, a = rows.weight[index], fit.residual[index], fit.dual[index]
-    typical = jnp.sum(p * jnp.abs(r)) / jnp.sum(p) + SMALLEST_RESIDUAL * fit.objective
-    step = jnp.where(p > 0, STEP * (b + h) / (jnp.abs(r) + typical), 0.0)
-    gram = dot(A * (p * step)[None, :], A.T) + jnp.diag(ridge)
+    typical = effort.offset * dot(p, abs(r)) / p.sum() + SMALLEST_RESIDUAL * fit.objective
+    step = effort.step * (b + h) / (abs(r) + typical)
+    scale, unit = xp.sqrt(p * step), xp.sqrt(p / step)
+    A, ridge = xp.take(terms, index, axis=1) * scale[None, :], design.penalties(current.slots)
+    gram = dot(A, A.T) + xp.diag(ridge)
     root = inverse_factor(gram)
+    # Rows with small steps stray less from the box, and so need less of a margin.
+    inward = unit * typical / (abs(r) + typical)
+    inverse, middle = dot(root.T, root), ((b - h) / 2 - a) * inward
+    reach = ANCHOR_BOX * xp.minimum(middle + (a + h) * unit, (b - a) * unit - middle)
+
+    def toward_both(_: Any, e: Array) -> Array:
+        return middle + xp.clip(e - dot(dot(inverse, dot(A, e)), A) - middle, -reach, reach)
+
+    box = (-h - a) * unit, (b - a) * unit, for_loop(ANCHOR_STEPS, toward_both, middle)
     imbalance = dot(terms, rows.weight * fit.dual) - ridge * fit.coef
     doubt = _slope_doubt(rows, sizes(terms, rows.weight))
     # A better policy's orders differ from these by at most `2 F / min(b, h)` in the weighted mean.
-    distance = 2 * fit.objective / jnp.minimum(b, h) * jnp.max(jnp.where(p > 0, step / p, 0)) ** 0.5
-    distance += jnp.sqrt(2 * fit.objective)
-    trusted = jnp.sum(root**2 * jnp.diagonal(gram)[None, :]) < LARGEST_INFLATION
-    errors = imbalance, doubt, jnp.where(trusted, distance, jnp.inf)
-    return index, _Near(A, ridge, p, r, -h - a, b - a, step, dot(root.T, root), *errors)
+    distance = 2 * fit.objective / xp.minimum(b, h) * xp.max(xp.where(p > 0, step / p, 0)) ** 0.5
+    distance += xp.sqrt(2 * fit.objective)
+    trusted = xp.sum(root**2 * gram.diagonal()[None, :]) < LARGEST_INFLATION[A.dtype.itemsize]
+    errors = imbalance, doubt, xp.where(trusted, distance, np.inf)
+    return index, _Near(A, ridge, scale, scale * r, *box, inverse, dot(root, A), *errors)
 
 
 def _slope_doubt(rows: Rows, size: Array) -> Array:
     """`slope_error` for any multipliers within their interval."""
-    largest = jnp.maximum(rows.shortage, rows.holding)
-    return slope_error(largest[None], jnp.ones(1), size)
+    largest = array_module(*rows).maximum(rows.shortage, rows.holding)[None]
+    return slope_error(largest, 1 + 0 * largest, size)
 
 
-def _ruled_out(near: _Near, x: Array, lam: Array, g: Array, doubt: Array, allowed: Array) -> Array:
+def _boxed(e: Array, low: Array, high: Array) -> Array:
+    """`clip`, which in NumPy is several times slower than this."""
+    xp = array_module(e)
+    return xp.minimum(xp.maximum(e, low), high)
+
+
+def _ruled_out(
+    near: _Near, x: Array, lam: Array, g: Array, doubt: Array, allowed: Array, effort: _Pass
+) -> Array:
     """Which features of a group provably gain less than `allowed`.
 
     `x` is `(group, near)`. Each feature has a penalty `lam`, and a slope `g` within `doubt`.
     """
-    A, ridge, inverse = near.A, near.ridge[None, :], near.inverse
-    p, r, low, high, step = (v[None, :] for v in (near.p, near.r, near.low, near.high, near.step))
-    through = dot(dot(x * p * step, A.T), inverse)
+    xp, A, ridge, inverse = array_module(x), near.A, near.ridge[None, :], near.inverse
+    r, low, high, x = (
+        near.r[None, :],
+        near.low[None, :],
+        near.high[None, :],
+        x * near.scale[None, :],
+    )
+    through = dot(dot(x, A.T), inverse)
     rest = x - dot(through, A)
-    schur = jnp.sum(p * step * rest**2, 1, keepdims=True) + lam
-    schur += jnp.sum(ridge * through**2, 1, keepdims=True)
-    distinct = (jnp.sum(p * step * x * x, 1, keepdims=True) < LARGEST_INFLATION * schur)[:, 0]
-    inflation = jnp.sqrt(jnp.diagonal(inverse))
+    schur = row_products(rest, rest) + lam + row_products(ridge * through, through)
+    distinct = (row_products(x, x) < LARGEST_INFLATION[A.dtype.itemsize] * schur)[:, 0]
+    inflation = xp.sqrt(inverse.diagonal())
 
     def project(z: Array) -> _Change:
-        s = (jnp.sum(p * z * rest, 1, keepdims=True) + g) / schur
-        t = dot(dot(p * z, A.T), inverse)
-        return _Change(z - step * (dot(t, A) + s * rest), t - s * through, s)
+        s = (row_products(xp.broadcast_to(z, rest.shape), rest) + g) / schur
+        t = dot(dot(z, A.T), inverse)
+        return _Change(z - dot(t, A) - s * rest, t - s * through, s)
 
     # An iterate outside the box is mixed with this point, which keeps the linear conditions.
-    anchor = project(jnp.broadcast_to(jnp.where(p > 0, (low + high) / 2, 0.0), x.shape))
+    anchor = project(near.anchor[None, :])
 
     def proven(change: _Change) -> Array:
-        outside = jnp.maximum(change.e - high, low - change.e)
-        back = jnp.abs(change.e - anchor.e)
-        share = jnp.max(jnp.where(outside > 0, outside / back, 0.0), 1, keepdims=True)
-        e, t, s = (v + share * (w - v) for v, w in zip(change, anchor, strict=True))
-        e = jnp.clip(e, low, high)
-        error = jnp.abs(dot(p * e, A.T) + near.imbalance[None, :] - ridge * t) + near.doubt[None, :]
-        own_error = jnp.abs(jnp.sum(p * e * x, 1, keepdims=True) + g - lam * s) + doubt
-        own_error += jnp.sum(jnp.abs(through) * error, 1, keepdims=True)
+        back = anchor.e - change.e
+        share = xp.max(
+            abs(_boxed(change.e, low, high) - change.e) / (abs(back) + tiny(x)), 1, keepdims=True
+        )
+        e = _boxed(change.e + share * back, low, high)
+        t, s = (v + share * (w - v) for v, w in zip(change[1:], anchor[1:], strict=True))
+        error = abs(dot(e, A.T) + near.imbalance[None, :] - ridge * t) + near.doubt[None, :]
+        own_error = abs(row_products(e, x) + g - lam * s) + doubt
+        own_error += row_products(abs(through), error)
         # Twice the norm of the errors, since `inverse` is itself inexact.
-        norm = 2 * (dot(error, inflation) + (own_error / jnp.sqrt(schur))[:, 0])
-        gain = (jnp.sum(ridge * t * t, 1) + (lam * s * s)[:, 0]) / 2 - jnp.sum(p * e * r, 1)
+        norm = 2 * (dot(error, inflation) + (own_error / xp.sqrt(schur))[:, 0])
+        gain = (row_products(ridge * t, t) + lam * s * s)[:, 0] / 2 - dot(e, near.r)
         return distinct & (gain + norm * near.distance < allowed)
 
-    def iterate(_: int, z: Array) -> Array:
-        e = project(z).e
-        return z + RELAXATION * (jnp.clip(2 * e - z + step * r, low, high) - e)
+    # The iterates prove nothing, so float32 will do, in units of the objective that is at stake.
+    margin = xp.clip(effort.margin * allowed / abs(dot(near.anchor, near.r)), 0.0, LARGEST_MARGIN)
+    unit, length, inner = allowed**0.5, schur**0.5, margin * near.anchor[None, :]
+    parts = inner + (1 - margin) * low, inner + (1 - margin) * high, r, g / length, inner
+    lowest, highest, pull, slope, start = ((part / unit).astype(np.float32) for part in parts)
+    basis, own = near.basis.astype(np.float32), (rest / length).astype(np.float32)
 
-    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, out, count = state
-        z = jax.lax.fori_loop(0, ROUND, iterate, z)
-        return z, out | proven(project(z)), count + 1
+    def iterate(_: Any, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        z, mean, count = state
+        e = z - dot(dot(z, basis.T), basis)
+        e -= (row_products(z, own) + slope) * own
+        z = z + RELAXATION * (_boxed(e + e - z + pull, lowest, highest) - e)
+        # The iterates oscillate, so their weighted average gives a tighter bound than the last one.
+        return z, mean + (LATENESS + 1) / (count + LATENESS + 2) * (z - mean), count + 1
 
-    first = (jnp.zeros_like(x), jnp.zeros(len(x), bool), jnp.array(0))
-    return jax.lax.while_loop(lambda s: ~s[1].all() & (s[2] < MAX_ROUNDS), one_round, first)[1]
+    def one_round(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        iterates = for_loop(ROUND, iterate, state[0])
+        return iterates, state[1] | proven(project(unit * iterates[1]))
+
+    start = start + 0 * own
+    first = (start, start, np.float32(0)), xp.zeros(len(x), bool)
+    return while_loop(lambda s: ~s[1].all() & (s[0][2] < effort.rounds * ROUND), one_round, first)[
+        1
+    ]
 
 
-# Not a `kernel`: its compiler options would make this function run 40% slower.
-@jax.jit
+def _screened(
+    design: Design, current: Incumbent, ranked: Shortlist, alive: Array, rival: Array, effort: _Pass
+) -> Bool[Array, " features"]:
+    """Those of `alive` that one of the `PASSES` cannot prove to stay above `rival`."""
+    xp, rows, fit = array_module(design.columns), design.rows, current.fit
+    index, near = _near_rows(design, current, effort)
+    lagrangian = xp.sum(rows.weight * fit.dual * fit.residual) + dot(near.ridge, fit.coef**2) / 2
+    allowed = lagrangian - dot(near.doubt, abs(fit.coef)) - rows.roundoff() - rival
+    # Group features with similar predicted gains, since they need similar numbers of iterations.
+    order = xp.argsort(xp.where(alive, -comparable(ranked.gain, fit.objective), np.inf))
+    count = xp.where((allowed > 0) & xp.isfinite(near.distance), alive.sum(), 0)
+    size = min(max(effort.group // len(index), SMALLEST_GROUP), len(alive))
+
+    def screen(number: Any, alive: Array) -> Array:
+        group = order[xp.minimum(number * size + np.arange(size), count - 1)]
+        lam, g = design.ridge[group, None], ranked.slope[group, None]
+        x = xp.take(design.columns[group], index, axis=1)
+        doubt = _slope_doubt(rows, xp.sqrt(design.variance[group, None]))
+        return put(alive, group, ~_ruled_out(near, x, lam, g, doubt, allowed, effort))
+
+    return for_loop((count + size - 1) // size, screen, alive)
+
+
 def survivors(
-    design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent, ceiling: float = jnp.inf
+    design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent, ceiling: Any = np.inf
 ) -> tuple[Bool[Array, " features"], Float[Array, ""]]:
     """The unlisted features that, added to `current`, may beat or tie `best` and `ceiling`.
 
     Also gives a lower bound on the objective with any other feature added, listed or not.
     """
-    features = jnp.arange(len(design.usable))
-    listed = jnp.arange(len(ranked.candidates.keys)) < ranked.candidates.length
-    alive = design.outside(current.slots)
-    alive = alive.at[jnp.where(listed, ranked.candidates.keys, len(alive))].set(False, mode="drop")
+    xp, features = array_module(design.columns), np.arange(len(design.usable))
+    listed = np.arange(len(ranked.candidates.keys)) < ranked.candidates.length
+    alive = design.outside(current.slots) & design.outside(
+        xp.where(listed, ranked.candidates.keys, EMPTY)
+    )
 
-    rows, fit, margin = design.rows, current.fit, tie_margin(design, best.fit.objective)
-    rival, spread = jnp.minimum(best.fit.objective, ceiling), jnp.sqrt(design.variance)
+    rows, fit, margin = design.rows, current.fit, tie_margin(design.rows, best.fit.objective)
+    rival, spread = xp.minimum(best.fit.objective, ceiling), xp.sqrt(design.variance)
     # The bound for `e = 0`. Making the multipliers feasible moves each slope by at most `shift`.
     a = feasible(fit.dual, rows)
     shift = sizes((a - fit.dual)[None], rows.weight) * spread
-    gain = gains(design, a, jnp.abs(ranked.slope) + shift)
-    held = jnp.sum(jnp.where(current.slots == EMPTY, 0.0, gain[current.slots]))
+    gain = gains(design, a, xp.abs(ranked.slope) + shift)
+    held = xp.sum(xp.where(current.slots == EMPTY, 0.0, gain[current.slots]))
     alive &= ~(linear_term(a, rows) - held - gain > rival + margin)
     # Nothing beats an exact fit by more than a tie, so only a lower index can take its place.
     exact = best.fit.objective <= margin
     alive &= ~exact | (features < best.key)
 
-    index, near = _near_rows(design, current)
-    lagrangian = jnp.sum(rows.weight * fit.dual * fit.residual) + dot(near.ridge, fit.coef**2) / 2
-    rounding = dot(near.doubt, jnp.abs(fit.coef)) + rows.roundoff()
-    allowed = lagrangian - rounding - rival - margin
-    # Group features with similar predicted gains, since they need similar numbers of iterations.
-    order = jnp.argsort(jnp.where(alive, -ranked.gain, jnp.inf))
-    count = jnp.where((allowed > 0) & jnp.isfinite(near.distance), jnp.sum(alive), 0)
-
-    def screen(number: Array, alive: Array) -> Array:
-        group = order[jnp.minimum(number * GROUP + jnp.arange(GROUP), count - 1)]
-        lam, g = design.ridge[group, None], ranked.slope[group, None]
-        x, doubt = design.columns[group][:, index], _slope_doubt(rows, spread[group, None])
-        return alive.at[group].set(~_ruled_out(near, x, lam, g, doubt, allowed))
-
-    alive = jax.lax.fori_loop(0, (count + GROUP - 1) // GROUP, screen, alive)
-    return alive, jnp.where(exact, 0.0, jnp.minimum(rival, best.lower_bound))
+    for effort in PASSES:
+        screen = partial(_screened, design, current, ranked, alive, rival + margin, effort)
+        alive = cond(alive.any(), screen, partial(xp.zeros_like, alive))
+    return alive, xp.where(exact, 0.0, xp.minimum(rival, best.lower_bound))

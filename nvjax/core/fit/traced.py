@@ -1,0 +1,111 @@
+"""A problem and its policy under `jit`, `vmap` or `grad`, where no error can be raised.
+
+Input that an eager call would refuse makes all demand NaN. The solvers then stop at once, and every
+number that they return is NaN.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int
+
+from nvjax.core.design import EMPTY, Design, Rows, weighted_squares
+from nvjax.core.fit.basis import MEAN_ROUNDING
+from nvjax.core.fit.interior_point import Fit
+from nvjax.core.problem import Problem, costs_of
+from nvjax.core.runtime.portable import prepend, varying_alike
+from nvjax.core.runtime.precision import dot, epsilon, is_traced, nan_unless, traced_dtype
+from nvjax.core.scaling import centred_demand
+from nvjax.core.solution import Solution
+
+
+def in_traced_dtype(problem: Problem, *others: Any) -> Problem:
+    """`problem` with JAX arrays of the dtype that it, or the other values, are traced in."""
+    dtype = traced_dtype(problem, others)
+
+    def convert(leaf: Any) -> Any:
+        array = jnp.asarray(leaf, dtype)
+        # XLA would spend seconds on folding constant data into the kernels.
+        return array if is_traced(leaf) else jax.lax.optimization_barrier(array)
+
+    weight = np.ones(problem.n_rows) if problem.sample_weight is None else problem.sample_weight
+    weighted = eqx.tree_at(lambda p: p.sample_weight, problem, weight, is_leaf=lambda x: x is None)
+    converted: Problem = jax.tree.map(convert, weighted)
+    return converted
+
+
+def traced_parts(problem: Problem, possible: Any = True) -> tuple[Array, Array, Rows]:
+    """The features, ridge and rows of an `in_traced_dtype` problem, if all of it is `possible`."""
+    X, y, weight, costs = problem.X, problem.y, problem.sample_weight, jnp.stack(costs_of(problem))
+    possible &= jnp.isfinite(X).all() & jnp.isfinite(y).all() & (problem.gamma > 0)
+    possible &= ((costs > 0) & jnp.isfinite(costs)).all()
+    possible &= ((weight >= 0) & jnp.isfinite(weight)).all() & (weight > 0).any()
+    parts = X, 1 / problem.gamma, Rows(nan_unless(possible, y), weight / jnp.sum(weight), *costs)
+    return varying_alike(parts)
+
+
+def is_possible(rows: Rows) -> Bool[Array, ""]:
+    """Whether `traced_parts` accepted the input."""
+    return ~jnp.isnan(rows.demand[0])
+
+
+def names_columns(support: Int[Array, " slots"], features: int) -> Bool[Array, ""]:
+    """Whether every entry of a traced support is a column number or padding."""
+    support = support.astype(jnp.result_type(int))
+    return ((support >= EMPTY) & (support < features)).all()
+
+
+def sorted_support(slots: Int[Array, " slots"], features: int) -> Int[Array, " slots"]:
+    """The distinct features in `slots` in increasing order, followed by the padding."""
+    slots = slots.astype(jnp.result_type(int))
+    ranked = jnp.sort(jnp.where(slots < 0, features, slots))
+    ranked = jnp.sort(jnp.where(ranked == prepend(EMPTY, ranked)[:-1], features, ranked))
+    return jnp.where(ranked < features, ranked, EMPTY)
+
+
+def columns_in(X: Float[Array, "rows features"], slots: Array) -> Float[Array, "rows slots"]:
+    """The column in each slot, and zeros for an empty one."""
+    return jnp.where((slots != EMPTY)[None, :], X[:, slots], 0.0)
+
+
+def traced_design(X: Array, ridge: Array, rows: Rows) -> Design:
+    """What `prepare` gives, without padding and without derivatives."""
+    X, ridge, rows = stop_gradient((X, ridge, rows))
+    columns = centred_terms(X, rows.weight)[1:]
+    variance = weighted_squares(columns, rows.weight)
+    rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
+    usable = (variance > 0) & is_possible(rows)
+    return Design(
+        columns, jnp.full_like(variance, ridge), usable, rows, variance, dot(rows.weight, X)
+    )
+
+
+def traced_solution(fit: Fit, slots: Array, features: int, rows: Rows) -> Solution:
+    """The policy of `fit`, whose intercept is for the data as given."""
+    possible = is_possible(rows)
+    values = jnp.where(slots != EMPTY, fit.coef[1:], 0.0)
+    coef = nan_unless(possible, jnp.zeros(features, values.dtype).at[slots].add(values))
+    return Solution(
+        support=jnp.where(possible, sorted_support(slots, features), EMPTY),
+        coef=coef,
+        intercept=nan_unless(possible, fit.coef[0]),
+        objective=nan_unless(possible & fit.converged, fit.objective),
+        lower_bound=nan_unless(possible, jnp.zeros_like(fit.objective)),
+        status="feasible",
+        stats={"iterations": fit.iterations, "converged": possible & fit.converged},
+    )
+
+
+def centred_terms(
+    columns: Float[Array, "rows features"], weight: Float[Array, " rows"]
+) -> Float[Array, "terms rows"]:
+    """The intercept's ones, then each column centred. A constant column becomes exactly zero."""
+    reference = columns[jnp.argmax(weight)][None, :]
+    moves = jnp.abs(columns - reference) > MEAN_ROUNDING * epsilon(columns) * jnp.abs(reference)
+    varies = jnp.any(moves & (weight > 0)[:, None], axis=0, keepdims=True)
+    centred = jnp.where(varies, jax.vmap(centred_demand, (1, None), 1)(columns, weight), 0.0)
+    return jnp.concatenate([jnp.ones_like(weight)[None], centred.T])

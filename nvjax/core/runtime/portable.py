@@ -1,0 +1,110 @@
+"""The few operations that NumPy and JAX spell differently, so that one step can serve both.
+
+A function that is written with these and with `array_module` runs on NumPy arrays as plain Python,
+and on JAX's under `jit`, `vmap` and `shard_map`.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nvjax.core.runtime.precision import array_module, is_traced
+
+T = TypeVar("T")
+
+# Linux's allocator hands freed memory back to the system, so each temporary array would be paged in
+# anew. Once it has seen a block of this size freed, it keeps smaller ones. That saves a fifth.
+np.empty(30 * 2**20, np.uint8)
+
+
+def put(array: Any, index: Any, value: Any) -> Any:
+    """A copy of `array` with `value` at `index`."""
+    if array_module(array, index, value) is jnp:
+        return jnp.asarray(array).at[index].set(value)
+    copy = np.array(array)
+    copy[index] = value
+    return copy
+
+
+def prepend(first: Any, vector: Any) -> Any:
+    """`vector` with one more entry in front, which is usually the intercept's."""
+    xp = array_module(first, vector)
+    return xp.concatenate([xp.asarray(first, vector.dtype)[None], vector])
+
+
+def row_products(left: Any, right: Any) -> Any:
+    """The inner product of each row of `left` with that of `right`, as a column."""
+    if array_module(left, right) is jnp:
+        return jnp.sum(left * right, axis=1, keepdims=True)
+    return np.einsum("ij,ij->i", left, right)[:, None]
+
+
+def highest(values: Any, count: int, *, ordered: bool = True) -> Any:
+    """The positions of the `count` highest values; if `ordered`, best first and ties in order."""
+    if array_module(values) is jnp:
+        return jax.lax.top_k(values, count)[1]
+    order = np.argsort(-values, kind="stable") if ordered else np.argpartition(-values, count - 1)
+    return order[:count].astype(np.int32)
+
+
+def pick(condition: Any, if_true: T, if_false: T) -> T:
+    """One of two pytrees of the same structure."""
+    if array_module(condition) is np:
+        return if_true if condition else if_false
+    chosen: T = jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return chosen
+
+
+def _in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_alike(tree: T, *others: Any) -> T:
+    """`tree`, with every leaf typed as differing between shards if any leaf or other value is.
+
+    `shard_map` requires that of a loop's state, where constants stand beside data. The compiler
+    removes the selections that do it.
+    """
+    if not _in_shard_map():
+        return tree
+    flag = reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves((tree, others))))
+    return pick(flag, tree, tree)
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Call one of two functions. Under `vmap` and `shard_map` both run."""
+    if not is_traced(condition):
+        return if_true() if condition else if_false()
+    if _in_shard_map():  # There, JAX fails to vmap a `cond` whose branches use a constant.
+        return pick(condition, if_true(), if_false())
+    result: T = jax.lax.cond(condition, if_true, if_false)
+    return result
+
+
+def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """Repeat `step`: in Python, or inside the compiled code if `state` is traced.
+
+    So a loop over traced data must hold some of that data in its state.
+    """
+    if not is_traced(state):
+        while unfinished(state):
+            state = step(state)
+        return state
+
+    def same_types(old: T) -> T:
+        new: T = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), step(old), old)
+        return varying_alike(new, old)
+
+    return jax.lax.while_loop(unfinished, same_types, varying_alike(state))
+
+
+def for_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
+    """`step(k, state)` for each `k` below `count`."""
+    first = np.int32(0), count, state
+    return while_loop(lambda s: s[0] < count, lambda s: (s[0] + 1, count, step(s[0], s[2])), first)[
+        2
+    ]

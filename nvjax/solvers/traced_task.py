@@ -1,0 +1,96 @@
+"""A task under `jit`, `vmap` or `grad`, where shapes cannot depend on the data."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int
+
+from nvjax.core.arrays import Indices
+from nvjax.core.bounds import dual_bound
+from nvjax.core.design import EMPTY, Design, Rows
+from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent
+from nvjax.core.fit.fixed_support import best_intercept, differentiable, traced_fit
+from nvjax.core.fit.traced import (
+    columns_in,
+    is_possible,
+    names_columns,
+    traced_design,
+    traced_parts,
+    traced_solution,
+)
+from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.precision import nan_unless
+from nvjax.core.solution import GreedyPath, Solution
+from nvjax.solvers.task import Task, with_bound
+
+
+@dataclass(frozen=True)
+class TracedTask(Task):
+    """A `Task` whose problem is `in_traced_dtype`.
+
+    Solvers search on `design`, which has no derivatives. `solution` then gives the fit that they
+    found the derivatives of a fit on that support.
+    """
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array, Rows]:
+        """The features, the ridge and the rows, with their derivatives."""
+        features = self.problem.n_features
+        return traced_parts(self.problem, self.start is None or names_columns(self.start, features))
+
+    @cached_property
+    def design(self) -> Design:
+        """The problem, centred and without padding."""
+        return traced_design(*self.parts)
+
+    @cached_property
+    def free(self) -> Indices:
+        """The features that are not forced. Only `design.usable` knows which of them vary."""
+        return np.setdiff1d(np.arange(self.problem.n_features), self.forced)
+
+    @property
+    def spread(self) -> Any:
+        """The standard deviation of each feature."""
+        return jnp.sqrt(self.design.variance)
+
+    @property
+    def slots(self) -> int:
+        """The number of slots. A caller's jit is compiled for one budget, so none is spare."""
+        return max(self.budget, 1)
+
+    def batching(self, batch_size: int | None = None, most: int = LIST_LENGTH) -> Batching:
+        """How to batch fixed-support solves. Spreading work over devices is left to the caller."""
+        spread = super().batching(batch_size, most)
+        return Batching(spread.size if batch_size else spread.size // spread.devices)
+
+    def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
+        """The policy of `incumbent`, with the lower bound that its multipliers prove."""
+        (X, ridge, rows), slots = self.parts, incumbent.slots
+        fit = differentiable(incumbent.fit, columns_in(X, slots), ridge, rows)
+        solution = traced_solution(fit, slots, self.problem.n_features, rows)
+        stats |= {"solves": incumbent.solves, "iterations": incumbent.iterations}
+        stats["converged"] = solution.stats["converged"] & incumbent.reliable
+        bound = dual_bound(self.design, incumbent.fit.dual, self.region)
+        return with_bound(replace(solution, stats=stats), bound)
+
+    def path(self, slots: Int[Any, " slots"], coefs: Float[Any, "slots+1 slots"]) -> GreedyPath:
+        """The policies on the first features of `slots`. They have no derivatives."""
+        X, ridge, rows = stop_gradient(self.parts)
+        order, coefs = slots[: self.budget], coefs[1 : self.budget + 1, : self.budget]
+        intercepts, objectives = jax.vmap(
+            partial(best_intercept, columns_in(X, order), ridge, rows)
+        )(coefs)
+        return GreedyPath(order, objectives, nan_unless(is_possible(rows), coefs), intercepts)
+
+    def refit(self, support: Any, bandwidth: Any = None) -> tuple[Solution, Any]:
+        """What `fit_support` gives on those of `support` that are forced or vary, and its bound."""
+        support = jnp.asarray(support, int)
+        kept = (self.design.usable | self.region.inside)[support]
+        # An impossible support makes the fit NaN, as an impossible start must.
+        support = jnp.where(is_possible(self.parts[2]), jnp.where(kept, support, EMPTY), EMPTY - 1)
+        return traced_fit(self.problem, support, bandwidth)
