@@ -12,7 +12,18 @@ import psutil
 
 from benchmarks.common import isolated
 
-SUITES = ("selection", "kernels", "relaxation", "sweeps", "proofs", "planner", "real_demand")
+SUITES = (
+    "selection",
+    "local_optima",
+    "traced",
+    "first_call",
+    "kernels",
+    "relaxation",
+    "sweeps",
+    "proofs",
+    "planner",
+    "real_demand",
+)
 
 
 def device():

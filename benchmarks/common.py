@@ -51,10 +51,10 @@ def once(call):
     return result, time.perf_counter() - started
 
 
-def timed(call):
+def timed(call, seconds=SECONDS):
     result, first = once(call)
     times = []
-    while len(times) < MOST_RUNS and sum(times) < SECONDS:
+    while len(times) < MOST_RUNS and sum(times) < seconds:
         times.append(once(call)[1])
     return Timing(result, min(first, *times), max(first - min(times), 0.0))
 

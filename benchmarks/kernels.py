@@ -1,7 +1,6 @@
 """Each kernel beside what limits it here: one pass over X, or its own bare matrix products."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import nvjax
@@ -10,14 +9,14 @@ from nvjax.core.bounds import dual_bound
 from nvjax.core.design import prepare
 from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.devices import on_device
+from nvjax.core.runtime.precision import dot
 from nvjax.exact.branch_and_bound.bounders import ITERATIONS, BySplitting
 from nvjax.solvers.relaxation.conic_solver import relax_region
 from nvjax.solvers.steps.ranking import shortlist
 from nvjax.solvers.task import make_task
 
 CASES = [Case(1000, 1000, 10), Case(5000, 2000, 50, "sigma 1")]
-# Small products are timed in a loop on the device, as the kernels run them.
-LOOP_WORK = 2e9
 
 
 def milliseconds(function, *arguments):
@@ -25,18 +24,9 @@ def milliseconds(function, *arguments):
 
 
 def product(left, inner, right, dtype=np.float64):
-    """The milliseconds of one product of these dimensions."""
-    count = int(np.clip(LOOP_WORK / (left * inner * right * 20), 1, 50))
-
-    @jax.jit
-    def loop(a, b):
-        def again(_, b):
-            return b.at[0, 0].add(jnp.matmul(a, b, precision="highest")[-1, -1] * 1e-30)
-
-        return jax.lax.fori_loop(0, count, again, b)
-
-    shapes = (left, inner), (inner, right)
-    return milliseconds(loop, *(jnp.ones(shape, dtype) for shape in shapes)) / count
+    """The milliseconds of one product of these dimensions, in NumPy on a CPU."""
+    a, b = on_device((np.ones((left, inner), dtype), np.ones((inner, right), dtype)))
+    return milliseconds(dot, a, b)
 
 
 def kernels(case):
@@ -59,7 +49,7 @@ def kernels(case):
     nodes = bounder.batches[1]
     batch = (
         np.tile(np.asarray(design.usable, np.int8), (nodes, 1)),
-        np.tile(bounder.first, (nodes, 1)),
+        np.zeros(nodes, int),
     )
     products = sum(product(*sides, nodes, np.float32) for sides in [(D, n), (D, D), (n, D)])
     splitting = milliseconds(bounder, *batch, np.inf) / ITERATIONS[1]

@@ -7,7 +7,11 @@ from benchmarks import peers
 from benchmarks.common import Case, isolated, once, peak_gigabytes, row, table, timed
 
 TOLERANCE = 1e-4
-COMPARED = [Case(500, 1000, 50, "sigma 1"), Case(2000, 1000, 50, "sigma 1")]
+COMPARED = [
+    Case(450, 900, 30, "sigma 1", gamma=20),
+    Case(500, 1000, 50, "sigma 1"),
+    Case(2000, 1000, 50, "sigma 1"),
+]
 LARGEST = Case(5000, 2000, 50, "sigma 1")
 
 

@@ -28,6 +28,7 @@ SHAPES = [
 ]
 # Six seeds of each of these make the thirty problems on which objectives are compared.
 VARIED = [*SHAPES[:3], Case(300, 300, 20, "snr 3"), Case(2500, 1000, 15, "snr 2")]
+LONG = Case(100_000, 500, 20)
 # Objectives this close are the same.
 SAME = 1e-7
 
@@ -40,9 +41,11 @@ def ours(solver, X, y, budget):
 METHODS = {
     "LocalSearch": partial(ours, "local_search"),
     "Greedy": partial(ours, "greedy"),
+    "Greedy(certify=False)": partial(ours, nvjax.Greedy(certify=False)),
     "quantes": peers.quantes,
     "skscope": peers.skscope,
 }
+AT_EVERY_SHAPE = ("LocalSearch", "Greedy", "quantes", "skscope")
 
 
 def measure(method, case):
@@ -64,12 +67,15 @@ def shapes():
         *("n, D, d, noise", "method", "seconds", "of quantes' time", "compiling", "peak GB"),
         "objective",
     )
-    for case in SHAPES:
-        found = {method: isolated(measure, method, case) for method in METHODS}
+    for case in [*SHAPES, LONG]:
+        methods = (
+            ("Greedy(certify=False)", "LocalSearch", "quantes") if case is LONG else AT_EVERY_SHAPE
+        )
+        found = {method: isolated(measure, method, case) for method in methods}
         problem = case.problem()
         for method, (support, seconds, compiling, peak) in found.items():
             objective = nvjax.fit_support(problem, support).objective
-            compiled = compiling if method in ("LocalSearch", "Greedy") else ""
+            compiled = "" if method in ("quantes", "skscope") else compiling
             ratio = seconds / found["quantes"][1]
             row(case, method, seconds, ratio, compiled, peak, f"{objective:.5f}")
 

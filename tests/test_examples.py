@@ -30,6 +30,12 @@ def test_examples(name, expected, tmp_path, monkeypatch, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
+def test_a_network_trained_through_selection_beats_the_raw_features(capsys):
+    runpy.run_path(str(ROOT / "examples" / "network_through_selection.py"), run_name="__main__")
+    raw, untrained, trained = map(float, re.findall(r"cost (\S+)", capsys.readouterr().out))
+    assert trained < min(raw, untrained) / 2
+
+
 def readme_blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
 

@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ CONVERGED = {np.float64: 2e-3, np.float32: 3e-2}
 PROOF_GAP = 1e-4
 # The oracle's own sums are rounded to float64 at the end.
 ROUNDING = 1e-14
-HEURISTICS = ("local_search", "greedy", "rounding", "relaxed_greedy", "lasso")
+HEURISTICS = ("greedy", "rounding", "relaxed_greedy", "lasso")
 
 
 def exact_fit_error(problem, dtype):
@@ -53,6 +54,16 @@ def warned(call):
         return call(), bool(caught)
 
 
+def from_a_poor_start(solve, **settings):
+    """Branch and bound from the first columns. Local search would hand it the optimum."""
+
+    def first_columns(_self, task, _support):
+        return task.fit([*task.forced, *task.free[: task.free_slots]], task.batching())
+
+    with mock.patch.object(nvjax.LocalSearch, "improve", first_columns):
+        return solve("branch_and_bound", **settings)
+
+
 def eager_claims(seed, mip=False):
     """Pairs of a name and a verdict. A verdict that starts with "FALSE" is a fault."""
     problem, budget, forced, _ = hard_problem(seed)
@@ -62,11 +73,12 @@ def eager_claims(seed, mip=False):
     )
     heuristic = HEURISTICS[seed // 8 % len(HEURISTICS)]
     calls = {
-        "branch_and_bound": partial(solve, "branch_and_bound"),
+        "branch_and_bound": partial(from_a_poor_start, solve),
         heuristic: partial(solve, heuristic),
     }
+    calls |= {"local_search": partial(solve, "local_search")}
     if seed % 3 == 0:
-        calls["cut short"] = partial(solve, "branch_and_bound", progress=stop_at_report(0))
+        calls["cut short"] = partial(from_a_poor_start, solve, progress=stop_at_report(0))
     if mip:
         form = (exact.Perspective, exact.BigM)[seed // 8 % 2]
         calls["scip"] = partial(solve, form("scip", time_limit=10))
@@ -84,6 +96,8 @@ def eager_claims(seed, mip=False):
             problem, solution.coef
         ):
             yield name, "FALSE objective"
+        if name == "local_search":
+            yield name, judge_search(truth, solution, best)
         if solution.status == "optimal":
             yield name, "proof" if true_cost <= best * (1 + PROOF_GAP) + floor else "FALSE proof"
         elif name in ("branch_and_bound", "scip"):
@@ -110,9 +124,17 @@ def eager_claims(seed, mip=False):
     yield "dual_objective", judge_fit(truth, value, not warning)
 
 
-def judge_fit(truth, objective, converged):
-    """The verdict on a fit of all the features."""
-    limit = truth.on(range(FEATURES)) * (1 + CONVERGED[truth.dtype])
+def judge_search(truth, solution, best):
+    """Whether a heuristic found the optimum. Floats may be too coarse to hold its coefficients."""
+    limit = best * (1 + PROOF_GAP) + exact_fit_error(truth.problem, np.float64)
+    if oracle.cost(truth.problem, solution.coef, solution.intercept) <= limit:
+        return "the optimum"
+    return "the best features" if truth.on(solution.support) <= limit else "missed"
+
+
+def judge_fit(truth, objective, converged, support=range(FEATURES)):
+    """The verdict on a fit, by default of all the features."""
+    limit = truth.on(support) * (1 + CONVERGED[truth.dtype])
     right = objective <= limit + exact_fit_error(truth.problem, truth.dtype)
     return "not converged" if not converged else "converged" if right else "FALSE convergence"
 
@@ -125,7 +147,14 @@ def traced(problem, finite_gamma):
     return fit, nvjax.relax(ridged, 2).lower_bound, nvjax.relax(unridged, 2).lower_bound
 
 
-def traced_claims(seed, dtype):
+@jax.jit
+def traced_solves(problem):
+    """A certified choice of one feature, which claims a bound on all; and an unchecked search."""
+    proved = nvjax.solve(problem, 2, "greedy", always_include=[0])
+    return proved, nvjax.solve(problem, 4, nvjax.Greedy(certify=False))
+
+
+def traced_claims(seed, dtype, selecting):
     """The same under `jit`, on data that `dtype` holds exactly."""
     problem, name = hard_problem(seed).problem, f"traced {np.dtype(dtype)}"
     problem = nvjax.Problem(
@@ -133,19 +162,27 @@ def traced_claims(seed, dtype):
     )
     with jax.enable_x64(dtype is np.float64):
         fit, ridged, unridged = jax.device_get(traced(problem, min(problem.gamma, 1e9)))
+        solved = jax.device_get(traced_solves(problem)) if selecting else ()
     truth = oracle.Oracle(problem, dtype)
     true_cost = oracle.cost(problem, fit.coef, fit.intercept)
     yield f"{name} fit", judge_fit(truth, true_cost, fit.stats["converged"])
+    for chosen, forced in zip(solved, ([0], []), strict=False):
+        limit = truth.within(len(chosen.support), forced) * (1 + ROUNDING)
+        yield f"{name} solve", "FALSE bound" if chosen.lower_bound > limit else "true bound"
+        true_cost = oracle.cost(problem, chosen.coef, chosen.intercept)
+        support = chosen.support[chosen.support >= 0]
+        yield f"{name} solve", judge_fit(truth, true_cost, chosen.stats["converged"], support)
     bound = unridged if np.isinf(problem.gamma) else ridged
     if np.isinf(problem.gamma) or problem.gamma <= 1e9:
         best = truth.on(range(FEATURES)) if np.isinf(problem.gamma) else truth.within(2, [])
         yield f"{name} relax", "FALSE bound" if bound > best * (1 + ROUNDING) else "true bound"
 
 
-def all_claims(seed):
+def all_claims(seed, selecting=True):
     """Every problem is solved eagerly. The slower checks take turns."""
     claims = list(eager_claims(seed, mip=seed // 16 % 20 == 0))
-    return claims + list(traced_claims(seed, (np.float32, np.float64)[seed // 8 % 2]))
+    dtype = (np.float32, np.float64)[seed // 8 % 2]
+    return claims + list(traced_claims(seed, dtype, selecting and seed // 16 % 2 == 0))
 
 
 def main():
@@ -158,7 +195,7 @@ def main():
         for seed, claims in zip(seeds, pool.imap(all_claims, seeds, 16), strict=True):
             tally.update(claims)
             for name, verdict in claims:
-                if verdict.startswith(("FALSE", "no")):
+                if verdict.startswith(("FALSE", "no", "missed")):
                     print(f"seed {seed}: {name}: {verdict} {hard_problem(seed).traits}", flush=True)
     for (name, verdict), count in sorted(tally.items()):
         print(f"{count:6,}  {name}: {verdict}")

@@ -14,7 +14,8 @@ def faults(found):
 
 @pytest.mark.parametrize("seed", range(160))
 def test_no_claim_about_a_hard_problem_is_false(seed):
-    assert faults(claims.all_claims(seed)) == []
+    # Traced selection compiles slowly, so here it runs only in float32, the weaker precision.
+    assert faults(claims.all_claims(seed, selecting=seed // 8 % 2 == 0)) == []
 
 
 def near_copies(apart, gamma=np.inf, dtype=np.float64):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nvjax.core.design import EMPTY, Design, weighted_squares
 from nvjax.core.fit.linear_algebra import inverse_factor, upper_product
 from nvjax.core.runtime.portable import cond, for_loop, prepend
-from nvjax.core.runtime.precision import dot, epsilon, is_traced
+from nvjax.core.runtime.precision import array_module, dot, epsilon, is_traced
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ class Columns(NamedTuple):
     def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "Columns":
         """The columns of `design.terms(slots)`."""
         present = (slots != EMPTY) & design.usable[slots]
-        size = prepend(1.0, design.variance[slots] ** 0.5 * present)
+        size = prepend(1.0, array_module(present).sqrt(design.variance[slots]) * present)
         mean = prepend(0.0, design.mean[slots] * present)
         return cls(design.terms(slots), size, resolution(size, mean))
 
@@ -72,7 +72,8 @@ class Basis(NamedTuple):
 
 def sizes(A: Float[Array, "terms rows"], weight: Float[Array, " rows"]) -> Float[Array, " terms"]:
     """The weighted root mean square of each row of `A`."""
-    return weighted_squares(A, weight) ** 0.5
+    size: Array = array_module(A).sqrt(weighted_squares(A, weight))
+    return size
 
 
 def resolution(size: Float[Array, " terms"], mean: Float[Array, " terms"]) -> Array:

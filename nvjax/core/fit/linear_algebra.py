@@ -40,7 +40,7 @@ def upper_product(
 def _raise_diagonal(matrix: Float[Array, "size size"], amount: Any) -> Float[Array, "size size"]:
     """`matrix` with `amount` added to its diagonal. A NumPy array is changed in place."""
     if array_module(matrix) is jnp:
-        return matrix + jnp.diag(jnp.broadcast_to(amount, len(matrix)).astype(matrix.dtype))
+        return matrix + amount * jnp.eye(len(matrix), dtype=matrix.dtype)
     matrix.flat[:: len(matrix) + 1] += amount
     return matrix
 
@@ -49,9 +49,10 @@ def factorise(
     matrix: Float[Array, "size size"], jitter: Float[Array, ""] | float | None = None
 ) -> Float[Array, "size size"]:
     """The lower Cholesky factor of a semidefinite matrix whose diagonal is raised by a share."""
-    diagonal, jitter = matrix.diagonal(), JITTER * epsilon(matrix) if jitter is None else jitter
-    xp = array_module(matrix)
-    padded = _raise_diagonal(matrix.copy(), xp.where(diagonal > 0, jitter * diagonal, 1.0))
+    xp, jitter = array_module(matrix), JITTER * epsilon(matrix) if jitter is None else jitter
+    # XLA would gather the diagonal in a kernel of its own, so there every entry is computed.
+    entries = matrix if xp is jnp else matrix.diagonal()
+    padded = _raise_diagonal(xp.array(matrix), xp.where(entries > 0, jitter * entries, 1.0))
     # LAPACK stores by columns, so the transpose is the form that needs no copy.
     if xp is jnp:
         cholesky = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
