@@ -39,6 +39,7 @@ nav:
       - exact.md
       - exact-mip.md
       - sweeps.md
+      - tracing.md
       - gradients.md
       - favorita.md
       - api.md

@@ -1,5 +1,7 @@
 """A problem as the kernels read it: centred, padded to one of a few shapes, and on the device.
 
+On a CPU, "on the device" means in NumPy arrays; see `runtime.compiling`.
+
 Padding rows have weight zero and padding columns are zero, so neither changes any result. Problems
 of about the same size then share compiled code.
 """

@@ -119,18 +119,18 @@ class Solution:
 
         A batch of solutions gives `(*batch, rows)`. It takes one matrix for all, or one for each.
         """
-        *batch, features = self.coef.shape
+        *batch, features = np.shape(self.coef)
         X = X if batch and np.ndim(X) == len(batch) + 2 else as_matrix(X)
         if X.shape[-1] != features:
             raise ValueError(
                 f"X has {X.shape[-1]} columns, but the policy was fitted on {features}."
             )
+        coef = self.coef
         if not is_traced(X) and len(X.shape) == 2:
-            used = np.arange(features) if is_traced(self.support) else np.unique(self.support)
+            # JAX's coefficients are all used, since a caller may differentiate or train them.
+            used = np.arange(features) if isinstance(coef, jax.Array) else np.unique(self.support)
             used = used[used != EMPTY]
-            X, coef = used_columns(X, used), self.coef[..., used]
-        else:
-            coef = self.coef
+            X, coef = used_columns(X, used), coef[..., used]
         xp = array_module(X, coef)
         X, coef, intercept = xp.asarray(X), xp.asarray(coef), xp.asarray(self.intercept)[..., None]
         # A traced X cannot be refused, so a value that an order needs and lacks makes it NaN.

@@ -1,7 +1,7 @@
 """How good a set of orders is, and how well a support matches the true one.
 
-Each metric gives a float. Under `jit`, `vmap` or `grad` it gives a scalar of the traced dtype, which
-is NaN where an eager call would raise an error.
+Each metric gives a float. Under `jit`, `vmap` or `grad` it gives a scalar of the traced dtype,
+which is NaN where an eager call would raise an error.
 """
 
 from typing import Any

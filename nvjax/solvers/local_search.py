@@ -85,10 +85,8 @@ def _has_few_supports(task: Task, plan: SearchPlan) -> bool:
 def _best_of_all(task: Task, batching: Batching) -> Incumbent:
     chosen = itertools.combinations(task.free, task.free_slots)
     slots = np.array([to_slots([*task.forced, *more], task.slots) for more in chosen])
-    every, start = (
-        Candidates.of(slots, LAST_KEY, len(slots)),
-        unfitted(task.design.rows, task.slots),
-    )
+    start = unfitted(task.design.rows, task.slots)
+    every = Candidates.of(slots, LAST_KEY, len(slots))
     return best_of(task.design, start, every, SolveOptions(COLD), batching)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from nvjax.core.arrays import Array
 from nvjax.core.checks import optional_count, positive_number, whole_number
-from nvjax.core.design import EMPTY, slot_count
+from nvjax.core.design import EMPTY, padded, slot_count
 from nvjax.core.fit.candidates import Candidates, SolveOptions, best_among, unfitted
 from nvjax.core.fit.interior_point import COLD
 from nvjax.core.problem import Problem, on_host, weights_of
@@ -102,10 +102,7 @@ class Rounding(Solver):
         chosen = xp.where(xp.take_along_axis(drawn, first, 1), xp.asarray(task.free)[first], EMPTY)
         supports = xp.concatenate([np.tile(forced, (len(drawn), 1)), chosen], axis=1)
         parts = [supports] if task.start is None else [supports, task.first_slots[None]]
-        padding = (((0, 0), (0, count - part.shape[1])) for part in parts)
-        return xp.concatenate(
-            [xp.pad(*p, constant_values=EMPTY) for p in zip(parts, padding, strict=True)]
-        )
+        return xp.concatenate([padded(part, count, EMPTY, axis=1) for part in parts])
 
     def select(self, task: Task) -> Solution:
         """Solve the relaxation, draw supports from it, and keep the one whose fit is best."""

@@ -104,7 +104,8 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T)
 
 def for_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
     """`step(k, state)` for each `k` below `count`."""
-    first = np.int32(0), count, state
-    return while_loop(lambda s: s[0] < count, lambda s: (s[0] + 1, count, step(s[0], s[2])), first)[
-        2
-    ]
+
+    def counted(now: tuple[Any, Any, T]) -> tuple[Any, Any, T]:
+        return now[0] + 1, count, step(now[0], now[2])
+
+    return while_loop(lambda now: now[0] < count, counted, (np.int32(0), count, state))[2]

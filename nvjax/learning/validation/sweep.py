@@ -165,8 +165,8 @@ def sweep(
 ) -> Sweep:
     """Fit a greedy path for every gamma and fold, and score each size on the held-out rows.
 
-    A cell is what `solve` gives with the same solver on that fold's training rows alone. Paths run
-    in vmapped batches that fit the memory limit, spread over all of JAX's devices.
+    A cell is what `solve` gives with the same solver on that fold's training rows alone. On an
+    accelerator, or with several devices, paths run in vmapped batches that fit the memory limit.
 
     Args:
         problem: The data and costs. Its sample weights apply to fitting and to scoring.

@@ -98,9 +98,8 @@ def _on_all_features(task: TracedTask, tol: float) -> Relaxation:
     s = nan_unless(is_possible(task.design.rows), jnp.ones_like(fit.coef).at[free].set(share))
     objective = jax.lax.stop_gradient(fit.objective)
     bound = jnp.fmin(bound, objective) + fit.lower_bound
-    allowed = (
-        max(tol, ACCEPTED_GAP[s.dtype.itemsize]) * objective + EXACT * task.design.rows.roundoff()
-    )
+    allowed = max(tol, ACCEPTED_GAP[s.dtype.itemsize]) * objective
+    allowed += EXACT * task.design.rows.roundoff()
     converged = fit.stats["converged"] & (objective - bound <= allowed)
     bound = with_derivative(bound, fit.objective)
     return Relaxation(
