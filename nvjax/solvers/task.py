@@ -34,7 +34,6 @@ from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Reporter, no_report
 from nvjax.core.solution import GreedyPath, Relaxation, Solution, evaluate, warn_unless
 from nvjax.core.text import Text
-from nvjax.solvers.steps.ranking import best_scores
 
 # A heuristic's policy is called optimal when its proven gap is below this.
 PROVEN_GAP = 1e-7
@@ -162,9 +161,8 @@ def _with_start(design: Design, forced: Array, start: Array, count: int, budget:
     xp, plain = array_module(design.columns), featureless(design.rows, len(forced)).fit
     offered = membership(start, len(design.usable)) & design.outside(forced)
     score = xp.where(offered, design.slopes(plain.dual) ** 2 / design.variance, -np.inf)
-    best, available = best_scores(score, plain.objective, len(forced))
-    place = xp.arange(len(forced)) - count
-    taken = (place >= 0) & (place < xp.minimum(available, budget - count))
+    best, place = xp.argsort(-score, stable=True).astype(np.int32), xp.arange(len(forced)) - count
+    taken = (place >= 0) & (place < xp.minimum(offered.sum(), budget - count))
     return xp.where(taken, best[xp.clip(place, 0, len(best) - 1)], forced)
 
 
