@@ -22,11 +22,11 @@ MET = 1e-9
 def _aligned(demand: Any, orders: Any, sample_weight: Any, *others: Any) -> tuple[Any, Any, Any]:
     """Demand, orders and weights that sum to one; in JAX if these or the `others` are traced."""
     xp = jnp if is_traced((demand, orders, sample_weight, others)) else np
-    demand = (
-        jnp.atleast_1d(demand)
-        if is_traced(demand)
-        else np.atleast_1d(finite_array("demand", demand))
+    demand, orders, sample_weight = (
+        jnp.asarray(each) if is_traced(each) else each for each in (demand, orders, sample_weight)
     )
+    demand = demand if is_traced(demand) else finite_array("demand", demand)
+    demand = array_module(demand).atleast_1d(demand)
     rows = len(demand)
     if rows == 0:
         raise ValueError("demand has no rows.")

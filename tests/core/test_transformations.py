@@ -107,7 +107,7 @@ def test_kernels_lower_for_cuda():
         for kernel, *arguments in kernels:
             exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments)
             assert exported.platforms == ("cuda",)
-            assert "@lapack" not in exported.mlir_module()
+            assert "lapack" not in exported.mlir_module()
 
 
 def test_a_large_batch_of_factorisations_is_cut_into_parts_that_cannot_deadlock():

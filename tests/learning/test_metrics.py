@@ -50,13 +50,13 @@ WEIGHT = np.array([1.0, 2, 3, 1])
 def test_a_traced_metric_is_the_eager_one_and_nan_for_bad_input(metric):
     traced = jax.jit(metric)
     assert traced(DEMAND, ORDERS, WEIGHT) == pytest.approx(metric(DEMAND, ORDERS, WEIGHT))
-    assert np.isnan(traced(DEMAND * [1, np.nan, 1, 1], ORDERS, WEIGHT))
+    assert np.isnan(traced([10, np.nan, 4, 6], ORDERS, WEIGHT))
     assert np.isnan(traced(DEMAND, ORDERS, WEIGHT * [1, -1, 1, 1]))
 
 
 def test_the_mean_cost_has_a_gradient_and_refuses_a_negative_cost():
-    slopes = jax.grad(lambda orders: nvjax.mean_cost(DEMAND, orders, 2, 1))(ORDERS)
-    assert slopes.tolist() == [0.25, 0.25, -0.5, 0.25]
+    slopes = jax.grad(lambda orders: nvjax.mean_cost(DEMAND, orders, 2, 1))(np.full(4, 5.0))
+    assert slopes.tolist() == [-0.5, 0.25, 0.25, -0.5]
     assert np.isnan(jax.jit(lambda cost: nvjax.mean_cost(DEMAND, ORDERS, cost, 1))(-2.0))
 
 

@@ -101,7 +101,7 @@ def test_it_lowers_for_cuda_as_one_program_without_callbacks(name):
         given = jax.device_put(stack(problems_for(name)))
         text = solve_all(name).trace(given).lower(lowering_platforms=("cuda",)).as_text()
     assert "cusolver" in text
-    assert "@lapack" not in text
+    assert "lapack" not in text
     assert "callback" not in text
 
 

@@ -13,7 +13,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from nvjax.core.arrays import Array
-from nvjax.core.runtime.lapack import call_lapack
+from nvjax.core.runtime.factorisations import call_in_parts
 from nvjax.core.runtime.precision import array_module, dot, epsilon
 
 # In machine epsilons: the share added to a diagonal, so that rounding cannot fail a factorisation.
@@ -56,7 +56,7 @@ def factorise(
     # LAPACK stores by columns, so the transpose is the form that needs no copy.
     if xp is jnp:
         cholesky = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-        return call_lapack(cholesky, len(matrix) ** 3, padded.T)
+        return call_in_parts(cholesky, len(matrix) ** 3, padded.T)
     try:
         return xp.linalg.cholesky(padded.T)
     except np.linalg.LinAlgError:
@@ -67,7 +67,7 @@ def solve_triangular(factor: Array, right: Array, *, lower: bool, trans: int = 0
     """Solve a triangular system, or its transpose, for each of a few columns of `right`."""
     if array_module(factor, right) is jnp:
         solve = partial(jax.scipy.linalg.solve_triangular, trans=trans, lower=lower)
-        return call_lapack(solve, 2 * len(factor) * right.size, factor, right)
+        return call_in_parts(solve, 2 * len(factor) * right.size, factor, right)
     # For several columns at once SciPy starts its own threads, which then compete with NumPy's.
     one = partial(scipy.linalg.blas.dtrsv, factor.T, lower=not lower, trans=1 - trans)
     return np.stack([one(column) for column in right.T], axis=1)
@@ -130,7 +130,7 @@ def ridge_by_qr(A: Float[Array, "features rows"]) -> RidgeSolver:
 def _decomposed(decompose: Callable[[Array], Any], matrix: Array) -> Any:
     if array_module(matrix) is np:
         return decompose(matrix)
-    return call_lapack(decompose, DECOMPOSITION_WORK * matrix.size * min(matrix.shape), matrix)
+    return call_in_parts(decompose, DECOMPOSITION_WORK * matrix.size * min(matrix.shape), matrix)
 
 
 def thin_svd(matrix: Float[Array, "rows columns"]) -> tuple[Array, Array, Array]:

@@ -102,9 +102,8 @@ def moves(
         pool, available = best_scores(promise, scale, POOL_PER_SLOT * slot_count(count) + 8)
         real = np.arange(len(pool)) < available
 
-        weighted = (
-            design.columns[pool] * curvature(design.rows, current.fit.residual)[None, :] ** 0.5
-        )
+        weighted = design.columns[pool]
+        weighted *= curvature(design.rows, current.fit.residual)[None, :] ** 0.5
         among = dot(weighted, weighted.T) + xp.diag(design.ridge[pool])
         cross = model.cross[:, pool]
         hessian = xp.block([[model.hessian, cross], [cross.T, among]])

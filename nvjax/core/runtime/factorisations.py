@@ -18,7 +18,7 @@ from nvjax.core.runtime.devices import on_cpu
 LARGEST_PART = 150_000
 
 
-def call_lapack(function: Callable[..., Any], operations: int, *matrices: Any) -> Any:
+def call_in_parts(function: Callable[..., Any], operations: int, *matrices: Any) -> Any:
     """`function(*matrices)`, which takes at most so many `operations`. It has no gradient."""
     if not on_cpu():
         return function(*matrices)
