@@ -35,7 +35,7 @@ def anytime(case, limit):
     return solution, peak_gigabytes()
 
 
-def run():
+def proofs():
     table(
         f"Proofs to a gap of 1e-4. SCIP's time-outs count as its limit of {LIMIT} s.",
         *("n, D, d, noise", "objective", "seconds", "compiling", "nodes", "SCIP, seconds"),
@@ -52,6 +52,8 @@ def run():
         row(case, *figures, theirs.stats["solver"], f"{theirs.gap:.2%}", ratios[-1])
     print(f"\nGeometric mean: {np.exp(np.mean(np.log(ratios))):.0f} times faster.")
 
+
+def time_limits():
     table(
         "At a time limit, compiling included.",
         *("n, D, d, noise", "seconds", "objective", "gap", "nodes", "peak GB"),
@@ -65,3 +67,8 @@ def run():
             beside = f"{theirs.objective:.5f}", f"{theirs.gap:.2%}"
         figures = f"{ours.objective:.5f}", f"{ours.gap:.3%}", f"{ours.stats['nodes']:,}", peak
         row(case, ours.stats["seconds"], *figures, *beside)
+
+
+def run():
+    proofs()
+    time_limits()

@@ -20,7 +20,7 @@ def relax(case):
     return timed(lambda: nvjax.relax(problem, case.budget, tol=TOLERANCE)), peak_gigabytes()
 
 
-def run():
+def relaxations():
     table(
         f"Both solvers stop at a relative gap of {TOLERANCE:g}.",
         *("n, D, d, noise", "seconds", "compiling", "peak GB", "lower bound", "Clarabel's value"),
@@ -34,6 +34,8 @@ def run():
             beside = f"{value:.5f}", theirs, theirs / seconds
         row(case, seconds, compiling, peak, f"{result.lower_bound:.5f}", *beside)
 
+
+def lasso():
     case = Case(1000, 1000, 10, gamma=np.inf)
     problem = case.problem()
     path, seconds, compiling = timed(lambda: nvjax.lasso_path(problem, 20))
@@ -48,3 +50,8 @@ def run():
         np.abs(path.objectives / values - 1).max(),
     )
     row("1000, 1000", largest, seconds, compiling, theirs, theirs / seconds, difference)
+
+
+def run():
+    relaxations()
+    lasso()

@@ -44,7 +44,7 @@ from nvjax.solvers.task import Task
 # Work is counted in multiply-adds. Reading X once costs as much as this many more terms in a fit.
 PASS_OVERHEAD = 20
 # The support grows in as many rounds as this work allows for ranking features, within these limits.
-GROWTH_WORK, FEWEST_ROUNDS, MOST_ROUNDS = 2e8, 2, 4
+GROWTH_WORK, FEWEST_ROUNDS, MOST_ROUNDS = 5e7, 2, 3
 # The quadratic model is trusted for at most this many additions between two exact fits.
 LONGEST_STRIDE = 17
 # The work allowed, for each interior point iteration, across one round's exchanges.
@@ -116,7 +116,7 @@ class LocalSearch(Solver):
 
     Attributes:
         stride: How many features enter between two exact fits. By default the support fills in
-            up to four rounds.
+            up to three rounds.
         exchanges: How many single exchanges a round tries before the search ends, up to 64. By
             default 64 on small problems, falling to 4 on large ones.
         batch_size: How many candidates are solved at once. By default it follows the device.

@@ -33,7 +33,7 @@ SAMPLE_ROWS, RUN = 2048, 32
 MOST_STEPS = 16
 # An exact fit gains about `terms / rows` of the objective from noise alone. The steps end when one
 # promises less than this share of that.
-CLOSE = 0.01
+CLOSE = 0.04
 # A fit is abandoned if it would stay above its cutoff after this many times the gain just promised.
 HOPE = 4.0
 # Rows far from zero residual get this share of the curvature that would make a step safe.

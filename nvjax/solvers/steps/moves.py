@@ -7,21 +7,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import EMPTY, Design, membership, slot_count
+from nvjax.core.design import EMPTY, Design, membership, padded, slot_count
 from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent, tie_margin
-from nvjax.core.runtime.portable import cond, prepend, put, while_loop
+from nvjax.core.runtime.portable import cond, put, while_loop
 from nvjax.core.runtime.precision import array_module, dot, tiny
 from nvjax.solvers.steps.ranking import (
     SHORTLIST,
-    PredictedGains,
+    Eliminated,
     QuadraticModel,
+    above_rounding,
+    addition_gains,
     best_scores,
     comparable,
     contenders,
     curvature,
+    eliminate,
+    exchange_gains,
     local_model,
-    model_root,
-    predict_gains,
 )
 
 # The model is searched on the support and this many outside features for each slot.
@@ -33,51 +35,78 @@ REGAINED, NOISE_GAINS = 0.6, 2.0
 ALWAYS_TRIED = 8
 
 
+def _pivot(tableau: Array, term: Any, pivot: Array, sign: float) -> Array:
+    """The sweep operator: bring `term` into the support (`sign` 1), or take it out again (-1)."""
+    column = put(tableau[term], term, -sign)
+    others = put(put(tableau, term, 0.0), (slice(None), term), 0.0)
+    return others - column[:, None] * (column / pivot)[None, :]
+
+
 def _search(
-    hessian: Float[Array, "terms terms"],
-    linear: Float[Array, " terms"],
+    tableau: Float[Array, "terms+1 terms+1"],
+    diagonal: Float[Array, " terms"],
     places: Int[Array, " slots"],
     allowed: Bool[Array, " terms"],
     movable: Bool[Array, " slots"],
-    additions: Int[Array, ""] | int,
+    additions: Any,
     threshold: Float[Array, ""],
-) -> tuple[Int[Array, " slots"], Int[Array, ""]]:
-    """Minimise `t . hessian t / 2 - linear . t` over supports, one best move at a time.
+) -> tuple[Int[Array, " slots"], Any]:
+    """Minimise a quadratic model over supports, one best move at a time.
 
-    `places` holds, for each slot, a term of the model or `EMPTY`; term 0 is the intercept. It makes
-    `additions` additions or, if that is zero, exchanges for as long as they pay. It returns the
-    places and the number of moves.
+    `tableau` is the model's Hessian, bordered by its slopes and swept on the terms in `places`
+    (Goodnight, 1979). It makes `additions` additions or, if that is zero, exchanges for as long as
+    they pay. It returns the places and the number of moves.
     """
+    xp = array_module(tableau)
 
-    xp = array_module(hessian)
-
-    def gains_at(places: Array) -> PredictedGains:
-        index = prepend(0, places)
-        present = index != EMPTY
-        cross = xp.where(present[:, None], hessian[index], 0.0)
-        inner = xp.where(present[None, :], cross[:, index], 0.0)
-        root = model_root(inner)
-        coef = dot(dot(root, xp.where(present, linear[index], 0.0)), root)
-        slope = linear - dot(coef, cross)
-        return predict_gains(QuadraticModel(inner, cross, hessian.diagonal(), coef, slope), root)
-
-    def move(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        places, count, _ = state
+    def move(state: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
+        tableau, places, count, _ = state
         outside = allowed & ~membership(places, len(allowed))
-        add, swap, _ = gains_at(places)
-        vacancy = np.arange(len(places)) == xp.argmax(places == EMPTY)
-        gain = xp.where(additions > 0, add[None, :], swap)
-        legal = xp.where(additions > 0, vacancy, movable)[:, None] & outside[None, :]
-        gain = xp.where(legal, comparable(gain, threshold), -np.inf).ravel()
-        best = xp.argmax(gain)
-        slot, term = xp.divmod(best.astype(np.int32), len(allowed))
-        pays = gain[best] > xp.where(additions > 0, -np.inf, 1.0)
-        return xp.where(pays, put(places, slot, term), places), count + pays, pays
+        slope, own = tableau[-1, :-1], tableau.diagonal()[:-1]
+        schur = above_rounding(own, diagonal)
+
+        def best_addition() -> tuple[Any, Any, Any]:
+            gain = xp.where(outside, comparable(addition_gains(slope, schur), threshold), -np.inf)
+            return xp.argmax(places == EMPTY), xp.argmax(gain), outside.any()
+
+        def best_exchange() -> tuple[Any, Any, Any]:
+            held = slope[places], -own[places], tableau[places, :-1]
+            gain = comparable(exchange_gains(slope, schur, *held)[0], threshold)
+            gain = xp.where(movable[:, None] & outside[None, :], gain, -np.inf)
+            slot, term = xp.divmod(xp.argmax(gain), len(allowed))
+            return slot, term, gain[slot, term] > 1
+
+        slot, term, pays = cond(additions > 0, best_addition, best_exchange)
+
+        def moved() -> tuple[Array, Array]:
+            old = places[slot]
+            without = cond(
+                old == EMPTY, lambda: tableau, lambda: _pivot(tableau, old, own[old], -1.0)
+            )
+            pivot = above_rounding(without[term, term], diagonal[term])
+            return _pivot(without, term, pivot, 1.0), put(places, slot, term.astype(places.dtype))
+
+        return *cond(pays, moved, lambda: (tableau, places)), count + pays, pays
 
     limit = xp.where(additions > 0, additions, len(places))
-    first = (places, np.int32(0), np.True_)
-    places, count, _ = while_loop(lambda s: s[2] & (s[1] < limit), move, first)
-    return places, count
+    first = (tableau, places, np.int32(0), np.True_)
+    return while_loop(lambda s: s[3] & (s[2] < limit), move, first)[1:3]
+
+
+def _tableau(
+    design: Design, current: Incumbent, model: QuadraticModel, reduced: Eliminated, pool: Array
+) -> Float[Array, "terms+1 terms+1"]:
+    """The swept model on the slots, followed by the features in `pool`."""
+    xp, weighted = array_module(design.columns), design.columns[pool]
+    weighted *= xp.sqrt(curvature(design.rows, current.fit.residual))[None, :]
+    explained = reduced.explained[:, pool]
+    among = dot(weighted, weighted.T) + xp.diag(design.ridge[pool])
+    among -= dot(model.cross[:, pool].T, explained)
+    # The intercept never leaves, so its row is not needed.
+    upper = xp.concatenate([-reduced.inverse[1:, 1:], explained[1:], model.coef[1:, None]], axis=1)
+    lower = xp.concatenate([explained[1:].T, among, model.slope[pool, None]], axis=1)
+    body = xp.concatenate([upper, lower])
+    return xp.concatenate([body, padded(body[:, -1], len(body) + 1)[None]])
 
 
 def moves(
@@ -93,40 +122,42 @@ def moves(
     count, outside = len(slots), design.outside(slots)
     movable = (np.arange(count) >= forced) & (slots != EMPTY)
     model = local_model(design, current)
-    add, swap, drop = predict_gains(model, model_root(model.hessian))
-    add = xp.where(outside, add, -np.inf)
+    reduced = eliminate(model)
+    add = xp.where(outside, addition_gains(model.slope, reduced.schur), -np.inf)
 
     def several() -> Candidates:
+        held = model.coef[1:], reduced.inverse.diagonal()[1:], reduced.explained[1:]
+        swap, drop = exchange_gains(model.slope, reduced.schur, *held)
         exchange = xp.where(movable[:, None] & outside[None, :], swap, -np.inf)
         promise = xp.where(additions > 0, add, exchange.max(axis=0))
         pool, available = best_scores(promise, scale, POOL_PER_SLOT * slot_count(count) + 8)
         real = np.arange(len(pool)) < available
 
-        weighted = design.columns[pool]
-        weighted *= curvature(design.rows, current.fit.residual)[None, :] ** 0.5
-        among = dot(weighted, weighted.T) + xp.diag(design.ridge[pool])
-        cross = model.cross[:, pool]
-        hessian = xp.block([[model.hessian, cross], [cross.T, among]])
-        slope = xp.concatenate([0 * model.coef, model.slope[pool]])
-        linear = slope + dot(model.coef, hessian[: count + 1])
-        places = xp.where(slots == EMPTY, EMPTY, np.arange(1, count + 1, dtype=np.int32))
-        allowed = prepend(False, xp.concatenate([movable, real]))
         # An exchange on the model must promise more than a tie, so that rounding cannot cycle.
         threshold = tie_margin(design.rows, scale) + tiny(scale)
-        places, made = _search(hessian, linear, places, allowed, movable, additions, threshold)
-        combined = xp.where(places == EMPTY, EMPTY, xp.concatenate([slots, pool])[places - 1])
+
+        def searched() -> tuple[Array, Any]:
+            tableau = _tableau(design, current, model, reduced, pool)
+            diagonal = xp.concatenate([model.hessian.diagonal()[1:], model.diagonal[pool]])
+            places = xp.where(slots == EMPTY, EMPTY, np.arange(count, dtype=np.int32))
+            choices = xp.concatenate([movable, real]), movable, additions, threshold
+            places, made = _search(tableau, diagonal, places, *choices)
+            return xp.where(places == EMPTY, EMPTY, xp.concatenate([slots, pool])[places]), made
+
+        worthwhile = (additions > 0) | (promise.max() > threshold)
+        combined, made = cond(worthwhile, searched, lambda: (slots, np.int32(0)))
 
         # In the order of the columns, so that equal gains go to the lowest.
         order = xp.argsort(xp.where(real, pool, len(outside)))
-        pool, singles = pool[order], exchange[:, pool[order]]
+        ranked, singles = pool[order], exchange[:, pool[order]]
         noise = scale * dot(design.rows.weight, design.rows.weight)
-        hopeful = singles >= (REGAINED - 1) * drop[:, None] - NOISE_GAINS * noise
+        hopeful = singles >= (REGAINED - 1) * drop - NOISE_GAINS * noise
         singles = xp.where(real[order][None, :], singles, -np.inf)
         pairs, legal = best_scores(singles.T.ravel(), scale, LIST_LENGTH)
         legal = xp.minimum(legal, xp.maximum(hopeful.sum(), ALWAYS_TRIED))
         member, slot = xp.divmod(pairs, count)
         exchanged = np.arange(count)[None, :] == slot[:, None]
-        lists = xp.where(exchanged, pool[member, None], slots[None, :])
+        lists = xp.where(exchanged, ranked[member, None], slots[None, :])
 
         leads = xp.where(additions > 0, made > 0, made > 1)
         lists = xp.concatenate(

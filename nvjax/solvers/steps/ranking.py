@@ -49,17 +49,6 @@ class QuadraticModel(NamedTuple):
     slope: Float[Array, " features"]
 
 
-class PredictedGains(NamedTuple):
-    """The fall in the objective from adding each feature, or from putting it in each slot.
-
-    `drop` is the rise from emptying each slot.
-    """
-
-    add: Float[Array, " features"]
-    swap: Float[Array, "slots features"]
-    drop: Float[Array, " slots"]
-
-
 def model_root(hessian: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
     """The inverse Cholesky factor of a model's curvature, which may be singular."""
     return inverse_factor(hessian, epsilon(hessian) ** COLLINEAR_POWER / 10)
@@ -96,21 +85,50 @@ def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     )
 
 
-def predict_gains(model: QuadraticModel, root: Float[Array, "terms terms"]) -> PredictedGains:
-    """Minimise the model over every support that is one addition or one exchange away.
+class Eliminated(NamedTuple):
+    """A model whose support is minimised out.
 
-    `root` is the `model_root` of its Hessian.
+    Attributes:
+        inverse: That of the Hessian among the support's terms.
+        explained: Each feature's regression on those terms.
+        schur: The curvature that each feature has left.
     """
-    xp, whitened = array_module(root), dot(root, model.cross)
-    schur = model.diagonal - (whitened**2).sum(axis=0)
-    schur = xp.maximum(schur, epsilon(schur) ** COLLINEAR_POWER * model.diagonal) + tiny(schur)
-    # Dropping slot i frees the part of each feature that it explained.
-    explained = dot(root.T, whitened)[1:]
-    variance, coef = (root**2).sum(axis=0)[1:, None], model.coef[1:, None]
-    slope = model.slope[None, :] + explained * (coef / variance)
-    regained = slope**2 / (2 * (schur[None, :] + explained**2 / variance))
-    drop = coef**2 / (2 * variance)
-    return PredictedGains(model.slope**2 / (2 * schur), regained - drop, drop[:, 0])
+
+    inverse: Float[Array, "terms terms"]
+    explained: Float[Array, "terms features"]
+    schur: Float[Array, " features"]
+
+
+def above_rounding(schur: Array, diagonal: Array) -> Array:
+    """What is left of a curvature that was `diagonal`, kept above its rounding error."""
+    least = epsilon(schur) ** COLLINEAR_POWER * diagonal + tiny(schur)
+    return array_module(schur).maximum(schur, least)
+
+
+def eliminate(model: QuadraticModel) -> Eliminated:
+    """Minimise `model` over the coefficients of its support."""
+    root = model_root(model.hessian)
+    whitened = dot(root, model.cross)
+    schur = above_rounding(model.diagonal - (whitened**2).sum(axis=0), model.diagonal)
+    return Eliminated(dot(root.T, root), dot(root.T, whitened), schur)
+
+
+def addition_gains(slope: Float[Array, " features"], schur: Float[Array, " features"]) -> Array:
+    """The fall in the model's objective from adding each feature."""
+    return slope**2 / (2 * schur)
+
+
+def exchange_gains(
+    slope: Array, schur: Array, coef: Array, variance: Array, explained: Array
+) -> tuple[Float[Array, "slots features"], Float[Array, "slots 1"]]:
+    """The fall from putting each feature in each slot, and the rise from just emptying the slot.
+
+    `coef` and `variance`, the diagonal of `Eliminated.inverse`, have an entry for each slot.
+    """
+    # Dropping a slot frees the part of each feature that it explained.
+    pull, drop = (coef / variance)[:, None], (coef**2 / (2 * variance))[:, None]
+    freed = schur[None, :] + explained**2 / variance[:, None]
+    return (slope[None, :] + explained * pull) ** 2 / (2 * freed) - drop, drop
 
 
 def comparable(score: Array, scale: Float[Array, ""]) -> Array:
@@ -173,5 +191,5 @@ def shortlist(design: Design, current: Incumbent, length: int) -> Shortlist:
     count = slots_in_use(current.slots)
     fit = current.fit._replace(coef=current.fit.coef[: count + 1])
     model = local_model(design, current._replace(slots=current.slots[:count], fit=fit))
-    gain = predict_gains(model, model_root(model.hessian)).add
+    gain = addition_gains(model.slope, eliminate(model).schur)
     return Shortlist(listed_additions(design, current, gain, length), gain, model.slope)

@@ -13,8 +13,8 @@ from nvjax.core.runtime.portable import prepend
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 from nvjax.solvers.steps.ranking import COLLINEAR_POWER, best_scores, curvature, model_root
 
-# Besides the support, a step looks at this many features, plus this many for each slot.
-EXTRA_FEATURES, FEATURES_PER_SLOT = 64, 2
+# Besides the support, a step looks at this many features, plus one for each slot.
+EXTRA_FEATURES = 64
 # That saves time if they are at most this share of the features, and `X` has this many numbers.
 LARGEST_SHARE, SMALLEST_MATRIX = 0.25, 2**19
 # From this many rows on, a sample of them is cheap, and shows how much of each feature the support
@@ -48,13 +48,13 @@ def among_steepest(
 ) -> Candidates:
     """Call `propose` on just the features whose slopes are steepest for their size.
 
-    With many rows it looks at `more` features beyond the usual number. Otherwise a feature that
+    With many rows it looks at `WELL_RANKED + more` features. With fewer rows, a feature that
     nearly repeats one of the support, and so has a small slope, can be overlooked.
     """
     xp, count, used = array_module(design.columns), len(current.slots), slots_in_use(current.slots)
     # The padded sizes decide, so that an eager and a traced call look at the same features.
     rows, features = padded_shape(*design.shape)
-    width = EXTRA_FEATURES + FEATURES_PER_SLOT * slot_count(count)
+    width = EXTRA_FEATURES + slot_count(count)
     width = WELL_RANKED + more if has_many_rows(design) else width
     if rows * features < SMALLEST_MATRIX or width + slot_count(count) > LARGEST_SHARE * features:
         return propose(design, current)
