@@ -21,13 +21,13 @@ T = TypeVar("T")
 np.empty(30 * 2**20, np.uint8)
 
 
-def put(array: Any, index: Any, value: Any) -> Any:
-    """A copy of `array` with `value` at `index`."""
+def put(array: Any, index: Any, value: Any, *, copy: bool = True) -> Any:
+    """`array` with `value` at `index`. Without `copy`, a NumPy array is itself changed."""
     if array_module(array, index, value) is jnp:
         return jnp.asarray(array).at[index].set(value)
-    copy = np.array(array)
-    copy[index] = value
-    return copy
+    result = np.array(array) if copy else array
+    result[index] = value
+    return result
 
 
 def prepend(first: Any, vector: Any) -> Any:
@@ -47,8 +47,11 @@ def highest(values: Any, count: int, *, ordered: bool = True) -> Any:
     """The positions of the `count` highest values; if `ordered`, best first and ties in order."""
     if array_module(values) is jnp:
         return jax.lax.top_k(values, count)[1]
-    order = np.argsort(-values, kind="stable") if ordered else np.argpartition(-values, count - 1)
-    return order[:count].astype(np.int32)
+    chosen = np.argpartition(-values, count - 1)[:count]
+    if ordered:
+        chosen = np.flatnonzero(values >= values[chosen[-1]])
+        chosen = chosen[np.argsort(-values[chosen], kind="stable")[:count]]
+    return chosen.astype(np.int32)
 
 
 def pick(condition: Any, if_true: T, if_false: T) -> T:

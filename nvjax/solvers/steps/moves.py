@@ -37,9 +37,12 @@ ALWAYS_TRIED = 8
 
 def _pivot(tableau: Array, term: Any, pivot: Array, sign: float) -> Array:
     """The sweep operator: bring `term` into the support (`sign` 1), or take it out again (-1)."""
-    column = put(tableau[term], term, -sign)
-    others = put(put(tableau, term, 0.0), (slice(None), term), 0.0)
-    return others - column[:, None] * (column / pivot)[None, :]
+    scaled = tableau[term] / pivot
+    swept, edge = (
+        tableau - tableau[term][:, None] * scaled[None, :],
+        put(sign * scaled, term, -1 / pivot),
+    )
+    return put(put(swept, term, edge, copy=False), (slice(None), term), edge, copy=False)
 
 
 def _search(
@@ -154,7 +157,9 @@ def moves(
         hopeful = singles >= (REGAINED - 1) * drop - NOISE_GAINS * noise
         singles = xp.where(real[order][None, :], singles, -np.inf)
         pairs, legal = best_scores(singles.T.ravel(), scale, LIST_LENGTH)
-        legal = xp.minimum(legal, xp.maximum(hopeful.sum(), ALWAYS_TRIED))
+        # If a round can try every exchange, it does, and the search ends in a true local optimum.
+        few = movable.sum() * outside.sum() <= length
+        legal = xp.where(few, legal, xp.minimum(legal, xp.maximum(hopeful.sum(), ALWAYS_TRIED)))
         member, slot = xp.divmod(pairs, count)
         exchanged = np.arange(count)[None, :] == slot[:, None]
         lists = xp.where(exchanged, ranked[member, None], slots[None, :])
