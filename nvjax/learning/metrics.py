@@ -45,9 +45,8 @@ def _result(value: Any, *costs: Any) -> Any:
     """A float; or if `value` is traced, NaN unless the costs are positive."""
     if not is_traced(value):
         return float(value)
-    return nan_unless(
-        jnp.array([(cost > 0) & (cost < np.inf) for cost in costs], bool).all(), value
-    )
+    positive = [(cost > 0) & (cost < np.inf) for cost in costs]
+    return nan_unless(jnp.array(positive, bool).all(), value)
 
 
 def mean_cost(

@@ -24,12 +24,13 @@ from nvjax.core.design import (
     with_demand,
 )
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
-from nvjax.core.fit.checked import survives_rounding
+from nvjax.core.fit.checked import survives_rounding, survives_worst_rounding
 from nvjax.core.fit.fixed_support import eager_fit
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.batching import Batching, choose_batching
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
+from nvjax.core.runtime.portable import prepend
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Reporter, no_report
 from nvjax.core.solution import GreedyPath, Relaxation, Solution, evaluate, warn_unless
@@ -127,10 +128,16 @@ class Task:
         held = slots != EMPTY
         policy = evaluate(self.problem, slots[held], fit.coef[1:][held])
         rows = raw_rows(self.problem)
-        converged = bool(reliable and survives_rounding(policy.objective, fit.objective, rows))
+        converged = reliable and survives_rounding(policy.objective, fit.objective, rows)
+        converged = bool(converged and self.is_precise(incumbent))
         warn_unless(converged)
         stats |= {"solves": int(solves), "iterations": int(iterations), "converged": converged}
         return with_bound(replace(policy, stats=stats), bound)
+
+    def is_precise(self, incumbent: Incumbent) -> Any:
+        """Whether its coefficients are small enough for rounding not to hide a better policy."""
+        size = prepend(1.0, self.design.variance[incumbent.slots] ** 0.5)
+        return survives_worst_rounding(incumbent.fit, size, self.design.rows)
 
     def path(self, slots: Int[Any, " slots"], coefs: Float[Any, "slots+1 slots"]) -> GreedyPath:
         """The policies on the first features of `slots`, from their coefficients."""

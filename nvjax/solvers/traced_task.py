@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from nvjax.core.arrays import Indices
 from nvjax.core.bounds import dual_bound
 from nvjax.core.design import EMPTY, Design, Rows
-from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent
+from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, fit_slots
 from nvjax.core.fit.fixed_support import best_intercept, differentiable, traced_fit
 from nvjax.core.fit.traced import (
     columns_in,
@@ -71,7 +71,12 @@ class TracedTask(Task):
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent`, with the lower bound that its multipliers prove."""
         (X, ridge, rows), slots = self.parts, incumbent.slots
-        fit = differentiable(incumbent.fit, columns_in(X, slots), ridge, rows)
+        fit = incumbent.fit._replace(converged=incumbent.fit.converged & self.is_precise(incumbent))
+        if X.dtype == jnp.float32:
+            # In float32 the search's own test of convergence can be wrong, so use a checked fit.
+            checked = fit_slots(self.design, slots, Batching(), check=True)
+            fit = checked.fit._replace(converged=checked.reliable)
+        fit = differentiable(fit, columns_in(X, slots), ridge, rows)
         solution = traced_solution(fit, slots, self.problem.n_features, rows)
         stats |= {"solves": incumbent.solves, "iterations": incumbent.iterations}
         stats["converged"] = solution.stats["converged"] & incumbent.reliable

@@ -12,7 +12,7 @@ def faults(found):
     return [f"{name}: {verdict}" for name, verdict in found if verdict.startswith("FALSE")]
 
 
-@pytest.mark.parametrize("seed", range(160))
+@pytest.mark.parametrize("seed", [*range(160), 1609, 8035])
 def test_no_claim_about_a_hard_problem_is_false(seed):
     # Traced selection compiles slowly, so here it runs only in float32, the weaker precision.
     assert faults(claims.all_claims(seed, selecting=seed // 8 % 2 == 0)) == []

@@ -95,6 +95,13 @@ def survives_rounding(objective: Any, fitted: Any, rows: Rows) -> Any:
     return abs(objective - fitted) <= share * fitted + _negligible(rows)
 
 
+def survives_worst_rounding(fit: Fit, size: Array, rows: Rows) -> Any:
+    """Whether `fit`, on columns of these sizes, is safe from the most that rounding can hide."""
+    hidden = slope_error(fit.dual, rows.weight, dot(size, abs(fit.coef)))
+    share = WORST_CASE * ROUNDED_GAP[rows.demand.dtype.itemsize]
+    return hidden <= share * fit.objective + _negligible(rows)
+
+
 def _objective(A: Array, ridge: Array, rows: Rows, t: Array) -> Array:
     return rows.cost(rows.demand - dot(t, A)) + jnp.sum(ridge * t * t) / 2
 
@@ -150,10 +157,8 @@ def checked_fit(columns: Columns, ridge: Array, rows: Rows, may_rotate: bool) ->
         coef, iterations = dot(basis.back, fit.coef), earlier.iterations + fit.iterations
         converged = sound & fit.converged & (fit.objective - on_basis <= allowed)
         written = _objective(columns.A, ridge, rows, coef)
-        hidden = slope_error(fit.dual, rows.weight, dot(columns.size, jnp.abs(coef)))
         converged &= survives_rounding(written, fit.objective, rows)
-        share = WORST_CASE * ROUNDED_GAP[zero.dtype.itemsize]
-        converged &= hidden <= share * fit.objective + _negligible(rows)
+        converged &= survives_worst_rounding(fit._replace(coef=coef), columns.size, rows)
         fit = Fit(coef, fit.residual, fit.dual, fit.objective, converged, iterations, proven)
         return jnp.array(True), converged | basis.ill | (not may_rotate), fit
 
