@@ -32,6 +32,7 @@ from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.steps.growth import GrowthRule, greedy_paths
+from nvjax.solvers.steps.steepest import MANY_ROWS
 
 # The gammas to try on a problem, given only its training rows.
 GammaGrid = Callable[[Problem], Floats]
@@ -79,8 +80,10 @@ class SweepPlan(NamedTuple):
         rule = GrowthRule(
             self.solver.shortlist, self.solver.certify, prove=False, batching=Batching()
         )
-        # NumPy has no vmap, so a batch of several paths is compiled on a CPU too.
-        place = on_device if together * batching.size == 1 else jax.device_put
+        # Many short paths repay compiling them whole. On many rows NumPy's products are faster.
+        place = (
+            on_device if together * batching.size == 1 and length >= MANY_ROWS else jax.device_put
+        )
 
         for positions, real_folds in _batches(range(len(folds)), together):
             group = [Fold(self.training, folds[k]) for k in positions]
@@ -165,8 +168,8 @@ def sweep(
 ) -> Sweep:
     """Fit a greedy path for every gamma and fold, and score each size on the held-out rows.
 
-    A cell is what `solve` gives with the same solver on that fold's training rows alone. On an
-    accelerator, or with several devices, paths run in vmapped batches that fit the memory limit.
+    A cell is what `solve` gives with the same solver on that fold's training rows alone. Paths run
+    in vmapped batches that fit the memory limit, spread over all of JAX's devices.
 
     Args:
         problem: The data and costs. Its sample weights apply to fitting and to scoring.
