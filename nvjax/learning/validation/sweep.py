@@ -34,6 +34,9 @@ from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.steps.growth import GrowthRule, greedy_paths
 from nvjax.solvers.steps.steepest import MANY_ROWS
 
+# From this many greedy steps on, a CPU compiles whole paths, which run about twice as fast.
+MANY_STEPS = 500
+
 # The gammas to try on a problem, given only its training rows.
 GammaGrid = Callable[[Problem], Floats]
 
@@ -80,10 +83,10 @@ class SweepPlan(NamedTuple):
         rule = GrowthRule(
             self.solver.shortlist, self.solver.certify, prove=False, batching=Batching()
         )
-        # Many short paths repay compiling them whole. On many rows NumPy's products are faster.
-        place = (
-            on_device if together * batching.size == 1 and length >= MANY_ROWS else jax.device_put
-        )
+        steps = len(settings) * len(folds) * self.size
+        # NumPy has no vmap. On many rows its products are faster than XLA's.
+        stepwise = together * batching.size == 1 and (steps < MANY_STEPS or length >= MANY_ROWS)
+        place = on_device if stepwise else jax.device_put
 
         for positions, real_folds in _batches(range(len(folds)), together):
             group = [Fold(self.training, folds[k]) for k in positions]
