@@ -76,13 +76,13 @@ def test_a_traced_search_on_merged_rows_agrees_with_the_eager_one(data):
 
 
 MILLIONS = """
-import json, resource, sys, numpy as np, nvjax
+import json, numpy as np, nvjax
+from benchmarks.common import peak_gigabytes
 rng = np.random.default_rng(0)
 X = rng.standard_normal((3_000_000, 20))
 y = 2 * X[:, 4] - X[:, 11] + rng.standard_normal(len(X))
 found = nvjax.solve(nvjax.Problem(X, y, 2, 1, 1e6), 2, nvjax.LocalSearch(2, exchanges=1))
-unit = 1 if sys.platform == "darwin" else 1024
-peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak = 1e9 * peak_gigabytes()
 print(json.dumps([found.support.tolist(), found.objective, peak, X.nbytes]))
 """
 
