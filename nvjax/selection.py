@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from nvjax.core.checks import checked_budget, positive_number, support_indices
-from nvjax.core.design import EMPTY
+from nvjax.core.design import EMPTY, padded
 from nvjax.core.fit.traced import in_traced_dtype
-from nvjax.core.problem import Problem
+from nvjax.core.problem import Problem, require_problem
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import in_float64, is_traced
 from nvjax.core.runtime.progress import Reporter, reporter
@@ -102,7 +102,7 @@ def _traced_solve(
     solution = _finished(task, method.run(task), bound, bandwidth)
     # A solver may have fewer slots than the budget, or one spare if the budget is 0.
     support = solution.support if max_features else solution.support[:0]
-    support = jnp.pad(support, (0, max(max_features - len(support), 0)), constant_values=EMPTY)
+    support = padded(support, max(max_features, len(support)), EMPTY)
     return replace(solution, support=support, stats=solution.stats | {"solver": method.name})
 
 
@@ -164,9 +164,7 @@ def solve(
         array([0, 1, 2])
     """
     method = solver_from(solver)
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an nvjax.Problem, not {type(problem).__name__}.")
-    max_features, forced = checked_budget(problem.n_features, max_features, always_include)
+    require_problem(problem)
     if start is not None:
         if not method.takes_start:
             raise ValueError(f"{type(method).__name__} cannot use a warm start. Leave start out.")
@@ -175,9 +173,10 @@ def solve(
         bandwidth = positive_number("bandwidth", bandwidth)
     if not is_traced((problem, start, bandwidth, method)):
         return solve_each(
-            [problem], [max_features], method, forced, bound, progress, start, bandwidth
+            [problem], [max_features], method, always_include, bound, progress, start, bandwidth
         )[0]
     require_traceable(method)
+    max_features, forced = checked_budget(problem.n_features, max_features, always_include)
     if progress:
         raise TypeError("A traced solve never returns to the host, so it cannot report progress.")
     problem = in_traced_dtype(problem, bandwidth)

@@ -94,10 +94,15 @@ def costs_of(problem: Problem) -> tuple[Any, Any]:
     return problem.shortage_cost, problem.holding_cost
 
 
-def on_host(problem: Problem) -> Problem:
-    """`problem` with float64 NumPy leaves, which it loses by passing through a jit."""
+def require_problem(problem: Any) -> None:
+    """Refuse anything that is not a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an nvjax.Problem, not {type(problem).__name__}.")
+
+
+def on_host(problem: Problem) -> Problem:
+    """`problem` with float64 NumPy leaves, which it loses by passing through a jit."""
+    require_problem(problem)
     if is_traced(problem):
         raise TypeError(
             "This call cannot be traced by jit, vmap or grad. Make it outside the transformation; "

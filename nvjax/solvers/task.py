@@ -125,8 +125,8 @@ class Task:
         """The policy of `incumbent`, with the lower bound that its multipliers prove."""
         bound = dual_bound(self.design, incumbent.fit.dual, self.region)
         slots, fit, _, solves, iterations, reliable, _ = jax.device_get(incumbent)
-        held = slots != EMPTY
-        policy = evaluate(self.problem, slots[held], fit.coef[1:][held])
+        filled = slots != EMPTY
+        policy = evaluate(self.problem, slots[filled], fit.coef[1:][filled])
         rows = raw_rows(self.problem)
         converged = reliable and survives_rounding(policy.objective, fit.objective, rows)
         converged = bool(converged and self.is_precise(incumbent))

@@ -96,6 +96,5 @@ class TracedTask(Task):
         """What `fit_support` gives on those of `support` that are forced or vary, and its bound."""
         support = jnp.asarray(support, int)
         kept = (self.design.usable | self.region.inside)[support]
-        # An impossible support makes the fit NaN, as an impossible start must.
-        support = jnp.where(is_possible(self.parts[2]), jnp.where(kept, support, EMPTY), EMPTY - 1)
-        return traced_fit(self.problem, support, bandwidth)
+        support = jnp.where(kept, support, EMPTY)
+        return traced_fit(self.problem, support, bandwidth, is_possible(self.parts[2]))

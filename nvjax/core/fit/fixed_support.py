@@ -176,10 +176,15 @@ def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = Non
     return fit._replace(coef=fit.coef[: size + 1])
 
 
-def traced_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[Solution, Array]:
-    """`fit_support` under a transformation, and a lower bound on every policy on `support`."""
+def traced_fit(
+    problem: Problem, support: Any, bandwidth: Any = None, possible: Any = True
+) -> tuple[Solution, Array]:
+    """`fit_support` under a transformation, and a lower bound on every policy on `support`.
+
+    `possible` is false if the caller has found its own input impossible. The fit is then NaN.
+    """
     problem, features = in_traced_dtype(problem, bandwidth), problem.n_features
-    possible, slots = names_columns(support, features), sorted_support(support, features)
+    possible, slots = possible & names_columns(support, features), sorted_support(support, features)
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
         possible &= (bandwidth > 0) & jnp.isfinite(bandwidth)

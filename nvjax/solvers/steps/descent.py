@@ -73,7 +73,7 @@ class SearchState(NamedTuple):
         return self.current._replace(slots=self.best.slots, fit=self.best.fit)
 
 
-def held(slots: Int[Array, " slots"]) -> Any:
+def support_size(slots: Int[Array, " slots"]) -> Any:
     """How many of the slots hold a feature."""
     return (slots != EMPTY).sum()
 
@@ -82,7 +82,7 @@ def held(slots: Int[Array, " slots"]) -> Any:
 def first_state(design: Design, slots: Int[Array, " slots"]) -> SearchState:
     """A search that begins from the support `slots`."""
     xp, start = array_module(design.columns), featureless(design.rows, len(slots))
-    phase = xp.where(held(slots) > 0, JUMP, GROW).astype(np.int32)
+    phase = xp.where(support_size(slots) > 0, JUMP, GROW).astype(np.int32)
     best = unfitted(design.rows, len(slots))
     return SearchState(start, best, phase, slots, start.slots, start.solves)
 
@@ -113,9 +113,9 @@ def advance(
     xp, (current, best, phase, target, barred, restarts) = array_module(design.columns), state
     jumping, growing, exchanging = phase == JUMP, phase == GROW, phase == EXCHANGE
     # Under a transformation the budget may be larger than the number of features that vary.
-    budget = xp.minimum(plan.budget, held(target) + design.outside(target).sum())
+    budget = xp.minimum(plan.budget, support_size(target) + design.outside(target).sum())
     stride = xp.where(restarts > 0, budget, plan.stride)
-    additions = xp.where(growing, xp.minimum(stride, budget - held(current.slots)), 0)
+    additions = xp.where(growing, xp.minimum(stride, budget - support_size(current.slots)), 0)
 
     def propose() -> Candidates:
         visible = design._replace(usable=design.outside(xp.where(growing, barred, EMPTY)))
@@ -129,12 +129,14 @@ def advance(
         barrier=xp.where(several, COLD, WARM),
         replace=~exchanging,
         stop_early=exchanging,
-        rough=several & (held(candidates.slots[0]) < budget),
+        rough=several & (support_size(candidates.slots[0]) < budget),
     )
     found = best_of(design, current, candidates, options, batching)
 
     margin = tie_margin(design.rows, found.fit.objective)
-    unfilled = (held(found.slots) < budget) & (jumping | (held(found.slots) > held(current.slots)))
+    unfilled = (support_size(found.slots) < budget) & (
+        jumping | (support_size(found.slots) > support_size(current.slots))
+    )
     stuck = exchanging & ~(found.fit.objective < current.fit.objective)
     # A restart that is back at the best objective would only repeat the exchanges tried there.
     back = ~unfilled & (abs(found.fit.objective - best.fit.objective) <= margin)

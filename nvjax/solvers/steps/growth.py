@@ -27,7 +27,7 @@ from nvjax.core.runtime.portable import cond, for_loop, put
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.core.scaling import Moments
-from nvjax.solvers.steps.ranking import Shortlist, additions, contenders, shortlist
+from nvjax.solvers.steps.ranking import Shortlist, additions, contenders, predicted_gains, shortlist
 from nvjax.solvers.steps.screening import survivors
 from nvjax.solvers.steps.steepest import among_steepest, has_many_rows
 
@@ -54,7 +54,7 @@ def _promising(design: Design, current: Incumbent, length: int) -> Candidates:
         return shortlist(design, current, length).candidates
 
     def propose(design: Design, current: Incumbent) -> Candidates:
-        return contenders(design, current, shortlist(design, current, length).gain, length)
+        return contenders(current, predicted_gains(design, current)[0], length)
 
     return among_steepest(propose, design, current, length)
 

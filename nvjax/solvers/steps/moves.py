@@ -26,8 +26,8 @@ from nvjax.solvers.steps.ranking import (
     local_model,
 )
 
-# The model is searched on the support and this many outside features for each slot.
-POOL_PER_SLOT = 2
+# The model is searched on the support, one outside feature for each slot, and this many more.
+POOL_EXTRA = 16
 # An exchange is solved for if the model says that it regains this share of what it gives up, less
 # this many times what one feature gains from noise alone.
 REGAINED, NOISE_GAINS = 0.6, 2.0
@@ -73,8 +73,8 @@ def _search(
             return xp.argmax(places == EMPTY), xp.argmax(gain), outside.any()
 
         def best_exchange() -> tuple[Any, Any, Any]:
-            held = slope[places], -own[places], tableau[places, :-1]
-            gain = comparable(exchange_gains(slope, schur, *held)[0], threshold)
+            in_slots = slope[places], -own[places], tableau[places, :-1]
+            gain = comparable(exchange_gains(slope, schur, *in_slots)[0], threshold)
             gain = xp.where(movable[:, None] & outside[None, :], gain, -np.inf)
             slot, term = xp.divmod(xp.argmax(gain), len(allowed))
             return slot, term, gain[slot, term] > 1
@@ -112,6 +112,25 @@ def _tableau(
     return xp.concatenate([body, padded(body[:, -1], len(body) + 1)[None]])
 
 
+def _single_exchanges(
+    design: Design,
+    current: Incumbent,
+    pool: Int[Array, " pool"],
+    gain: Float[Array, "slots pool"],
+    drop: Float[Array, "slots 1"],
+) -> tuple[Int[Array, "list slots"], Any, Any]:
+    """The supports one exchange away, best first; how many are legal; and how many are hopeful."""
+    xp, slots, scale = array_module(gain), current.slots, current.fit.objective
+    # In the order of the columns, so that equal gains go to the lowest.
+    order = xp.argsort(pool)
+    noise = scale * dot(design.rows.weight, design.rows.weight)
+    hopeful = (gain >= (REGAINED - 1) * drop - NOISE_GAINS * noise).sum()
+    pairs, legal = best_scores(gain[:, order].T.ravel(), scale, LIST_LENGTH)
+    member, slot = xp.divmod(pairs, len(slots))
+    exchanged = np.arange(len(slots))[None, :] == slot[:, None]
+    return xp.where(exchanged, pool[order][member, None], slots[None, :]), legal, hopeful
+
+
 def moves(
     design: Design, current: Incumbent, forced: Any, additions: Any, length: Any
 ) -> Candidates:
@@ -129,11 +148,11 @@ def moves(
     add = xp.where(outside, addition_gains(model.slope, reduced.schur), -np.inf)
 
     def several() -> Candidates:
-        held = model.coef[1:], reduced.inverse.diagonal()[1:], reduced.explained[1:]
-        swap, drop = exchange_gains(model.slope, reduced.schur, *held)
+        in_slots = model.coef[1:], reduced.inverse.diagonal()[1:], reduced.explained[1:]
+        swap, drop = exchange_gains(model.slope, reduced.schur, *in_slots)
         exchange = xp.where(movable[:, None] & outside[None, :], swap, -np.inf)
         promise = xp.where(additions > 0, add, exchange.max(axis=0))
-        pool, available = best_scores(promise, scale, POOL_PER_SLOT * slot_count(count) + 8)
+        pool, available = best_scores(promise, scale, slot_count(count) + POOL_EXTRA)
         real = np.arange(len(pool)) < available
 
         # An exchange on the model must promise more than a tie, so that rounding cannot cycle.
@@ -150,28 +169,20 @@ def moves(
         worthwhile = (additions > 0) | (promise.max() > threshold)
         combined, made = cond(worthwhile, searched, lambda: (slots, np.int32(0)))
 
-        # In the order of the columns, so that equal gains go to the lowest.
-        order = xp.argsort(xp.where(real, pool, len(outside)))
-        ranked, singles = pool[order], exchange[:, pool[order]]
-        noise = scale * dot(design.rows.weight, design.rows.weight)
-        hopeful = singles >= (REGAINED - 1) * drop - NOISE_GAINS * noise
-        singles = xp.where(real[order][None, :], singles, -np.inf)
-        pairs, legal = best_scores(singles.T.ravel(), scale, LIST_LENGTH)
+        gain = xp.where(real[None, :], exchange[:, pool], -np.inf)
+        singles, legal, hopeful = _single_exchanges(design, current, pool, gain, drop)
         # If a round can try every exchange, it does, and the search ends in a true local optimum.
         few = movable.sum() * outside.sum() <= length
-        legal = xp.where(few, legal, xp.minimum(legal, xp.maximum(hopeful.sum(), ALWAYS_TRIED)))
-        member, slot = xp.divmod(pairs, count)
-        exchanged = np.arange(count)[None, :] == slot[:, None]
-        lists = xp.where(exchanged, ranked[member, None], slots[None, :])
+        legal = xp.where(few, legal, xp.minimum(legal, xp.maximum(hopeful, ALWAYS_TRIED)))
 
+        # The combined move leads the list, unless it is no more than one of the single exchanges.
         leads = xp.where(additions > 0, made > 0, made > 1)
-        lists = xp.concatenate(
-            [
-                xp.where(leads, combined, lists[0])[None],
-                xp.where(leads, lists, xp.roll(lists, -1, 0)),
-            ]
+        with_it, without = (
+            xp.concatenate(parts)[:LIST_LENGTH]
+            for parts in ([combined[None], singles], [singles, combined[None]])
         )
         total = leads + xp.where(additions > 0, 0, xp.minimum(legal, length))
-        return Candidates.of(lists[:LIST_LENGTH], LAST_KEY, xp.minimum(total, LIST_LENGTH))
+        lists = xp.where(leads, with_it, without)
+        return Candidates.of(lists, LAST_KEY, xp.minimum(total, LIST_LENGTH))
 
-    return cond(additions == 1, partial(contenders, design, current, add, SHORTLIST), several)
+    return cond(additions == 1, partial(contenders, current, add, SHORTLIST), several)

@@ -105,11 +105,17 @@ def above_rounding(schur: Array, diagonal: Array) -> Array:
     return array_module(schur).maximum(schur, least)
 
 
-def eliminate(model: QuadraticModel) -> Eliminated:
-    """Minimise `model` over the coefficients of its support."""
+def _whitened(model: QuadraticModel) -> tuple[Array, Array, Float[Array, " features"]]:
+    """`model_root`, its product with `model.cross`, and `Eliminated.schur`."""
     root = model_root(model.hessian)
     whitened = dot(root, model.cross)
     schur = above_rounding(model.diagonal - (whitened**2).sum(axis=0), model.diagonal)
+    return root, whitened, schur
+
+
+def eliminate(model: QuadraticModel) -> Eliminated:
+    """Minimise `model` over the coefficients of its support."""
+    root, whitened, schur = _whitened(model)
     return Eliminated(dot(root.T, root), dot(root.T, whitened), schur)
 
 
@@ -168,28 +174,34 @@ class Shortlist(NamedTuple):
     slope: Float[Array, " features"]
 
 
-def listed_additions(design: Design, current: Incumbent, gain: Array, length: Any) -> Candidates:
+def _listed_additions(current: Incumbent, gain: Array, length: Any) -> Candidates:
     """The supports with one more feature, for the `length` features of the highest `gain`."""
-    xp = array_module(gain)
-    gain = xp.where(design.outside(current.slots), gain, -np.inf)
     features, available = best_scores(gain, current.fit.objective, LIST_LENGTH)
-    length = xp.minimum(available, length)
+    length = array_module(gain).minimum(available, length)
     return Candidates.of(additions(current.slots, features), features, length)
 
 
-def contenders(design: Design, current: Incumbent, gain: Array, length: int) -> Candidates:
-    """A cheaper shortlist: only those of `listed_additions` that come close to the best."""
-    xp = array_module(gain)
-    gain = xp.where(design.outside(current.slots), gain, -np.inf)
-    close = (gain >= CONTENDER * gain.max()).sum()
-    return listed_additions(design, current, gain, xp.minimum(xp.maximum(close, 1), length))
+def contenders(current: Incumbent, gain: Array, length: int) -> Candidates:
+    """A cheaper shortlist: only the additions whose `gain` comes close to the best.
+
+    `gain` is `-inf` for a feature that cannot enter.
+    """
+    xp, close = array_module(gain), (gain >= CONTENDER * gain.max()).sum()
+    return _listed_additions(current, gain, xp.minimum(xp.maximum(close, 1), length))
+
+
+@portable()
+def predicted_gains(design: Design, current: Incumbent) -> tuple[Array, Array]:
+    """The gain from adding each feature to `current`, `-inf` if it cannot enter; and its slope."""
+    count = slots_in_use(current.slots)
+    fit = current.fit._replace(coef=current.fit.coef[: count + 1])
+    model = local_model(design, current._replace(slots=current.slots[:count], fit=fit))
+    gain = addition_gains(model.slope, _whitened(model)[2])
+    return array_module(gain).where(design.outside(current.slots), gain, -np.inf), model.slope
 
 
 @portable()
 def shortlist(design: Design, current: Incumbent, length: int) -> Shortlist:
     """The `length` features whose addition to `current` promises most."""
-    count = slots_in_use(current.slots)
-    fit = current.fit._replace(coef=current.fit.coef[: count + 1])
-    model = local_model(design, current._replace(slots=current.slots[:count], fit=fit))
-    gain = addition_gains(model.slope, eliminate(model).schur)
-    return Shortlist(listed_additions(design, current, gain, length), gain, model.slope)
+    gain, slope = predicted_gains(design, current)
+    return Shortlist(_listed_additions(current, gain, length), gain, slope)

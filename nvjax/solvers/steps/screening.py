@@ -259,8 +259,8 @@ def survivors(
     a = feasible(fit.dual, rows)
     shift = sizes((a - fit.dual)[None], rows.weight) * spread
     gain = gains(design, a, xp.abs(ranked.slope) + shift)
-    held = xp.sum(xp.where(current.slots == EMPTY, 0.0, gain[current.slots]))
-    alive &= ~(linear_term(a, rows) - held - gain > rival + margin)
+    in_support = xp.sum(xp.where(current.slots == EMPTY, 0.0, gain[current.slots]))
+    alive &= ~(linear_term(a, rows) - in_support - gain > rival + margin)
     # Nothing beats an exact fit by more than a tie, so only a lower index can take its place.
     exact = best.fit.objective <= margin
     alive &= ~exact | (features < best.key)
