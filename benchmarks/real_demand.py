@@ -1,91 +1,85 @@
-"""Held-out cost on real demand, beside tuned l1 regression and boosting.
+"""Held-out cost on real demand, beside a spreadsheet formula, ETS and LightGBM.
 
-The last quarter of each series is held out. Settings are chosen on three forward folds of the rest.
+The last quarter of a table's dates is held out. Each method is fitted once on the rest, and then
+orders one period ahead from the true past demand. The data are Yaz and Bakery, or the tables in the
+folder that `NVJAX_DEMAND` names. Each has the columns `series`, `date` and `demand`, and any others
+are taken to be known in advance.
 """
 
+import os
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.model_selection import TimeSeriesSplit
-from sklearn.preprocessing import StandardScaler
 
 import nvjax
-from benchmarks.common import HOLDING, QUANTILE, SHORTAGE, row, table
-from nvjax.tables.demand.series import DemandSeries
-from nvjax.tables.features.generation import generate_recipe
-from nvjax.tables.features.sources import FeatureOptions
+from benchmarks import demand_peers
+from benchmarks.common import HOLDING, once, row, table
+from nvjax.tables import TableWarning, fit_policy, read_table
 
 BAKERY = Path(__file__).parents[1] / "examples" / "data" / "bakery.parquet"
-# scikit-learn's alphas. `lasso_path` solves QuantileRegressor's problem, in a fraction of the time.
-ALPHAS = np.array([0.1, 0.05, 0.03, 0.02, 0.01, 0.005])
-FOLDS = TimeSeriesSplit(3)
+SHORTAGE_COSTS = (2.0, 9.0)
+METHODS = ("constant", "ETS", "LightGBM", "nvjax")
 
 
-def series():
-    """The tables of each data set."""
-    bakery = pd.read_parquet(BAKERY).astype({"date": "datetime64[ns]"})
-    groups = bakery.groupby(["store", "product"])
-    return {
-        "Yaz": [nvjax.datasets.load_yaz(item) for item in nvjax.datasets.YAZ_ITEMS],
-        "Bakery": [g.drop(columns=["store", "product"]).reset_index(drop=True) for _, g in groups],
-    }
+def data_sets():
+    """Each table by its name."""
+    if folder := os.environ.get("NVJAX_DEMAND"):
+        paths = sorted(path for path in Path(folder).iterdir() if path.is_file())
+        return {path.stem: read_table(path, dates=["date"]) for path in paths}
+    items = [nvjax.datasets.load_yaz(item).assign(series=item) for item in nvjax.datasets.YAZ_ITEMS]
+    bakery = pd.read_parquet(BAKERY)
+    bakery["series"] = bakery.pop("store").astype(str) + "-" + bakery.pop("product").astype(str)
+    tables = {"yaz": pd.concat(items, ignore_index=True), "bakery": bakery}
+    return {name: each.astype({"date": "datetime64[ns]"}) for name, each in tables.items()}
 
 
-def cost(demand, orders):
-    return nvjax.mean_cost(demand, np.maximum(orders, 0), SHORTAGE, HOLDING)
+def ours(sales, later, shortage):
+    """The policy with default settings, and its orders. Only the score of `fit` is skipped."""
+    costs = {"shortage_cost": shortage, "holding_cost": HOLDING}
+    with warnings.catch_warnings():
+        # Some series have no demand before the cut, or gaps after it.
+        warnings.simplefilter("ignore", TableWarning)
+        policy = fit_policy(sales[~later], "demand", date="date", by="series", holdout=0, **costs)
+        return policy, policy.order(sales[later]).to_numpy()
 
 
-def l1_orders(X, y, later, alphas):
-    """The orders for the rows `later` at each alpha, and the numbers of features."""
-    scaler = StandardScaler().fit(X)
-    problem = nvjax.Problem(scaler.transform(X), y, SHORTAGE, HOLDING)
-    path = nvjax.lasso_path(problem, alphas * (SHORTAGE + HOLDING))
-    orders = path.coefs @ scaler.transform(later).T + path.intercepts[:, None]
-    return orders, np.count_nonzero(path.coefs, axis=1)
-
-
-def tuned_l1(X, y, later):
-    costs = [
-        [cost(y[test], orders) for orders in l1_orders(X[train], y[train], X[test], ALPHAS)[0]]
-        for train, test in FOLDS.split(X)
-    ]
-    orders, sizes = l1_orders(X, y, later, ALPHAS[: np.mean(costs, axis=0).argmin() + 1])
-    return orders[-1], sizes[-1]
-
-
-def score(frame):
-    """For each method, the test cost relative to the training quantile's, and the features used."""
-    cut = len(frame) * 3 // 4
-    recipe, _ = generate_recipe(DemandSeries(frame.iloc[:cut], "demand", "date"), FeatureOptions())
-    features = recipe.build(frame, strict=False)
-    X, y = features.matrix, frame["demand"].to_numpy(float)
-    train, test = np.flatnonzero(features.complete[:cut]), np.arange(cut, len(frame))
-    base = X[:, [" * " not in name for name in features.names]]
-
-    ours = nvjax.SparseNewsvendorCV(cv=FOLDS).fit(X[train], y[train])
-    boosting = HistGradientBoostingRegressor(loss="quantile", quantile=QUANTILE)
-    methods = [
-        (ours.predict(X[test]), len(ours.support_)),
-        tuned_l1(X[train], y[train], X[test]),
-        (boosting.fit(base[train], y[train]).predict(base[test]), base.shape[1]),
-    ]
-    plain = cost(y[test], np.full(len(test), nvjax.featureless_order(y[train], SHORTAGE, HOLDING)))
-    return [(cost(y[test], orders), plain, size) for orders, size in methods]
+def compare(sales):
+    """For each shortage cost: the formula's cost a row, each method's over it, and our rule."""
+    dates = np.unique(sales["date"])
+    cut = dates[len(dates) * 3 // 4]
+    later = (sales["date"] >= cut).to_numpy()
+    demand = sales["demand"].to_numpy(float)[later]
+    known, shares = ~np.isnan(demand), [b / (b + HOLDING) for b in SHORTAGE_COSTS]
+    smoothed = demand_peers.ets(sales, cut, shares)
+    for shortage, share, ets in zip(SHORTAGE_COSTS, shares, smoothed, strict=True):
+        constant = sales[~later].groupby("series")["demand"].quantile(share)
+        boosted, their_seconds = once(partial(demand_peers.lightgbm, sales, cut, share))
+        (policy, orders), seconds = once(partial(ours, sales, later, shortage))
+        peers = [demand_peers.formula(sales, share), sales["series"].map(constant).fillna(0), ets]
+        formula, *costs = (
+            nvjax.mean_cost(demand[known], np.maximum(each[known], 0), shortage, HOLDING)
+            for each in (*(np.asarray(peer)[later] for peer in (*peers, boosted)), orders)
+        )
+        terms = max(len(rule.coefficients) for rule in policy.rules)
+        rule = f"{policy.rules[0].training.kind}, {terms}"
+        yield formula, np.array(costs) / formula, rule, f"{their_seconds:.0f}, {seconds:.0f}"
 
 
 def run():
-    table(
-        "Mean test cost relative to ordering the training quantile, and mean number of features.",
-        *("data", "series", "SparseNewsvendorCV", "tuned l1", "boosting"),
-    )
-    # Nothing here is timed, so the series may share the cores.
-    with Parallel(n_jobs=-1) as parallel:
-        for name, frames in series().items():
-            spent, plain, sizes = np.transpose(parallel(map(delayed(score), frames)))
-            # A product that a store never sells costs nothing under any policy.
-            relative = np.divide(spent, plain, out=np.ones_like(spent), where=plain > 0)
-            pairs = zip(relative.mean(axis=1), sizes.mean(axis=1), strict=True)
-            row(name, len(frames), *(f"{mean:.3f} ({size:.1f})" for mean, size in pairs))
+    tables = data_sets()
+    results = [list(compare(sales)) for sales in tables.values()]
+    for shortage, found in zip(SHORTAGE_COSTS, zip(*results, strict=True), strict=True):
+        table(
+            f"Total cost over the formula's, at a shortage cost of {shortage:g}.",
+            *("data", "series", "formula, a row", *METHODS, "over LightGBM", "rule, most terms"),
+            "seconds: LightGBM, nvjax",
+        )
+        for (name, sales), (formula, costs, *more) in zip(tables.items(), found, strict=True):
+            cells = (f"{each:.3f}" for each in (*costs, costs[-1] / costs[-2]))
+            row(name, sales["series"].nunique(), f"{formula:.4g}", *cells, *more)
+        mean = np.exp(np.log([costs for _, costs, *_ in found]).mean(axis=0))
+        cells = (f"{each:.3f}" for each in (*mean, mean[-1] / mean[-2]))
+        row("geometric mean", "", "", *cells, "", "")

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from nvjax.cli.file_options import split_names, with_reading_options
-from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED
+from nvjax.cli.file_options import with_options_of, with_reading_options
+from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED, REFITS
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -23,7 +23,7 @@ TableFile = Annotated[
 Json = Annotated[bool, _option("--json", None, "Print the result as JSON.")]
 Quiet = Annotated[bool, _option("--quiet", None, "Print no progress and no notes.")]
 History = Annotated[
-    str | None, _option("--history", "FILE", "Demand since the training data ended, for lags.")
+    str | None, _option("--history", "FILE", "The rows since the training data ended.")
 ]
 HistorySheet = Annotated[str | None, _option("--history-sheet", "NAME", "Its sheet.")]
 Pack = Annotated[float | None, _option("--pack", "N", "Round to multiples of N; 1 for units.")]
@@ -54,7 +54,7 @@ def fit(
     reading: dict[str, Any],
     target: Annotated[str, _option("--target", "COLUMN", "The demand column.")],
     date: Annotated[
-        str | None, _option("--date", "COLUMN", "Brings the calendar, lags and forward validation.")
+        str | None, _option("--date", "COLUMN", "Lets the rule follow the level of demand.")
     ] = None,
     out: Annotated[str | None, _option("--out", "FILE", "Where to save the policy.")] = None,
     report: Annotated[str | None, _option("--report", "FILE", "Write an HTML report.")] = None,
@@ -71,14 +71,14 @@ def fit(
         _option("--service-level", "SHARE", "In place of the costs, such as 0.95.", COSTS),
     ] = None,
     max_features: Annotated[
-        int | None, _option("--max-features", "N", "Cross-validated, up to 20, if absent.", RULE)
+        int | None, _option("--max-features", "N", "Cross-validated, up to 30, if absent.", RULE)
     ] = None,
     gamma: Annotated[
         str | None,
         _option("--gamma", "G", "Inverse ridge, inf or auto. Cross-validated if absent.", RULE),
     ] = None,
     keep: Annotated[
-        list[str] | None, _option("--keep", "NAMES", "FeatureMatrix or columns to force in.", RULE)
+        list[str] | None, _option("--keep", "NAMES", "Features or columns to force in.", RULE)
     ] = None,
     solver: Annotated[
         str | None,
@@ -96,11 +96,20 @@ def fit(
     horizon: Annotated[
         int, _option("--horizon", "N", "How many periods ahead orders are placed.", FEATURES)
     ] = 1,
+    closed: Annotated[
+        str | None, _option("--closed", "COLUMN", "True where nothing is to be ordered.", FEATURES)
+    ] = None,
+    open: Annotated[
+        str | None, _option("--open", "COLUMN", "False where nothing is to be ordered.", FEATURES)
+    ] = None,
+    holidays: Annotated[
+        str | None, _option("--holidays", "REGION", "Public holidays, such as DE-BW.", FEATURES)
+    ] = None,
     no_products: Annotated[
-        bool, _option("--no-products", None, "Make no products of features.", FEATURES)
+        bool, _option("--no-products", None, "Make fewer products of features.", FEATURES)
     ] = False,
     no_past_demand: Annotated[
-        bool, _option("--no-past-demand", None, "Make no lags and rolling means.", FEATURES)
+        bool, _option("--no-past-demand", None, "Make no features of past demand.", FEATURES)
     ] = False,
     max_generated: Annotated[
         int, _option("--max-generated", "N", "The most candidates to allow.", FEATURES)
@@ -109,8 +118,12 @@ def fit(
         int, _option("--max-cells", "N", "The most rows times candidates.", FEATURES)
     ] = MAX_CELLS,
     by: Annotated[
-        list[str] | None, _option("--by", "COLUMNS", "Such as store,product: a rule each.", MANY)
+        list[str] | None,
+        _option("--by", "COLUMNS", "What tells series apart: store,product.", MANY),
     ] = None,
+    pool: Annotated[
+        str, _option("--pool", "WAY", "One rule for all, none shared, or auto to validate.", MANY)
+    ] = "auto",
     jobs: Annotated[
         int | None, _option("--jobs", "N", "Local processes; by default one a core.", MANY)
     ] = None,
@@ -119,19 +132,40 @@ def fit(
     ] = None,
 ) -> int:
     """Learn a policy from a table of past demand."""
-    arguments = locals() | {"products": not no_products, "past_demand": not no_past_demand}
-    arguments |= {name: split_names(arguments[name]) for name in ("by", "drop", "keep")}
-    from nvjax.cli.fit import run
+    arguments = locals().copy()
+    from nvjax.cli.fit import run_fit
 
-    return run(arguments)
+    return run_fit(arguments)
+
+
+@app.command()
+@with_options_of(fit)
+def backtest(
+    refits: Annotated[int, _option("--refits", "N", "How many times to fit.")] = REFITS,
+    holdout: Annotated[
+        float, _option("--holdout", "SHARE", "The last share of the dates, which is ordered for.")
+    ] = HOLDOUT,
+    out: Annotated[str | None, _option("--out", "FILE", "Where to write every order.")] = None,
+    **arguments: Any,
+) -> int:
+    """Refit at several past dates, and score the orders by date and by series."""
+    from nvjax.cli.fit import run_backtest
+
+    return run_backtest(arguments | {"refits": refits, "holdout": holdout, "out": out})
 
 
 @app.command()
 @with_reading_options
 def order(
     policy: PolicyFile,
-    file: TableFile,
     reading: dict[str, Any],
+    file: Annotated[
+        str | None,
+        typer.Argument(metavar="[FILE]", help="The rows to order for; - for standard input."),
+    ] = None,
+    periods: Annotated[
+        int | None, _option("--next", "N", "Order for the N periods after the latest demand.")
+    ] = None,
     out: Annotated[
         str | None, _option("--out", "FILE", "Where to write; standard output by default.")
     ] = None,
@@ -142,9 +176,12 @@ def order(
     quiet: Quiet = False,
 ) -> int:
     """Write a table's rows with an order column."""
+    if file is None and periods is None:
+        raise typer.BadParameter("give a FILE of rows to order for, or --next N.")
     from nvjax.cli.saved_policy import Request, order
 
-    return order(Request(policy, file, history, history_sheet, reading, pack, rounding, quiet), out)
+    request = Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
+    return order(request, out, periods)
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""The options for reading a file, which three commands share."""
+"""Options that several commands share: those for reading a file, and those of a fit."""
 
 import inspect
 from collections.abc import Callable
@@ -28,16 +28,29 @@ def split_names(given: list[str] | None) -> tuple[str, ...]:
     return tuple(name.replace("\0", ",").strip() for each in lists for name in each if name.strip())
 
 
-def with_reading_options(command: Callable[..., int]) -> Callable[..., int]:
-    """Give a command the options, and pass them to it together as `reading`."""
+def _taking(
+    function: Callable[..., int], parameters: list[inspect.Parameter]
+) -> Callable[..., int]:
+    """`function`, which now tells Typer that it has these parameters."""
+    keywords = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in parameters]
+    function.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    function.__annotations__ = {each.name: each.annotation for each in parameters}
+    return function
 
+
+def _reading_apart(command: Callable[..., int]) -> Callable[..., int]:
     @wraps(command)
     def wrapped(**arguments: Any) -> int:
         reading = {name: arguments.pop(name) for name, *_ in _OPTIONS}
         return command(reading=reading | {"text": split_names(reading["text"])}, **arguments)
 
-    signature = inspect.signature(command)
-    parameters = [each for each in signature.parameters.values() if each.name != "reading"]
+    return wrapped
+
+
+def with_reading_options(command: Callable[..., int]) -> Callable[..., int]:
+    """Give a command the options, and pass them to it together as `reading`."""
+    own = inspect.signature(command).parameters.values()
+    parameters = [each for each in own if each.name != "reading"]
     for name, kind, default, metavar, text in _OPTIONS:
         flag = f"--{name.replace('_', '-')}"
         option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading files")
@@ -49,6 +62,17 @@ def with_reading_options(command: Callable[..., int]) -> Callable[..., int]:
                 annotation=Annotated[kind, option],
             )
         )
-    wrapped.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    wrapped.__annotations__ = {each.name: each.annotation for each in parameters}
-    return wrapped
+    return _taking(_reading_apart(command), parameters)
+
+
+def with_options_of(
+    other: Callable[..., int],
+) -> Callable[[Callable[..., int]], Callable[..., int]]:
+    """Give a command, beside its own options, all those of one that has the reading options."""
+
+    def decorate(command: Callable[..., int]) -> Callable[..., int]:
+        both = {**inspect.signature(other).parameters, **inspect.signature(command).parameters}
+        named = [each for each in both.values() if each.kind is not each.VAR_KEYWORD]
+        return _taking(_reading_apart(command), named)
+
+    return decorate

@@ -1,9 +1,10 @@
-"""The work of `nvjax fit`."""
+"""The work of `nvjax fit` and `nvjax backtest`."""
 
 import logging
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nvjax.cli.cache import use_compilation_cache
+from nvjax.cli.file_options import split_names
 from nvjax.cli.output import (
     PARTLY_DONE,
     Messages,
@@ -11,12 +12,17 @@ from nvjax.cli.output import (
     policy_json,
     print_json,
     print_text,
+    series_json,
 )
 from nvjax.core.runtime.progress import reporter
-from nvjax.tables.files.read import load_table
+from nvjax.tables.files.read import Table, load_table
 from nvjax.tables.files.read_options import ReadOptions
+from nvjax.tables.files.write import output_format, write_table
 from nvjax.tables.messages import Message, tell_notes
 from nvjax.tables.policy.summary import describe
+
+if TYPE_CHECKING:
+    from nvjax.tables.fitting.settings import FitSettings
 
 # The lines of the table of series that `fit` prints; `show` prints them all.
 SHOWN_SERIES = 12
@@ -29,23 +35,33 @@ def _number_or_word(text: str | None) -> float | str | None:
         return text
 
 
-def run(arguments: dict[str, Any]) -> int:
-    """Fit, save and print a policy. `arguments` are the command's, by their Python names."""
-    file, out, report, date = (arguments[name] for name in ("file", "out", "report", "date"))
-    check_outputs({"--out": out, "--report": report}, [file])
+def _prepared(arguments: dict[str, Any]) -> tuple[Table, "FitSettings", Messages]:
+    """The table and the settings. `arguments` are the command's, by their Python names."""
+    file, date = arguments["file"], arguments["date"]
+    check_outputs({"--out": arguments["out"], "--report": arguments["report"]}, [file])
+    lists = {name: split_names(arguments[name]) for name in ("by", "drop", "keep")}
     reading, dates = ReadOptions(**arguments["reading"]), [] if date is None else [date]
-    table = load_table(file, reading, dates=dates, drop=arguments["drop"])
+    table = load_table(file, reading, dates=dates, drop=lists["drop"])
 
     # A mistake in the file is reported without the wait for JAX.
-    from nvjax.tables.fitting.all_series import fit_table
     from nvjax.tables.fitting.settings import FitSettings
 
     use_compilation_cache()
-    settings = FitSettings.among(arguments | {"gamma": _number_or_word(arguments["gamma"])})
+    switches = {name: not arguments[f"no_{name}"] for name in ("products", "past_demand")}
+    gamma = {"gamma": _number_or_word(arguments["gamma"])}
+    settings = FitSettings.among(arguments | lists | switches | gamma)
     # Dask logs a traceback for a lost scheduler, which the failed series already report.
     logging.getLogger("distributed.client").disabled = True
     messages = Messages(arguments["quiet"])
     tell_notes(messages, table.notes)
+    return table, settings, messages
+
+
+def run_fit(arguments: dict[str, Any]) -> int:
+    """Fit, save and print a policy."""
+    (table, settings, messages), out = _prepared(arguments), arguments["out"]
+    from nvjax.tables.fitting.table_fit import fit_table
+
     if out is None:
         messages(Message("note", "without --out, the policy is shown and not saved"))
     with reporter(not messages.quiet) as draw:
@@ -58,8 +74,37 @@ def run(arguments: dict[str, Any]) -> int:
         print_json(policy_json(policy), messages)
     else:
         print_text(describe(policy, SHOWN_SERIES))
-    if report is not None:
+    if settings.report is not None:
         from nvjax.tables.report.page import write_report
 
-        write_report(fitted, report)
+        write_report(fitted, settings.report)
     return PARTLY_DONE if policy.failures else 0
+
+
+def run_backtest(arguments: dict[str, Any]) -> int:
+    """Refit at past dates, and print the scores."""
+    if (out := arguments["out"]) is not None:
+        output_format(out)
+    table, settings, messages = _prepared(arguments)
+    from nvjax.tables.fitting.backtesting import backtest_table, describe_backtest
+
+    with reporter(not messages.quiet) as draw:
+        work = arguments["refits"], settings, messages, draw, use_compilation_cache
+        result, trials = backtest_table(table.frame, *work)
+    if out is not None:
+        write_table(result.orders, out, like=table.conventions)
+    if arguments["as_json"]:
+        dated = {"refits": trials.by_refit(), "dates": trials.by_date()}
+        parts = {
+            name: [{"date": date.isoformat(), **score.figures()} for date, score in scores.items()]
+            for name, scores in dated.items()
+        }
+        series = series_json(result.by, trials.by_series())
+        print_json({**result.total.figures(), **parts, "series": series}, messages)
+    else:
+        print_text(describe_backtest(result, trials, SHOWN_SERIES))
+    if settings.report is not None:
+        from nvjax.tables.report.page import write_backtest
+
+        write_backtest(result, trials, settings.report)
+    return 0

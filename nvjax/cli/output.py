@@ -12,6 +12,7 @@ from nvjax.tables.files.write import check_writable
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.policy import Policy
 from nvjax.tables.policy.rule import Rule
+from nvjax.tables.policy.scores import Score
 from nvjax.tables.policy.summary import printable
 
 # The exit code when some series failed, and the results of the others were written.
@@ -53,14 +54,19 @@ def print_json(result: dict[str, Any], messages: Messages) -> None:
     print(json.dumps(result | said, indent=2, allow_nan=False))
 
 
-def key_json(policy: Policy, key: Key) -> dict[str, str]:
+def key_json(by: Sequence[str], key: Key) -> dict[str, str]:
     """A series' value in each `by` column."""
-    return dict(zip(policy.by, key, strict=True))
+    return dict(zip(by, key, strict=True))
+
+
+def series_json(by: Sequence[str], scores: dict[Key, Score]) -> list[dict[str, Any]]:
+    """The key and the score of each series."""
+    return [{"key": key_json(by, key), **score.figures()} for key, score in scores.items()]
 
 
 def _rule_json(policy: Policy, rule: Rule) -> dict[str, Any]:
     return {
-        "key": key_json(policy, rule.key),
+        "key": key_json(policy.by, rule.key),
         "intercept": rule.intercept,
         "coefficients": rule.coefficients,
         "columns": [*policy.by, *rule.recipe.source_columns],
@@ -78,7 +84,9 @@ def policy_json(policy: Policy) -> dict[str, Any]:
         "columns": policy.columns,
         "held_out": held_out.figures() if held_out else None,
         "series": [_rule_json(policy, rule) for rule in policy.rules],
-        "failures": [{"key": key_json(policy, f.key), "reason": f.reason} for f in policy.failures],
+        "failures": [
+            {"key": key_json(policy.by, f.key), "reason": f.reason} for f in policy.failures
+        ],
     }
 
 

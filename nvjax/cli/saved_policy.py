@@ -1,5 +1,6 @@
 """The work of the commands that use a saved policy: `order`, `evaluate` and `show`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -12,17 +13,20 @@ from nvjax.cli.output import (
     policy_json,
     print_json,
     print_text,
+    series_json,
 )
+from nvjax.tables.columns import matching_columns
 from nvjax.tables.demand.keys import series_name
-from nvjax.tables.errors import TableError
+from nvjax.tables.errors import TableError, listing
 from nvjax.tables.files.read import Table, load_table
 from nvjax.tables.files.read_options import ReadOptions
 from nvjax.tables.files.write import output_format, write_back
 from nvjax.tables.messages import Message, grouped, tell_notes
-from nvjax.tables.policy.ordering import place_orders, score_orders
-from nvjax.tables.policy.pack_sizes import Packs
+from nvjax.tables.policy.orders.evaluation import evaluate_table
+from nvjax.tables.policy.orders.next_periods import next_rows, with_columns
+from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.orders.placing import PlacedOrders
 from nvjax.tables.policy.policy import Policy
-from nvjax.tables.policy.scores import pooled
 from nvjax.tables.policy.summary import score_lines, score_table
 
 
@@ -30,7 +34,7 @@ class Request(NamedTuple):
     """The arguments that `order` and `evaluate` share."""
 
     policy: str
-    file: str
+    file: str | None
     history: str | None
     history_sheet: str | None
     reading: dict[str, Any]
@@ -45,8 +49,9 @@ class Request(NamedTuple):
         return load_table(name, ReadOptions(**options), hints=hints, needed=needed)
 
     def _read_history(self, name: str, policy: Policy) -> Table:
-        slots = [rule.recipe.slot for rule in policy.rules]
-        needed = [c for c in (policy.date, policy.target, *policy.by, *slots) if c is not None]
+        recipes = [rule.recipe for rule in policy.distinct_rules]
+        read = [c for each in recipes for c in (each.slot, *each.source_columns * each.on_grid)]
+        needed = [c for c in (policy.date, policy.target, *policy.by, *read) if c is not None]
         options = self.reading | {"sheet": self.history_sheet, "text": ()}
         layout = dict.fromkeys(("encoding", "delimiter", "header_row"))
         try:
@@ -57,53 +62,75 @@ class Request(NamedTuple):
                 raise
             return self._read(name, policy, needed, **options)
 
-    def load(self, *, scoring: bool) -> tuple[Policy, Table, pd.DataFrame | None, Messages]:
-        """Read the policy, the rows and the history."""
+    def load(self) -> tuple[Policy, pd.DataFrame | None, Messages]:
+        """Read the policy and the history."""
         if self.history is None and self.history_sheet is not None:
             raise TableError("--history-sheet names a sheet of --history, which is not given")
         policy, messages = Policy.load(self.policy), Messages(self.quiet)
+        if self.history is None:
+            return policy, None, messages
+        past = self._read_history(self.history, policy)
+        tell_notes(messages, (f"in the history, {note}" for note in past.notes))
+        return policy, past.frame, messages
+
+    def table(self, policy: Policy, messages: Messages, *, scoring: bool) -> Table:
+        """Read the rows."""
+        assert self.file is not None
         needed = list(policy.columns)
-        if scoring or any(rule.recipe.history_needed for rule in policy.rules):
+        if scoring or any(rule.recipe.reads_demand for rule in policy.distinct_rules):
             needed += [name for name in (policy.target, policy.date) if name is not None]
         table = self._read(self.file, policy, needed, **self.reading)
         tell_notes(messages, table.notes)
-        if self.history is None:
-            return policy, table, None, messages
-        past = self._read_history(self.history, policy)
-        tell_notes(messages, (f"in the history, {note}" for note in past.notes))
-        return policy, table, past.frame, messages
+        return table
 
 
-def order(request: Request, out: str | None) -> int:
-    """Write the rows with their orders."""
+def _completed(policy: Policy, rows: pd.DataFrame, given: Table | None) -> pd.DataFrame:
+    """The rows of `--next`, with the columns that the rule needs from the `given` file."""
+    if given is not None:
+        rows = with_columns(policy, rows, given.frame)
+    if lacking := [name for name in policy.columns if not matching_columns(rows, name)]:
+        raise TableError(
+            f"the rule needs {listing(lacking)} for those periods; "
+            "give a FILE with the date and those columns as well as --next"
+        )
+    return rows
+
+
+def order(request: Request, out: str | None, periods: int | None) -> int:
+    """Write the file's rows, or those of the next `periods`, with their orders."""
     packs, destination = Packs(request.pack, request.rounding), out or "-"
     if destination != "-":
         output_format(destination)
         check_outputs({"--out": out}, [request.policy, request.file, request.history])
-    policy, table, history, messages = request.load(scoring=False)
-    orders, applied = place_orders(policy, table.frame, history, packs)
-    messages.tell_all(applied.messages)
-    write_back(table, {"order": orders}, destination)
-    return PARTLY_DONE if applied.failures else 0
+    policy, history, messages = request.load()
+    table = None if request.file is None else request.table(policy, messages, scoring=False)
+    if periods is None and table is not None:
+        rows, write = table.frame, partial(write_back, table)
+    else:
+        rows = _completed(policy, next_rows(policy, periods or 0, history), table)
+        write = partial(write_back, Table(rows, rows, policy.conventions, ()))
+    placed = PlacedOrders(policy, rows, history)
+    messages.tell_all(placed.messages)
+    write({"order": packs.round(placed.orders)}, destination)
+    return PARTLY_DONE if placed.failures else 0
 
 
 def evaluate(request: Request, as_json: bool) -> int:
     """Print how the policy's orders would have done."""
     packs = Packs(request.pack, request.rounding)
-    policy, table, history, messages = request.load(scoring=True)
-    applied = score_orders(policy, table.frame, history, packs)
-    messages.tell_all(applied.messages)
-    scores, total = applied.results.items(), pooled(list(applied.results.values()))
-    assert total is not None
+    policy, history, messages = request.load()
+    table = request.table(policy, messages, scoring=True)
+    scores, total, failures, said = evaluate_table(policy, table.frame, history, packs)
+    messages.tell_all(said)
     if as_json:
-        series = [{"key": key_json(policy, key), **score.figures()} for key, score in scores]
-        failures = [{"key": key_json(policy, k), "reason": r} for k, r in applied.failures.items()]
-        print_json({**total.figures(), "series": series, "failures": failures}, messages)
-    elif policy.by:
-        print_text("\n".join(score_table([(series_name(policy.by, k), s) for k, s in scores])))
+        failed = [{"key": key_json(policy.by, key), "reason": why} for key, why in failures.items()]
+        series = series_json(policy.by, scores)
+        print_json({**total.figures(), "series": series, "failures": failed}, messages)
     else:
-        print_text("\n".join(score_lines("Scored", total)))
-    return PARTLY_DONE if applied.failures else 0
+        named = [(series_name(policy.by, key), score) for key, score in scores.items()]
+        lines = [*score_table("series", named, total), ""] if policy.by else []
+        print_text("\n".join(lines + score_lines("Scored", total)))
+    return PARTLY_DONE if failures else 0
 
 
 def show(path: str, as_json: bool) -> int:

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 
-def format_rule(intercept: float, coefs: Sequence[float], names: Sequence[str], clip: bool) -> str:
+def format_rule(
+    intercept: float | None, coefs: Sequence[float], names: Sequence[str], clip: bool
+) -> str:
     """One term to a line, aligned."""
-    numbers = [f"{abs(value):.5g}" for value in (intercept, *coefs)]
-    width = max(map(len, numbers))
-    lines = [f"order = {'-' if intercept < 0 else ' '} {numbers[0]:>{width}}"]
-    for value, number, name in zip(coefs, numbers[1:], names, strict=True):
-        lines.append(f"        {'-' if value < 0 else '+'} {number:>{width}} * {name}")
+    terms = [] if intercept is None else [(intercept, "")]
+    terms += [(value, f" * {name}") for value, name in zip(coefs, names, strict=True)]
+    numbers = [f"{abs(value):.5g}" for value, _ in terms]
+    width, lines = max(map(len, numbers)), list[str]()
+    for (value, name), number in zip(terms, numbers, strict=True):
+        start, plus = ("       ", "+") if lines else ("order =", " ")
+        lines.append(f"{start} {'-' if value < 0 else plus} {number:>{width}}{name}")
     return "\n".join([*lines, "        and at least 0"] if clip else lines)

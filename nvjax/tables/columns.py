@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Dates, Floats, Integers
+from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.tables.errors import TableError, listing, quote
+
+_ANSWERS = dict.fromkeys(("1", "true", "yes", "y", "x"), True)
+_ANSWERS |= dict.fromkeys(("0", "false", "no", "n"), False)
 
 
 def clean_text(cell: object) -> str:
@@ -107,10 +110,28 @@ def as_labels(column: pd.Series) -> tuple[Integers, list[str]]:
     codes, values = pd.factorize(column)
     texts = [_label(value) for value in values.tolist()] + [""] * bool((codes < 0).any())
     spelling = {fold(text): text for text in sorted(texts, reverse=True)}
-    keys = sorted(spelling, key=lambda key: (len(key) if key.isdigit() else 0, key))
+    keys = sorted(spelling, key=label_order)
     position = {key: index for index, key in enumerate(keys)}
     recode = np.array([position[fold(text)] for text in texts], dtype=np.int64)
     return recode[codes], [spelling[key] for key in keys]
+
+
+def label_order(label: str) -> tuple[int, str]:
+    """The key that sorts folded labels: words first, and then whole numbers by their size."""
+    return len(label) if label.isdigit() else 0, label
+
+
+def as_flags(column: pd.Series, empty: bool) -> Flags:
+    """Read a column of yes and no, 1 and 0, or true and false. An empty cell counts as `empty`."""
+    codes, labels = as_labels(column)
+    answers = [_ANSWERS.get(fold(label)) if label else empty for label in labels]
+    if None in answers:
+        row = int(np.argmax(codes == answers.index(None)))
+        raise TableError(
+            f"{place(column, row)}: {quote(column.iloc[row])} is neither yes nor no; "
+            "write 1 or 0, true or false, or yes or no"
+        )
+    return np.array(answers, dtype=bool)[codes]
 
 
 def _label(value: object) -> str:
@@ -144,6 +165,15 @@ class TypedColumns:
         if column not in self._labels:
             self._labels[column] = as_labels(get_column(self.table, column))
         return self._labels[column]
+
+    def holds(self, column: str, label: str) -> Flags:
+        """Mark the rows in which a column holds `label`, whatever its letter case."""
+        (codes, labels), key = self.labels(column), fold(label)
+        return np.array([fold(each) == key for each in labels], dtype=bool)[codes]
+
+    def has(self, column: str) -> bool:
+        """Whether the table has such a column."""
+        return bool(matching_columns(self.table, column))
 
 
 def as_frame(table: Any, argument: str) -> pd.DataFrame:

@@ -8,3 +8,5 @@ MAX_GENERATED = 5_000
 MAX_CELLS = 100_000_000
 # The share of a series that is scored before the rule is fitted on all of it.
 HOLDOUT = 0.25
+# How many times a backtest refits within that share.
+REFITS = 4

@@ -43,7 +43,9 @@ def sales():
 def fit(nvjax):
     """Run `nvjax fit` on a problem that is small enough to share compiled code."""
     usual = "--target demand --date date --shortage-cost 2 --holding-cost 1 --no-products"
-    return lambda line: nvjax(f"fit {usual} --max-features 2 --gamma auto {line}")
+    return lambda line, command="fit": nvjax(
+        f"{command} {usual} --max-features 2 --gamma auto {line}"
+    )
 
 
 @pytest.fixture

@@ -18,15 +18,17 @@ SATURDAY = "date;store;heat;sky\n02/03/2024;North;10;Rain\n"
 
 
 def test_fit_order_show_and_evaluate_agree(nvjax, fit, sales):
-    fitted = fit("sales.csv --out policy.json")
+    fitted = fit("sales.csv --max-features 4 --out policy.json")
     assert fitted.code == 0
-    assert "Ordering needs the columns heat, sky." in fitted.out
+    assert (
+        "Ordering needs the columns date, heat, sky, and demand up to 1 day earlier." in fitted.out
+    )
     assert "adding features" in fitted.err
     assert nvjax("show policy.json").out == fitted.out
 
-    sales[60:][["sky", "heat"]][::-1].to_csv("tomorrow.csv", index=False)
+    sales[60:][["sky", "demand", "date", "heat"]][::-1].to_csv("tomorrow.csv", index=False)
     printed = pd.read_csv(io.StringIO(nvjax("order policy.json tomorrow.csv").out))[::-1]
-    assert list(printed.columns) == ["sky", "heat", "order"]
+    assert list(printed.columns) == ["sky", "demand", "date", "heat", "order"]
     np.testing.assert_allclose(printed.order, Policy.load("policy.json").order(sales[60:]))
 
     assert nvjax("order policy.json later.csv --pack 6 --round up --out orders.xlsx").out == ""
@@ -39,11 +41,11 @@ def test_fit_order_show_and_evaluate_agree(nvjax, fit, sales):
 
 
 def test_json_is_all_that_a_script_sees(nvjax, fit, sales):
-    fitted = fit("sales.csv --json --quiet --out policy.json")
+    fitted = fit("sales.csv --json --quiet --no-past-demand --out policy.json")
     result = json.loads(fitted.out)
     assert fitted.err == ""
     assert result["series"][0]["coefficients"]["heat"] == pytest.approx(3, abs=0.3)
-    assert result["held_out"]["saving"] > 0.5
+    assert min(result["held_out"]["saving"], result["held_out"]["formula_saving_low"]) > 0.5
     assert json.loads(nvjax("show policy.json --json").out)["series"] == result["series"]
 
 
@@ -52,7 +54,7 @@ def test_a_european_export_gives_the_clean_files_policy(fit, sales):
     text = export.to_csv(sep=";", decimal=",", date_format="%d/%m/%Y", index=False)
     Path("export.csv").write_bytes(f"Café sales\n\n{text}".encode("cp1252"))
     clean, saved = (json.loads(fit(f"{name}.csv --json").out) for name in ("sales", "export"))
-    assert saved["series"] == clean["series"]
+    assert saved["series"] == [clean["series"][0] | {"columns": ["DATE", "heat", "sky"]}]
 
 
 def test_one_row_is_read_and_written_like_the_training_file(nvjax, saved_policy, monkeypatch):
@@ -82,11 +84,49 @@ def test_a_failed_series_is_named_and_the_others_are_written(nvjax, fit, sales):
     assert "warning: 'store B': no rule: 'demand' is empty" in fitted.err
     assert "== store A ==" in nvjax("show policy.json").out
     ordered = nvjax("order policy.json stores.csv")
-    assert ordered.code == 3
-    assert pd.read_csv(io.StringIO(ordered.out)).order.isna().tolist() == [False] * 60 + [True] * 60
+    assert "warning: 'store B': no earlier demand is known" in ordered.err
+    assert (pd.read_csv(io.StringIO(ordered.out)).order > 0).all()
     scored = nvjax("evaluate policy.json stores.csv")
     assert scored.code == 3
     assert re.search(r"store A +60 ", scored.out)
+
+
+def test_the_next_periods_need_a_file_only_for_the_rules_columns(nvjax, fit, sales):
+    stores = pd.concat([sales.assign(store="A"), sales.assign(store="B", demand=2 * sales.demand)])
+    stores[stores.index < 60].to_csv("stores.csv", index=False)
+    fit("stores.csv --by store --pool all --drop heat,sky --out bare.json")
+    week = nvjax("order bare.json --next 7 --pack 1")
+    assert "note: some rows lie more than 1 day after" in week.err
+    rows = pd.read_csv(io.StringIO(week.out))
+    assert list(rows.columns) == ["store", "date", "order"]
+    assert rows.date.tolist() == 2 * sales.date[60:67].astype(str).tolist()
+    assert nvjax("order bare.json --next 2 --out next.xlsx").code == 0
+    assert len(pd.read_excel("next.xlsx")) == 4
+
+    shared = fit("stores.csv --by store --pool all --out policy.json --json")
+    assert [each["training"]["kind"] for each in json.loads(shared.out)["series"]] == ["shared"] * 2
+    assert nvjax("show policy.json").out.count("order =") == 1
+    assert "the rule needs 'heat', 'sky'" in nvjax("order policy.json --next 2").err
+    sales[60:63].drop(columns="demand").to_csv("weather.csv", index=False)
+    rows = pd.read_csv(io.StringIO(nvjax("order policy.json weather.csv --next 2").out))
+    assert rows.heat.tolist() == 2 * sales.heat[60:62].tolist()
+    assert rows.order.tolist() == pytest.approx(stores.demand[stores.index.isin([60, 61])], rel=0.3)
+    assert "no row for 'A, 2024-03-04" in nvjax("order policy.json weather.csv --next 4").err
+
+
+def test_a_backtest_prints_and_writes_the_same_orders(fit, sales):
+    line = "sales.csv --refits 2"
+    result = json.loads(fit(f"{line} --json --out orders.csv", "backtest").out)
+    orders = pd.read_csv("orders.csv")
+    assert list(orders.columns) == ["date", "demand", "order", "formula order"]
+    short = orders.demand - orders.order
+    assert [each["cost"] for each in result["dates"]] == pytest.approx(
+        np.maximum(2 * short, -short)
+    )
+    assert [each["date"][:10] for each in result["refits"]] == ["2024-02-15", "2024-02-23"]
+    text = fit(line, "backtest").out
+    assert f"{result['formula_saving']:.1%} against the formula" in text.splitlines()[1]
+    assert re.search(r"2024-02-23 +7 ", text)
 
 
 def test_the_time_limit_reaches_an_exact_solver(fit, sales):
@@ -108,6 +148,8 @@ def test_the_time_limit_reaches_an_exact_solver(fit, sales):
         ("fit sales.csv --target demand --out sales.csv", 1, "would overwrite sales.csv"),
         ("fit sales.csv --target demand --out a --report ./a", 1, "--report would overwrite"),
         ("fit sales.csv --target demand --out no/policy.json", 1, "folder does not exist"),
+        ("order policy.json", 2, "or --next N"),
+        ("backtest sales.csv --target demand --out a.json", 1, "cannot write '.json'"),
         ("order policy.json later.csv", 1, "no column 'store'"),
         ("order policy.json later.csv --pack 0", 1, "--pack must be"),
         ("order policy.json later.csv --round half", 1, "--round is"),
@@ -151,11 +193,10 @@ def test_names_can_be_listed_repeated_and_hold_commas():
     assert split_names(["a, b", r"price\, net,"]) == ("a", "b", "price, net")
 
 
-def test_the_demo_beats_the_featureless_quantile(nvjax):
+def test_the_demo_beats_both_plain_orders(nvjax):
     out = nvjax("demo").out
-    names = ("this rule", "featureless quantile", "full model, tuned ridge")
-    rule, plain, full = (re.search(rf"{name} +(\d+) +([\d.]+)", out).groups() for name in names)
-    assert (rule[0], plain[0]) == ("8", "0")
-    assert int(full[0]) > 300
-    assert max(float(rule[1]), float(full[1])) < 0.95 * float(plain[1])
+    costs = re.search(
+        r"([\d.]+) a row, against ([\d.]+) for the formula and ([\d.]+)", out
+    ).groups()
+    assert float(costs[0]) < float(costs[1]) < float(costs[2])
     assert re.search(r"(?s)order = .*Took [\d.]+ s", out)

@@ -6,6 +6,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import nvjax
 from nvjax import SparseNewsvendor, SparseNewsvendorCV
 from nvjax.core.scaling import Scaling
+from nvjax.learning.validation.choice import steady_choice
 
 DATA = nvjax.datasets.make_synthetic(60, 12, 3, snr=30)
 X, y = DATA.X * np.arange(1, 13) + 50, DATA.y + 10
@@ -17,15 +18,19 @@ def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
-def test_it_chooses_what_a_grid_search_does():
+def test_its_costs_are_those_of_a_grid_search_and_it_chooses_one_near_the_best():
     grid = {"gamma": [0.2, 5, 100], "max_features": range(1, 7)}
     search = GridSearchCV(SparseNewsvendor(solver=PATH), grid, cv=3).fit(X, y)
     model = SparseNewsvendorCV(6, cv=3, gammas=grid["gamma"]).fit(X, y)
-    assert {"gamma": model.gamma_, "max_features": model.size_} == search.best_params_
+    chosen = {"gamma": model.gamma_, "max_features": model.size_}
+    place = search.cv_results_["params"].index(chosen)
+    assert search.cv_results_["mean_test_score"][place] == pytest.approx(search.best_score_, 0.01)
     np.testing.assert_allclose(
         model.sweep_.mean_cost.ravel(), -search.cv_results_["mean_test_score"]
     )
-    np.testing.assert_allclose(model.predict(X), search.predict(X))
+    np.testing.assert_allclose(
+        model.predict(X), SparseNewsvendor(solver=PATH, **chosen).fit(X, y).predict(X)
+    )
     simple = SparseNewsvendorCV(6, cv=3, choice="one_standard_error").fit(X, y)
     assert list(simple.support_) == [0, 1, 2]
 
@@ -35,6 +40,20 @@ def test_forward_folds_count_by_their_training_rows():
     weighted = (model.sweep_.cost @ [15, 30, 45])[:, [0, 4, 5, 6]]
     gamma, size = np.unravel_index(weighted.argmin(), weighted.shape)
     assert (model.gamma_, model.size_) == (model.sweep_.gammas[gamma], [1, 5, 6, 7][size])
+
+
+@pytest.mark.parametrize(
+    ("costs", "expected"),
+    [
+        ([1.000, 1.003, 1.002, 1.001, 1.002, 1.003, 1.001], 3),
+        ([1.0, 1.1, 1.2, 1.3], 0),
+        ([2.0, 1.5, 1.2, 1.0], 3),
+        ([1.0, 1.5, 1.5, 1.5, 1.001], 0),
+        ([1.0, 0.0, 0.0], 1),
+    ],
+)
+def test_the_size_is_the_middle_of_those_that_do_about_equally_well(costs, expected):
+    assert steady_choice(np.array([np.add(costs, 1), costs])[..., None]) == (1, expected)
 
 
 def test_nothing_from_a_held_out_fold_reaches_training():

@@ -29,13 +29,16 @@ def keys_of_each_command(folder):
     sales, policy = folder / "json-keys.csv", folder / "many-series.json"
     given = ["--date", "date", "--by", "store", "--max-features", 2, "--gamma", "auto"]
     lines = {
-        "fit": [sales, *COSTS, *given, "--no-products"],
-        "show": [policy],
-        "evaluate": [policy, folder / "many-series.csv"],
+        # A rule that reads no past demand has null for `history_needed`.
+        "fit": [[sales, *COSTS, *given, off] for off in ("--no-products", "--no-past-demand")],
+        "show": [[policy]],
+        "evaluate": [[policy, folder / "many-series.csv"]],
     }
     return {
-        name: sorted(json_keys(json.loads(run(name, *line, "--json")[1])))
-        for name, line in lines.items()
+        name: sorted(
+            {k for line in some for k in json_keys(json.loads(run(name, *line, "--json")[1]))}
+        )
+        for name, some in lines.items()
     }
 
 

@@ -54,7 +54,9 @@ def test_a_pickle_finds_every_public_name_where_the_release_had_it(release):
 
 def test_every_flag_keeps_its_type_and_default(release):
     current = interface.command_line()
-    assert {flag: current.get(flag) for flag in release.flags} == release.flags
+    for flag, old in release.flags.items():
+        # An argument that was required may become optional, since every old call still gives it.
+        assert current.get(flag) in (old, old.replace(" = required", " | None = None")), flag
     added = set(current) - set(release.flags)
     commands = {flag.rpartition(" ")[0] for flag in release.flags}
     required = [flag for flag in added if current[flag].endswith(interface.REQUIRED)]

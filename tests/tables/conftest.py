@@ -1,3 +1,4 @@
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
@@ -77,3 +78,28 @@ def fit():
         return fit_policy(table, "demand", **usual | costs | options)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def fit_plain(fit):
+    """`fit` on the columns and the calendar, as they are and not times the level."""
+    return partial(fit, past_demand=False)
+
+
+@pytest.fixture(scope="session")
+def make_chain():
+    """Make stores of different sizes, whose demand drifts and follows the weekday and promotions."""
+
+    def make(stores=4, days=120, seed=0, frequency="D"):
+        random, shape = np.random.default_rng(seed), (stores, days)
+        dates = pd.date_range("2023-01-02", periods=days, freq=frequency)
+        promo, price = random.random(shape) < 0.25, random.choice([1.8, 2.0, 2.4], shape)
+        level = 30 * 2.0 ** np.arange(stores)[:, None].clip(0, 4)
+        level = level * np.exp(random.normal(0, 0.02, shape).cumsum(axis=1))
+        mean = level * (1 + 0.5 * (dates.day_of_week == 5)) * (1 + 0.6 * promo) * 2 / price
+        columns = {"promo": promo.astype(int), "price": price, "demand": random.poisson(mean) * 1.0}
+        names = np.repeat([f"S{number}" for number in range(stores)], days)
+        rows = {name: values.ravel() for name, values in columns.items()}
+        return pd.DataFrame({"store": names, "date": np.tile(dates, stores), **rows})
+
+    return make

@@ -1,12 +1,26 @@
 """The first stages of a fit, for tests of the features alone."""
 
-from nvjax.tables.demand.series import DemandSeries, split_demand
-from nvjax.tables.features.generation import generate_recipe
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+
+from nvjax.tables.demand.splitting import ColumnRoles, split_demand
+from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.sources import FeatureOptions
 
 
-def learn_recipe(table, target, *, date=None, drop=(), **options):
-    """The recipe of a table's rows as they stand, also of those that have no demand."""
-    demand = split_demand(table, target, date, (), drop)
-    series = DemandSeries(demand.rows[()], demand.target, demand.date)
-    return generate_recipe(series, FeatureOptions(**options))
+def learn_recipe(table, target, *, date=None, drop=(), by=(), holidays=None, **options):
+    """The candidates of a table: their `recipe`, the `notes`, and `frame()` with their values."""
+    said = []
+    roles = ColumnRoles(target=target, date=date, drop=tuple(drop), by=by, holidays=holidays)
+    (demand,), _ = split_demand(table, roles, said.append)
+    candidates = CandidateFeatures(demand, FeatureOptions(**options), 2 / 3, said.append)
+
+    def frame():
+        matrix = candidates.matrix(np.arange(len(demand.series)))
+        index, names = demand.rows.table.index, candidates.recipe.names
+        return pd.DataFrame(matrix, index, names).loc[table.index.intersection(index, sort=False)]
+
+    notes = tuple(message.text for message in said)
+    return SimpleNamespace(recipe=candidates.recipe, notes=notes, frame=frame)

@@ -12,20 +12,17 @@ from tests.tables.recipes import learn_recipe
 TRUE_FEATURES = {"heat", "promo", "weekday is Saturday"}
 
 
-def test_the_rule_is_the_estimators_and_survives_its_file(fit, make_shop, tmp_path):
+def test_the_rule_is_the_estimators_and_survives_its_file(fit_plain, make_shop, tmp_path):
     shop = make_shop(70)
-    policy = fit(shop[:60])
-    recipe = learn_recipe(shop[:60], "demand", date="date", products=False).recipe
-    features = recipe.build(shop, strict=False)
-    rows = features.complete[:60]
-    model = nvjax.SparseNewsvendor(3, 2, 1, shrink_rare=True)
-    model.fit(features.matrix[:60][rows], shop.demand[:60][rows])
+    policy = fit_plain(shop[:60])
+    features = learn_recipe(shop, "demand", date="date", products=False, past_demand=False).frame()
+    model = nvjax.SparseNewsvendor(3, 2, 1, shrink_rare=True).fit(features[:60], shop.demand[:60])
     assert set(policy.rules[0].coefficients) == TRUE_FEATURES
     assert set(policy.columns) == {"date", "heat", "promo"}
 
     tomorrow = shop[60:][list(policy.columns)]
     orders = policy.order(tomorrow)
-    np.testing.assert_allclose(orders, model.predict(features.matrix[60:]), rtol=1e-6)
+    np.testing.assert_allclose(orders, model.predict(features[60:]), rtol=1e-6)
     policy.save(tmp_path / "policy.json")
     loaded = Policy.load(tmp_path / "policy.json")
     assert loaded == policy
@@ -44,23 +41,23 @@ def test_the_held_out_score_is_that_of_a_fit_that_never_saw_those_rows(fit, make
 
 def test_cross_validation_finds_the_rule_and_ignores_the_order_of_rows(fit, make_shop):
     shop, tuned = make_shop(), {"max_features": None, "gamma": None}
+    assert set(fit(shop, past_demand=False, **tuned).rules[0].coefficients) >= TRUE_FEATURES
     policy = fit(shop, **tuned)
-    assert set(policy.rules[0].coefficients) >= TRUE_FEATURES
+    assert {"heat", "promo"} <= set(policy.columns)
     assert fit(shop.sample(frac=1, random_state=0), **tuned) == policy
 
 
-def test_a_tuned_rule_is_the_cross_validated_estimators(fit, make_shop):
+def test_a_tuned_rule_is_the_cross_validated_estimators(fit_plain, make_shop):
     shop = make_shop().assign(fair=np.arange(60) % 12 == 3)
     shop["demand"] += 40 * shop.fair
-    rule = fit(shop, max_features=None, gamma=None, holdout=0).rules[0]
-    recipe = learn_recipe(shop, "demand", date="date", products=False).recipe
-    features = recipe.build(shop, strict=False)
-    rows = features.complete
-    folds = Timeline(np.flatnonzero(rows), 1, dated=True).folds()
-    model = nvjax.SparseNewsvendorCV(cv=folds).fit(features.matrix[rows], shop.demand[rows])
+    rule = fit_plain(shop, max_features=None, gamma=None, holdout=0).rules[0]
+    features = learn_recipe(shop, "demand", date="date", products=False, past_demand=False).frame()
+    timeline = Timeline(np.arange(60), 1, dated=True)
+    model = nvjax.SparseNewsvendorCV(cv=timeline.folds(timeline.fold_windows()))
+    model.fit(features, shop.demand)
     assert "fair" in rule.coefficients
     assert rule.coefficients == pytest.approx(
-        {features.names[j]: model.coef_[j] for j in model.support_}, rel=1e-5
+        {features.columns[j]: model.coef_[j] for j in model.support_}, rel=1e-5
     )
 
 
@@ -84,7 +81,8 @@ def test_a_given_setting_stays_while_the_other_is_chosen(fit, make_shop):
 @given(st.lists(st.integers(0, 40), min_size=1, max_size=80), st.integers(1, 5))
 def test_validation_runs_forward_by_at_least_the_horizon(periods, horizon):
     timeline = Timeline(np.array(periods), horizon, dated=True)
-    for learnt, scored in [timeline.hold_out(0.25), *timeline.folds()]:
+    trials = [(timeline.before(w), timeline.within(w)) for w in timeline.windows(0.25, 1)]
+    for learnt, scored in [*trials, *timeline.folds(timeline.fold_windows())]:
         last = timeline.periods[learnt].max(initial=-horizon)
         assert last + horizon <= timeline.periods[scored].min()
 
@@ -97,16 +95,37 @@ def test_a_service_level_is_the_share_of_training_rows_covered(fit, make_shop):
     assert policy.rules[0].training.gamma is None
 
 
-def test_kept_features_are_used_and_dropped_columns_are_not(fit, make_shop):
-    rule = fit(make_shop(), keep="NOISE", drop=["heat"]).rules[0]
+@pytest.mark.parametrize(
+    ("keep", "names"),
+    [
+        ("NOISE", {"noise"}),
+        ("mean demand 1 to 7 days earlier", {"mean demand 1 to 7 days earlier"}),
+        ("weekday is Friday * heat", {"weekday is Friday * heat"}),
+        (
+            "demand 1 day earlier * demand 7 days earlier",
+            {"demand 1 day earlier * demand 7 days earlier"},
+        ),
+        (["usual level * promo", "usual level"], {"usual level * promo", "usual level"}),
+        (["noise", "heat", "promo"], {"noise", "heat", "promo"}),
+    ],
+)
+def test_a_feature_of_either_release_can_be_kept(fit, make_shop, keep, names):
+    shop = make_shop()
+    policy = fit(shop[:59], keep=keep, holdout=0)
+    assert names <= set(policy.rules[0].coefficients)
+    assert len(policy.rules[0].coefficients) == 3
+    assert policy.order(shop[59:])[59] == pytest.approx(shop.demand[59], rel=0.5)
+
+
+def test_kept_features_are_used_and_dropped_columns_are_not(fit_plain, make_shop):
+    rule = fit_plain(make_shop(), keep="NOISE", drop=["heat"]).rules[0]
     assert set(rule.coefficients) == {"noise", "promo", "weekday is Saturday"}
 
 
 def test_keeping_a_column_that_never_changes_is_a_warning(fit, make_shop):
     with pytest.warns(TableWarning, match="--keep 'sale' has no effect"):
-        assert (
-            set(fit(make_shop().assign(sale=0), keep="sale").rules[0].coefficients) == TRUE_FEATURES
-        )
+        rule = fit(make_shop().assign(sale=0), keep="sale").rules[0]
+    assert rule.coefficients == fit(make_shop()).rules[0].coefficients
 
 
 def test_a_leak_is_warned_of_until_it_is_dropped(fit, make_shop):
@@ -124,10 +143,12 @@ def test_a_table_without_features_orders_the_quantile(fit, settings):
     assert policy.order(pd.DataFrame(index=["next"])).to_dict() == {"next": 27}
 
 
-def test_a_short_series_needs_given_settings_and_gets_no_score(fit, make_shop):
-    assert fit(make_shop(8), max_features=1).held_out is None
-    with pytest.raises(TableError, match="too few to cross-validate"):
-        fit(make_shop(8), max_features=None)
+def test_a_short_series_gets_a_rule_and_no_score(fit, make_shop):
+    shop, tuned = make_shop(8), {"max_features": None, "gamma": None}
+    assert fit(shop, max_features=1).held_out is None
+    assert fit(shop, **tuned).rules[0].training.kind == "formula"
+    undated = fit(shop, date=None, **tuned)
+    assert undated.order(shop[:1])[0] == pytest.approx(nvjax.featureless_order(shop.demand, 2, 1))
 
 
 def test_rows_without_demand_are_left_out(fit, make_shop):
@@ -157,6 +178,13 @@ def test_rows_without_demand_are_left_out(fit, make_shop):
         ({"jobs": 2, "scheduler": "tcp://127.0.0.1:1"}, "cannot go with --scheduler"),
         ({"products": True, "max_generated": 20}, "--max-generated"),
         ({"max_cells": 100}, "--max-cells"),
+        ({"pool": "some"}, "--pool must be auto, all or none"),
+        ({"pool": "all", "date": None}, "needs --date"),
+        ({"closed": "heat"}, "row .*column 'heat'.* is neither yes nor no"),
+        ({"closed": "promo", "open": "promo"}, "both --closed and --open"),
+        ({"holidays": "Narnia"}, "knows no country"),
+        ({"holidays": "DE-XY"}, "no part 'XY' of DE; its parts are 'BB'"),
+        ({"holidays": "DE", "date": None}, "needs --date"),
     ],
 )
 def test_a_mistake_is_named(fit, make_shop, options, message):

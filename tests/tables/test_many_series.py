@@ -23,6 +23,12 @@ def chain(make_shop):
 
 
 @pytest.fixture(scope="module")
+def fit(fit):
+    """These tests are about series that are fitted one by one."""
+    return partial(fit, pool="none")
+
+
+@pytest.fixture(scope="module")
 def policy(fit, chain):
     return fit(chain, by=["store", "product"], jobs=1)
 
@@ -47,8 +53,11 @@ def test_each_series_gets_the_rule_that_it_would_alone(fit, chain, policy):
     for rule in policy.rules:
         rows = ((chain.store == int(rule.key[0])) & (chain["product"] == rule.key[1])).to_numpy()
         alone = fit(chain[rows], drop=["store", "product"])
-        assert alone.rules[0] == rule.model_copy(update={"key": ()})
-        np.testing.assert_array_equal(orders[rows], alone.order(chain[rows]))
+        assert alone.rules[0].coefficients == rule.coefficients
+        assert alone.rules[0].training == rule.training
+        # The first date has no earlier demand, and gets the order of a typical series.
+        later = rows & (chain.date > "2024-01-01")
+        np.testing.assert_array_equal(orders[later], alone.order(chain[rows])[later[rows]])
 
 
 def test_series_of_unequal_length_share_compiled_code(fit, make_shop, policy, compilations):
@@ -75,14 +84,43 @@ def test_a_series_that_fails_loses_no_other(fit, chain, policy):
     broken = chain.assign(demand=chain.demand.where(chain.store != 10))
     with pytest.warns(TableWarning, match=r"2 series, 'store 10, product Bun'.*'demand' is empty"):
         partly = fit(broken, by=["store", "product"], jobs=1)
-    assert partly.rules == tuple(rule for rule in policy.rules if rule.key[0] != "10")
+    others = [rule.coefficients for rule in policy.rules if rule.key[0] != "10"]
+    assert [rule.coefficients for rule in partly.rules] == others
     assert [failure.key for failure in partly.failures] == [("10", "Bun"), ("10", "Roll")]
 
-    with pytest.warns(TableWarning, match="its fit failed"):
-        orders = partly.order(chain)
-    np.testing.assert_array_equal(orders, policy.order(chain).where(chain.store != 10))
+    later = chain[chain.date > "2024-01-01"]
+    with pytest.warns(
+        TableWarning, match=r"'store 10, product Bun'.*(the general one|typical series)"
+    ):
+        orders = partly.order(later)
+    assert (orders > 0).all()
+    np.testing.assert_array_equal(orders[later.store != 10], policy.order(later)[later.store != 10])
     with pytest.raises(TableError, match=r"all 6 series failed.*'demand' is empty"):
         fit(chain.assign(demand=np.nan), by=["store", "product"], jobs=1)
+
+
+@pytest.mark.parametrize("pool", ["none", "all"])
+def test_a_bad_cell_loses_only_its_own_series(fit, chain, pool):
+    first = (chain.store == 2) & (chain["product"] == "Bun") & (chain.date == "2024-01-09")
+    with pytest.warns(TableWarning, match="'store 2, product Bun': no rule: .*'n/v' is not a"):
+        policy = fit(
+            chain.assign(demand=chain.demand.astype(object).mask(first, "n/v")),
+            by=["store", "product"],
+            jobs=1,
+            pool=pool,
+            holdout=0,
+        )
+    assert len(policy.rules) == 5
+    rows = policy.next_rows(1).assign(heat=10.0, promo=True, noise=0.5, date="2024-02-01")
+    expected = policy.order(rows)
+    with pytest.warns(TableWarning, match="no orders: row 0, column 'date': 'soon' is not a date"):
+        orders = policy.order(rows.assign(date=["soon", *rows.date[1:]]))
+    np.testing.assert_allclose(orders, [np.nan, *expected[1:]], rtol=1e-12)
+
+
+def test_a_cluster_fits_the_same_shared_rule(fit, chain, cluster):
+    options = {"by": ["store", "product"], "pool": "all"}
+    assert fit(chain, scheduler=cluster.scheduler_address, **options) == fit(chain, **options)
 
 
 def test_a_process_that_dies_loses_only_its_own_job():
@@ -95,7 +133,7 @@ def test_a_process_that_dies_loses_only_its_own_job():
 
 def test_a_cluster_gives_the_same_policy_when_a_worker_stops_midway(fit, chain, policy, cluster):
     def stop_one(report):
-        if report.done == 1:
+        if (report.done, report.total) == (1, 6):
             cluster.sync(cluster.workers[0].close, executor_wait=False)
 
     options = {"scheduler": cluster.scheduler_address, "progress": stop_one}

@@ -8,16 +8,18 @@ import pytest
 from numpy.testing import assert_array_equal
 from pydantic import ValidationError
 
+from nvjax.tables.columns import TypedColumns
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.leaks import find_leak
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.sources import MIN_ROWS
+from nvjax.tables.features.terms.base import TermInputs
 from tests.tables.recipes import learn_recipe
 
 
 def frame(recipe, table):
-    features = recipe.build(table, strict=False)
-    return pd.DataFrame(features.matrix, columns=features.names)
+    inputs = TermInputs(TypedColumns(table, recipe.date))
+    return pd.DataFrame(recipe.matrix(inputs), columns=recipe.names)
 
 
 def test_products_are_all_the_distinct_common_ones(yaz):
@@ -30,9 +32,9 @@ def test_products_are_all_the_distinct_common_ones(yaz):
 
 
 def test_yaz_takes_its_calendar_from_the_date(yaz):
-    learnt = learn_recipe(yaz, "Demand", date=" DATE ")
+    learnt = learn_recipe(yaz, "Demand", date=" DATE ", past_demand=False)
     built, dates = frame(learnt.recipe, yaz), pd.to_datetime(yaz["date"]).dt
-    assert (len(learnt.recipe.terms), built.shape[1]) == (33, 429)
+    assert (len(learnt.recipe.terms), built.shape[1]) == (28, 274)
     assert not {"weekday", "month", "year"} & set(learnt.recipe.source_columns)
     assert_array_equal(built["month is May"], dates.month == 5)
     assert_array_equal(built["weekday is Friday * wind"], (dates.day_of_week == 4) * yaz["wind"])
@@ -49,7 +51,7 @@ def test_categories_codes_and_empty_cells(sales):
     assert built["temperature is missing"].tolist() == [1, 0, 0]
     assert built.filter(like="sky").sum(axis=1).tolist() == [1, 0, 1]
     assert built["sky = Rain"].tolist() == built["event = 2"].tolist() == [1, 0, 0]
-    empty, unseen = recipe.build(new).notes
+    empty, unseen = recipe.notes(TypedColumns(new, None))
     assert "empty in 1 of 3" in empty
     assert "('Snow')" in unseen
 
@@ -81,25 +83,25 @@ def test_useless_columns_are_left_out_with_a_note(sales, name, values, reason):
 
 def test_a_restricted_recipe_needs_only_its_sources(sales):
     recipe = learn_recipe(sales, "demand", date="date").recipe
-    names = ["demand 7 days earlier * sky = Sun", "promo"]
-    small = recipe.restrict(index for name in names for index in recipe.find(name.upper()))
-    assert small.source_columns == ("date", "sky", "promo")
-    assert (small.history_periods, small.history_needed) == (7, "7 days")
-    row = sales[119:][list(small.source_columns)]
-    built = small.build(row, small.tail(sales[:113]))
-    assert_array_equal(built.matrix, frame(recipe, sales)[names][119:])
 
-    sky = recipe.restrict(recipe.find("sky"))
-    assert (sky.source_columns, sky.history_needed, len(sky.names)) == (("sky",), None, 3)
-    assert sky.build(sales[["sky"]]).matrix.sum() == len(sales)
-    assert recipe.restrict([]).build(sales[[]]).matrix.shape == (len(sales), 0)
+    def needs(*names):
+        small = recipe.restrict(map(recipe.names.index, names))
+        return small.source_columns, small.history_needed
+
+    assert needs("usual level") == (("date",), "1 day or more")
+    assert needs("usual level * sky = Sun", "level over 7 days by weekday and promo")[0] == (
+        "date",
+        "sky",
+        "promo",
+    )
+    assert needs() == (("date",), None)
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"max_generated": 50}, "limit of 50.*--max-generated"),
-        ({"max_cells": 5000}, "limit of 5,000 cells.*--max-cells"),
+        ({"max_cells": 5000, "past_demand": False}, "limit of 5,000 cells.*--max-cells"),
         ({"horizon": 0}, "--horizon"),
         ({"horizon": 2, "date": None}, "needs --date"),
         ({"drop": ["temprature"]}, "did you mean 'temperature'"),
@@ -127,6 +129,12 @@ def test_a_bad_cell_among_numbers_is_named(sales, cell):
         {"clock": None},
         {"date": None, "clock": None},
         {"target": "temperature"},
+        {"on_grid": False},
+        {"features": [[0]], "terms": [{"kind": "smoothed_level", "span": 1, "by": []}]},
+        {
+            "features": [[0]],
+            "terms": [{"kind": "smoothed_level", "span": 3, "by": [{"kind": "x"}]}],
+        },
         {"features": [[0], [-1]]},
         {"features": [[0]], "terms": [{"kind": "calendar", "part": "month", "value": 12}]},
         {"features": [[0]], "terms": [{"kind": "number", "column": "x", "fill": float("nan")}]},

@@ -9,29 +9,30 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nvjax.tables import Policy
-from nvjax.tables.features.terms import KINDS
+from nvjax.tables.features.terms import PLAIN_KINDS
 from nvjax.tables.policy import file
+from tests.releases.test_saved_files_open import holds
 
 RELEASED = Path(__file__).parents[1] / "releases" / "413e739"
-# This one uses every kind of term.
+# This one uses every kind of term of version 1.
 SAVED = RELEASED / "one-series.json"
 
 
 @pytest.mark.filterwarnings("ignore:'heat' is empty")
 def test_reworded_names_change_neither_the_orders_nor_the_file(monkeypatch, tmp_path):
-    for kind in KINDS:
+    for kind in PLAIN_KINDS:
         monkeypatch.setattr(kind, "name", lambda term, *_: f"the term {term!r}")
     expected = json.loads((RELEASED / "results.json").read_text())["tables"]["one-series"]["orders"]
     unpickled = pickle.loads(SAVED.with_suffix(".pickle").read_bytes())
     for policy in (Policy.load(SAVED), unpickled, pickle.loads(pickle.dumps(unpickled))):
-        assert {type(term) for term in policy.rules[0].recipe.terms} == set(KINDS)
+        assert {type(term) for term in policy.rules[0].recipe.terms} == set(PLAIN_KINDS)
         assert all(name.startswith("the term") for name in policy.rules[0].coefficients)
         assert_allclose(policy.order(pd.read_csv(SAVED.with_suffix(".csv"))), expected, rtol=1e-12)
         policy.save(tmp_path / "again.json")
         (saved,), (again,) = (
             json.loads(path.read_text())["rules"] for path in (SAVED, tmp_path / "again.json")
         )
-        assert again == saved
+        assert holds(again, saved)
 
 
 def test_migrations_are_applied_in_turn(monkeypatch, save):
@@ -39,6 +40,6 @@ def test_migrations_are_applied_in_turn(monkeypatch, save):
         return lambda document: {new if key == old else key: v for key, v in document.items()}
 
     migrations = {-1: renaming("sales", "demand_column"), 0: renaming("demand_column", "target")}
-    monkeypatch.setattr(file, "MIGRATIONS", migrations)
+    monkeypatch.setattr(file, "MIGRATIONS", migrations | file.MIGRATIONS)
     oldest = renaming("target", "sales")(json.loads(SAVED.read_text())) | {"version": -1}
     assert Policy.load(save(json.dumps(oldest))) == Policy.load(SAVED)

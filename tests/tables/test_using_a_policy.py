@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nvjax.tables import Policy, TableError, TableWarning
-from nvjax.tables.policy.pack_sizes import Packs
+from nvjax.tables.policy.orders.pack_sizes import Packs
 
 FIXTURE = Path(__file__).parent / "data" / "policy-v1.json"
 
@@ -48,6 +48,20 @@ def test_history_that_is_too_old_is_an_error_and_newer_history_mends_it(policy, 
         policy.order(days, history=history.drop(columns="store"))
 
 
+def test_a_version_1_lag_bridges_a_short_gap_but_not_a_long_one(policy, days):
+    later = days.assign(demand=[None, 5])
+    near = policy.order(later.assign(date=["2024-03-04", "2024-03-05"]))[0]
+    assert near == pytest.approx(20 + 2 * 10 + 0.5 * 40 - 0.25 * 10 + 60)
+    with pytest.raises(TableError, match="long gap"):
+        policy.order(later.assign(date=["2024-03-14", "2024-03-16"]))
+
+
+def test_a_version_1_policy_has_no_order_for_a_new_series(policy, days):
+    with pytest.warns(TableWarning, match="it was not in training"):
+        orders = policy.order(days.assign(date="2024-03-02", store=["North", "East"]))
+    assert orders.isna().tolist() == [False, True]
+
+
 def test_a_past_row_without_history_gets_no_order_and_stops_nothing(policy, days):
     sheet = days.assign(date=["2023-01-01", "2024-03-02"], demand=[5, None])
     with pytest.warns(TableWarning, match="1 past rows get no order"):
@@ -66,6 +80,9 @@ def test_a_score_is_worked_out_from_the_orders(policy, days):
     assert scores.loc["North"].to_dict() == pytest.approx(
         {"rows": 2, "demand": 155, "cost": cost, "featureless_cost": plain}
         | {"service_level": 0.5, "fill_rate": 293 / 310, "saving": 1 - cost / plain}
+        # A file of version 1 holds too little demand for the formula.
+        | {f"formula_{name}": np.nan for name in ("cost", "saving", "saving_low", "saving_high")},
+        nan_ok=True,
     )
 
 
@@ -93,7 +110,7 @@ def test_solver_noise_does_not_cost_a_pack():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2, "novel": 0', "has version 2.*upgrade nvjax"),
+        ('"version": 1', '"version": 3, "novel": 0', "has version 3.*upgrade nvjax"),
         ('"version": 1', '"version": true', "no version number"),
         ('"version": 1', '"version": 0', "damaged at 'version'"),
         ("nvjax-policy", "other", "not a policy file"),

@@ -11,6 +11,8 @@ from nvjax.core.arrays import Floats
 
 # Mean costs within this share of each other are tied, and the simpler setting wins.
 TIE = 1e-7
+# In `steady_choice`, a setting's weight falls by a factor of e for each such share of excess cost.
+NEAR_BEST = 0.01
 
 
 @dataclass(frozen=True)
@@ -55,3 +57,21 @@ def choose(cost: Floats, one_standard_error: bool) -> tuple[int, int]:
 
     best = simplest(mean.min())
     return simplest(mean[best] + standard_error(cost)[best]) if one_standard_error else best
+
+
+def steady_choice(cost: Floats) -> tuple[int, int]:
+    """Like `choose`, but the middle of the settings that do about as well as the best.
+
+    Held-out costs are noisy, so on a flat curve the lowest point is an accident, and may lie at
+    either end. Each setting gets a weight that falls with its excess cost. The result is the gamma
+    with the most weight, and the weighted mean of its complexities.
+    """
+    mean = cost.mean(axis=-1)
+    if mean.min() <= TIE * mean.max():
+        return choose(cost, one_standard_error=False)
+    weight = np.exp((1 - mean / mean.min()) / NEAR_BEST)
+    row = int(weight.sum(axis=1).argmax())
+    middle = np.average(np.arange(mean.shape[1]), weights=weight[row])
+    # The mean of two separate good settings can be a poor one, so take the nearest good one.
+    (good,) = np.nonzero(weight[row] >= weight[row].max() / np.e)
+    return row, int(good[np.abs(good - middle).argmin()])

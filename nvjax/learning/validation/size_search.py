@@ -7,7 +7,7 @@ import numpy as np
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import checked_budget, whole_number
 from nvjax.learning.pipeline import TrainingSet, gamma_unit
-from nvjax.learning.validation.choice import choose, weighted_over_folds
+from nvjax.learning.validation.choice import choose, steady_choice, weighted_over_folds
 from nvjax.learning.validation.sweep import GammaGrid, fixed_gammas
 from nvjax.learning.validation.sweep_result import Sweep
 
@@ -40,8 +40,8 @@ def choose_size(
     result: Sweep, sizes: list[int], weight: Floats, one_standard_error: bool
 ) -> tuple[int, int]:
     """The position of the chosen gamma, and the chosen one of `sizes`. Folds count by `weight`."""
-    if not len(tried := np.intersect1d(result.sizes, sizes)):
-        return 0, 0
-    cost = weighted_over_folds(result.cost[:, tried - 1], weight)
-    index, column = choose(cost, one_standard_error)
+    featureless = np.broadcast_to(result.featureless_cost, result.cost[:, :1].shape)
+    tried = np.unique(sizes)
+    cost = weighted_over_folds(np.hstack([featureless, result.cost])[:, tried], weight)
+    index, column = choose(cost, True) if one_standard_error else steady_choice(cost)
     return index, int(tried[column])

@@ -1,1 +1,1 @@
-"""Stage 2: from a table to a `DemandSeries` for each series, with its periods and its history."""
+"""Stage 2: from a table to demand by series and period, with its closed periods and its history."""

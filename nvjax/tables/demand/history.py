@@ -1,4 +1,4 @@
-"""Looking up past demand by period, and the recent demand that is saved with a policy.
+"""The recent demand that a rule of format version 1 holds, and how its lags are looked up.
 
 Where a period has several rows, such as one for each hour, a slot is the value that tells them
 apart. Each slot has its own past.
@@ -15,7 +15,7 @@ from nvjax.tables.saved import Saved
 
 
 class History(Saved):
-    """Recent demand, small enough to save with a policy. `Recipe.tail` makes one.
+    """The last of the training demand, as far back as a rule's lags reach.
 
     Attributes:
         dates: A date in each record's period.
@@ -39,12 +39,12 @@ def record_keys(slots: Integers, periods: Integers) -> Integers:
     return slots * PERIOD_RANGE + PERIOD_RANGE // 2 + periods
 
 
-def key_slots(keys: Integers) -> Integers:
+def _key_slots(keys: Integers) -> Integers:
     """Unpack the slot numbers of `record_keys`."""
     return keys // PERIOD_RANGE
 
 
-def key_periods(keys: Integers) -> Integers:
+def _key_periods(keys: Integers) -> Integers:
     """Unpack the periods of `record_keys`."""
     return keys % PERIOD_RANGE - PERIOD_RANGE // 2
 
@@ -73,7 +73,7 @@ class Records(NamedTuple):
     @property
     def last_period(self) -> int | None:
         """The newest period with any demand."""
-        return int(key_periods(self.keys[1:]).max()) if len(self.keys) > 1 else None
+        return int(_key_periods(self.keys[1:]).max()) if len(self.keys) > 1 else None
 
     def mean(self, keys: Integers, nearest: int, farthest: int) -> Floats:
         """Average each key's slot from `farthest` to `nearest` periods before it.
@@ -86,30 +86,32 @@ class Records(NamedTuple):
         # Differences of a running sum would let demand outside the window into the rounding.
         bounds = np.column_stack([start, stop]).ravel()
         sums = np.add.reduceat(np.append(self.demand, 0.0), bounds)[::2]
-        same_slot = key_slots(self.keys[stop - 1]) == key_slots(distinct)
+        same_slot = _key_slots(self.keys[stop - 1]) == _key_slots(distinct)
         older = np.where(same_slot, self.demand[stop - 1], 0.0)
         return np.where(stop > start, sums / np.maximum(stop - start, 1), older)[rows]
 
     def covers(self, keys: Integers, nearest: int, farthest: int) -> Flags:
         """Tell for which keys `mean` rests on records with no more than short gaps in them."""
-        opened, slots = self.clock.opened(key_periods(self.keys)), key_slots(self.keys)
+        opened, slots = self.clock.opened(_key_periods(self.keys)), _key_slots(self.keys)
         breaks = (np.diff(opened) - 1 > self.clock.max_gap) | (np.diff(slots) != 0)
         run = np.concatenate([[0], breaks.cumsum()])
         newest = np.searchsorted(self.keys, keys - nearest, side="right") - 1
-        needed = self.clock.opened(key_periods(keys) - nearest)
-        oldest = np.minimum(self.clock.opened(key_periods(keys) - farthest - 1) + 1, needed)
+        needed = self.clock.opened(_key_periods(keys) - nearest)
+        oldest = np.minimum(self.clock.opened(_key_periods(keys) - farthest - 1) + 1, needed)
         return np.asarray(
-            (slots[newest] == key_slots(keys))
+            (slots[newest] == _key_slots(keys))
             & (opened[np.searchsorted(run, run[newest])] <= oldest)
             & (needed - opened[newest] <= self.clock.max_gap)
             & (needed <= opened[1:].max(initial=-PERIOD_RANGE))
         )
 
-    def recent(self, reach: int) -> Flags:
-        """Mark the records that periods after the last can need, looking `reach` periods back."""
-        recent = key_periods(self.keys) > (self.last_period or 0) - reach
-        slots = key_slots(self.keys)
-        # One older record a slot stands in when the oldest period needed falls in a gap.
-        recent[:-1] |= recent[1:] | (slots[:-1] != slots[1:])
-        recent[-1], recent[0] = True, False
-        return recent
+
+class LaggedRows(NamedTuple):
+    """Some rows by their keys, and the records in which their past demand is found."""
+
+    records: Records
+    keys: Integers
+
+    def mean(self, nearest: int, farthest: int) -> Floats:
+        """The mean demand from `farthest` to `nearest` periods before each row."""
+        return self.records.mean(self.keys, nearest, farthest)

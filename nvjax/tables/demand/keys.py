@@ -1,12 +1,13 @@
 """Telling a table's series apart by their keys."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Integers
-from nvjax.tables.columns import as_labels, fold, get_column
+from nvjax.tables.columns import as_labels, fold, get_column, label_order
 from nvjax.tables.errors import TableError, quote
 
 # A series' value in each of the `by` columns; empty when the table is one series.
@@ -29,6 +30,29 @@ def split_series(table: pd.DataFrame, by: Sequence[str]) -> dict[Key, Integers]:
 def folded(key: Key) -> Key:
     """What is left of a key when letter case and extra spaces do not count."""
     return tuple(map(fold, key))
+
+
+def key_order(key: Key) -> list[tuple[int, str]]:
+    """What sorts keys into the order of `split_series`."""
+    return [label_order(value) for value in folded(key)]
+
+
+def key_index(by: Sequence[str], keys: Sequence[Key]) -> Any:
+    """The pandas index of some series; None if the table is one series."""
+    if len(by) > 1:
+        return pd.MultiIndex.from_tuples(keys, names=list(by))
+    return pd.Index([key[0] for key in keys], name=by[0]) if by else None
+
+
+def failures_of(keys: Iterable[Key], attempt: Callable[[Key], object]) -> dict[Key, str]:
+    """The series on which `attempt` raises a `TableError`, each with its message."""
+    failures = {}
+    for key in keys:
+        try:
+            attempt(key)
+        except TableError as error:
+            failures[key] = str(error)
+    return failures
 
 
 def series_name(by: Sequence[str], key: Key) -> str:

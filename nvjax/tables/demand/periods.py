@@ -11,12 +11,8 @@ from nvjax.tables.saved import Saved
 MINUTES_A_DAY = 1440
 # Dates count as evenly spaced if this share of their gaps are multiples of the usual gap.
 REGULAR_SHARE = 0.8
-# A weekday without rows counts as closed only once it has been absent this many times.
-WEEKS_TO_SEE_CLOSURE = 3
-# A lag takes the last demand before a gap of up to this many periods, such as a holiday closure.
+# In version 1, a lag takes the last demand before a gap of at least this many periods.
 SHORT_GAP = 3
-# It does so for longer gaps too if they are usual in the series: up to this quantile of its gaps.
-USUAL_GAP_QUANTILE = 0.95
 # Period numbers span less than this: 10,000 years are 2^33 minutes.
 PERIOD_RANGE = 2**40
 _NUMPY_UNIT = {"minute": "datetime64[m]", "day": "datetime64[D]", "month": "datetime64[M]"}
@@ -29,8 +25,9 @@ class Clock(Saved):
         unit: What `step` counts.
         step: The length of a period: a week is 7 days, an hour 60 minutes.
         origin: A moment in period 0.
-        closed: The periods of each week, counted from period 0, that never have a row.
-        max_gap: The most open periods in a row without demand that a look-up may bridge.
+        closed: For a rule of version 1, the periods of each week that never had a row, counted
+            from period 0.
+        max_gap: For such a rule, the most open periods without demand that a lag may bridge.
     """
 
     unit: Literal["minute", "day", "month"]
@@ -51,6 +48,21 @@ class Clock(Saved):
         if self.unit == "minute":
             return 7 * MINUTES_A_DAY // self.step
         return 7 if (self.unit, self.step) == ("day", 1) else 1
+
+    @property
+    def per_day(self) -> int:
+        """The number of periods in a day, or 1 if they are longer."""
+        return max(self.per_week // 7, 1)
+
+    @property
+    def days(self) -> float:
+        """The length of a period in days."""
+        return self.step * {"minute": 1 / MINUTES_A_DAY, "day": 1, "month": 365.25 / 12}[self.unit]
+
+    @property
+    def per_year(self) -> int:
+        """The number of periods in 52 weeks or in 12 months, and at least 1."""
+        return max(12 // self.step if self.unit == "month" else round(364 / self.days), 1)
 
     def periods(self, dates: Dates) -> Integers:
         """Number each date's period."""
@@ -97,14 +109,7 @@ def learn_clock(dates: Dates) -> Clock:
         unit, step = "month", _even_step(months) or 1
     elif (usual := _even_step(days)) in (7, 14, 28):
         step = usual
-    clock = Clock(unit=unit, step=step, origin=dates[0].item())
-    periods = np.unique(clock.periods(dates))
-    if periods[-1] >= WEEKS_TO_SEE_CLOSURE * clock.per_week:
-        closed = np.setdiff1d(np.arange(clock.per_week), periods % clock.per_week)
-        clock = clock.model_copy(update={"closed": tuple(closed.tolist())})
-    gaps = np.diff(clock.opened(periods), prepend=0) - 1
-    usual_gap = int(np.quantile(gaps, USUAL_GAP_QUANTILE, method="lower"))
-    return clock.model_copy(update={"max_gap": max(SHORT_GAP, usual_gap)})
+    return Clock(unit=unit, step=step, origin=dates[0].item())
 
 
 def _even_step(gaps: Integers) -> int:

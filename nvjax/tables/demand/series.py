@@ -1,81 +1,115 @@
-"""A table's demand, series by series."""
+"""A table's demand: the rows of its series, sorted, with their periods."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import TypedColumns, as_dates, as_numbers, find_column, get_column
-from nvjax.tables.demand.keys import Key, split_series
-from nvjax.tables.demand.periods import learn_clock
+from nvjax.core.arrays import Flags, Floats, Integers
+from nvjax.tables.columns import TypedColumns
+from nvjax.tables.demand.closures import (
+    BY_CHANCE,
+    FEWEST_CLOSED,
+    Closure,
+    closed_rows,
+    recognised_closure,
+)
+from nvjax.tables.demand.keys import Key
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.demand.public_holidays import HOLIDAY, has_holiday
 from nvjax.tables.demand.timeline import Timeline
-from nvjax.tables.errors import TableError, quote
 from nvjax.tables.messages import Message, Tell
 
-# `by` columns that leave a series fewer rows than this, on average, are identifiers of rows.
-MIN_MEAN_ROWS = 3
+# Rows without dates are dealt into this many periods, so every series is split in the same shares.
+UNDATED_PERIODS = 600
 
 
-class DemandSeries(TypedColumns):
-    """The rows of one series. Every column but the target and the date is a source of features."""
+@dataclass(frozen=True)
+class DemandTable:
+    """One or more series with the same spacing of dates, sorted by series and then by date.
 
-    def __init__(self, table: pd.DataFrame, target: str, date: str | None) -> None:
-        super().__init__(table, date)
-        self.target, self.demand = target, self.numbers(target)
-        self.clock = None if date is None else learn_clock(self.dates)
+    Attributes:
+        rows: Each has a demand, or is closed.
+        series: The position of each row's series in `keys`.
+        holidays: The region whose public holidays are among the columns.
+    """
+
+    rows: TypedColumns
+    series: Integers
+    keys: list[Key]
+    target: str
+    by: tuple[str, ...]
+    clock: Clock | None
+    holidays: str | None
+    closures: tuple[Closure, ...]
+
+    @cached_property
+    def closed(self) -> Flags:
+        """The rows that a column marks as closed."""
+        return closed_rows(self.rows, self.closures)
+
+    @cached_property
+    def demand(self) -> Floats:
+        """Each row's demand; NaN if it is closed."""
+        return np.where(self.closed, np.nan, self.rows.numbers(self.target))
+
+    @cached_property
+    def starts(self) -> Integers:
+        """The first row of each series, and then the number of rows."""
+        return np.searchsorted(self.series, np.arange(len(self.keys) + 1))
+
+    @property
+    def sources(self) -> list[str]:
+        """The columns that features can be made from."""
+        taken = {self.target, self.rows.date, *self.by, *(each.column for each in self.closures)}
+        return [name for name in self.rows.table.columns if name not in taken]
+
+    @cached_property
+    def periods(self) -> Integers:
+        """Each row's period. Without dates it is drawn at random, so sorted files split fairly."""
+        if self.clock is not None:
+            return self.clock.periods(self.rows.dates)
+        ranks = (np.random.default_rng(0).permutation(n) / n for n in np.diff(self.starts))
+        return np.array(np.rint(np.concatenate(list(ranks)) * UNDATED_PERIODS), np.int64)
 
     def timeline(self, horizon: int) -> Timeline:
-        """The period of each row, for validating orders that are placed `horizon` periods ahead."""
-        if self.clock is None:
-            return Timeline.undated(len(self.table))
-        return Timeline(self.clock.periods(self.dates), horizon, dated=True)
+        """The timeline for validating orders that are placed `horizon` periods ahead."""
+        return Timeline(self.periods, horizon, dated=self.clock is not None)
 
+    def where(self, rows: Flags | Integers) -> Self:
+        """The table of some of the rows, without the series that have none of them."""
+        series, present = pd.factorize(self.series[rows])
+        part = TypedColumns(self.rows.table.iloc[rows], self.rows.date)
+        return replace(self, rows=part, series=series, keys=[self.keys[n] for n in present])
 
-class DemandTable(NamedTuple):
-    """The rows of each series, without the `by` columns. Names are spelt as the table has them."""
+    def rows_of(self, series: Integers | range | list[int]) -> Integers:
+        """The positions of the rows of some series."""
+        return np.concatenate([np.arange(self.starts[n], self.starts[n + 1]) for n in series])
 
-    target: str
-    date: str | None
-    by: tuple[str, ...]
-    rows: dict[Key, pd.DataFrame]
+    def of_series(self, series: Integers | range | list[int]) -> Self:
+        """The table of some series, given in increasing order."""
+        return self if len(series) == len(self.keys) else self.where(self.rows_of(series))
 
-    def series(self, key: Key, tell: Tell) -> DemandSeries:
-        """The rows of a series that have a demand, sorted by date if there is one."""
-        table = self.rows[key]
-        known = ~np.isnan(as_numbers(get_column(table, self.target)))
-        if not known.any():
-            raise TableError(f"{quote(self.target)} is empty, so there is nothing to learn from")
-        if not known.all():
-            tell(Message("note", f"left out {np.sum(~known)} rows without a demand"))
-            table = table[known]
-        if self.date is not None:
-            table = table.copy()
-            table[self.date] = dates = as_dates(get_column(table, self.date))
-            # Rows of one date are sorted by their content, so the table's order cannot matter.
-            ties = pd.util.hash_pandas_object(table, index=False).to_numpy()
-            table = table.iloc[np.lexsort((ties, dates))]
-        return DemandSeries(table, self.target, self.date)
+    def with_recognised_closures(self, tell: Tell) -> Self:
+        """The table, with a closure for each column under which there was never any demand."""
+        table = self
+        for column in self.sources:
+            closure = recognised_closure(self.rows, column, table.demand)
+            if column == HOLIDAY and self._has_no_rows_on_holidays():
+                closure = Closure(column=HOLIDAY, when=True)
+            if closure is not None:
+                table = replace(table, closures=(*table.closures, closure))
+                text = f"there was never any demand where {closure}, so such periods order 0"
+                tell(Message("note", text))
+        return table
 
-
-def split_demand(
-    table: pd.DataFrame, target: str, date: str | None, by: Sequence[str], drop: Sequence[str]
-) -> DemandTable:
-    """Find the named columns, leave out those of `drop`, and split the table into its series."""
-    table = table.rename(columns=str)
-    by, drop = (tuple(dict.fromkeys(str(find_column(table, c)) for c in x)) for x in (by, drop))
-    target = str(find_column(table, target))
-    date = None if date is None else str(find_column(table, date))
-    roles = {"--target": (target,), "--date": (date,), "--by": by, "--drop": drop}
-    for option, name in (("--target", target), ("--date", date)):
-        if others := [role for role, names in roles.items() if role != option and name in names]:
-            raise TableError(f"{quote(name)} cannot be both {option} and {others[0]}")
-    if not (positions := split_series(table, by)):
-        raise TableError("the table has no rows to learn from")
-    if by and len(positions) * MIN_MEAN_ROWS > len(table):
-        raise TableError(
-            f"--by splits {len(table):,} rows into {len(positions):,} series; "
-            "name only the columns that tell series apart, such as the store and the product"
-        )
-    table = table.drop(columns=[*by, *drop])
-    return DemandTable(target, date, by, {key: table.iloc[at] for key, at in positions.items()})
+    def _has_no_rows_on_holidays(self) -> bool:
+        if self.holidays is None or self.clock is None or self.rows.numbers(HOLIDAY).any():
+            return False
+        seen = np.unique(self.rows.dates.astype("datetime64[D]"))
+        days = np.arange(seen[0], seen[-1] + 1)
+        days = days[np.isin(days.astype(np.int64) % 7, seen.astype(np.int64) % 7)]
+        count = has_holiday(days, self.holidays, self.clock).sum()
+        return bool(count >= FEWEST_CLOSED and (1 - len(seen) / len(days)) ** count < BY_CHANCE)

@@ -1,14 +1,22 @@
-"""Which of a series' rows are held out, and its cross-validation folds."""
+"""Which rows are held out, and the folds of cross-validation."""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nvjax.core.arrays import Flags, Integers
 
 FOLDS = 3
 # Forward folds score this last share of the periods between them, and learn from what is before.
 VALIDATED_SHARE = 0.5
+
+
+class Window(NamedTuple):
+    """The first and the last of the periods that one fit is scored on."""
+
+    first: int
+    last: int
 
 
 class Timeline(NamedTuple):
@@ -24,30 +32,35 @@ class Timeline(NamedTuple):
     horizon: int
     dated: bool
 
-    @classmethod
-    def undated(cls, rows: int) -> "Timeline":
-        """A seeded order, so that a file that is sorted by some column splits fairly."""
-        return cls(np.random.default_rng(0).permutation(rows), 1, dated=False)
-
-    def of(self, rows: Flags) -> "Timeline":
+    def of(self, rows: Flags | Integers) -> "Timeline":
         """The timeline of some of the rows."""
         return Timeline(self.periods[rows], self.horizon, self.dated)
 
-    def hold_out(self, share: float) -> tuple[Flags, Flags]:
-        """The rows to learn from, and those of the last `share` of the periods."""
-        distinct = np.unique(self.periods)
-        start = distinct[-max(1, round(share * len(distinct)))]
-        return self.periods <= start - self.horizon, self.periods >= start
+    def windows(self, share: float, count: int) -> list[Window]:
+        """The last `share` of the periods in `count` parts; none if they are fewer than that."""
+        distinct = np.sort(pd.unique(self.periods))
+        last = distinct[-max(1, round(share * len(distinct))) :]
+        if len(last) < count:
+            return []
+        return [Window(int(part[0]), int(part[-1])) for part in np.array_split(last, count)]
 
-    def folds(self) -> list[tuple[Integers, Integers]]:
-        """Training and validation rows for each fold; none if there are too few periods."""
-        distinct = np.unique(self.periods)
-        first = int(len(distinct) * (1 - VALIDATED_SHARE)) if self.dated else 0
+    def within(self, window: Window) -> Flags:
+        """The rows of a window."""
+        return (self.periods >= window.first) & (self.periods <= window.last)
+
+    def before(self, window: Window) -> Flags:
+        """The rows that are known when the window's first order is placed."""
+        return self.periods <= window.first - self.horizon
+
+    def fold_windows(self) -> list[Window]:
+        """The windows that cross-validation scores."""
+        return self.windows(VALIDATED_SHARE if self.dated else 1.0, FOLDS)
+
+    def folds(self, windows: list[Window]) -> list[tuple[Integers, Integers]]:
+        """Training and validation rows for each window; none if any has too few rows."""
         found = []
-        for block in np.array_split(distinct[first:], FOLDS):
-            scored = np.isin(self.periods, block)
-            if not scored.any():
-                return []
-            learnt = self.periods <= block[0] - self.horizon if self.dated else ~scored
+        for window in windows:
+            scored = self.within(window)
+            learnt = self.before(window) if self.dated else ~scored
             found.append((np.flatnonzero(learnt), np.flatnonzero(scored)))
-        return found if all(len(learnt) > 1 for learnt, _ in found) else []
+        return found if all(len(learnt) > 1 and len(scored) for learnt, scored in found) else []

@@ -1,107 +1,126 @@
-"""Generating one series' candidate features, without looking at its demand."""
+"""Generating the recipe of a table's candidate features, without looking at its demand."""
 
 from collections import Counter
-from typing import NamedTuple
+from itertools import permutations
 
 import numpy as np
 
-from nvjax.core.arrays import Flags, Integers
-from nvjax.tables.columns import TypedColumns, get_column, matching_columns
-from nvjax.tables.demand.series import DemandSeries
+from nvjax.tables.columns import fold, get_column, matching_columns
+from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError, listing, quote
-from nvjax.tables.features.leaks import find_leak
+from nvjax.tables.features.following import Factors, FollowingCandidates
 from nvjax.tables.features.products import DistinctTerms, check_feature_count
-from nvjax.tables.features.recipe import FeatureMatrix, Recipe, check_cells
+from nvjax.tables.features.recipe import Recipe, check_cells
 from nvjax.tables.features.sources import CALENDAR_AGREEMENT, MOSTLY, FeatureOptions, Sources
-from nvjax.tables.features.terms import KINDS
+from nvjax.tables.features.terms import PLAIN_KINDS, Term
 from nvjax.tables.messages import Message, Tell, tell_notes
 
 
-class GeneratedRecipe(NamedTuple):
-    """A recipe, and lines for the user about the columns that it leaves out."""
-
-    recipe: Recipe
-    notes: tuple[str, ...]
-
-
-def generate_recipe(series: DemandSeries, options: FeatureOptions) -> GeneratedRecipe:
-    """Choose the features to make. They depend neither on the demand nor on the order of rows."""
-    if series.date is None and options.horizon != 1:
-        raise TableError("--horizon counts periods between dates, so it needs --date")
-    names = [name for name in series.table.columns if name not in (series.target, series.date)]
-    check_feature_count(len(names), options.max_generated)
-    sources, places = Sources(series, names, options), {name: i for i, name in enumerate(names)}
-    terms = [term for kind in KINDS for term in kind.propose(sources)]
-    terms.sort(key=lambda term: -1 if term.source is None else places[term.source])
-    check_feature_count(len(terms), options.max_generated)
-    check_cells(len(series.table), len(terms), options.max_cells)
-
-    slot, notes = None, []
-    if series.clock is not None and options.past_demand:
-        periods = series.clock.periods(series.dates)
-        if not any(term.lags for term in terms):
-            notes.append("the series is too short for lags of demand at this horizon")
-        elif (count := len(np.unique(periods))) < len(periods):
-            slot = _find_slot(series, names, periods) if count < MOSTLY * len(periods) else None
-            within = f"for the same {quote(slot)}" if slot else "as the mean of a date's rows"
-            notes.append(f"dates repeat, so past demand is taken {within}")
-    distinct = DistinctTerms(series, terms)
-    used = {term.source for term in distinct.terms}
-    repeats = {name: "it repeats other features" for name in sources.columns if name not in used}
-    notes += [f"left out {quote(c)}: {why}" for c, why in (sources.left_out | repeats).items()]
-    texts = [name for name, use in sources.columns.items() if name in used and not use.is_number]
-    singles = [(index,) for index in range(len(distinct.terms))]
-    recipe = Recipe(
-        target=series.target,
-        date=series.date,
-        clock=series.clock,
-        horizon=int(options.horizon),
-        slot=slot,
-        terms=tuple(distinct.terms),
-        features=(*singles, *(distinct.products(options) if options.products else [])),
-        levels=tuple((name, tuple(series.labels(name)[1])) for name in texts),
-    )
-    if clashes := [name for name, count in Counter(recipe.names).items() if count > 1]:
-        raise TableError(f"two features would be called {listing(clashes)}; rename that column")
-    return GeneratedRecipe(recipe, tuple(notes))
-
-
-def _find_slot(rows: TypedColumns, names: list[str], periods: Integers) -> str | None:
+def _find_slot(table: DemandTable, tell: Tell) -> str | None:
     """Find the column that tells each period's rows apart and recurs in most periods."""
-    fullest = np.unique(periods, return_counts=True)[1].max()
-    for column in names:
-        if get_column(rows.table, column).nunique() <= fullest / MOSTLY:
+    rows, cells = table.rows, table.periods * len(table.keys) + table.series
+    counts = np.unique(cells, return_counts=True)[1]
+    if len(counts) == len(cells):
+        return None
+    slot = None
+    for column in table.sources if len(counts) < MOSTLY * len(cells) else []:
+        if get_column(rows.table, column).nunique() <= counts.max() / MOSTLY:
             codes, labels = rows.labels(column)
             # An hour repeats when the clocks go back, so a few repeats are allowed.
-            if len(np.unique(periods * len(labels) + codes)) >= CALENDAR_AGREEMENT * len(codes):
-                return column
-    return None
+            if len(np.unique(cells * len(labels) + codes)) >= CALENDAR_AGREEMENT * len(codes):
+                slot = column
+                break
+    within = f"for the same {quote(slot)}" if slot else "as the mean of a date's rows"
+    tell(Message("note", f"dates repeat, so past demand is taken {within}"))
+    return slot
 
 
-class CandidateFeatures:
-    """A series with the `recipe` of its features, and the names of those that must be `kept`."""
+def empty_recipe(table: DemandTable, options: FeatureOptions, tell: Tell) -> Recipe:
+    """A recipe with no features yet."""
+    dated = table.clock is not None
+    if not dated and options.horizon != 1:
+        raise TableError("--horizon counts periods between dates, so it needs --date")
+    return Recipe(
+        target=table.target,
+        date=table.rows.date,
+        clock=table.clock,
+        horizon=int(options.horizon),
+        slot=_find_slot(table, tell) if dated and options.past_demand else None,
+        terms=(),
+        features=(),
+        on_grid=dated,
+        closures=table.closures,
+        holidays=table.holidays,
+    )
 
-    def __init__(self, series: DemandSeries, options: FeatureOptions, tell: Tell) -> None:
-        self.series, self.options = series, options
-        self.recipe, notes = generate_recipe(series, options)
-        tell_notes(tell, notes)
-        if leak := find_leak(series.table, series.target):
-            tell(Message("warning", leak.message))
-        self.kept: set[str] = set()
-        for name in options.keep:
-            try:
-                self.kept |= {self.recipe.names[index] for index in self.recipe.find(name)}
-            except TableError:
-                # A store that never ran a promotion must not lose its rule to `--keep promotion`.
-                columns = matching_columns(series.table, name)
-                if not columns or columns[0] in (series.target, series.date):
-                    raise
-                tell(Message("warning", f"--keep {quote(name)} has no effect: it gives no feature"))
 
-    def build(self, known: Flags | None = None) -> FeatureMatrix:
-        """The features of every row. A trial takes its recipe from the `known` rows alone."""
-        series, recipe = self.series, self.recipe
-        if known is not None:
-            part = DemandSeries(series.table[known], series.target, series.date)
-            recipe = generate_recipe(part, self.options).recipe
-        return recipe.build(series.table, strict=False, max_cells=self.options.max_cells)
+def _plain_terms(sources: Sources) -> list[Term]:
+    """Those of the calendar and of past demand, and then those of each column in turn."""
+    places = {name: place for place, name in enumerate(sources.series.sources)}
+    terms: list[Term] = [term for kind in PLAIN_KINDS for term in kind.propose(sources)]
+    return sorted(terms, key=lambda term: -1 if term.source is None else places[term.source])
+
+
+def _plain_features(sources: Sources, terms: list[Term], tell: Tell) -> list[Factors]:
+    """The distinct terms and their products: the candidates where there is no level to follow."""
+    rows, options = sources.series.rows, sources.options
+    check_feature_count(len(terms), options.max_generated)
+    check_cells(len(rows.table), len(terms), options.max_cells)
+    distinct = DistinctTerms(rows, terms)
+    used = {term.source for term in distinct.terms}
+    repeats = (name for name in sources.columns if name not in used)
+    tell_notes(tell, (f"left out {quote(name)}: it repeats other features" for name in repeats))
+    indices = [(index,) for index in range(len(distinct.terms))]
+    pairs = distinct.products(options) if options.products else []
+    return [tuple(distinct.terms[index] for index in each) for each in (*indices, *pairs)]
+
+
+def _named(name: str, recipe: Recipe, offered: list[Factors], plain: list[Term]) -> list[Factors]:
+    """What `--keep name` stands for: a candidate, a plain term or two, or a group of those."""
+    key, terms = fold(name), {term for feature in offered for term in feature} | set(plain)
+    words = {term: fold(recipe.term_name(term)) for term in terms}
+    mentioned = [term for term in plain if words[term] in key]
+    choices = [*offered, *((term,) for term in mentioned), *permutations(mentioned, 2)]
+    exact = [each for each in choices if " * ".join(words[term] for term in each) == key]
+    return exact[:1] or [(term,) for term in plain if term.belongs_to(name)]
+
+
+def generate_recipe(
+    table: DemandTable, options: FeatureOptions, share: float, tell: Tell
+) -> tuple[Recipe, list[int]]:
+    """The recipe of all candidates for ordering the quantile `share`, and which are to be kept.
+
+    It depends neither on the demand nor on the order of the rows.
+    """
+    recipe = empty_recipe(table, options, tell)
+    check_feature_count(len(table.sources), options.max_generated)
+    sources = Sources(table, options)
+    tell_notes(tell, (f"left out {quote(c)}: {why}" for c, why in sources.left_out.items()))
+    plain = _plain_terms(sources)
+    if table.clock is not None and options.past_demand:
+        several = len(table.keys) > 1 or recipe.slot is not None
+        features = FollowingCandidates(sources, table.clock, share, several).features()
+        check_feature_count(len(features), options.max_generated)
+    else:
+        features = _plain_features(sources, plain, tell)
+        plain = [each[0] for each in features if len(each) == 1]
+
+    kept: list[Factors] = []
+    for name in options.keep:
+        kept += (found := _named(name, recipe, features, plain))
+        if found or options.is_trial:
+            continue
+        # A store that never ran a promotion must not lose its rule to `--keep promotion`.
+        columns = matching_columns(table.rows.table, name)
+        if not columns or columns[0] in (table.target, table.rows.date):
+            names = list(recipe.with_features(features).names)
+            raise TableError(f"there is no feature {quote(name)}; there are {listing(names)}")
+        tell(Message("warning", f"--keep {quote(name)} has no effect: it gives no feature"))
+    features = list(dict.fromkeys([*features, *kept]))
+
+    texts = [name for name, use in sources.columns.items() if not use.is_number]
+    levels = tuple((name, tuple(table.rows.labels(name)[1])) for name in texts)
+    recipe = recipe.model_copy(update={"levels": levels}).with_features(features)
+    if clashes := [name for name, count in Counter(recipe.names).items() if count > 1]:
+        raise TableError(f"two features would be called {listing(clashes)}; rename that column")
+    return recipe, sorted({features.index(each) for each in kept})

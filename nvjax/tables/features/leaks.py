@@ -8,6 +8,7 @@ import pandas as pd
 
 from nvjax.core.arrays import Floats
 from nvjax.tables.columns import as_numbers, find_column
+from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import listing, quote
 
 # No honest forecast of demand leaves under half a percent of its variance unexplained.
@@ -22,6 +23,8 @@ SEARCH_STEPS = 30
 COLLINEAR = 1e-10
 # Rows with an empty cell are skipped, so columns that are often empty are tried one at a time.
 OFTEN_EMPTY = 0.05
+# A leak is a property of the columns, so this many of a table's series are enough to search.
+MOST_SEARCHED = 100
 
 
 class Leak(NamedTuple):
@@ -63,6 +66,16 @@ def find_leak(table: pd.DataFrame, target: str, *, drop: Sequence[str] = ()) -> 
                 names = tuple(str(numeric[index].name) for index in sorted(group[chosen]))
                 return Leak(str(label), names, 1 - unexplained)
     return None
+
+
+def leak_warnings(table: DemandTable) -> list[str]:
+    """A warning for each set of columns that gives away the demand of one of the series."""
+    frame, count = table.rows.table[[*table.sources, table.target]], len(table.keys)
+    leaks: dict[tuple[str, ...], str] = {}
+    for number in range(0, count, -(-count // MOST_SEARCHED)) if table.sources else []:
+        if leak := find_leak(frame.iloc[table.rows_of([number])], table.target):
+            leaks.setdefault(leak.columns, leak.message)
+    return list(leaks.values())
 
 
 def _explain(block: Floats) -> tuple[list[int], float]:

@@ -25,7 +25,7 @@ class DistinctTerms:
 
     Each value becomes a 64-bit code (0 and 1 stay themselves), and a column's fingerprint is a
     randomly weighted sum of its codes. So one integer matrix product gives the fingerprints of
-    all products, exactly. Past demand gets random codes, so that no decision depends on demand.
+    all products, exactly.
     """
 
     def __init__(self, rows: TypedColumns, terms: list[Term]) -> None:
@@ -36,7 +36,7 @@ class DistinctTerms:
         self.terms: list[Term] = []
         kept = []
         for term in terms:
-            values = random.random(count) if term.lags else term.values(TermInputs(rows))
+            values = term.values(TermInputs(rows))
             codes = (values == 1).astype(np.uint64)
             other = (values != 0) & (values != 1)
             codes[other] = pd.util.hash_array(values[other]) | np.uint64(1)

@@ -10,7 +10,7 @@ import pandas as pd
 from nvjax.core.arrays import Dates, Floats, Integers
 from nvjax.tables.columns import as_numbers, get_column
 from nvjax.tables.defaults import MAX_CELLS, MAX_GENERATED
-from nvjax.tables.demand.series import DemandSeries
+from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import check_count
 
 CalendarPart = Literal["weekday", "month", "hour"]
@@ -43,6 +43,8 @@ class FeatureOptions:
     past_demand: bool = True
     max_generated: int = MAX_GENERATED
     max_cells: int = MAX_CELLS
+    # Not an argument. A trial on earlier rows passes over a kept feature that they lack.
+    is_trial: bool = False
 
     def __post_init__(self) -> None:
         for name in ("horizon", "max_generated", "max_cells"):
@@ -65,11 +67,12 @@ class Sources:
         left_out: The reason why each other column is not.
     """
 
-    def __init__(self, series: DemandSeries, names: list[str], options: FeatureOptions) -> None:
+    def __init__(self, series: DemandTable, options: FeatureOptions) -> None:
         self.series, self.options = series, options
         self.days_spanned, self.calendar = 0, dict[CalendarPart, Integers]()
+        self.periods_spanned = int(np.ptp(series.periods)) + 1
         if series.clock is not None:
-            dates = series.dates
+            dates = series.rows.dates
             self.days_spanned = int((dates.max() - dates.min()) // np.timedelta64(1, "D"))
             wanted: dict[CalendarPart, bool] = {
                 "weekday": series.clock.per_week > 1,
@@ -77,19 +80,19 @@ class Sources:
                 "hour": len(np.unique(dates)) > len(np.unique(dates.astype("datetime64[D]"))),
             }
             self.calendar = {part: calendar_part(dates, part) for part in wanted if wanted[part]}
-        uses = {name: self._use_of(name) for name in names}
+        uses = {name: self._use_of(name) for name in series.sources}
         self.columns = {name: use for name, use in uses.items() if not isinstance(use, str)}
         self.left_out = {name: use for name, use in uses.items() if isinstance(use, str)}
 
     def _use_of(self, name: str) -> SourceColumn | str:
         """How to use a column, or the reason to leave it out."""
-        column, is_number = get_column(self.series.table, name), False
+        column, is_number = get_column(self.series.rows.table, name), False
         if column.dtype == object:
             column = column.infer_objects()
         if column.dtype.kind in "Mm":
             return "it holds dates or times, and is not the --date column"
         if column.dtype.kind in "biuf":
-            numbers = self.series.numbers(name)
+            numbers = self.series.rows.numbers(name)
             distinct = np.unique(numbers[~np.isnan(numbers)])
             whole, is_number = bool((distinct == np.round(distinct)).all()), len(distinct) > 1
             if whole and (reason := self._counts_something_else(name, distinct)):
@@ -102,7 +105,7 @@ class Sources:
                 # A typo among numbers must not cost the whole column: this names the cell.
                 as_numbers(column)
             return f"its {count:,} different values look like identifiers or free text"
-        codes, labels = self.series.labels(name)
+        codes, labels = self.series.rows.labels(name)
         if len(labels) == 1:
             return "it never changes"
         for part, values in self.calendar.items():
@@ -117,7 +120,7 @@ class Sources:
 
     def _counts_something_else(self, name: str, distinct: Floats) -> str | None:
         """Recognise whole numbers whose future values lie outside anything seen in training."""
-        numbers = self.series.numbers(name)
+        numbers = self.series.rows.numbers(name)
         if len(distinct) >= MIN_IDENTIFIERS and _IDENTIFIER_NAME.search(name):
             return "it looks like an identifier"
         if len(distinct) == len(numbers) >= MIN_IDENTIFIERS:
@@ -125,7 +128,7 @@ class Sources:
             if np.mean(steps == np.median(steps)) >= MOSTLY:
                 return "it looks like a row number"
         if self.calendar and len(distinct) > 1 and self.days_spanned >= DAYS_FOR_TREND:
-            years = self.series.dates.astype("datetime64[Y]").astype(np.int64)
+            years = self.series.rows.dates.astype("datetime64[Y]").astype(np.int64)
             if np.ptp(numbers - years) == 0:
                 return "it is the year, and the trend is taken from the date"
         return None

@@ -119,7 +119,7 @@ def write_back(table: Table, added: dict[str, ArrayLike], destination: Destinati
     if output_format(destination) in (".xlsx", ".parquet") and table.conventions.delimiter:
         for name, typed in table.frame.items():
             pattern = _PLAIN_DATE if typed.dtype.kind == "M" else _PLAIN_NUMBER
-            plain = all(re.fullmatch(pattern, cell) for cell in cells[name].unique())
+            plain = all(re.fullmatch(pattern, str(cell)) for cell in cells[name].unique())
             if plain and typed.dtype.kind in "ifM":
                 cells[name] = typed
     for name, values in added.items():

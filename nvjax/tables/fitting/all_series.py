@@ -1,110 +1,190 @@
-"""Taking every series of a table through the stages, from its demand to its rule in the policy."""
+"""Learning a policy: a rule for every series of a table, shared or its own."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, TypeVar
 
-import pandas as pd
+import numpy as np
 
+from nvjax.core.arrays import Floats
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
-from nvjax.tables.demand.keys import Key, no_series_worked, series_name
-from nvjax.tables.demand.series import DemandTable, split_demand
-from nvjax.tables.features.generation import CandidateFeatures
-from nvjax.tables.files.read_options import Conventions
-from nvjax.tables.fitting.one_series import SeriesFit, fit_series
+from nvjax.learning.metrics import featureless_order
+from nvjax.tables.demand.grid import SeriesRows, batches, lay_out
+from nvjax.tables.demand.keys import Key, key_order, no_series_worked, series_name
+from nvjax.tables.demand.past import Past
+from nvjax.tables.demand.series import DemandTable
+from nvjax.tables.errors import TableError
+from nvjax.tables.features.recipe import Recipe
+from nvjax.tables.fitting.one_rule import FittedRule, RuleSearch
+from nvjax.tables.fitting.pooling import choose_pooling, sample_of
 from nvjax.tables.fitting.settings import FitSettings
+from nvjax.tables.fitting.training_rows import CrossValidation
 from nvjax.tables.fitting.workers import FailedJob, run_all
-from nvjax.tables.messages import Message, Tell, grouped
+from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import Failure
 from nvjax.tables.policy.policy import Policy
+from nvjax.tables.policy.rule import LinearRule, Rule, SeriesRecord, SharedRule
+from nvjax.tables.policy.scores import Score
+
+T = TypeVar("T")
+R = TypeVar("R", bound=LinearRule)
+
+# A series of which nothing is known orders the critical quantile of all series' last periods.
+FIRST_ORDER_PERIODS = 28
 
 
-class TableFit(NamedTuple):
-    """A policy, and the fit behind each of its rules."""
-
-    policy: Policy
-    series: list[SeriesFit]
-
-
-def _fit_one(demand: DemandTable, settings: FitSettings, tell: Tell, report: Reporter) -> SeriesFit:
-    """Fit a table's only series. Messages go to `tell` at once, and are saved with the rule."""
-    (key,), said = demand.rows, {"note": list[str](), "warning": list[str]()}
-
-    def keep(message: Message) -> None:
-        said[message.level].append(message.text)
-        tell(message)
-
-    series = demand.series(key, keep)
-    candidates = CandidateFeatures(series, settings, keep)
-    fit = fit_series(candidates, key, settings, keep, report)
-    saved = {"notes": tuple(said["note"]), "warnings": tuple(said["warning"])}
-    return replace(fit, rule=fit.rule.model_copy(update=saved))
-
-
-def _job(
-    demand: DemandTable, settings: FitSettings, prepare: Callable[[], None] | None
-) -> SeriesFit:
+def _in_job(work: Callable[[Reporter], T], prepare: Callable[[], None] | None) -> T:
     if prepare is not None:
         prepare()
-    return _fit_one(demand, settings, lambda _: None, no_report)
+    return work(no_report)
 
 
-def _fit_each(
-    demand: DemandTable, settings: FitSettings, prepare: Callable[[], None] | None, report: Reporter
-) -> dict[Key, SeriesFit | FailedJob]:
-    # Series of similar length run one after another, so a worker compiles each shape once.
-    keys = sorted(demand.rows, key=lambda key: -len(demand.rows[key]))
-    parts = (demand._replace(rows={key: demand.rows[key]}) for key in keys)
-    jobs = [partial(_job, part, settings, prepare) for part in parts]
-    results: dict[Key, SeriesFit | FailedJob] = {}
-    report(Progress("fitting series", 0, len(keys)))
-    for number, result in run_all(jobs, settings.jobs, settings.scheduler):
-        results[keys[number]] = result
-        report(Progress("fitting series", len(results), len(keys)))
-    return {key: results[key] for key in demand.rows}
+def _fit_alone(table: DemandTable, settings: FitSettings, report: Reporter) -> FittedRule:
+    return RuleSearch(table, settings, report).best()
 
 
-def _messages(result: SeriesFit | FailedJob) -> list[Message]:
-    if isinstance(result, FailedJob):
-        return [Message("warning", f"no rule: {result.reason}")]
-    notes = [Message("note", text) for text in result.rule.notes]
-    return notes + [Message("warning", text) for text in result.rule.warnings]
+def _pasts(table: DemandTable, recipe: Recipe) -> Iterator[tuple[Past, ...]]:
+    """What a rule with this recipe must remember of each series."""
+    if not recipe.on_grid:
+        yield from [()] * len(table.keys)
+        return
+    cells = max(np.ptp(table.periods) + 1, np.diff(table.starts).max())
+    for numbers in batches(len(table.keys), cells):
+        part = table.of_series(numbers)
+        rows = SeriesRows(part.rows, part.series)
+        yield from lay_out(recipe.layout, [()] * len(numbers), [rows], 0)[0].pasts()
 
 
-def fit_table(
-    table: pd.DataFrame,
-    conventions: Conventions,
-    settings: FitSettings,
-    tell: Tell,
-    report: Reporter,
-    prepare: Callable[[], None] | None = None,
-) -> TableFit:
-    """Fit a rule for each series. One that fails is recorded in the policy, and loses no other.
+def _with_messages(rule: R, messages: Sequence[Message]) -> R:
+    """The rule, with these messages before its own."""
+    notes = (*(text for level, text in messages if level == "note"), *rule.notes)
+    warnings = (*(text for level, text in messages if level == "warning"), *rule.warnings)
+    return rule.model_copy(update={"notes": notes, "warnings": warnings})
 
-    `prepare` is called in a worker's process before it fits a series.
+
+@dataclass
+class PolicyLearner:
+    """Collects the rules of one or more tables, and makes the policy.
+
+    Attributes:
+        prepare: It is called in a worker's process before it fits anything.
+        said: Messages about whole tables.
+        validations: For each shared rule by its position, and for each own rule by its key.
     """
-    demand = split_demand(table, settings.target, settings.date, settings.by, settings.drop)
-    failures: dict[Key, str] = {}
-    if len(demand.rows) == 1 and settings.scheduler is None:
-        fits = [_fit_one(demand, settings, tell, report)]
-    else:
-        results = _fit_each(demand, settings, prepare, report)
-        fits = [result for result in results.values() if isinstance(result, SeriesFit)]
-        failures = {key: r.reason for key, r in results.items() if isinstance(r, FailedJob)}
-        if not fits:
-            raise no_series_worked(demand.by, failures)
-        said = [(series_name(demand.by, key), _messages(r)) for key, r in results.items()]
-        for message in grouped(said):
-            tell(message)
-    policy = Policy(
-        target=demand.target,
-        date=demand.date,
-        by=demand.by,
-        shortage_cost=settings.costs()[0],
-        holding_cost=settings.costs()[1],
-        rules=tuple(fit.rule for fit in fits),
-        failures=tuple(Failure(key=key, reason=reason) for key, reason in failures.items()),
-        conventions=conventions,
-    )
-    return TableFit(policy, fits)
+
+    settings: FitSettings
+    report: Reporter
+    prepare: Callable[[], None] | None
+    rules: list[Rule] = field(default_factory=list)
+    shared: list[SharedRule] = field(default_factory=list)
+    failures: dict[Key, str] = field(default_factory=dict)
+    said: list[Message] = field(default_factory=list)
+    validations: dict[Key | int, CrossValidation | None] = field(default_factory=dict)
+
+    def _run(self, works: Sequence[Callable[[Reporter], T]]) -> list[T | FailedJob]:
+        """A lone piece of work runs here and shows its progress. Others go to the workers."""
+        if len(works) == 1 and self.settings.scheduler is None:
+            return [works[0](self.report)]
+        jobs = [partial(_in_job, work, self.prepare) for work in works]
+        results: dict[int, T | FailedJob] = {}
+        self.report(Progress("fitting rules", 0, len(jobs)))
+        for number, result in run_all(jobs, self.settings.jobs, self.settings.scheduler):
+            results[number] = result
+            self.report(Progress("fitting rules", len(results), len(jobs)))
+        return [results[number] for number in range(len(jobs))]
+
+    def _add(self, table: DemandTable, rule: LinearRule, shared: int | None) -> None:
+        demands = np.split(table.demand, table.starts[1:-1])
+        for key, demand, past in zip(table.keys, demands, _pasts(table, rule.recipe), strict=True):
+            constant = self._constant(demand)
+            record = SeriesRecord(
+                key=key, shared=shared, featureless_order=constant, held_out=None, past=past
+            )
+            self.rules.append(Rule.of(rule, record))
+
+    def _constant(self, demand: Floats) -> float:
+        known = demand[~np.isnan(demand)]
+        return (
+            max(float(featureless_order(known, *self.settings.costs())), 0.0) if len(known) else 0.0
+        )
+
+    def _add_alone(self, table: DemandTable) -> None:
+        # Series of similar length run one after another, so a worker compiles each shape once.
+        parts = [table.of_series([number]) for number in range(len(table.keys))]
+        parts.sort(key=lambda part: -len(part.series))
+        works = [partial(_fit_alone, part, self.settings) for part in parts]
+        for part, fitted in zip(parts, self._run(works), strict=True):
+            if isinstance(fitted, FailedJob):
+                self.failures[part.keys[0]] = fitted.reason
+            else:
+                self.validations[part.keys[0]] = fitted.validation
+                self._add(part, fitted.rule, None)
+
+    def _add_general(self, table: DemandTable) -> bool:
+        """Fit the rule for new series, and tell whether the table's own series now use it too."""
+        settings, sample, count = self.settings, sample_of(table), len(table.keys)
+        if count == 1 and settings.pool == "auto":
+            settings = replace(settings, pool="none")
+        work = partial(choose_pooling, sample, count, int(np.sum(~table.closed)), settings)
+        (pooling,) = self._run([work])
+        if isinstance(pooling, FailedJob):
+            raise TableError(f"the shared rule could not be fitted: {pooling.reason}")
+        (rule, validation), number = pooling.general, len(self.shared)
+        # The sample's last date need not be the table's.
+        training = rule.training.model_copy(update={"last_date": table.rows.dates.max().item()})
+        compared = tuple(sample.keys) if training.kind == "shared" else ()
+        self.shared.append(SharedRule(**vars(rule) | {"training": training, "compared": compared}))
+        self.validations[number] = validation
+        self.said += pooling.said
+        if not pooling.alone:
+            self._add(table, self.shared[number], number)
+        return not pooling.alone
+
+    def add_table(self, table: DemandTable) -> None:
+        """Fit rules for a table's series."""
+        table = table.with_recognised_closures(self.said.append)
+        if not (table.by and self.settings.follows_level and self._add_general(table)):
+            self._add_alone(table)
+
+    def messages(self, by: Sequence[str]) -> list[Message]:
+        """What was said about the tables, and then about their series, each thing once."""
+        said = {key: [Message("warning", f"no rule: {why}")] for key, why in self.failures.items()}
+        for rule in self.rules:
+            said[rule.key] = [Message("note", text) for text in rule.notes]
+            said[rule.key] += [Message("warning", text) for text in rule.warnings]
+        named = [(series_name(by, key), said[key]) for key in sorted(said, key=key_order)]
+        return [*self.said, *grouped(named)]
+
+    def policy(
+        self,
+        tables: Sequence[DemandTable],
+        told: Sequence[Message],
+        scores: dict[Key, Score],
+        **fields: Any,
+    ) -> Policy:
+        """The policy of the tables that were added, with their `scores` and any further `fields`.
+
+        What the user was `told` about the whole table is saved with each rule.
+        """
+        first, said = tables[0], [*told, *self.said]
+        rules = [
+            _with_messages(rule, said).model_copy(update={"held_out": scores.get(rule.key)})
+            for rule in sorted(self.rules, key=lambda rule: key_order(rule.key))
+        ]
+        if not self.rules:
+            raise no_series_worked(first.by, self.failures)
+        recent = (first.periods > first.periods.max() - FIRST_ORDER_PERIODS) | (first.clock is None)
+        failed = sorted(self.failures, key=key_order)
+        return Policy(
+            target=first.target,
+            date=first.rows.date,
+            by=first.by,
+            shortage_cost=self.settings.costs()[0],
+            holding_cost=self.settings.costs()[1],
+            rules=tuple(rules),
+            failures=tuple(Failure(key=key, reason=self.failures[key]) for key in failed),
+            shared=tuple(_with_messages(rule, said) for rule in self.shared),
+            first_order=self._constant(first.demand[recent]),
+            **fields,
+        )

@@ -8,24 +8,24 @@ from typing import Any, Self
 from nvjax.selection import SOLVERS, solver_from
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
+from nvjax.tables.demand.public_holidays import holiday_calendar
+from nvjax.tables.demand.splitting import ColumnRoles
 from nvjax.tables.errors import TableError, check_count, check_option, is_between
 from nvjax.tables.features.sources import FeatureOptions
 
 # More than this would leave too little to choose the settings on.
 MAX_HOLDOUT = 0.5
+POOLS = ("auto", "all", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitSettings(FeatureOptions):
+class FitSettings(FeatureOptions, ColumnRoles):
     """The arguments of `fit_policy`, which describes them. `nvjax fit` has the same."""
 
-    target: str
     shortage_cost: float | None
     holding_cost: float | None
     service_level: float | None
-    date: str | None
-    by: tuple[str, ...]
-    drop: tuple[str, ...]
+    pool: str
     max_features: int | None
     gamma: float | str | None
     solver: Solver | str | None
@@ -38,7 +38,7 @@ class FitSettings(FeatureOptions):
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> Self:
         """The settings among a function's `arguments`."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name != "is_trial"})
 
     def __post_init__(self) -> None:
         self.costs()
@@ -49,7 +49,15 @@ class FitSettings(FeatureOptions):
         check_option(valid, "--gamma", "a positive number, inf or auto", self.gamma)
         valid = self.holdout in (0, MAX_HOLDOUT) or is_between(self.holdout, 0, MAX_HOLDOUT)
         check_option(valid, "--holdout", f"a share from 0 to {MAX_HOLDOUT}", self.holdout)
-        self.method()
+        self.method(Greedy())
+        check_option(self.pool in POOLS, "--pool", "auto, all or none", self.pool)
+        if self.pool == "all" and not self.follows_level:
+            raise TableError(
+                "--pool all shares a rule that follows each series' level, "
+                "so it needs --date and cannot go with --no-past-demand"
+            )
+        if self.holidays is not None:
+            holiday_calendar(self.holidays)
         if self.jobs is not None:
             check_count("--jobs", self.jobs, 1)
         if self.jobs is not None and self.scheduler is not None:
@@ -59,6 +67,23 @@ class FitSettings(FeatureOptions):
     def tuned(self) -> bool:
         """Whether anything is left for cross-validation to choose."""
         return self.max_features != 0 and (self.max_features is None or self.gamma is None)
+
+    @property
+    def follows_level(self) -> bool:
+        """Whether the candidates follow the level of demand."""
+        return self.date is not None and self.past_demand
+
+    @property
+    def allows_formula(self) -> bool:
+        """Whether a plain formula may stand in for a fit, since nothing was asked of the fit."""
+        asked = (self.max_features, self.gamma, self.solver)
+        return self.follows_level and not self.keep and all(each is None for each in asked)
+
+    @property
+    def share(self) -> float:
+        """The quantile of demand to order."""
+        shortage, holding = self.costs()
+        return shortage / (shortage + holding)
 
     def costs(self) -> tuple[float, float]:
         """The two costs. A service level sets their ratio, with a holding cost of 1."""
@@ -73,10 +98,10 @@ class FitSettings(FeatureOptions):
         check_option(is_between(holding), "--holding-cost", "a positive number", holding)
         return float(shortage), float(holding)
 
-    def method(self) -> Solver:
-        """The solver, with its time limit."""
+    def method(self, greedy: Greedy) -> Solver:
+        """The solver, with its time limit. Cross-validation makes its paths with `greedy`."""
         # Cross-validation scores greedy paths, so its choice of size is the right one for greedy.
-        default: Solver | str = Greedy(certify=False) if self.tuned else "local_search"
+        default: Solver | str = greedy if self.tuned else "local_search"
         given = default if self.solver is None else self.solver
         known = isinstance(given, Solver) or given in list(SOLVERS)
         check_option(known, "--solver", f"one of {', '.join(SOLVERS)}", given)

@@ -1,17 +1,17 @@
 """What a policy holds."""
 
-from typing import Final, Literal, Self
+from typing import Any, Final, Literal, Self
 
 from pydantic import Field, model_validator
 
 from nvjax.tables.demand.keys import Key, folded
 from nvjax.tables.files.read_options import Conventions
-from nvjax.tables.policy.rule import Rule
+from nvjax.tables.policy.rule import LinearRule, Rule, SharedRule
 from nvjax.tables.policy.scores import Score, pooled
 from nvjax.tables.saved import Saved
 
 FORMAT: Final = "nvjax-policy"
-VERSION: Final = 1
+VERSION: Final = 2
 
 
 class Failure(Saved):
@@ -22,37 +22,57 @@ class Failure(Saved):
 
 
 class PolicyContents(Saved):
-    """The fields of a policy file. `Policy` describes them, and adds what can be done with them."""
+    """The fields of a policy. `Policy` describes them, and adds what can be done with them."""
 
     format: Literal["nvjax-policy"] = FORMAT
-    version: Literal[1] = VERSION
+    version: Literal[2] = VERSION
     target: str
     date: str | None
     by: tuple[str, ...]
     shortage_cost: float = Field(gt=0)
     holding_cost: float = Field(gt=0)
-    rules: tuple[Rule, ...] = Field(min_length=1)
+    rules: tuple[Rule, ...]
     failures: tuple[Failure, ...] = ()
     conventions: Conventions = Conventions()
+    shared: tuple[SharedRule, ...] = ()
+    first_order: float | None = Field(default=None, ge=0)
+    total: Score | None = None
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state | {"__dict__": state["__dict__"] | {"version": VERSION}})
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
+        if not self.rules and not self.shared:
+            raise ValueError("there is no rule")
         keys = [rule.key for rule in self.rules] + [failure.key for failure in self.failures]
         if any(len(key) != len(self.by) for key in keys):
             raise ValueError("each key needs one value for each of the `by` columns")
         if len(set(map(folded, keys))) < len(keys):
             raise ValueError("a series is listed twice")
-        if any((r.recipe.target, r.recipe.date) != (self.target, self.date) for r in self.rules):
+        recipes = (rule.recipe for rule in (*self.rules, *self.shared))
+        if any((recipe.target, recipe.date) != (self.target, self.date) for recipe in recipes):
             raise ValueError("a recipe has another target or date than the policy")
         return self
 
     @property
+    def costs(self) -> tuple[float, float]:
+        """The shortage cost and the holding cost."""
+        return self.shortage_cost, self.holding_cost
+
+    @property
+    def distinct_rules(self) -> list[LinearRule]:
+        """Each shared rule that a series uses, and then each series' own."""
+        used = sorted({rule.shared for rule in self.rules if rule.shared is not None})
+        return [*(self.shared[n] for n in used), *(r for r in self.rules if r.shared is None)]
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The columns that `order` needs: `by`, and the sources of the chosen features."""
-        sources = (column for rule in self.rules for column in rule.recipe.source_columns)
+        sources = (column for rule in self.distinct_rules for column in rule.recipe.source_columns)
         return tuple(dict.fromkeys([*self.by, *sources]))
 
     @property
     def held_out(self) -> Score | None:
-        """The `cost`, `service_level` and `saving` on all series' held-out rows, if any."""
-        return pooled([rule.held_out for rule in self.rules if rule.held_out])
+        """The `cost`, `service_level` and savings on all series' held-out rows, if any."""
+        return self.total or pooled([rule.held_out for rule in self.rules if rule.held_out])

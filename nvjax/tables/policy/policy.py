@@ -6,12 +6,15 @@ from typing import Literal, Self
 import pandas as pd
 
 from nvjax.tables.columns import as_frame
-from nvjax.tables.files.write import write_atomically
+from nvjax.tables.demand.keys import key_index
 from nvjax.tables.messages import warn_caller
 from nvjax.tables.policy.contents import PolicyContents
-from nvjax.tables.policy.file import read_policy
-from nvjax.tables.policy.ordering import place_orders, score_orders
-from nvjax.tables.policy.pack_sizes import Packs
+from nvjax.tables.policy.file import read_policy, write_policy
+from nvjax.tables.policy.orders.evaluation import evaluate_table
+from nvjax.tables.policy.orders.next_periods import next_rows
+from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.orders.placing import PlacedOrders
+from nvjax.tables.policy.scores import score_frame
 from nvjax.tables.policy.summary import describe
 
 
@@ -25,7 +28,11 @@ class Policy(PolicyContents):
         shortage_cost: The cost of each unit ordered too few.
         holding_cost: The cost of each unit ordered too many.
         rules: The rule of each series, with its `key`, `intercept` and `coefficients` by name.
+            Series that share a rule have the same coefficients.
         failures: The `key` and the `reason` of each series that could not be fitted.
+        shared: The shared rules. The first also serves series that were not in training.
+        first_order: The order for a series of which no demand is known.
+        total: The same as `held_out`, except in a policy of version 1.
     """
 
     def order(
@@ -38,21 +45,30 @@ class Policy(PolicyContents):
     ) -> pd.Series:
         """The order for each row, on the table's index.
 
-        A series that fails gets NaN and a `TableWarning`.
+        A series that fails gets NaN and a `TableWarning`. Rows beyond the horizon are served from
+        the latest demand, with a `TableWarning` too.
 
         Args:
             table: Rows with the policy's `columns`. Demand cells serve as history for later rows.
-            history: Demand since the training data ended: the date, the target and `by`.
+            history: The rows since the training data ended: the date, the target and `by`, and
+                if possible the other `columns`.
             pack: Round to multiples of this; 1 for whole units.
             rounding: The direction; to the nearest pack by default.
 
         Raises:
-            TableError: If no series can be ordered for, as when history is too old.
+            TableError: If no series can be ordered for, as when a column is missing.
         """
-        table = as_frame(table, "table")
-        orders, applied = place_orders(self, table, history, Packs(pack, rounding))
-        warn_caller(applied.messages)
-        return pd.Series(orders, index=table.index, name="order")
+        table, packs = as_frame(table, "table"), Packs(pack, rounding)
+        placed = PlacedOrders(self, table, history)
+        warn_caller(placed.messages)
+        return pd.Series(packs.round(placed.orders), index=table.index, name="order")
+
+    def next_rows(self, periods: int, *, history: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The keys and dates of each series' next `periods`, after the training data or `history`.
+
+        Add any other of the policy's `columns`, and pass the table to `order`.
+        """
+        return next_rows(self, periods, history)
 
     def evaluate(
         self,
@@ -66,18 +82,16 @@ class Policy(PolicyContents):
 
         Returns:
             A row for each series, indexed by its key, with the columns `rows`, `demand`, `cost`,
-            `featureless_cost`, `service_level`, `fill_rate` and `saving`.
+            `featureless_cost`, `service_level`, `fill_rate` and `saving`; and `formula_cost`,
+            `formula_saving`, `formula_saving_low` and `formula_saving_high`.
         """
-        applied = score_orders(self, as_frame(table, "table"), history, Packs(pack, rounding))
-        warn_caller(applied.messages)
-        scores = pd.DataFrame([each.figures() for each in applied.results.values()])
-        keys = [pd.Index(values) for values in zip(*applied.results, strict=True)]
-        scores = scores.set_index(keys).rename_axis(list(self.by)) if self.by else scores
-        return scores.astype({"saving": float})
+        found = evaluate_table(self, as_frame(table, "table"), history, Packs(pack, rounding))
+        warn_caller(found.messages)
+        return score_frame(list(found.scores.values()), key_index(self.by, list(found.scores)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy as JSON. The file is replaced all at once or not at all."""
-        write_atomically(path, self.model_dump_json(indent=2).encode() + b"\n")
+        write_policy(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

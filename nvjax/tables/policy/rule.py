@@ -1,22 +1,19 @@
-"""The order rule of one series, as the policy file holds it."""
+"""An order rule, and what a policy knows of each series that uses one."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, NaiveDatetime, ValidationInfo, field_serializer, model_validator
 
 from nvjax.core.arrays import Floats
-from nvjax.tables.columns import TypedColumns, as_dates, matching_columns
 from nvjax.tables.demand.history import History
 from nvjax.tables.demand.keys import Key
-from nvjax.tables.errors import TableError, quote
+from nvjax.tables.demand.past import Past
+from nvjax.tables.errors import TableError
 from nvjax.tables.features.recipe import Recipe
-from nvjax.tables.messages import Message, Tell, tell_notes
 from nvjax.tables.policy.coefficient_keys import coefficient_keys
-from nvjax.tables.policy.pack_sizes import Packs
-from nvjax.tables.policy.scores import Score, score
+from nvjax.tables.policy.scores import Score
 from nvjax.tables.saved import Saved
 
 
@@ -32,7 +29,10 @@ class FitSummary(Saved):
         solver: The solver's name.
         status: "optimal" only with a proof.
         objective: The mean training cost plus the ridge penalty.
-        lower_bound: No rule within the budget has a lower objective.
+        lower_bound: No rule within the budget has a lower objective on those rows.
+        kind: Whether it was fitted on one series alone, is shared, or is a plain formula.
+        sampled_from: How many rows there were, if it was fitted on a sample of them.
+        weighted: Whether each row was divided by its usual level, and given a weight.
     """
 
     rows: int = Field(ge=1)
@@ -44,6 +44,9 @@ class FitSummary(Saved):
     status: Literal["optimal", "feasible", "time_limit"]
     objective: float = Field(ge=0)
     lower_bound: float
+    kind: Literal["alone", "shared", "formula"] = "alone"
+    sampled_from: int | None = None
+    weighted: bool = False
 
     @property
     def gap(self) -> float:
@@ -51,32 +54,33 @@ class FitSummary(Saved):
         return 1 - self.lower_bound / self.objective if self.objective else 0.0
 
 
-class Rule(Saved):
+class LinearRule(Saved):
     """The order is `intercept` plus each coefficient times its feature, and at least zero.
 
     Attributes:
-        key: The series' value in each of the policy's `by` columns.
         intercept: The order when every feature is zero.
         coefficients: The coefficient of each feature, by name, in the data's own units.
-        featureless_order: The best constant order on the training rows.
-        held_out: The score of the same procedure on rows that it did not see.
         training: How the rule was fitted.
         notes: What was done with the table's columns and rows.
         warnings: What may make the rule worse than it looks.
         recipe: How to compute the features.
-        history: The last of the training demand, for lags.
     """
 
-    key: Key
     intercept: float
     coefficients: dict[str, float]
-    featureless_order: float
-    held_out: Score | None
     training: FitSummary
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     recipe: Recipe
-    history: History
+
+    def orders(self, features: Floats) -> Floats:
+        """The order for each row of the recipe's matrix."""
+        weights = np.array([self.coefficients[name] for name in self.recipe.names])
+        with np.errstate(over="ignore", invalid="ignore"):
+            orders = features @ weights + self.intercept
+        if not np.isfinite(orders).all():
+            raise TableError("an order overflows; check the units of the table's columns")
+        return np.asarray(np.maximum(orders, 0.0))
 
     def _rekeyed(self, old: Sequence[str], new: Sequence[str]) -> dict[str, float]:
         if sorted(self.coefficients) != sorted(old):
@@ -97,64 +101,51 @@ class Rule(Saved):
         vars(self)["coefficients"] = self._rekeyed(coefficient_keys(self.recipe), self.recipe.names)
 
     @model_validator(mode="after")
-    def _check_consistent(self, info: ValidationInfo) -> Self:
-        given = coefficient_keys(self.recipe) if info.mode == "json" else self.recipe.names
-        vars(self)["coefficients"] = self._rekeyed(given, self.recipe.names)
+    def _by_name(self, info: ValidationInfo) -> Self:
+        if info.mode == "json":
+            vars(self)["coefficients"] = self._rekeyed(
+                coefficient_keys(self.recipe), self.recipe.names
+            )
+        return self
+
+
+class SharedRule(LinearRule):
+    """A rule for many series. In its features, the series of `compared` stand for "all series"."""
+
+    compared: tuple[Key, ...] = ()
+
+
+class SeriesRecord(Saved):
+    """What belongs to one series, whichever rule it uses.
+
+    Attributes:
+        key: Its value in each of the policy's `by` columns.
+        shared: The position of its rule among the policy's `shared`; None if it has its own.
+        featureless_order: The best constant order on its training rows.
+        held_out: The score of the same procedure on rows that it did not see.
+        past: Its training demand, and the columns whose past the rule reads.
+    """
+
+    key: Key
+    shared: int | None = Field(default=None, ge=0)
+    featureless_order: float
+    held_out: Score | None
+    past: tuple[Past, ...] = ()
+
+
+class Rule(LinearRule, SeriesRecord):
+    """One series with its rule. `history` takes the place of `past` in a rule of version 1."""
+
+    history: History = History()
+
+    @classmethod
+    def of(cls, rule: LinearRule, series: SeriesRecord) -> "Rule":
+        """Join the two. The parts of a shared rule are not copied."""
+        parts = {name: getattr(rule, name) for name in LinearRule.model_fields}
+        return cls.model_construct(**vars(series), **parts)
+
+    @model_validator(mode="after")
+    def _check_history(self) -> Self:
         if self.history.dates and bool(self.history.slots) != (self.recipe.slot is not None):
             raise ValueError("the history has slots exactly if the recipe has a slot column")
         return self
-
-    def _demand(self, table: pd.DataFrame) -> Floats:
-        if not matching_columns(table, self.recipe.target):
-            return np.full(len(table), np.nan)
-        return TypedColumns(table, None).numbers(self.recipe.target)
-
-    def orders(self, table: pd.DataFrame, history: Sequence[pd.DataFrame], tell: Tell) -> Floats:
-        """The order for each row; NaN for a row of the past that is too early to have lags.
-
-        It is an error if a row that is still to come lacks history, or if all rows do.
-        """
-        sources: list[History | pd.DataFrame] = [self.history, *history]
-        features = self.recipe.build(table, *sources, strict=False)
-        if (lacking := ~features.complete).any():
-            to_come = np.isnan(self._demand(table))
-            refused = lacking & to_come if features.complete.any() else lacking
-            if refused.any():
-                own = [] if to_come.all() else [table]
-                # This raises the error that names the row and the dates that it needs.
-                self.recipe.build(table[refused], *sources, *own, strict=True)
-            note = f"{lacking.sum()} past rows get no order: the demand before them is not known"
-            tell(Message("note", note))
-        tell_notes(tell, features.notes)
-        weights = np.array([self.coefficients[name] for name in features.names])
-        with np.errstate(over="ignore", invalid="ignore"):
-            orders = features.matrix @ weights + self.intercept
-        if not np.isfinite(orders).all():
-            raise TableError("an order overflows; check the units of the table's columns")
-        return np.where(lacking, np.nan, np.maximum(orders, 0.0))
-
-    def evaluate(
-        self,
-        table: pd.DataFrame,
-        history: Sequence[pd.DataFrame],
-        packs: Packs,
-        costs: tuple[float, float],
-        tell: Tell,
-    ) -> Score:
-        """Score the rule's orders, and the featureless one, on the rows that have a demand."""
-        demand = TypedColumns(table, None).numbers(self.recipe.target)
-        known = ~np.isnan(demand)
-        if not known.any():
-            raise TableError(f"{quote(self.recipe.target)} is empty, so there is nothing to score")
-        if not known.all():
-            tell(Message("note", f"{np.sum(~known)} rows without a demand are not scored"))
-        table, demand = table[known], demand[known]
-        orders = packs.round(self.orders(table, history, tell))
-        scored, last = ~np.isnan(orders), self.training.last_date
-        if last and self.recipe.date and (found := matching_columns(table, self.recipe.date)):
-            seen = np.sum(as_dates(table[found[0]])[scored] <= np.datetime64(last))
-            if seen:
-                text = f"{seen} rows are not after the training data, which flatters the score"
-                tell(Message("warning", text))
-        featureless = packs.round(np.array([self.featureless_order]))[0]
-        return score(demand[scored], orders[scored], featureless, costs)

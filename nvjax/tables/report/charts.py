@@ -2,20 +2,23 @@
 
 import base64
 import io
+import math
 from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from nvjax.tables.fitting.one_series import Trial
 from nvjax.tables.fitting.training_rows import CrossValidation
+from nvjax.tables.fitting.trials import Trials
+from nvjax.tables.policy.scores import ScoredRows
 
 BLUE, GREY, ORANGE = "#1d5fb4", "#6b7480", "#c2570c"
 # More points than this cannot be told apart at the page's width.
-MOST_POINTS = 200
+MOST_POINTS, MOST_RUNS = 200, 60
 # Text stays text, which keeps the page small; the salt makes the same fit give the same page.
 STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "nvjax"}
 
@@ -37,33 +40,65 @@ def _image(axes: Any) -> str:
 def cost_against_size(validation: CrossValidation, size: int) -> str:
     """The mean validation cost of each size, each fold's behind it, and the rule's budget."""
     axes, mean = _axes(5.4), validation.cost.mean(axis=1)
-    folds = axes.plot(validation.cost, color=GREY, alpha=0.4, linewidth=1)
+    unit = " over the usual level" if validation.smallest else " a row"
+    sizes = validation.smallest + np.arange(len(mean))
+    folds = axes.plot(sizes, validation.cost, color=GREY, alpha=0.4, linewidth=1)
     folds[0].set_label("each fold")
-    axes.plot(mean, color=BLUE, linewidth=2, label="mean")
-    size = min(size, len(mean) - 1)
-    axes.plot(size, mean[size], "o", color=ORANGE, markersize=8, label="this rule's size")
-    axes.set(xlabel="features", ylabel="validation cost a row")
+    axes.plot(sizes, mean, color=BLUE, linewidth=2, label="mean")
+    size = min(size, sizes[-1])
+    axes.plot(
+        size, mean[size - sizes[0]], "o", color=ORANGE, markersize=8, label="this rule's size"
+    )
+    axes.set(xlabel="features", ylabel=f"validation cost{unit}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _image(axes)
 
 
-def orders_against_demand(trial: Trial) -> str:
-    """The last held-out rows over time; without one row to a date, as a scatter."""
-    axes, dates = _axes(10.0), trial.dates
-    if dates is None or len(np.unique(dates)) < len(dates):
-        shown = np.unique(np.linspace(0, len(trial.demand) - 1, 5 * MOST_POINTS).astype(int))
-        axes.plot(trial.orders[shown], trial.demand[shown], ".", color=GREY, alpha=0.6, label="row")
-        ends = [trial.orders.min(), trial.orders.max()]
-        axes.plot(ends, ends, color=BLUE, label="order equals demand; short above it")
-        axes.set(xlabel="order", ylabel="demand")
-        return _image(axes)
-    last = slice(-MOST_POINTS, None)
-    axes.plot(dates[last], trial.demand[last], ".", color=GREY, label="demand")
-    axes.plot(dates[last], trial.orders[last], color=BLUE, linewidth=1.4, label="order")
-    axes.axhline(trial.featureless, color=ORANGE, linestyle="--", label="featureless quantile")
-    axes.set(ylabel="units")
+def _over_time(axes: Any) -> str:
     locator: Any = AutoDateLocator
     formatter: Any = ConciseDateFormatter
     axes.xaxis.set_major_locator(ticks := locator())
     axes.xaxis.set_major_formatter(formatter(ticks))
     return _image(axes)
+
+
+def orders_against_demand(rows: ScoredRows, dated: bool) -> str:
+    """The last held-out rows of a series over time; without one row to a date, as a scatter."""
+    axes = _axes(10.0)
+    if not dated or len(np.unique(rows.moments)) < len(rows.moments):
+        shown = np.unique(np.linspace(0, len(rows.demand) - 1, 5 * MOST_POINTS).astype(int))
+        axes.plot(rows.orders[shown], rows.demand[shown], ".", color=GREY, alpha=0.6, label="row")
+        ends = [rows.orders.min(), rows.orders.max()]
+        axes.plot(ends, ends, color=BLUE, label="order equals demand; short above it")
+        axes.set(xlabel="order", ylabel="demand")
+        return _image(axes)
+    rows = rows.where(np.arange(len(rows.demand))[::-1] < MOST_POINTS)
+    axes.plot(rows.dates, rows.demand, ".", color=GREY, label="demand", zorder=3)
+    axes.plot(rows.dates, rows.orders, color=BLUE, linewidth=1.4, label="order")
+    axes.plot(rows.dates, rows.formula, color=ORANGE, linewidth=0.9, label="formula", zorder=1)
+    axes.set(ylabel="units")
+    return _over_time(axes)
+
+
+def scores_by_date(trials: Trials) -> tuple[str, str]:
+    """Charts of the cost and of the service level of all series, with a line at each refit."""
+    groups, moments = pd.factorize(trials.rows.moments, sort=True)
+    # Single dates are too noisy to read, so many are averaged in runs. Seven keep whole weeks.
+    run = 1 if len(moments) <= MOST_RUNS else 7 * math.ceil(len(moments) / (7 * MOST_RUNS))
+    dates = moments[::run].astype("datetime64[s]")
+    scores = [each for each in trials.rows.scores(groups // run, len(dates), trials.costs) if each]
+    cost, service = _axes(10.0), _axes(10.0)
+    cost.plot(dates, [each.cost for each in scores], ".-", color=BLUE, label="policy")
+    cost.plot(dates, [each.formula_cost for each in scores], ".-", color=ORANGE, label="formula")
+    cost.set(ylabel="cost a row", ylim=(0, None))
+    service.plot(dates, [each.service_level for each in scores], ".-", color=BLUE, label="policy")
+    service.axhline(trials.costs[0] / sum(trials.costs), color=ORANGE, linestyle="--", label="aim")
+    service.set(ylabel="service level", ylim=(0, 1.03))
+    service.yaxis.set_major_formatter(PercentFormatter(1))
+    refits = list(trials.by_refit())
+    for axes in (cost, service):
+        if len(refits) > 1:
+            marks = [axes.axvline(date, color=GREY, linestyle=":", linewidth=1) for date in refits]
+            marks[0].set_label("refit")
+        axes.set(xlabel=f"means of {run} dates" if run > 1 else None)
+    return _over_time(cost), _over_time(service)

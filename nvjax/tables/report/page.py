@@ -1,91 +1,75 @@
-"""The report of a fit: one HTML page that needs no other file and runs no script."""
+"""The reports of a fit and of a backtest: HTML pages that need no other file and run no script."""
 
+import math
 import os
-from importlib.resources import files
-from typing import NamedTuple
+from collections import Counter
+from typing import Any
 
 import jinja2
 
 from nvjax.tables.demand.keys import series_name
 from nvjax.tables.files.write import write_atomically
-from nvjax.tables.fitting.all_series import TableFit
-from nvjax.tables.fitting.one_series import SeriesFit
+from nvjax.tables.fitting.backtesting import Backtest
+from nvjax.tables.fitting.table_fit import TableFit
+from nvjax.tables.fitting.trials import Trials
 from nvjax.tables.policy import summary
-from nvjax.tables.policy.rule import Rule
 from nvjax.tables.report import charts
+from nvjax.tables.report.sections import rule_section, series_sections
 
-# A series' charts take a third of a second and 100 kB, so only the costliest series get them.
-MOST_CHARTED = 12
-# Features that folds chose and the rule does not use are listed up to this number.
-MOST_OTHERS = 6
-
-
-class WordedTerm(NamedTuple):
-    """One term of a rule in words, such as: add 3 for each unit of rain when weekday is Friday."""
-
-    coefficient: float
-    amounts: list[str]
-    conditions: list[str]
+# A series' charts take a third of a second and 100 kB, so only the worst series get them.
+MOST_CHARTED = 8
 
 
-class Section(NamedTuple):
-    """What the page shows about one series."""
-
-    name: str
-    rule: Rule
-    steps: list[WordedTerm]
-    stability: list[tuple[str, int, bool]]
-    folds: int
-    cost_chart: str | None
-    order_chart: str | None
-
-
-def _steps(rule: Rule) -> list[WordedTerm]:
-    recipe, steps = rule.recipe, []
-    for name, feature in zip(recipe.names, recipe.features, strict=True):
-        step = WordedTerm(rule.coefficients[name], [], [])
-        for term in (recipe.terms[index] for index in feature):
-            (step.conditions if term.is_indicator else step.amounts).append(recipe.term_name(term))
-        steps.append(step)
-    return steps
-
-
-def _section(name: str, fit: SeriesFit, charted: bool) -> Section:
-    rule, seen, trial = fit.rule, fit.validation, fit.trial
-    folds, stability, cost_chart = 0, [], None
-    if seen is not None:
-        folds = seen.cost.shape[1]
-        counts = {feature: round(share * folds) for feature, share in seen.frequency.items()}
-        others = [f for f in counts if f not in rule.coefficients and counts[f] > 1]
-        for group in (list(rule.coefficients), others):
-            ranked = sorted(group, key=lambda feature: -counts.get(feature, 0))
-            listed = ranked[:MOST_OTHERS] if group is others else ranked
-            stability += [(f, counts.get(f, 0), group is not others) for f in listed]
-        if charted:
-            cost_chart = charts.cost_against_size(seen, rule.training.max_features)
-    order_chart = charts.orders_against_demand(trial) if trial and charted else None
-    return Section(name, rule, _steps(rule), stability, folds, cost_chart, order_chart)
+def _write(template: str, path: str | os.PathLike[str], **values: Any) -> None:
+    """Every name from the user's table is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"amount": summary.amount, "percent": summary.percent}
+    environment.filters["count"] = "{:,}".format
+    environment.globals["summary"] = summary
+    write_atomically(path, environment.get_template(template).render(values).encode())
 
 
 def write_report(fitted: TableFit, path: str | os.PathLike[str]) -> None:
-    """Write the page. Every name from the user's table is escaped."""
-    policy = fitted.policy
-    costliest = sorted(fitted.series, key=lambda fit: -fit.trial.score.cost if fit.trial else 0.0)
-    charted = {fit.rule.key for fit in costliest[:MOST_CHARTED]}
-    sections = [
-        _section(series_name(policy.by, fit.rule.key), fit, fit.rule.key in charted)
-        for fit in fitted.series
+    """Write the page of a fit. For many series it opens with the total and the worst of them."""
+    policy, trials = fitted.policy, fitted.trials
+    ranked = sorted(policy.rules, key=lambda r: -r.held_out.excess if r.held_out else math.inf)
+    described = [r for place, r in enumerate(ranked) if place < MOST_CHARTED or r.shared is None]
+    sharing = Counter(rule.shared for rule in policy.rules if rule.shared is not None)
+    shared = [
+        (count, rule_section(policy.shared[number], fitted.validations[number], charted=True))
+        for number, count in sorted(sharing.items())
     ]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"amount": summary.amount, "percent": summary.percent}
-    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
-    page = template.render(
+    _write(
+        "fit.html",
+        path,
         policy=policy,
-        sections=sections,
+        shared=shared,
+        sections=series_sections(fitted, described, MOST_CHARTED),
+        scores=[(series_name(policy.by, rule.key), rule.held_out) for rule in ranked],
+        cost_chart=charts.scores_by_date(trials)[0]
+        if trials and policy.date and policy.by
+        else None,
         failures=[(series_name(policy.by, f.key), f.reason) for f in policy.failures],
-        summary=summary,
         most_charted=MOST_CHARTED,
     )
-    write_atomically(path, page.encode())
+
+
+def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str]) -> None:
+    """Write the page of a backtest."""
+    series = [(series_name(result.by, key), score) for key, score in trials.by_series().items()]
+    refits = [(str(date).removesuffix(" 00:00:00"), s) for date, s in trials.by_refit().items()]
+    _write(
+        "backtest.html",
+        path,
+        result=result,
+        costs=trials.costs,
+        charts=charts.scores_by_date(trials),
+        refits=refits,
+        series=summary.worst_first(series),
+    )

@@ -1,4 +1,4 @@
-"""The kinds of term. To add one, subclass `BaseTerm` in a file of its own, and list it here."""
+"""The kinds of term. To add one, subclass `BaseTerm` or `GridTerm`, and list it here."""
 
 from typing import Annotated, get_args
 
@@ -6,11 +6,18 @@ from pydantic import Field
 
 from nvjax.tables.features.terms.calendar import Calendar
 from nvjax.tables.features.terms.category import Category
+from nvjax.tables.features.terms.column_past import ClosedBefore, Deviation, FlagBefore
+from nvjax.tables.features.terms.level import Level, MeanError, Surprise
+from nvjax.tables.features.terms.month import MonthEdge, WorkingDays
 from nvjax.tables.features.terms.number import Number
 from nvjax.tables.features.terms.past_demand import PastDemand
+from nvjax.tables.features.terms.recent_demand import RecentQuantile, SaleSize, ZeroShare
 from nvjax.tables.features.terms.trend import Trend
 
-# Among the terms of one source, earlier kinds come first, and so win ties.
-AnyKind = Calendar | Trend | PastDemand | Number | Category
-KINDS: tuple[type[AnyKind], ...] = get_args(AnyKind)
-Term = Annotated[AnyKind, Field(discriminator="kind")]
+# These kinds `propose` their own terms. Among those of one source, earlier kinds win ties.
+PlainKind = Calendar | Trend | PastDemand | Number | Category
+PLAIN_KINDS: tuple[type[PlainKind], ...] = get_args(PlainKind)
+# These are proposed in `following.py`: amounts of demand, and the modifiers that multiply them.
+_Base = Level | MeanError | RecentQuantile | SaleSize
+_Modifier = Surprise | ZeroShare | Deviation | FlagBefore | ClosedBefore | MonthEdge | WorkingDays
+Term = Annotated[PlainKind | _Base | _Modifier, Field(discriminator="kind")]

@@ -2,21 +2,22 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
-from nvjax.core.arrays import Flags, Floats, Integers
+from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns, name_key
-from nvjax.tables.demand.history import Records
+from nvjax.tables.demand.grid import Signal
+from nvjax.tables.demand.history import LaggedRows
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.sources import Sources
+from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.saved import Saved
 
 
 class TermInputs(NamedTuple):
-    """The rows to compute a term for. For a term with `lags`, past demand and the rows' keys."""
+    """The rows to compute a term for, and where their past demand is found."""
 
     rows: TypedColumns
-    past: tuple[Records, Integers] | None = None
+    past: RowLevels | LaggedRows | None = None
 
 
 class BaseTerm(Saved):
@@ -24,11 +25,6 @@ class BaseTerm(Saved):
 
     is_indicator: ClassVar[bool] = False
     uses_date: ClassVar[bool] = True
-
-    @classmethod
-    @abstractmethod
-    def propose(cls, sources: Sources) -> Iterator[Self]:
-        """The terms of this kind that suit a series. They must not depend on its demand."""
 
     @abstractmethod
     def name(self, target: str, clock: Clock | None) -> str:
@@ -42,6 +38,11 @@ class BaseTerm(Saved):
     def source(self) -> str | None:
         """The column that it reads, other than the date and the demand."""
         return None
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        """The columns whose past values it reads."""
+        return ()
 
     @property
     def lags(self) -> tuple[int, int] | None:
@@ -67,3 +68,25 @@ class ColumnTerm(BaseTerm):
     @property
     def source(self) -> str:
         return self.column
+
+
+class GridTerm(BaseTerm):
+    """A kind of term that is computed from the grid of a series' past."""
+
+    reads_demand: ClassVar[bool] = True
+
+    @abstractmethod
+    def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats | Flags:
+        """The term's value in each row."""
+
+    @abstractmethod
+    def words(self, target: str, clock: Clock) -> str:
+        """The term in a planner's words."""
+
+    def values(self, inputs: TermInputs) -> Floats | Flags:
+        assert isinstance(inputs.past, RowLevels)
+        return self.on_grid(inputs.rows, inputs.past)
+
+    def name(self, target: str, clock: Clock | None) -> str:
+        assert clock is not None
+        return self.words(target, clock)

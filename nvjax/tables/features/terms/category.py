@@ -3,10 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar, Literal, Self
 
-import numpy as np
-
 from nvjax.core.arrays import Flags
-from nvjax.tables.columns import fold
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.sources import Sources
 from nvjax.tables.features.terms.base import ColumnTerm, TermInputs
@@ -28,5 +25,4 @@ class Category(ColumnTerm):
         return f"{self.column} = {self.level}" if self.level else f"{self.column} is missing"
 
     def values(self, inputs: TermInputs) -> Flags:
-        (codes, labels), key = inputs.rows.labels(self.column), fold(self.level)
-        return np.array([fold(label) == key for label in labels], dtype=bool)[codes]
+        return inputs.rows.holds(self.column, self.level)

@@ -22,7 +22,9 @@ class Number(ColumnTerm):
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         for name in (name for name, use in sources.columns.items() if use.is_number):
-            yield cls(column=name, fill=float(np.nanmedian(sources.series.numbers(name))) + 0.0)
+            yield cls(
+                column=name, fill=float(np.nanmedian(sources.series.rows.numbers(name))) + 0.0
+            )
 
     def name(self, target: str, clock: Clock | None) -> str:
         return self.column

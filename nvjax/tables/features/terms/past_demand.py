@@ -7,13 +7,11 @@ from pydantic import Field, model_validator
 
 from nvjax.core.arrays import Floats
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.sources import Sources
+from nvjax.tables.features.sources import MIN_ROWS, Sources
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 
 # Far beyond any real lag (19 years of minutes), and far inside the range of period numbers.
 MAX_LAG = 10**7
-# Rows without full history are lost to fitting, so lags reach over at most this share of a series.
-MAX_WARM_UP_SHARE = 1 / 3
 
 
 class PastDemand(BaseTerm):
@@ -31,7 +29,7 @@ class PastDemand(BaseTerm):
 
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
-        """The newest lag allowed, the newest seasonal lags, and two rolling means."""
+        """The newest lags allowed, the newest seasonal lags, and two rolling means."""
         clock, horizon = sources.series.clock, int(sources.options.horizon)
         if clock is None or not sources.options.past_demand:
             return
@@ -39,18 +37,17 @@ class PastDemand(BaseTerm):
         def seasonal(cycle: int) -> int:
             return -(-horizon // cycle) * cycle
 
+        year, lags = clock.per_year, tuple[int, ...]()
         if clock.unit == "minute":
-            day, week = clock.per_week // 7, clock.per_week
-            lags, windows = (seasonal(day), seasonal(week)), (day, week)
+            windows, lags = (clock.per_day, clock.per_week), (seasonal(clock.per_day),)
+            lags += (seasonal(clock.per_week),)
         elif clock.per_week == 7:
-            lags, windows = (seasonal(7), seasonal(7) + 7), (7, 28)
+            windows, lags = (7, 28), (seasonal(7), seasonal(7) + 7)
         else:
-            year = max(1, (12 if clock.unit == "month" else 364) // clock.step)
-            lags = (horizon + 1, seasonal(year))
-            windows = (3, year) if clock.unit == "month" else (4, 13)
-        spans = [(lag, lag) for lag in sorted({horizon, *lags})]
+            windows, lags = (3, year) if clock.unit == "month" else (4, 13), (horizon + 2,)
+        spans = [(lag, lag) for lag in sorted({horizon, horizon + 1, *lags, seasonal(year)})]
         spans += [(horizon, horizon + window - 1) for window in windows]
-        longest = MAX_WARM_UP_SHARE * (clock.periods(sources.series.dates).max() + 1)
+        longest = sources.periods_spanned - MIN_ROWS
         yield from (cls(nearest=a, farthest=b) for a, b in dict.fromkeys(spans) if b <= longest)
 
     @property
@@ -64,5 +61,4 @@ class PastDemand(BaseTerm):
 
     def values(self, inputs: TermInputs) -> Floats:
         assert inputs.past is not None
-        records, keys = inputs.past
-        return records.mean(keys, *self.lags)
+        return inputs.past.mean(*self.lags)

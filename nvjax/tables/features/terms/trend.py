@@ -30,7 +30,7 @@ class Trend(BaseTerm):
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         if sources.days_spanned >= DAYS_FOR_TREND:
-            dates = sources.series.dates
+            dates = sources.series.rows.dates
             yield cls(start=dates.min().item(), end=dates.max().item())
 
     def name(self, target: str, clock: Clock | None) -> str:

@@ -1,0 +1,61 @@
+"""A table with its candidate features, which are computed only for the rows that are asked for."""
+
+import numpy as np
+
+from nvjax.core.arrays import Flags, Floats, Integers
+from nvjax.tables.columns import TypedColumns
+from nvjax.tables.demand.grid import SeriesRows, lay_out
+from nvjax.tables.demand.series import DemandTable
+from nvjax.tables.features.generation import generate_recipe
+from nvjax.tables.features.levels import Levels
+from nvjax.tables.features.recipe import Recipe, check_cells
+from nvjax.tables.features.row_levels import RowLevels
+from nvjax.tables.features.sources import FeatureOptions
+from nvjax.tables.features.terms.base import TermInputs
+from nvjax.tables.messages import Tell, tell_notes
+
+# A row is fitted once its series has this many earlier periods, or a week of them if that is more.
+WARM_UP_PERIODS = 4
+# But at most this share of the periods is lost to that.
+MAX_WARM_UP_SHARE = 1 / 3
+
+
+class CandidateFeatures:
+    """The `recipe` of a table's candidates, and the positions of those that must be `kept`.
+
+    Attributes:
+        follows_level: Whether the first candidate is the usual level, and the others follow it.
+        usable: The rows to fit. The others are closed, or serve only as history.
+        usual: Each row's usual level; 1 where the candidates follow none.
+    """
+
+    def __init__(
+        self, table: DemandTable, options: FeatureOptions, share: float, tell: Tell
+    ) -> None:
+        self.table, self.options = table, options
+        self.recipe, self.kept = generate_recipe(table, options, share, tell)
+        tell_notes(tell, self.recipe.notes(table.rows))
+        self.follows_level = table.clock is not None and options.past_demand
+        self.usable: Flags = ~table.closed
+        self.usual, self._past = np.ones(len(table.series)), None
+        if table.clock is None:
+            return
+        rows, count = SeriesRows(table.rows, table.series), len(table.keys)
+        grid, cells = lay_out(self.recipe.layout, [()] * count, [rows], count)
+        levels = Levels(grid, self.recipe.horizon)
+        self._past = RowLevels(levels, cells)
+        self.usable &= ~levels.usually_closed[cells]
+        if self.follows_level:
+            seen, self.usual = levels.seen[cells], levels.usual[cells]
+            warm_up = min(
+                max(WARM_UP_PERIODS, table.clock.per_week), MAX_WARM_UP_SHARE * seen.max()
+            )
+            self.usable &= (self.usual > 0) & (seen >= warm_up)
+
+    def matrix(self, rows: Integers, recipe: Recipe | None = None) -> Floats:
+        """The features of some rows: the candidates, or those of a recipe that reads no more."""
+        recipe, past, columns = recipe or self.recipe, self._past, self.table.rows
+        check_cells(len(rows), len(recipe.features), self.options.max_cells)
+        if past is not None:
+            past = RowLevels(past.levels, (past.cells[0][rows], past.cells[1][rows]))
+        return recipe.matrix(TermInputs(TypedColumns(columns.table.iloc[rows], columns.date), past))

@@ -1,0 +1,91 @@
+"""Terms that set a column beside its own past values."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from nvjax.core.arrays import Flags, Floats
+from nvjax.tables.columns import TypedColumns
+from nvjax.tables.demand.grid import Signal
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.errors import quote
+from nvjax.tables.features.patterns import deviation
+from nvjax.tables.features.row_levels import RowLevels
+from nvjax.tables.features.terms.base import GridTerm
+
+DeviationPart = Literal["whole", "above", "below", "before"]
+
+
+class Deviation(GridTerm):
+    """A number less its usual value: all of that, a side of it, or that of the period before.
+
+    If `relative`, it is a share of the usual value.
+    """
+
+    reads_demand: ClassVar[bool] = False
+    kind: Literal["deviation"] = "deviation"
+    column: str
+    relative: bool
+    part: DeviationPart
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (Signal(self.column),)
+
+    def words(self, target: str, clock: Clock) -> str:
+        side = self.part if self.part in ("above", "below") else "against"
+        when = f" {clock.words(1, 1)} earlier" if self.part == "before" else ""
+        return f"{self.column} {side} usual{' (as a share)' * self.relative}{when}"
+
+    def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
+        (signal,) = self.signals
+        usual = past.levels.usual_value(signal)
+        if self.part == "before":
+            values = past.earlier(past.levels.grid.signals[signal], 1)
+            return deviation(values, past.earlier(usual, 1), self.relative)
+        change = deviation(signal.values(rows), past.at(usual), self.relative)
+        if self.part == "whole":
+            return change
+        return np.maximum(change if self.part == "above" else -change, 0.0)
+
+    def notes(self, rows: TypedColumns) -> Iterator[str]:
+        if count := np.isnan(rows.numbers(self.column)).sum():
+            yield (
+                f"{quote(self.column)} is empty in {count} of {len(rows.table)} rows; "
+                "its usual value stands in"
+            )
+
+
+class FlagBefore(GridTerm):
+    """1 where a column of 0 and 1 was 1 in the period before, or held the category `level`."""
+
+    reads_demand: ClassVar[bool] = False
+    is_indicator: ClassVar[bool] = True
+    kind: Literal["flag_before"] = "flag_before"
+    column: str
+    level: str | None = None
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (Signal(self.column, self.level),)
+
+    def words(self, target: str, clock: Clock) -> str:
+        return f"{self.signals[0].key} {clock.words(1, 1)} earlier"
+
+    def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
+        return np.nan_to_num(past.earlier(past.levels.grid.signals[self.signals[0]], 1))
+
+
+class ClosedBefore(GridTerm):
+    """1 where a column marked the period before as closed."""
+
+    reads_demand: ClassVar[bool] = False
+    is_indicator: ClassVar[bool] = True
+    kind: Literal["closed_before"] = "closed_before"
+
+    def words(self, target: str, clock: Clock) -> str:
+        return f"it was closed {clock.words(1, 1)} earlier"
+
+    def on_grid(self, rows: TypedColumns, past: RowLevels) -> Flags:
+        return np.asarray(past.earlier(past.levels.grid.closed.astype(float), 1) == 1)

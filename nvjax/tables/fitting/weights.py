@@ -1,0 +1,33 @@
+"""How much each row counts in the fit of a rule that follows the level, and a sample of rows."""
+
+import numpy as np
+
+from nvjax.core.arrays import Floats, Integers
+
+# A row's cost grows with its level, but large series are not that much more informative. So a row
+# counts by its usual level to this power, where 1 would give the plain total cost.
+LEVEL_POWER = 0.75
+# The first year has no earlier one to learn the time of year from, unlike the periods to come.
+FIRST_YEAR_WEIGHT = 0.15
+# A rule of 30 terms gains nothing from more rows than this.
+MOST_ROWS = 24_000
+
+
+def row_weights(usual: Floats, periods: Integers, first_period: int, per_year: int) -> Floats:
+    """The weights of rows with these usual levels. They halve over the table's span, or a year."""
+    age, elapsed = periods.max() - periods, periods - first_period
+    weight = (usual / usual.max()) ** LEVEL_POWER * 0.5 ** (age / max(elapsed.max(), per_year))
+    return np.asarray(weight * np.where(elapsed > per_year, 1.0, FIRST_YEAR_WEIGHT))
+
+
+def priority_sample(weight: Floats) -> tuple[Integers, Floats]:
+    """At most `MOST_ROWS` rows, drawn by their weights, with new weights that keep sums unbiased.
+
+    This is the priority sampling of Duffield, Lund and Thorup (2007).
+    """
+    if len(weight) <= MOST_ROWS:
+        return np.arange(len(weight)), weight
+    priority = weight / (1 - np.random.default_rng(0).random(len(weight)))
+    threshold = np.partition(priority, -MOST_ROWS - 1)[-MOST_ROWS - 1]
+    chosen = np.flatnonzero(priority > threshold)
+    return chosen, np.maximum(weight[chosen], threshold)

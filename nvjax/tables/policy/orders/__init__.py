@@ -1,0 +1,1 @@
+"""Using a policy: placing its orders, and scoring them."""

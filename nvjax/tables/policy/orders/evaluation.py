@@ -1,0 +1,75 @@
+"""Scoring a policy's orders on a table whose demand is known."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nvjax.core.arrays import Integers
+from nvjax.tables.columns import TypedColumns, find_column
+from nvjax.tables.demand.keys import Key, folded, no_series_worked, split_series
+from nvjax.tables.errors import TableError, quote
+from nvjax.tables.messages import Message
+from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.orders.placing import PlacedOrders
+from nvjax.tables.policy.scores import Score, ScoredRows
+
+
+class Evaluation(NamedTuple):
+    """The score of each series that has one, that of them all, and why each other has none."""
+
+    scores: dict[Key, Score]
+    total: Score
+    failures: dict[Key, str]
+    messages: list[Message]
+
+
+def scored_rows(
+    policy: PolicyContents, table: pd.DataFrame, placed: PlacedOrders, rows: Integers, packs: Packs
+) -> ScoredRows:
+    """Some of the rows of a table that orders were placed for."""
+    columns = TypedColumns(table.iloc[rows], policy.date)
+    dated = policy.date is not None and columns.has(policy.date)
+    moments = columns.dates.astype(np.int64) if dated else rows
+    orders = (
+        packs.round(each[rows]) for each in (placed.orders, placed.formula, placed.featureless)
+    )
+    return ScoredRows(moments, columns.numbers(policy.target), *orders)
+
+
+def evaluate_table(
+    policy: PolicyContents, table: pd.DataFrame, history: pd.DataFrame | None, packs: Packs
+) -> Evaluation:
+    """Score the open rows that have a demand."""
+    find_column(table, policy.target)
+    known = ~np.isnan(TypedColumns(table, None).numbers(policy.target))
+    if len(table) and not known.any():
+        raise TableError(f"{quote(policy.target)} is empty, so there is nothing to score")
+    everyone = split_series(table, policy.by)
+    table = table[known]
+    placed = PlacedOrders(policy, table, history, scoring=True)
+    scored = ~np.isnan(placed.orders) & ~placed.closed
+    parts = [rows[scored[rows]] for rows in placed.rows.values()]
+    rows = scored_rows(policy, table, placed, np.concatenate(parts), packs)
+    groups = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    found = zip(placed.rows, rows.scores(groups, len(parts), policy.costs), strict=True)
+    scores = {key: score for key, score in found if score is not None}
+
+    failures, nothing = dict(placed.failures), "it has no open row with a demand to score"
+    for key in everyone:
+        if key not in scores and key not in failures:
+            failures[key], placed.said[key] = nothing, [Message("warning", f"no score: {nothing}")]
+    if (total := rows.total(policy.costs)) is None:
+        raise no_series_worked(policy.by, failures)
+    dated = policy.date is not None and TypedColumns(table, None).has(policy.date)
+    moments = np.split(rows.moments, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+    for key, some in zip(placed.rows, moments, strict=True):
+        rule = placed.rules.get(folded(key))
+        last = rule.training.last_date if rule and dated else None
+        if last and (seen := np.sum(some <= np.datetime64(last, "s").astype(np.int64))):
+            text = f"{seen} rows are not after the training data, which flatters the score"
+            placed.said[key].append(Message("warning", text))
+    skipped = {"rows without a demand": np.sum(~known), "closed rows": placed.closed.sum()}
+    notes = [Message("note", f"{n} {what} are not scored") for what, n in skipped.items() if n]
+    return Evaluation(scores, total, failures, notes + placed.messages)

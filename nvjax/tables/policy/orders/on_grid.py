@@ -1,0 +1,115 @@
+"""Orders from a dated rule, for a batch of series at once."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nvjax.core.arrays import Flags, Floats
+from nvjax.tables.columns import TypedColumns, find_column
+from nvjax.tables.demand.closures import closed_rows
+from nvjax.tables.demand.grid import SeriesRows, lay_out
+from nvjax.tables.demand.past import Past
+from nvjax.tables.demand.public_holidays import with_holidays
+from nvjax.tables.errors import listing, quote
+from nvjax.tables.features.levels import Levels
+from nvjax.tables.features.recipe import Recipe
+from nvjax.tables.features.row_levels import RowLevels
+from nvjax.tables.features.terms.base import TermInputs
+from nvjax.tables.features.terms.recent_demand import RecentQuantile
+from nvjax.tables.messages import Message
+
+# Zeros at the end of a table are suspect if the series' own past gives them less often than this.
+SUSPECT_ZEROS = 1e-4
+
+
+def with_made_columns(recipe: Recipe, rows: SeriesRows) -> SeriesRows:
+    """The rows with the columns that the recipe computes from their dates."""
+    if recipe.holidays is None or recipe.date is None or recipe.clock is None:
+        return rows
+    table = with_holidays(rows.rows.table, recipe.date, recipe.holidays, recipe.clock)
+    return rows._replace(rows=TypedColumns(table, recipe.date))
+
+
+class GridRows:
+    """Rows to order for, placed in the grid of their series' past.
+
+    Attributes:
+        closed: The rows that order nothing, by a column or by their time of week.
+        unseen: The other rows that need past demand, and have none before them.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        saved: Sequence[tuple[Past, ...]],
+        history: SeriesRows | None,
+        table: SeriesRows,
+        compared: int,
+    ) -> None:
+        for column in recipe.source_columns:
+            find_column(table.rows.table, column)
+        tables = [with_made_columns(recipe, each) for each in (history, table) if each is not None]
+        grid, cells = lay_out(recipe.layout, saved, tables, compared)
+        levels = Levels(grid, recipe.horizon)
+        self.recipe, self.rows, self.past = recipe, tables[-1].rows, RowLevels(levels, cells)
+        self.history = None if history is None else tables[0].rows
+        self.demand = np.full(len(table.series), np.nan)
+        if self.rows.has(recipe.target):
+            self.demand = self.rows.numbers(recipe.target)
+        self.marked_closed = closed_rows(self.rows, recipe.closures)
+        self.closed: Flags = self.marked_closed | levels.usually_closed[cells]
+        self.unseen: Flags = (levels.seen[cells] == 0) & ~self.closed
+
+    def features(self) -> Floats:
+        """The recipe's matrix."""
+        return self.recipe.matrix(TermInputs(self.rows, self.past))
+
+    def formula(self, share: float) -> Floats:
+        """The orders of the planner's formula for the quantile `share`."""
+        return RecentQuantile.formula(self.past.levels.clock, share).on_grid(self.rows, self.past)
+
+    def _suspect_zeros(self) -> Flags:
+        """The rows of a run of zeros that ends a series, if it seldom sells nothing."""
+        levels, (periods, tracks) = self.past.levels, self.past.cells
+        zeros = (self.demand == 0) & ~self.closed
+        if not zeros.any():
+            return np.asarray(zeros)
+        selling, counted = levels.sold > 0, levels.known * ~levels.usually_closed
+        zeros &= periods > (len(selling) - 1 - selling[::-1].argmax(axis=0))[tracks]
+        run = np.bincount(tracks, zeros, selling.shape[1])
+        before = np.maximum(counted.sum(axis=0) - run, 0)
+        usual = 1 - np.minimum(selling.sum(axis=0) + 1, before + 1) / (before + 2)
+        return np.asarray(zeros & ((run > 1) & (usual**run < SUSPECT_ZEROS))[tracks])
+
+    def messages(self) -> Iterator[tuple[Message, Flags]]:
+        """What the user should know, each with the rows that it is about."""
+        recipe, levels, every = self.recipe, self.past.levels, np.ones(len(self.demand), bool)
+        yield from ((Message("note", text), every) for text in recipe.notes(self.rows))
+        text = "some rows order 0, because there has never been demand at that time of the week"
+        yield Message("note", text), self.closed & ~self.marked_closed
+        if not recipe.reads_demand:
+            return
+        read = [s.column for s in recipe.layout.signals] + [each.column for each in recipe.closures]
+        if self.history and (
+            lacking := [c for c in dict.fromkeys(read) if not self.history.has(c)]
+        ):
+            text = f"the history has no {listing(lacking)}, so its periods count as ordinary ones"
+            yield Message("note", text), every
+        text = (
+            f"the table ends in an unusual run of zeros for {quote(recipe.target)}, which lowers "
+            "the later orders; leave the cells of periods to come empty"
+        )
+        yield Message("warning", text), self._suspect_zeros()
+        if not (to_come := np.isnan(self.demand) & ~self.closed & ~self.unseen).any():
+            return
+        missed, reach = self.past.at(levels.missed) * to_come, levels.spans.medium
+        text = (
+            f"some rows lie more than {levels.clock.words(recipe.horizon, recipe.horizon)} after "
+            "the latest known demand, and are ordered for from that history"
+        )
+        yield Message("note", text), (missed > 0) & (missed <= max(reach, levels.clock.per_week))
+        text = (
+            "some rows lie long after the latest known demand, so their orders may be out of date; "
+            "give the demand since then with --history"
+        )
+        yield Message("warning", text), missed > max(reach, levels.clock.per_week)
