@@ -88,7 +88,7 @@ def fit_plain(fit):
 
 @pytest.fixture(scope="session")
 def make_chain():
-    """Make stores of different sizes, whose demand drifts and follows the weekday and promotions."""
+    """Make stores of different sizes, whose demand drifts and follows weekdays and promotions."""
 
     def make(stores=4, days=120, seed=0, frequency="D"):
         random, shape = np.random.default_rng(seed), (stores, days)

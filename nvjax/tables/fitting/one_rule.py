@@ -145,7 +145,7 @@ class RuleSearch:
         size, given, seen = self._setting(rows)
         solution, gamma = rows.fit(size, given, self.report, bound=self.settings.report is not None)
         # A feature with no weight would make ordering ask for a column that it does not use.
-        support = [j for j in solution.support if solution.coef[j] or j in rows.training.forced]
+        support = rows.used_features(solution)
         intercept, coefs = float(solution.intercept), solution.coef[support].tolist()
         if rows.anchored:
             support, intercept, coefs = [0, *support], 0.0, [intercept, *coefs]

@@ -19,9 +19,11 @@ from nvjax.tables.messages import Message, Tell
 SAMPLE_ROWS, FEWEST_SAMPLED = 300_000, 8
 # Rules of their own are tried on this many series, or on the second number if they lose there.
 TRIED_ALONE, FEWEST_TRIED = 6, 2
-# They take about a second each, so they are chosen unasked for at most this many series.
+# On fewer rows than this, a series' own rule would win only by chance.
+FEWEST_ROWS_ALONE = 60
+# Own rules take about a second each, so they are chosen unasked for at most this many series.
 MOST_ALONE = 300
-# They must be cheaper by this share and a standard error, since each picks its size on those folds.
+# They must be cheaper by a standard error and this share, since one rule is quicker and plainer.
 ALONE_MARGIN = 0.02
 
 
@@ -60,7 +62,7 @@ def _alone_over_shared(shared: RuleSearch, number: int) -> float | None:
     assert shared.validation is not None
     table, settings = shared.table, replace(shared.settings, is_trial=True)
     own = RuleSearch(table.of_series([number]), settings, no_report, shared.validation.windows)
-    if own.rows is None or own.validation is None:
+    if own.rows is None or own.rows.count < FEWEST_ROWS_ALONE or own.validation is None:
         return None
     rows = own.rows.rows
     rows = rows[shared.candidates.usable[table.starts[number] + rows]]

@@ -10,7 +10,7 @@ import pandas as pd
 from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.core.design import FEW_ROWS, bucket, to_support
 from nvjax.core.losses import pinball_loss
-from nvjax.core.problem import Problem
+from nvjax.core.problem import Problem, normalised
 from nvjax.core.runtime.progress import Reporter
 from nvjax.core.scaling import Scaling, column_moments
 from nvjax.core.solution import Solution
@@ -19,13 +19,14 @@ from nvjax.learning.pipeline import Scaler, TrainingSet, gamma_for, gamma_unit
 from nvjax.learning.validation.folds import Split, fold_weights
 from nvjax.learning.validation.size_search import choose_size, gamma_grid
 from nvjax.learning.validation.sweep import GammaGrid, SweepPlan
+from nvjax.learning.validation.sweep_result import Sweep
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.steps.ranking import SHORTLIST
 from nvjax.tables.demand.timeline import Window
 from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.sources import MIN_ROWS
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.weights import priority_sample, row_weights
+from nvjax.tables.fitting.weights import MOST_ROWS, priority_sample, row_weights
 
 # The most terms that cross-validation tries for one series, and for a rule that many share.
 LARGEST_SIZE, LARGEST_SHARED_SIZE = 20, 30
@@ -42,6 +43,8 @@ LEAST_SPREAD = 0.75
 COLUMN_STEP = 64
 # Amounts over the usual level are rounded to this many decimals, so that equal ones stay equal.
 DECIMALS = 10
+# A feature is left out if it moves no order by more than this share of the range of demand.
+NEGLIGIBLE_EFFECT = 1e-9
 # In units of `gamma_unit`, an anchored rule's gamma is its rows over the first, or else the second.
 ROWS_A_GAMMA, LEAST_GAMMA = 800, 0.3
 # On many rows the predicted gains are accurate, so a greedy step solves only this many features.
@@ -64,7 +67,7 @@ class CrossValidation(NamedTuple):
         cost: The validation cost of each size from `smallest`, `(sizes, folds)`.
         frequency: The share of folds that chose each feature at the chosen size, by name.
         weight: How much each fold counted.
-        coefs: Each fold's coefficients for all candidates, and then its intercept.
+        coefs: A rule for each fold, as `TrainingRows.validated_orders` needs it.
     """
 
     size: int
@@ -74,7 +77,7 @@ class CrossValidation(NamedTuple):
     frequency: dict[str, float]
     windows: list[Window]
     weight: Floats
-    coefs: Floats
+    coefs: list[Floats]
 
 
 def _useless(features: Floats) -> Flags:
@@ -161,7 +164,7 @@ class TrainingRows:
         """The ridge stands for a prior belief, so it is the weaker the more rows there are."""
         if not self.anchored:
             return gamma_grid("auto")
-        factors = np.array([1.0, 10.0] if self.count <= FEW_ROWS else [1.0])
+        factors = np.array([1.0, 10.0] if self.count < MOST_ROWS else [1.0])
         factors *= max(self.count / ROWS_A_GAMMA, LEAST_GAMMA)
         return lambda problem: factors * gamma_unit(problem)
 
@@ -185,23 +188,39 @@ class TrainingRows:
         plan = SweepPlan(training, grid, max(largest, 1), self._greedy(), clip=True)
         (sweep,), weight = plan.run(folds, report), fold_weights(self.problem, folds)
         index, size = choose_size(sweep, sizes, weight, one_standard_error=False)
-
-        coefs = np.zeros((len(folds), len(self.names) + 1))
-        for fold, split in enumerate(folds):
-            chosen = to_support(sweep.order[index, fold, :size])
-            coefs[fold, chosen] = sweep.coefs[index, fold, size - 1, : len(chosen)]
-            rows = self.problem.y[split.train], *self.settings.costs(), self.weight[split.train]
-            coefs[fold, -1] = (
-                sweep.intercepts[index, fold, size - 1] if size else featureless_order(*rows)
-            )
-        shares = np.mean(coefs[:, :-1] != 0, axis=0).tolist()
-        frequency = {name: share for name, share in zip(self.names, shares, strict=True) if share}
+        coefs = [self._fold_rule(sweep, sizes, weight, *fold) for fold in enumerate(folds)]
+        shares = sweep.frequency(index, size).tolist() if size else []
+        frequency = {name: share for name, share in zip(self.names, shares, strict=False) if share}
         frequency |= {self.names[0]: 1.0} if anchor else {}
         cost = np.vstack([sweep.featureless_cost, sweep.cost[index]])
         gamma = float(sweep.gammas[index])
         return CrossValidation(
             size + anchor, gamma, cost, anchor, frequency, windows, weight, coefs
         )
+
+    def _fold_rule(
+        self, sweep: Sweep, sizes: list[int], weight: Floats, fold: int, split: Split
+    ) -> Floats:
+        """A fold's coefficients and then its intercept, at the setting that the other folds choose.
+
+        Its cost on its own held-out rows is therefore not flattered by the choice.
+        """
+        others = normalised(weight * (np.arange(len(weight)) != fold))
+        index, size = choose_size(sweep, sizes, others, one_standard_error=False)
+        coefs, chosen = np.zeros(len(self.names) + 1), to_support(sweep.order[index, fold, :size])
+        if size:
+            coefs[chosen] = sweep.coefs[index, fold, size - 1, : len(chosen)]
+            coefs[-1] = sweep.intercepts[index, fold, size - 1]
+        else:
+            y, weight = self.problem.y[split.train], self.weight[split.train]
+            coefs[-1] = featureless_order(y, *self.settings.costs(), weight)
+        return coefs
+
+    def used_features(self, solution: Solution) -> list[int]:
+        """The forced features, and the others that move an order by more than rounding does."""
+        X, least = self.problem.X, NEGLIGIBLE_EFFECT * np.ptp(self.problem.y[: self.count])
+        effect = {j: abs(solution.coef[j]) * np.abs(X[:, j]).max() for j in solution.support}
+        return [j for j in effect if effect[j] > least or j in self.training.forced]
 
     def validated_orders(self, validation: CrossValidation, rows: Integers) -> Floats:
         """Each row's order from the fold that held its period out; NaN if none did."""
