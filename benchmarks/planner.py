@@ -1,7 +1,8 @@
-"""The command line, timed as whole processes: one Yaz item, all of Bakery, and a Dask cluster."""
+"""The command line, timed as whole processes: one Yaz item, Bakery, many series, and Dask."""
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -24,7 +25,9 @@ SCRIPTS = Path(sysconfig.get_path("scripts"))
 FIT = "fit --target demand --date date --shortage-cost 2 --holding-cost 1 --quiet"
 BY = "--by store,product"
 REPEATS = 5
+ALONE = f"{BY} --pool none"
 FEW_SERIES = 10
+MANY_SERIES, DAYS = (1_000, 10_000), 730
 SAMPLE_SECONDS = 0.02
 LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
@@ -74,20 +77,41 @@ def one_series(folder):
 
 
 def all_series(folder):
+    shutil.rmtree(folder / "cache")
     pd.read_parquet(BAKERY).to_parquet(folder / "all.parquet")
     measured = measure(folder, f"{FIT} all.parquet {BY} --out all.json")
     policy = Policy.load(folder / "all.json")
-    size = statistics.mean(len(rule.coefficients) for rule in policy.rules)
-    remark = f"held-out saving {policy.held_out.saving:.1%}, {size:.1f} features a rule"
-    show(f"Bakery, {len(policy.rules)} series, cross-validated, first run", measured, remark)
+    rule, saving = policy.rules[0], policy.held_out.formula_saving
+    remark = f"{rule.training.kind}, {len(rule.coefficients)} terms, saving {saving:.1%}"
+    show(f"Bakery, {len(policy.rules)} series, empty cache", measured, remark)
+
+
+def made_up_sales(count):
+    """Daily counts whose levels differ and drift, with a weekly and a yearly pattern."""
+    random, day = np.random.default_rng(0), np.arange(DAYS)
+    drift = random.normal(0, 0.02, (count, DAYS)).cumsum(axis=1)
+    season = random.normal(0, 0.2, (count, 7))[:, day % 7] + 0.2 * np.sin(2 * np.pi * day / 365)
+    demand = random.poisson(np.exp(random.normal(2.5, 1, (count, 1)) + drift + season))
+    dates = np.tile(pd.date_range("2023-01-01", periods=DAYS), count)
+    names = np.repeat([f"item {number}" for number in range(count)], DAYS)
+    return pd.DataFrame({"item": names, "date": dates, "demand": demand.ravel()})
+
+
+def many_series(folder):
+    for count in MANY_SERIES:
+        made_up_sales(count).to_parquet(folder / "many.parquet")
+        measured = measure(folder, f"{FIT} many.parquet --by item --out many.json")
+        size = (folder / "many.json").stat().st_size / 1e6
+        show(f"{count:,} series of {DAYS} days", measured, f"a policy file of {size:.0f} MB")
+        show("their next orders", measure(folder, "order many.json --next 1"))
 
 
 def few_series(folder):
     bakery = pd.read_parquet(BAKERY)
     few = bakery[bakery.groupby(["store", "product"]).ngroup() < FEW_SERIES]
     few.to_parquet(folder / "few.parquet")
-    measured = measure(folder, f"{FIT} few.parquet {BY} --out few.json")
-    show(f"Bakery, {FEW_SERIES} series, code already compiled", measured)
+    measured = measure(folder, f"{FIT} few.parquet {ALONE} --out few.json")
+    show(f"Bakery, {FEW_SERIES} series with `--pool none`", measured)
 
 
 @contextmanager
@@ -117,7 +141,7 @@ def on_cluster(folder):
 
     def midway(dask_worker):
         state = dask_worker.state
-        return dask_worker.name == "first" and state.executed_count and state.executing_count
+        return dask_worker.name == "first" and state.executed_count > 1 and state.executing_count
 
     def kill_first():
         if workers["first"].poll() is None and any(client.run(midway).values()):
@@ -126,7 +150,7 @@ def on_cluster(folder):
 
     with cluster(folder) as (address, workers), Client(address) as client:
         client.wait_for_workers(2, timeout=60)
-        line = f"{FIT} few.parquet {BY} --scheduler {address} --out cluster.json"
+        line = f"{FIT} few.parquet {ALONE} --scheduler {address} --out cluster.json"
         measured, killed = measure(folder, line, kill_first), workers["first"].poll() is not None
     few = pd.read_parquet(folder / "few.parquet")
     here, there = (Policy.load(folder / name) for name in ("few.json", "cluster.json"))
@@ -142,7 +166,7 @@ def on_cluster(folder):
 def run() -> None:
     print("| Command | Seconds | Peak GB | Remark |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
-        for step in (one_series, all_series, few_series):
+        for step in (one_series, all_series, many_series, few_series):
             step(Path(name))
         if find_spec("distributed"):
             on_cluster(Path(name))

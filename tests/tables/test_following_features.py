@@ -111,8 +111,8 @@ def test_levels_lags_and_quantiles_go_by_date_across_gaps(sales):
     for name, values in expected.items():
         values = values[table["date"][60:]].to_numpy()
         assert_allclose(found[name][~np.isnan(values)], values[~np.isnan(values)], rtol=1e-12)
-    smooth = daily.ewm(span=91).mean().shift(2)[table["date"][60:]]
-    assert_allclose(found["level over 91 days"], smooth, rtol=1e-4)
+    smooth = daily.ewm(span=56).mean().shift(2)[table["date"][60:]]
+    assert_allclose(found["level over 56 days"], smooth, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_levels_lags_and_quantiles_go_by_date_across_gaps(sales):
         (
             "D",
             1200,
-            "level over 91 days by weekday and time of year",
+            "level over 56 days by weekday and time of year",
             lambda dates: 1 + 3 * ((dates.month == 2) & (dates.day == 14)),
         ),
     ],
@@ -148,7 +148,7 @@ def test_a_level_can_move_with_easter():
     dates = pd.date_range("2021-01-04", "2024-06-01")
     easter = dates.isin(pd.to_datetime(["2021-04-04", "2022-04-17", "2023-04-09", "2024-03-31"]))
     found = learn(plain(dates, 100.0 + 100 * easter), products=False).frame()
-    level = found["level over 91 days by weekday and time of year with Easter"]
+    level = found["level over 56 days by weekday and time of year with Easter"]
     assert level[easter].iloc[-1] == pytest.approx(200, rel=0.05)
     assert level[~easter][-90:].max() < 110
 

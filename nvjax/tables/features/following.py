@@ -24,7 +24,7 @@ from nvjax.tables.features.terms.column_past import (
     DeviationPart,
     FlagBefore,
 )
-from nvjax.tables.features.terms.level import Level, MeanError, Surprise
+from nvjax.tables.features.terms.level import Level, LevelGap, MeanError, Surprise
 from nvjax.tables.features.terms.month import MonthEdge, WorkingDays
 from nvjax.tables.features.terms.number import Number
 from nvjax.tables.features.terms.past_demand import PastDemand
@@ -86,14 +86,24 @@ class FollowingCandidates:
         yield from map(self._level, spans)
         yield from (Level(span=span, by=()) for span in (spans.usual, spans.slow))
         patterns: list[Pattern] = [*self._indexed(), *([TimeOfMonth()] * self.by_month)]
-        yield from (self._level(span, pattern) for pattern in patterns for span in two)
-        yield from (self._level(span, *self._combined()) for span in spans[:4])
+        yield from (self._level(span, each) for each in patterns for span in (*two, spans.slow))
+        yield from (self._level(span, *self._combined()) for span in spans)
+        for others in (self._combined(), [TimeOfMonth()] * self.by_month):
+            yield from (self._level(span, *others, *self.year) for span in two)
         for together in (False, True)[: self.has_year * (1 + self.several)]:
             yearly = TimeOfYear(match="date", all_series=together)
             yield from (self._level(span, yearly) for span in spans)
-            others = [TimeOfYear(match="season", all_series=together)]
-            others += [TimeOfYear(match="easter", all_series=together)] * (self.clock.days <= 7)
-            yield from (self._level(span, pattern) for pattern in others for span in two)
+            variants = [TimeOfYear(match="season", all_series=together)]
+            variants += [TimeOfYear(match="easter", all_series=together)] * (self.clock.days <= 7)
+            yield from (self._level(span, pattern) for pattern in variants for span in two)
+
+    def _gaps(self) -> Iterator[LevelGap]:
+        fast, usual = self.spans.fast, Level.usual(self.clock)
+        yield LevelGap(span=self.spans.fastest, by=self.cycles, other=usual)
+        for others in ((), (TimeOfYear(match="season", all_series=False),))[: 2 * self.has_year]:
+            yield LevelGap(
+                span=fast, by=(*self.cycles, *self.year), other=self._level(fast, *others)
+            )
 
     def _quantiles(self) -> Iterator[RecentQuantile]:
         formula = RecentQuantile.formula(self.clock, self.share)
@@ -153,6 +163,7 @@ class FollowingCandidates:
         usual, sources, spans = Level.usual(self.clock), self.sources, self.spans
         bases: list[Term] = [usual, *self._levels(), *PastDemand.propose(sources)]
         bases += [*self._quantiles(), *self._errors(), SaleSize()]
+        bases += self._gaps()
         modified = [usual, *(self._modified_bases() if sources.options.products else [])]
         found: list[Factors] = [(base,) for base in bases]
         found += product(modified, self._modifiers())

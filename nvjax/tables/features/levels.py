@@ -25,7 +25,7 @@ FALLBACK_WEIGHT = 0.05
 # No index is lower. A level is divided by its indices, and a row of a fit by its level.
 LOWEST_INDEX = 0.02
 # A weekday's or an hour's index remembers about this many weeks or days, as a half-life.
-CYCLE_HALF_LIFE = 13
+CYCLE_HALF_LIFE = 26
 # Even demand that never varies is taken to have this relative error, so shrinking is well defined.
 LEAST_NOISE = 0.01
 
@@ -42,13 +42,13 @@ class Spans(NamedTuple):
     @classmethod
     def of(cls, clock: Clock) -> "Spans":
         """The spans that suit a length of period."""
-        days: tuple[float, ...] = (3, 7, 28, 91, 364)
+        days: tuple[float, ...] = (3, 7, 28, 56, 364)
         if clock.unit == "minute":
             days = (1 / 8, 1 / 2, 3, 28, 91)
         elif clock.unit == "month":
-            days = tuple(months * clock.days / clock.step for months in (2, 6, 12, 36, 96))
+            days = tuple(months * clock.days / clock.step for months in (2, 6, 12, 24, 96))
         elif clock.step > 1:
-            days = tuple(7 * weeks for weeks in (2, 6, 13, 39, 104))
+            days = tuple(7 * weeks for weeks in (2, 6, 13, 26, 104))
         return cls(*(max(round(each / clock.days), 2) for each in days))
 
 

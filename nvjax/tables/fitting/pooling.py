@@ -24,7 +24,7 @@ FEWEST_ROWS_ALONE = 60
 # Own rules take about a second each, so they are chosen unasked for at most this many series.
 MOST_ALONE = 300
 # They must be cheaper by a standard error and this share, since one rule is quicker and plainer.
-ALONE_MARGIN = 0.02
+ALONE_MARGIN = 0.05
 
 
 class Pooling(NamedTuple):

@@ -37,8 +37,8 @@ MIN_VALIDATION_ROWS = 12
 # Products of indicators vary in few rows, so every fit of a table shrinks rare features more.
 SCALER = partial(Scaling.of, shrink_rare=True)
 # Standardised, an amount that stays close to the usual level could get a huge coefficient. So its
-# spread is taken to be at least this share of the demand's.
-LEAST_SPREAD = 0.75
+# spread is taken to be at least this many times the demand's.
+LEAST_SPREAD = 1.0
 # Columns are padded to a multiple of this. Series of one table differ by a few rare products.
 COLUMN_STEP = 64
 # Amounts over the usual level are rounded to this many decimals, so that equal ones stay equal.

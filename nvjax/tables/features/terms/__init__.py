@@ -7,7 +7,7 @@ from pydantic import Field
 from nvjax.tables.features.terms.calendar import Calendar
 from nvjax.tables.features.terms.category import Category
 from nvjax.tables.features.terms.column_past import ClosedBefore, Deviation, FlagBefore
-from nvjax.tables.features.terms.level import Level, MeanError, Surprise
+from nvjax.tables.features.terms.level import Level, LevelGap, MeanError, Surprise
 from nvjax.tables.features.terms.month import MonthEdge, WorkingDays
 from nvjax.tables.features.terms.number import Number
 from nvjax.tables.features.terms.past_demand import PastDemand
@@ -18,6 +18,6 @@ from nvjax.tables.features.terms.trend import Trend
 PlainKind = Calendar | Trend | PastDemand | Number | Category
 PLAIN_KINDS: tuple[type[PlainKind], ...] = get_args(PlainKind)
 # These are proposed in `following.py`: amounts of demand, and the modifiers that multiply them.
-_Base = Level | MeanError | RecentQuantile | SaleSize
+_Base = Level | LevelGap | MeanError | RecentQuantile | SaleSize
 _Modifier = Surprise | ZeroShare | Deviation | FlagBefore | ClosedBefore | MonthEdge | WorkingDays
 Term = Annotated[PlainKind | _Base | _Modifier, Field(discriminator="kind")]

@@ -54,6 +54,25 @@ class Level(SmoothedTerm):
         return past.at(past.levels.level(self.span, self.by))
 
 
+class LevelGap(SmoothedTerm):
+    """How far a level lies from an `other`. Where two forecasts disagree, more stock can pay."""
+
+    kind: Literal["level_gap"] = "level_gap"
+    other: Level
+
+    def words(self, target: str, clock: Clock) -> str:
+        own = Level(span=self.span, by=self.by).words(target, clock)
+        return f"gap between ({own}) and ({self.other.words(target, clock)})"
+
+    def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
+        own = past.at(past.levels.level(self.span, self.by))
+        return np.asarray(np.abs(own - self.other.on_grid(rows, past)))
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (*super().signals, *self.other.signals)
+
+
 class MeanError(SmoothedTerm):
     """The weighted mean absolute error of the level of medium span: a safety stock.
 
