@@ -35,6 +35,8 @@ def two_series(make_sales, shape, seed):
         table["shift"] = ["early", "late", "night"] * (len(table) // 3)
     table.loc[::9, "temperature"] = np.nan
     table.loc[::11, "demand"] = 0.0
+    # In half of the tables, the first store opens late.
+    table.loc[: len(dates) // 2 * (seed % 2), "demand"] = 0.0
     return table.sample(frac=0.9, random_state=seed) if shape in ("gaps", "slots") else table
 
 
@@ -158,6 +160,13 @@ def test_a_level_by_a_flag_is_that_of_periods_with_the_same_flag():
     table = plain(pd.date_range("2024-01-01", periods=300, freq="W"), 50.0 + 100 * promo)
     level = learn(table.assign(promo=promo)).frame()["level over 6 weeks by promo"]
     assert_allclose(level[-50:], table["demand"][-50:], rtol=0.15)
+
+
+def test_zeros_before_a_launch_do_not_drag_the_level_down():
+    demand = np.where(np.arange(400) < 370, 0.0, 100.0)
+    found = learn(plain(pd.date_range("2024-01-01", periods=400), demand), products=False).frame()
+    assert found["usual level"][399] > 85
+    assert not found[:371].any(axis=None)
 
 
 def test_noise_is_not_taken_for_a_weekly_pattern():

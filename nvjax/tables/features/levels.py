@@ -22,6 +22,8 @@ P = ParamSpec("P")
 
 # A level counts a slower one as this share of a period. It takes over when the history is old.
 FALLBACK_WEIGHT = 0.05
+# Only so many zeros before a first sale count. Without any, a slow seller would start too high.
+ZEROS_KEPT = 4
 # No index is lower. A level is divided by its indices, and a row of a fit by its level.
 LOWEST_INDEX = 0.02
 # A weekday's or an hour's index remembers about this many weeks or days, as a half-life.
@@ -139,14 +141,18 @@ class Levels:
     """The levels of a grid's tracks, computed when they are first asked for.
 
     Attributes:
-        known: 1 where demand is known, and otherwise 0.
+        recorded: 1 where demand is known, and otherwise 0.
+        known: The same, but 0 long before a track's first sale, when it was not yet on offer.
         sold: Demand where it is known and positive, and otherwise 0.
     """
 
     def __init__(self, grid: DemandGrid, horizon: int) -> None:
         self.grid, self.clock, self.horizon = grid, grid.clock, horizon
         self.spans, self.cycles = Spans.of(grid.clock), cycles_of(grid.clock)
-        self.known, self.sold = 1.0 - np.isnan(grid.demand), np.fmax(grid.demand, 0.0)
+        self.recorded, self.sold = 1.0 - np.isnan(grid.demand), np.fmax(grid.demand, 0.0)
+        # Up to its first sale every level of a track is 0, so this shows nothing of the future.
+        first_sale = np.argmax(self.sold > 0, axis=0)
+        self.known = self.recorded * (np.arange(len(self.sold))[:, None] >= first_sale - ZEROS_KEPT)
         self.results: dict[Any, Floats] = {}
 
     def whole_cycles(self, length: int) -> int:
@@ -163,7 +169,7 @@ class Levels:
 
     @cached_property
     def seen(self) -> Floats:
-        """How many periods of demand are known in time."""
+        """How many of the `known` periods are known in time."""
         return self.sums(self.known, np.inf)
 
     @cached_property
@@ -239,7 +245,7 @@ class Levels:
             return np.zeros(self.sold.shape, bool)
         lag = self.whole_cycles(week)
         # A period is a chance to see demand if it is open, and the week up to it has some rows.
-        chance = np.sign(window_sums(self.known, 1 - week, 0)) * ~self.grid.closed
+        chance = np.sign(window_sums(self.recorded, 1 - week, 0)) * ~self.grid.closed
         chances = discounted_sums(chance, 1.0, lag, week)
 
         def never(seen: Floats) -> Flags:
@@ -251,10 +257,10 @@ class Levels:
             rate = ratio(self.sums(others * seen, np.inf), self.sums(others, np.inf) + 1)
             return np.asarray(suspect & ((1 - rate) ** chances < BY_CHANCE))
 
-        return never(self.known) | never(np.sign(self.sold))
+        return never(self.recorded) | never(np.sign(self.sold))
 
     @cached_property
     def missed(self) -> Floats:
         """How many open periods have passed, up to the horizon, since demand was last known."""
         opened = np.cumsum(~(self.grid.closed | self.usually_closed), axis=0, dtype=float)
-        return earlier(opened - np.maximum.accumulate(opened * self.known), self.horizon)
+        return earlier(opened - np.maximum.accumulate(opened * self.recorded), self.horizon)

@@ -47,8 +47,8 @@ DECIMALS = 10
 NEGLIGIBLE_EFFECT = 1e-9
 # In units of `gamma_unit`, an anchored rule's gamma is its rows over the first, or else the second.
 ROWS_A_GAMMA, LEAST_GAMMA = 800, 0.3
-# On many rows the predicted gains are accurate, so a greedy step solves only this many features.
-LONG_TABLE_SHORTLIST = 2
+# Among candidates that are much alike, a greedy step need solve only the most promising few.
+ANCHORED_SHORTLIST = 2
 
 
 def _coarse_shape(rows: int, columns: int) -> tuple[int, int]:
@@ -169,8 +169,7 @@ class TrainingRows:
         return lambda problem: factors * gamma_unit(problem)
 
     def _greedy(self) -> Greedy:
-        shortlist = SHORTLIST if self.count <= FEW_ROWS else LONG_TABLE_SHORTLIST
-        return Greedy(certify=False, shortlist=shortlist)
+        return Greedy(certify=False, shortlist=ANCHORED_SHORTLIST if self.anchored else SHORTLIST)
 
     def cross_validate(self, windows: list[Window], report: Reporter) -> CrossValidation | None:
         """Choose what the settings leave open, on greedy paths; None if there are too few rows."""

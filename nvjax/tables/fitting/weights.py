@@ -10,7 +10,7 @@ LEVEL_POWER = 0.75
 # The first year has no earlier one to learn the time of year from, unlike the periods to come.
 FIRST_YEAR_WEIGHT = 0.07
 # A rule of 30 terms gains nothing from more rows than this.
-MOST_ROWS = 24_000
+MOST_ROWS = 20_000
 
 
 def row_weights(usual: Floats, periods: Integers, first_period: int, per_year: int) -> Floats:

@@ -31,7 +31,7 @@ def with_made_columns(recipe: Recipe, rows: SeriesRows) -> SeriesRows:
 
 
 class GridRows:
-    """Rows to order for, placed in the grid of their series' past.
+    """A table's rows from `start` on, placed in the grid of their series' past.
 
     Attributes:
         closed: The rows that order nothing, by a column or by their time of week.
@@ -45,20 +45,24 @@ class GridRows:
         history: SeriesRows | None,
         table: SeriesRows,
         compared: int,
+        start: int,
     ) -> None:
         for column in recipe.source_columns:
             find_column(table.rows.table, column)
         tables = [with_made_columns(recipe, each) for each in (history, table) if each is not None]
         grid, cells = lay_out(recipe.layout, saved, tables, compared)
         levels = Levels(grid, recipe.horizon)
-        self.recipe, self.rows, self.past = recipe, tables[-1].rows, RowLevels(levels, cells)
+        cells = cells[0][start:], cells[1][start:]
+        self.recipe, self.past = recipe, RowLevels(levels, cells)
+        self.rows = TypedColumns(tables[-1].rows.table.iloc[start:], recipe.date)
         self.history = None if history is None else tables[0].rows
-        self.demand = np.full(len(table.series), np.nan)
+        self.demand = np.full(len(cells[0]), np.nan)
         if self.rows.has(recipe.target):
             self.demand = self.rows.numbers(recipe.target)
         self.marked_closed = closed_rows(self.rows, recipe.closures)
         self.closed: Flags = self.marked_closed | levels.usually_closed[cells]
-        self.unseen: Flags = (levels.seen[cells] == 0) & ~self.closed
+        first = np.where(levels.recorded.any(axis=0), levels.recorded.argmax(axis=0), np.inf)
+        self.unseen: Flags = (cells[0] - recipe.horizon < first[cells[1]]) & ~self.closed
 
     def features(self) -> Floats:
         """The recipe's matrix."""
@@ -74,7 +78,7 @@ class GridRows:
         zeros = (self.demand == 0) & ~self.closed
         if not zeros.any():
             return np.asarray(zeros)
-        selling, counted = levels.sold > 0, levels.known * ~levels.usually_closed
+        selling, counted = levels.sold > 0, levels.recorded * ~levels.usually_closed
         zeros &= periods > (len(selling) - 1 - selling[::-1].argmax(axis=0))[tracks]
         run = np.bincount(tracks, zeros, selling.shape[1])
         before = np.maximum(counted.sum(axis=0) - run, 0)

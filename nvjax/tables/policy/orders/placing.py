@@ -1,8 +1,10 @@
 """Applying each series' rule to its rows. A series that fails loses no other."""
 
+import os
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +30,8 @@ from nvjax.tables.policy.orders.on_grid import GridRows
 from nvjax.tables.policy.orders.plain import plain_orders
 from nvjax.tables.policy.rule import LinearRule, Rule, SharedRule
 
+# Batches are worked on side by side, and each takes a few hundred megabytes.
+MOST_THREADS = 4
 _NO_ROWS = np.zeros(0, np.int64)
 _FIRST_ORDER = Message(
     "warning",
@@ -137,7 +141,7 @@ class PlacedOrders:
     def _place_alone(self, series: _Series) -> None:
         key, rule, rows, later = series
         if rule is not None and rule.recipe.on_grid:
-            return self._place_batch(rule, [series], 1)
+            return self._place_batch(rule, 1, [series])
         columns = self._columns(self._table, rows)
         if rule is not None:
             history = [] if self._history is None else [self._columns(self._history, later)]
@@ -167,14 +171,18 @@ class PlacedOrders:
             pasts = (past for series in members if series.rule for past in series.rule.past)
             longest = max((len(unpacked(past.demand)) for past in pasts), default=0)
             longest += max(len(series.rows) + len(series.history) for series in members)
-            for part in batches(len(rest), longest) or [range(0)]:
-                self._place_batch(rule, [*first, *(rest[n] for n in part)], len(first))
+            parts = [[*first, *(rest[n] for n in part)] for part in batches(len(rest), longest)]
+            # The first batch orders for the compared series, and the others only read them.
+            skipped = [0, *[len(first)] * len(parts)]
+            work = partial(self._place_batch, rule, len(first))
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
+                list(threads.map(work, parts or [first], skipped))
 
         try:
             place()
         except TableError:
             alone = {series.key: [series] for series in members}
-            found = failures_of(alone, lambda key: self._place_batch(rule, alone[key], 1))
+            found = failures_of(alone, lambda key: self._place_batch(rule, 1, alone[key]))
             if not found:
                 raise
             self.failures |= found
@@ -187,15 +195,20 @@ class PlacedOrders:
         series = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         return SeriesRows(self._columns(table, np.concatenate(parts)), series)
 
-    def _place_batch(self, rule: LinearRule, batch: list[_Series], compared: int) -> None:
-        if not any(len(series.rows) for series in batch):
+    def _place_batch(
+        self, rule: LinearRule, compared: int, batch: list[_Series], skipped: int = 0
+    ) -> None:
+        """Order for all but the first `skipped` series. The first `compared` stand for all."""
+        if not any(len(series.rows) for series in batch[skipped:]):
             return
         policy, history = self._policy, None
         table = self._stacked(self._table, [series.rows for series in batch])
         if self._history is not None and any(len(series.history) for series in batch):
             history = self._stacked(self._history, [series.history for series in batch])
         saved = [series.rule.past if series.rule else () for series in batch]
-        grid = GridRows(rule.recipe, saved, history, table, compared)
+        start = sum(len(series.rows) for series in batch[:skipped])
+        grid = GridRows(rule.recipe, saved, history, table, compared, start)
+        batch, owners = batch[skipped:], table.series[start:] - skipped
         features, first = grid.features(), grid.unseen & rule.recipe.reads_demand
 
         rows = np.concatenate([series.rows for series in batch])
@@ -210,8 +223,8 @@ class PlacedOrders:
             if len(series.rows):
                 self.last_features[series.key] = features[end - 1].copy()
         new = Message("note", "it has no rule of its own from training, so it gets the general one")
-        is_new = np.array([series.rule is None for series in batch])[table.series]
+        is_new = np.array([series.rule is None for series in batch])[owners]
         to_come = first & (np.isnan(grid.demand) | is_new)
         for message, about in [(new, is_new), (_FIRST_ORDER, to_come), *grid.messages()]:
-            for number in pd.unique(table.series[about]):
+            for number in pd.unique(owners[about]):
                 self.said[batch[number].key].append(message)
