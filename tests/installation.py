@@ -28,7 +28,7 @@ def command(line, code=0):
 def commands():
     # The second run reads its compiled code from the cache, and must be as quiet as the first.
     for _ in range(2):
-        assert "this rule" in command("demo")
+        assert "against the formula" in command("demo")
     nvjax.datasets.load_yaz("steak")[:60].to_csv("sales.csv", index=False)
     assert "--target" in command("fit sales.csv", code=2)
     assert "--max-features" in command("fit --help")

@@ -21,7 +21,7 @@ from nvjax.tables.errors import TableError, listing
 from nvjax.tables.files.read import Table, load_table
 from nvjax.tables.files.read_options import ReadOptions
 from nvjax.tables.files.write import output_format, write_back
-from nvjax.tables.messages import Message, grouped, tell_notes
+from nvjax.tables.messages import Message, Tell, grouped, tell_notes
 from nvjax.tables.policy.orders.evaluation import evaluate_table
 from nvjax.tables.policy.orders.next_periods import next_rows, with_columns
 from nvjax.tables.policy.orders.pack_sizes import Packs
@@ -84,16 +84,20 @@ class Request(NamedTuple):
         return table
 
 
-def _completed(policy: Policy, rows: pd.DataFrame, given: Table | None) -> pd.DataFrame:
+def _completed(policy: Policy, rows: pd.DataFrame, given: Table | None, tell: Tell) -> pd.DataFrame:
     """The rows of `--next`, with the columns that the rule needs from the `given` file."""
     if given is not None:
-        rows = with_columns(policy, rows, given.frame)
-    if lacking := [name for name in policy.columns if not matching_columns(rows, name)]:
+        return with_columns(policy, rows, given.frame)
+    closing = {each.column for rule in policy.distinct_rules for each in rule.recipe.closures}
+    lacking = [name for name in policy.columns if not matching_columns(rows, name)]
+    if set(lacking) - closing:
         raise TableError(
             f"the rule needs {listing(lacking)} for those periods; "
             "give a FILE with the date and those columns as well as --next"
         )
-    return rows
+    if lacking:
+        tell(Message("note", f"without a FILE that has {listing(lacking)}, every period is open"))
+    return rows.assign(**dict.fromkeys(lacking))
 
 
 def order(request: Request, out: str | None, periods: int | None) -> int:
@@ -107,7 +111,7 @@ def order(request: Request, out: str | None, periods: int | None) -> int:
     if periods is None and table is not None:
         rows, write = table.frame, partial(write_back, table)
     else:
-        rows = _completed(policy, next_rows(policy, periods or 0, history), table)
+        rows = _completed(policy, next_rows(policy, periods or 0, history), table, messages)
         write = partial(write_back, Table(rows, rows, policy.conventions, ()))
     placed = PlacedOrders(policy, rows, history)
     messages.tell_all(placed.messages)

@@ -109,7 +109,7 @@ def fit_policy(
         >>> sales = nvjax.datasets.load_yaz("steak")[["date", "temperature", "demand"]]
         >>> policy = nvjax.tables.fit_policy(sales[:60], "demand", date="date", service_level=0.9)
         >>> policy.order(sales[60:61], pack=1).tolist()
-        [32.0]
+        [27.0]
     """
     settings = _settings(locals())
     messages: list[Message] = []

@@ -114,6 +114,19 @@ def test_the_next_periods_need_a_file_only_for_the_rules_columns(nvjax, fit, sal
     assert "no row for 'A, 2024-03-04" in nvjax("order policy.json weather.csv --next 4").err
 
 
+def test_the_next_periods_are_open_unless_a_file_says_otherwise(nvjax, fit, sales):
+    table = sales[["date", "demand"]].assign(shut=sales.index % 10 == 1)
+    table.assign(demand=table.demand * ~table.shut)[:60].to_csv("shop.csv", index=False)
+    fit("shop.csv --closed shut --out policy.json")
+    bare = nvjax("order policy.json --next 2")
+    assert "every period is open" in bare.err
+    table[["date", "shut"]].to_csv("plan.csv", index=False)
+    told = nvjax("order policy.json plan.csv --next 2")
+    first, second = pd.read_csv(io.StringIO(bare.out)).order
+    assert second > 0
+    assert pd.read_csv(io.StringIO(told.out)).order.tolist() == [first, 0]
+
+
 def test_a_backtest_prints_and_writes_the_same_orders(fit, sales):
     line = "sales.csv --refits 2"
     result = json.loads(fit(f"{line} --json --out orders.csv", "backtest").out)

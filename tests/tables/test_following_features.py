@@ -113,8 +113,10 @@ def test_levels_lags_and_quantiles_go_by_date_across_gaps(sales):
     for name, values in expected.items():
         values = values[table["date"][60:]].to_numpy()
         assert_allclose(found[name][~np.isnan(values)], values[~np.isnan(values)], rtol=1e-12)
-    smooth = daily.ewm(span=56).mean().shift(2)[table["date"][60:]]
-    assert_allclose(found["level over 56 days"], smooth, rtol=1e-4)
+    weight = (daily.notna() * 1.0).ewm(span=56).sum()
+    total = daily.fillna(0).ewm(span=56).sum() + 0.05 * daily.expanding().mean()
+    smooth = (total / (weight + 0.05)).shift(2)[table["date"][60:]]
+    assert_allclose(found["level over 56 days"], smooth, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -192,6 +194,11 @@ def test_a_number_is_set_beside_its_own_past():
     assert found["usual level * heat against usual 1 day earlier"][59] == pytest.approx(5)
 
 
+def test_a_number_that_never_changes_within_a_series_has_no_deviation(make_chain):
+    table = make_chain(3, 60).assign(price=np.repeat([1.1, 2.3, 1e9 / 7], 60))
+    assert not learn(table).frame().filter(regex=r"\* price").any(axis=None)
+
+
 @pytest.mark.parametrize("with_hour", [True, False])
 def test_several_rows_a_date(make_sales, with_hour):
     table = make_sales(pd.date_range("2024-01-01", periods=30).repeat(24))
@@ -219,6 +226,12 @@ def test_lags_follow_the_spacing(make_sales, frequency, horizon, lags):
     assert sum(name.startswith("demand") for name in found) == len(lags)
     for words, rows in lags.items():
         assert_array_equal(found[f"demand {words} earlier"][rows:], table["demand"][:-rows])
+
+
+def test_a_column_may_be_called_season_or_weekday(make_sales):
+    table = make_sales(pd.date_range("2023-01-01", periods=400))
+    names = learn(table.rename(columns={"sky": "season", "promo": "weekday"})).recipe.names
+    assert "level over 7 days by weekday and season" in names
 
 
 def test_a_months_working_days_and_edges():

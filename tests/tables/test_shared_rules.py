@@ -119,9 +119,11 @@ def test_a_damaged_file_is_refused(policy, tmp_path, old, new, message):
 
 
 def test_unlike_series_get_their_own_rules(fit, make_chain):
-    table = make_chain(2, 120).drop(columns="price").assign(heat=np.tile(np.sin(range(120)), 2))
-    mean = 100 + 80 * table.heat * np.where(table.store == "S0", 1, -1)
-    table["demand"] = np.random.default_rng(0).poisson(mean)
+    random = np.random.default_rng(0)
+    table = make_chain(2, 120).drop(columns="price").assign(heat=random.uniform(-1, 1, 240))
+    # Yesterday's heat raises the demand of one store, and lowers that of the other.
+    effect = table.heat.shift(fill_value=0) * np.where(table.store == "S0", 60, -60)
+    table["demand"] = random.poisson(100 + effect)
     policy = fit(table, **TUNED)
     assert [rule.training.kind for rule in policy.rules] == ["alone", "alone"]
     assert "validation chose a rule for each series" in policy.rules[0].notes[0]

@@ -35,6 +35,15 @@ def test_reworded_names_change_neither_the_orders_nor_the_file(monkeypatch, tmp_
         assert holds(again, saved)
 
 
+@pytest.mark.filterwarnings("ignore:some rows lie more than")
+def test_a_version_2_file_keeps_its_orders():
+    """It has a daily rule with nearly every kind of term, so a change to their arithmetic shows."""
+    data = Path(__file__).parent / "data"
+    rows = pd.read_csv(data / "policy-v2-orders.csv")
+    orders = Policy.load(data / "policy-v2.json").order(rows.drop(columns="order"))
+    assert_allclose(orders, rows["order"], rtol=1e-7, atol=1e-8)
+
+
 def test_migrations_are_applied_in_turn(monkeypatch, save):
     def renaming(old, new):
         return lambda document: {new if key == old else key: v for key, v in document.items()}

@@ -149,10 +149,12 @@ class Levels:
     def __init__(self, grid: DemandGrid, horizon: int) -> None:
         self.grid, self.clock, self.horizon = grid, grid.clock, horizon
         self.spans, self.cycles = Spans.of(grid.clock), cycles_of(grid.clock)
-        self.recorded, self.sold = 1.0 - np.isnan(grid.demand), np.fmax(grid.demand, 0.0)
+        self.recorded: Floats = 1.0 - np.isnan(grid.demand)
+        self.sold: Floats = np.fmax(grid.demand, 0.0)
         # Up to its first sale every level of a track is 0, so this shows nothing of the future.
         first_sale = np.argmax(self.sold > 0, axis=0)
-        self.known = self.recorded * (np.arange(len(self.sold))[:, None] >= first_sale - ZEROS_KEPT)
+        on_offer = np.arange(len(self.sold))[:, None] >= first_sale - ZEROS_KEPT
+        self.known: Floats = self.recorded * on_offer
         self.results: dict[Any, Floats] = {}
 
     def whole_cycles(self, length: int) -> int:

@@ -22,6 +22,8 @@ SPREAD, MONTH_SPREAD = 0.3, 0.1
 YEARS, YEARS_HALF_LIFE = 5, 3
 # Dates within this many days of Easter move with it.
 EASTER_DAYS = 35
+# Within this share of its usual value, a number differs from it by rounding alone.
+UNCHANGED = 1e-10
 # A number has an index at each of these standard deviations from its usual value.
 KNOTS = (-2, -1, 0, 1, 2)
 
@@ -34,7 +36,8 @@ def grid_dates(levels: Levels) -> Dates:
 
 def deviation(values: Floats, usual: Floats, relative: bool) -> Floats:
     """`values - usual`, as a share of `usual` if `relative`; 0 where either is unknown."""
-    return np.nan_to_num(ratio(values - usual, usual) if relative else values - usual)
+    change = np.where(np.abs(values - usual) > UNCHANGED * np.abs(usual), values - usual, 0.0)
+    return ratio(change, usual) if relative else change
 
 
 def _index_by_groups(
@@ -95,8 +98,6 @@ class ByNumber(BasePattern):
             values == values,
         )
         spread = np.sqrt(ratio(levels.sums(change**2, slow), levels.sums(1.0 * known, slow)))
-        # Rounding leaves a column that never changed with a spread of almost zero.
-        spread += 1e-9 * (1.0 if self.relative else np.abs(np.nan_to_num(values)))
         score = np.clip(ratio(change, spread), KNOTS[0], KNOTS[-1])
         groups = (known * np.maximum(1 - np.abs(score - knot), 0) for knot in KNOTS)
         return _index_by_groups(levels, others, groups, SPREAD)
@@ -133,8 +134,8 @@ class TimeOfYear(BasePattern):
     all_series: bool
 
     def words(self) -> str:
-        name = {"date": "time of year", "easter": "time of year with Easter", "season": "season"}
-        return ("all series' " if self.all_series else "") + name[self.match]
+        name = {"date": "{}", "easter": "{} with Easter", "season": "broad {}"}[self.match]
+        return "all series' " * self.all_series + name.format("time of year")
 
     def _earlier_years(self, levels: Levels) -> Iterator[Integers]:
         """For each of the last years, the grid's position of each period's match."""

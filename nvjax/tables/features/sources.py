@@ -130,7 +130,7 @@ class Sources:
         if self.calendar and len(distinct) > 1 and self.days_spanned >= DAYS_FOR_TREND:
             years = self.series.rows.dates.astype("datetime64[Y]").astype(np.int64)
             if np.ptp(numbers - years) == 0:
-                return "it is the year, and the trend is taken from the date"
+                return "it is the year, which the date already gives"
         return None
 
 

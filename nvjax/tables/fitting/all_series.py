@@ -16,10 +16,10 @@ from nvjax.tables.demand.past import Past
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.recipe import Recipe
+from nvjax.tables.fitting.cross_validation import CrossValidation
 from nvjax.tables.fitting.one_rule import FittedRule, RuleSearch
 from nvjax.tables.fitting.pooling import choose_pooling, sample_of
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.training_rows import CrossValidation
 from nvjax.tables.fitting.workers import FailedJob, run_all
 from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import Failure
@@ -105,9 +105,9 @@ class PolicyLearner:
 
     def _constant(self, demand: Floats) -> float:
         known = demand[~np.isnan(demand)]
-        return (
-            max(float(featureless_order(known, *self.settings.costs())), 0.0) if len(known) else 0.0
-        )
+        if not len(known):
+            return 0.0
+        return max(float(featureless_order(known, *self.settings.costs())), 0.0)
 
     def _add_alone(self, table: DemandTable) -> None:
         # Series of similar length run one after another, so a worker compiles each shape once.

@@ -15,8 +15,9 @@ from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.following import long_quantile
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
+from nvjax.tables.fitting.cross_validation import CrossValidation, cross_validate
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.training_rows import CrossValidation, TrainingRows
+from nvjax.tables.fitting.training_rows import TrainingRows
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.rule import FitSummary, LinearRule
 
@@ -67,7 +68,7 @@ class RuleSearch:
         if (rows := self.rows) is None:
             return None
         windows = self._windows or rows.timeline.of(rows.rows).fold_windows()
-        return rows.cross_validate(windows, self.report)
+        return cross_validate(rows, windows, self.report)
 
     @cached_property
     def _formulas(self) -> list[Recipe]:
@@ -84,8 +85,7 @@ class RuleSearch:
         if rows is None or seen is None:
             return []
         orders = [self.candidates.matrix(rows.rows, recipe)[:, 0] for recipe in self._formulas]
-        own = seen.weight @ seen.cost[min(seen.size - seen.smallest, len(seen.cost) - 1)]
-        return [rows.validation_cost(seen, each) / own if own else np.inf for each in orders]
+        return [seen.relative_cost(rows, each) for each in orders]
 
     def _rule(self, recipe: Recipe, intercept: float, coefs: list[float], **fit: Any) -> LinearRule:
         table = self.table

@@ -67,8 +67,8 @@ def _alone_over_shared(shared: RuleSearch, number: int) -> float | None:
     rows = own.rows.rows
     rows = rows[shared.candidates.usable[table.starts[number] + rows]]
     orders = [
-        own.rows.validated_orders(own.validation, rows),
-        shared.rows.validated_orders(shared.validation, table.starts[number] + rows),
+        own.validation.orders(own.rows, rows),
+        shared.validation.orders(shared.rows, table.starts[number] + rows),
     ]
     costs = np.nansum(pinball_loss(own.table.demand[rows] - np.array(orders), *settings.costs()), 1)
     return float(np.log(costs[0] / costs[1])) if costs.all() else None

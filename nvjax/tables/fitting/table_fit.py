@@ -12,8 +12,8 @@ from nvjax.tables.demand.splitting import split_demand
 from nvjax.tables.features.leaks import leak_warnings
 from nvjax.tables.files.read_options import Conventions
 from nvjax.tables.fitting.all_series import PolicyLearner
+from nvjax.tables.fitting.cross_validation import CrossValidation
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.training_rows import CrossValidation
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.policy.policy import Policy

@@ -14,8 +14,8 @@ from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.timeline import Window
 from nvjax.tables.fitting.all_series import PolicyLearner
+from nvjax.tables.fitting.cross_validation import MIN_VALIDATION_ROWS
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.training_rows import MIN_VALIDATION_ROWS
 from nvjax.tables.policy.orders.evaluation import scored_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.placing import PlacedOrders

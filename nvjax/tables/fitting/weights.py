@@ -23,7 +23,7 @@ def row_weights(usual: Floats, periods: Integers, first_period: int, per_year: i
 def priority_sample(weight: Floats) -> tuple[Integers, Floats]:
     """At most `MOST_ROWS` rows, drawn by their weights, with new weights that keep sums unbiased.
 
-    This is the priority sampling of Duffield, Lund and Thorup (2007).
+    This is priority sampling: a row's priority is its weight over a uniform random number.
     """
     if len(weight) <= MOST_ROWS:
         return np.arange(len(weight)), weight

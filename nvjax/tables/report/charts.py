@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from nvjax.tables.fitting.training_rows import CrossValidation
+from nvjax.tables.fitting.cross_validation import CrossValidation
 from nvjax.tables.fitting.trials import Trials
 from nvjax.tables.policy.scores import ScoredRows
 
@@ -39,12 +39,12 @@ def _image(axes: Any) -> str:
 
 def cost_against_size(validation: CrossValidation, size: int) -> str:
     """The mean validation cost of each size, each fold's behind it, and the rule's budget."""
-    axes, mean = _axes(5.4), validation.cost.mean(axis=1)
+    axes, mean = _axes(5.4), validation.cost @ validation.weight
     unit = " over the usual level" if validation.smallest else " a row"
     sizes = validation.smallest + np.arange(len(mean))
     folds = axes.plot(sizes, validation.cost, color=GREY, alpha=0.4, linewidth=1)
     folds[0].set_label("each fold")
-    axes.plot(sizes, mean, color=BLUE, linewidth=2, label="mean")
+    axes.plot(sizes, mean, color=BLUE, linewidth=2, label="weighted mean")
     size = min(size, sizes[-1])
     axes.plot(
         size, mean[size - sizes[0]], "o", color=ORANGE, markersize=8, label="this rule's size"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from nvjax.tables.demand.keys import Key, series_name
+from nvjax.tables.fitting.cross_validation import CrossValidation
 from nvjax.tables.fitting.table_fit import TableFit
-from nvjax.tables.fitting.training_rows import CrossValidation
 from nvjax.tables.policy.orders.placing import PlacedOrders
 from nvjax.tables.policy.rule import LinearRule, Rule
 from nvjax.tables.report import charts

@@ -28,7 +28,9 @@ class SmoothedTerm(GridTerm):
         return tuple(signal for pattern in self.by for signal in pattern.signals)
 
     def _over(self, clock: Clock) -> str:
-        return f"over {clock.words(self.span, self.span)}"
+        days, rest = divmod(self.span, clock.per_day)
+        in_days = clock.per_day > 1 and days > 1 and not rest
+        return f"over {days} days" if in_days else f"over {clock.words(self.span, self.span)}"
 
     def _by(self) -> str:
         *first, last = [pattern.words() for pattern in self.by] or [""]
