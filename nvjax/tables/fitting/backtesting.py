@@ -16,7 +16,7 @@ from nvjax.tables.fitting.table_fit import checked_demand
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.policy.scores import Score, score_frame
-from nvjax.tables.policy.summary import score_lines, score_table
+from nvjax.tables.policy.summary import date_text, score_lines, score_table
 
 ORDER_COLUMNS = ("order", "formula order")
 
@@ -71,7 +71,7 @@ class Backtest:
 
 def describe_backtest(result: Backtest, trials: Trials, most: int | None = None) -> str:
     """The total, and a line for each refit and for each series, or the `most` worst of those."""
-    refits = [(str(date).removesuffix(" 00:00:00"), s) for date, s in trials.by_refit().items()]
+    refits = [(date_text(date), s) for date, s in trials.by_refit().items()]
     lines = [*score_lines("Backtest", result.total), ""]
     lines += score_table("refitted for", refits, result.total)
     if result.by:

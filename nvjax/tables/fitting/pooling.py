@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats, Integers
-from nvjax.core.losses import pinball_loss
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.learning.validation.choice import standard_error
 from nvjax.tables.demand.series import DemandTable
@@ -65,13 +64,13 @@ def _alone_over_shared(shared: RuleSearch, number: int) -> float | None:
     if own.rows is None or own.rows.count < FEWEST_ROWS_ALONE or own.validation is None:
         return None
     rows = own.rows.rows
-    rows = rows[shared.candidates.usable[table.starts[number] + rows]]
     orders = [
         own.validation.orders(own.rows, rows),
         shared.validation.orders(shared.rows, table.starts[number] + rows),
     ]
-    costs = np.nansum(pinball_loss(own.table.demand[rows] - np.array(orders), *settings.costs()), 1)
-    return float(np.log(costs[0] / costs[1])) if costs.all() else None
+    # The folds and the rows count as they do in the choice of a size.
+    costs = np.array([own.validation.relative_cost(own.rows, each) for each in orders])
+    return float(np.log(costs[0] / costs[1])) if (costs > 0).all() and costs[0] < np.inf else None
 
 
 def _prefers_alone(shared: RuleSearch, tell: Tell) -> bool:

@@ -34,6 +34,11 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{round(share, 3) + 0.0:.1%}"
 
 
+def date_text(date: object) -> str:
+    """A date, with its time of day unless that is midnight."""
+    return str(date).removesuffix(" 00:00:00")
+
+
 def score_headings(total: Score | None) -> list[str]:
     """The headings of a table of scores. The formula leads if the scores have one."""
     formula = ["formula", "saving"] if total and total.formula_cost is not None else []

@@ -63,7 +63,7 @@ def write_report(fitted: TableFit, path: str | os.PathLike[str]) -> None:
 def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str]) -> None:
     """Write the page of a backtest."""
     series = [(series_name(result.by, key), score) for key, score in trials.by_series().items()]
-    refits = [(str(date).removesuffix(" 00:00:00"), s) for date, s in trials.by_refit().items()]
+    refits = [(summary.date_text(date), s) for date, s in trials.by_refit().items()]
     _write(
         "backtest.html",
         path,

@@ -10,6 +10,7 @@ from nvjax.tables.fitting.cross_validation import CrossValidation
 from nvjax.tables.fitting.table_fit import TableFit
 from nvjax.tables.policy.orders.placing import PlacedOrders
 from nvjax.tables.policy.rule import LinearRule, Rule
+from nvjax.tables.policy.summary import date_text
 from nvjax.tables.report import charts
 
 # Features that folds chose and the rule does not use are listed up to this number.
@@ -100,7 +101,7 @@ def series_sections(fitted: TableFit, rules: list[Rule], charted: int) -> list[S
         (row,), names = placed.rows[rule.key], rule.recipe.names
         values = zip(names, placed.last_features[rule.key].tolist(), strict=True)
         terms = [(name, rule.coefficients[name], value) for name, value in values]
-        date = policy.date and str(last[policy.date].iloc[row]).removesuffix(" 00:00:00")
+        date = policy.date and date_text(last[policy.date].iloc[row])
         return WorkedOrder(date, terms, placed.orders[row], last[policy.target].iloc[row])
 
     def section(rule: Rule) -> SeriesSection:
