@@ -52,6 +52,17 @@ def test_a_closed_row_needs_no_demand_and_one_that_has_some_is_warned_of(fit, sh
         assert fit(empty.fillna(7), closed="shut").rules[0].coefficients == expected
 
 
+def test_a_score_sees_the_closed_rows_that_have_no_demand(fit, shop):
+    keep = "usual level * it was closed 1 day earlier"
+    policy, later = fit(shop[:40], closed="shut", keep=keep, holdout=0), shop[40:]
+    with pytest.warns(TableWarning, match="15 closed rows are not scored"):
+        scores = [
+            policy.evaluate(later.assign(demand=d))
+            for d in (later.demand, later.demand.mask(later.shut))
+        ]
+    pd.testing.assert_frame_equal(*scores)
+
+
 def test_closures_apply_without_dates_too(fit, shop):
     orders = fit(shop.drop(columns="date"), date=None, closed="shut").order(shop[62:])
     assert orders.tolist() == [pytest.approx(104, abs=5), 0]

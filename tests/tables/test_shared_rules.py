@@ -91,6 +91,13 @@ def test_five_times_the_demand_gives_five_times_the_orders(fit, policy, chain, l
     assert_allclose(fit(earlier, **TUNED).order(rows), expected, rtol=1e-5)
 
 
+def test_a_bad_demand_cell_loses_only_the_score_of_its_series(policy, later):
+    demand = later.demand.astype(object).mask(later.index == later.index[0], "n/v")
+    with pytest.warns(TableWarning, match="'store S0': no score: .*'n/v' is not a finite number"):
+        scores = policy.evaluate(later.assign(demand=demand))
+    pd.testing.assert_frame_equal(scores, policy.evaluate(later[later.store != "S0"]))
+
+
 def test_the_file_holds_the_rule_once(policy, later, tmp_path):
     policy.save(path := tmp_path / "policy.json")
     saved = json.loads(path.read_text())

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Integers
+from nvjax.core.arrays import Flags, Integers
 from nvjax.tables.columns import TypedColumns, find_column
-from nvjax.tables.demand.keys import Key, folded, no_series_worked, split_series
+from nvjax.tables.demand.closures import closed_rows
+from nvjax.tables.demand.keys import Key, failures_of, folded, no_series_worked, split_series
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents
@@ -38,18 +39,34 @@ def scored_rows(
     return ScoredRows(moments, columns.numbers(policy.target), *orders)
 
 
+def _usable(policy: PolicyContents, table: pd.DataFrame) -> Flags:
+    """The rows that have a demand, and the closed ones, which later orders may depend on."""
+    rows = TypedColumns(table, None)
+    closures = {each for rule in policy.distinct_rules for each in rule.recipe.closures}
+    closed = closed_rows(rows, (each for each in closures if rows.has(each.column)))
+    return np.asarray(closed | ~np.isnan(rows.numbers(policy.target)))
+
+
 def evaluate_table(
     policy: PolicyContents, table: pd.DataFrame, history: pd.DataFrame | None, packs: Packs
 ) -> Evaluation:
     """Score the open rows that have a demand."""
     find_column(table, policy.target)
-    known = ~np.isnan(TypedColumns(table, None).numbers(policy.target))
+    everyone, unreadable = split_series(table, policy.by), {}
+    try:
+        known = _usable(policy, table)
+    except TableError:
+        unreadable = failures_of(everyone, lambda key: _usable(policy, table.iloc[everyone[key]]))
+        if len(unreadable) == len(everyone):
+            raise no_series_worked(policy.by, unreadable) from None
+        table = table.iloc[np.concatenate([r for k, r in everyone.items() if k not in unreadable])]
+        known = _usable(policy, table)
     if len(table) and not known.any():
         raise TableError(f"{quote(policy.target)} is empty, so there is nothing to score")
-    everyone = split_series(table, policy.by)
     table = table[known]
     placed = PlacedOrders(policy, table, history, scoring=True)
-    scored = ~np.isnan(placed.orders) & ~placed.closed
+    has_demand = ~np.isnan(TypedColumns(table, None).numbers(policy.target))
+    scored = has_demand & ~np.isnan(placed.orders) & ~placed.closed
     parts = [rows[scored[rows]] for rows in placed.rows.values()]
     rows = scored_rows(policy, table, placed, np.concatenate(parts), packs)
     groups = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
@@ -59,7 +76,8 @@ def evaluate_table(
     failures, nothing = dict(placed.failures), "it has no open row with a demand to score"
     for key in everyone:
         if key not in scores and key not in failures:
-            failures[key], placed.said[key] = nothing, [Message("warning", f"no score: {nothing}")]
+            failures[key] = unreadable.get(key, nothing)
+            placed.said[key] = [Message("warning", f"no score: {failures[key]}")]
     if (total := rows.total(policy.costs)) is None:
         raise no_series_worked(policy.by, failures)
     dated = policy.date is not None and TypedColumns(table, None).has(policy.date)
