@@ -1,7 +1,7 @@
 """Public holidays as three more columns of a table, computed from its dates."""
 
+import datetime
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,8 @@ HOLIDAY_COLUMNS = {HOLIDAY: 0, "before a public holiday": 1, "after a public hol
 
 
 @cache
-def holiday_calendar(region: str) -> Any:
-    """The holidays of a country or of a part of it, such as "DE" or "DE-BW"."""
+def region_codes(region: str) -> tuple[str, str | None]:
+    """The `holidays` package's codes for a country and a part of it, such as "DE" or "DE-BW"."""
     import holidays
 
     country, _, part = region.strip().partition("-")
@@ -32,15 +32,23 @@ def holiday_calendar(region: str) -> Any:
     if part and part.upper() not in parts:
         known = f"its parts are {listing(list(parts))}" if parts else "give the country alone"
         raise TableError(f"--holidays knows no part {quote(part)} of {country.upper()}; {known}")
-    return holidays.country_holidays(country.upper(), subdiv=parts.get(part.upper()))
+    return country.upper(), parts.get(part.upper())
+
+
+@cache
+def _holidays_of(region: str, year: int) -> frozenset[datetime.date]:
+    """A year's holidays. The package's calendars fill in as they are read, which threads break."""
+    import holidays
+
+    return frozenset(holidays.country_holidays(*region_codes(region), years=year))
 
 
 def has_holiday(dates: Dates, region: str, clock: Clock, ahead: int = 0) -> Flags:
     """Whether there is a holiday in the day, or longer period, that starts `ahead` of each date."""
-    calendar, length = holiday_calendar(region), max(round(clock.days), 1)
+    length = max(round(clock.days), 1)
     codes, days = pd.factorize(dates.astype("datetime64[D]").astype(np.int64))
     spans = (days[:, None] + ahead * length + np.arange(length)).astype("datetime64[D]")
-    found = [any(day in calendar for day in span) for span in spans.tolist()]
+    found = [any(day in _holidays_of(region, day.year) for day in span) for span in spans.tolist()]
     return np.array(found, dtype=bool)[codes]
 
 

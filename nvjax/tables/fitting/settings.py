@@ -8,7 +8,7 @@ from typing import Any, Self
 from nvjax.selection import SOLVERS, solver_from
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
-from nvjax.tables.demand.public_holidays import holiday_calendar
+from nvjax.tables.demand.public_holidays import region_codes
 from nvjax.tables.demand.splitting import ColumnRoles
 from nvjax.tables.errors import TableError, check_count, check_option, is_between
 from nvjax.tables.features.sources import FeatureOptions
@@ -57,7 +57,7 @@ class FitSettings(FeatureOptions, ColumnRoles):
                 "so it needs --date and cannot go with --no-past-demand"
             )
         if self.holidays is not None:
-            holiday_calendar(self.holidays)
+            region_codes(self.holidays)
         if self.jobs is not None:
             check_count("--jobs", self.jobs, 1)
         if self.jobs is not None and self.scheduler is not None:
