@@ -1,6 +1,5 @@
 """The work of the commands that use a saved policy: `order`, `evaluate` and `show`."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -108,14 +107,13 @@ def order(request: Request, out: str | None, periods: int | None) -> int:
         check_outputs({"--out": out}, [request.policy, request.file, request.history])
     policy, history, messages = request.load()
     table = None if request.file is None else request.table(policy, messages, scoring=False)
-    if periods is None and table is not None:
-        rows, write = table.frame, partial(write_back, table)
-    else:
-        rows = _completed(policy, next_rows(policy, periods or 0, history), table, messages)
-        write = partial(write_back, Table(rows, rows, policy.conventions, ()))
-    placed = PlacedOrders(policy, rows, history)
+    if periods is not None:
+        rows = _completed(policy, next_rows(policy, periods, history), table, messages)
+        table = Table(rows, rows, policy.conventions, ())
+    assert table is not None
+    placed = PlacedOrders(policy, table.frame, history)
     messages.tell_all(placed.messages)
-    write({"order": packs.round(placed.orders)}, destination)
+    write_back(table, {"order": packs.round(placed.orders)}, destination)
     return PARTLY_DONE if placed.failures else 0
 
 

@@ -36,8 +36,8 @@ class SparseNewsvendorCV(LinearPolicyModel):
         cv: A number of consecutive folds, any scikit-learn splitter, or `(train, test)` pairs.
         gammas: The gammas to try, or `"auto"` for a grid that follows the scale of the data.
         sizes: The sizes that may be chosen; by default all up to `max_features`.
-        choice: `"best"` for the lowest held-out cost, or `"one_standard_error"` for the simplest
-            policy within a standard error of it.
+        choice: `"best"` for the middle of the sizes whose held-out cost is about the lowest, or
+            `"one_standard_error"` for the simplest policy within a standard error of the lowest.
         solver: The solver of the last fit, or its name; by default the greedy that made the
             paths. With a `Lasso` that has no penalty, the penalty is chosen in place of the size.
         shrink_rare: Whether features that vary in only a few rows are shrunk more than others.

@@ -35,6 +35,11 @@ class Closure(Saved):
         return f"{quote(self.column)} is {value}"
 
 
+def closures_in(rows: TypedColumns, closures: Iterable[Closure]) -> list[Closure]:
+    """Those of the closures whose column the table has."""
+    return [closure for closure in closures if rows.has(closure.column)]
+
+
 def closed_rows(rows: TypedColumns, closures: Iterable[Closure]) -> Flags:
     """The rows that any of the closures marks."""
     closed = np.zeros(len(rows.table), dtype=bool)

@@ -12,7 +12,7 @@ import numpy as np
 
 from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.columns import TypedColumns, fold
-from nvjax.tables.demand.closures import Closure, closed_rows
+from nvjax.tables.demand.closures import Closure, closed_rows, closures_in
 from nvjax.tables.demand.past import Past, packed, unpacked
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import TableError
@@ -169,7 +169,7 @@ def lay_out(
             matrix[first : first + len(values), owner * len(slots) + slot] = values
     for (rows, series), period, slots_of_rows in zip(tables, periods, row_slots, strict=True):
         cells = period - start, series * len(slots) + slots_of_rows
-        marking = [closure for closure in layout.closures if rows.has(closure.column)]
+        marking = closures_in(rows, layout.closures)
         is_closed = closed_rows(rows, marking)
         if marking:
             _write(closed, cells, is_closed.astype(float))

@@ -1,7 +1,7 @@
 """Telling a table's series apart by their keys."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from nvjax.tables.errors import TableError, quote
 
 # A series' value in each of the `by` columns; empty when the table is one series.
 Key = tuple[str, ...]
+T = TypeVar("T")
 
 
 def split_series(table: pd.DataFrame, by: Sequence[str]) -> dict[Key, Integers]:
@@ -53,6 +54,21 @@ def failures_of(keys: Iterable[Key], attempt: Callable[[Key], object]) -> dict[K
         except TableError as error:
             failures[key] = str(error)
     return failures
+
+
+def read_series(
+    table: pd.DataFrame, by: tuple[str, ...], read: Callable[[pd.DataFrame], T]
+) -> tuple[T, dict[Key, str]]:
+    """`read` the table, or if that fails, the series that it can; and why it cannot the others."""
+    try:
+        return read(table), {}
+    except TableError:
+        rows = split_series(table, by)
+    failures = failures_of(rows, lambda key: read(table.iloc[rows[key]]))
+    if len(failures) == len(rows):
+        raise no_series_worked(by, failures)
+    others = np.concatenate([at for key, at in rows.items() if key not in failures])
+    return read(table.iloc[others]), failures
 
 
 def series_name(by: Sequence[str], key: Key) -> str:

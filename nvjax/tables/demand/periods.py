@@ -11,7 +11,7 @@ from nvjax.tables.saved import Saved
 MINUTES_A_DAY = 1440
 # Dates count as evenly spaced if this share of their gaps are multiples of the usual gap.
 REGULAR_SHARE = 0.8
-# In version 1, a lag takes the last demand before a gap of at least this many periods.
+# A lag of a version 1 rule bridges gaps of up to this many periods, unless its clock allows more.
 SHORT_GAP = 3
 # Period numbers span less than this: 10,000 years are 2^33 minutes.
 PERIOD_RANGE = 2**40

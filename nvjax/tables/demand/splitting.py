@@ -9,7 +9,7 @@ import pandas as pd
 from nvjax.core.arrays import Integers
 from nvjax.tables.columns import TypedColumns, find_column, matching_columns
 from nvjax.tables.demand.closures import Closure, closed_rows
-from nvjax.tables.demand.keys import Key, failures_of, no_series_worked, split_series
+from nvjax.tables.demand.keys import Key, no_series_worked, read_series, split_series
 from nvjax.tables.demand.periods import Clock, learn_clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS, with_holidays
 from nvjax.tables.demand.series import DemandTable
@@ -133,14 +133,8 @@ def _readable(
             f"--by splits {len(table):,} rows into {len(rows):,} series; "
             "name only the columns that tell series apart, such as the store and the product"
         )
-    try:
-        return _typed(table, roles, closures), rows, {}
-    except TableError:
-        failures = failures_of(rows, lambda key: _typed(table.iloc[rows[key]], roles, closures))
-    if len(failures) == len(rows):
-        raise no_series_worked(roles.by, failures)
-    table = table.iloc[np.concatenate([at for key, at in rows.items() if key not in failures])]
-    return _typed(table, roles, closures), split_series(table, roles.by), failures
+    typed, failures = read_series(table, roles.by, lambda part: _typed(part, roles, closures))
+    return typed, split_series(typed, roles.by) if failures else rows, failures
 
 
 def split_demand(

@@ -54,8 +54,7 @@ class CandidateFeatures:
 
     def matrix(self, rows: Integers, recipe: Recipe | None = None) -> Floats:
         """The features of some rows: the candidates, or those of a recipe that reads no more."""
-        recipe, past, columns = recipe or self.recipe, self._past, self.table.rows
+        recipe, columns = recipe or self.recipe, self.table.rows
         check_cells(len(rows), len(recipe.features), self.options.max_cells)
-        if past is not None:
-            past = RowLevels(past.levels, (past.cells[0][rows], past.cells[1][rows]))
+        past = None if self._past is None else self._past.where(rows)
         return recipe.matrix(TermInputs(TypedColumns(columns.table.iloc[rows], columns.date), past))

@@ -52,10 +52,14 @@ class FollowingCandidates:
         """`several` says that there is more than one track, and so a term can read them all."""
         self.sources, self.clock, self.share, self.several = sources, clock, share, several
         self.spans, self.cycles = Spans.of(clock), cycles_of(clock)
-        self.has_year = 1 < clock.per_year <= sources.periods_spanned - MIN_ROWS
         self.by_month = clock.days <= 7 and sources.days_spanned >= DAYS_FOR_TIME_OF_MONTH
         self.columns = list(self._column_patterns())
-        self.year = (TimeOfYear(match="date", all_series=False),) if self.has_year else ()
+        # The time of year from a series' own past, and from that of all series.
+        self.years: list[TimeOfYear] = []
+        if 1 < clock.per_year <= sources.periods_spanned - MIN_ROWS:
+            scopes = (False, True) if several else (False,)
+            self.years = [TimeOfYear(match="date", all_series=each) for each in scopes]
+        self.year: tuple[Pattern, ...] = tuple(self.years[:1])
 
     def _column_patterns(self) -> Iterator[ByFlag | ByNumber]:
         for name, use in self.sources.columns.items():
@@ -90,20 +94,20 @@ class FollowingCandidates:
         yield from (self._level(span, *self._combined()) for span in spans)
         for others in (self._combined(), [TimeOfMonth()] * self.by_month):
             yield from (self._level(span, *others, *self.year) for span in two)
-        for together in (False, True)[: self.has_year * (1 + self.several)]:
-            yearly = TimeOfYear(match="date", all_series=together)
+        for yearly in self.years:
             yield from (self._level(span, yearly) for span in spans)
-            variants = [TimeOfYear(match="season", all_series=together)]
-            variants += [TimeOfYear(match="easter", all_series=together)] * (self.clock.days <= 7)
+            variants = [TimeOfYear(match="season", all_series=yearly.all_series)]
+            if self.clock.days <= 7:
+                variants.append(TimeOfYear(match="easter", all_series=yearly.all_series))
             yield from (self._level(span, pattern) for pattern in variants for span in two)
 
     def _gaps(self) -> Iterator[LevelGap]:
         fast, usual = self.spans.fast, Level.usual(self.clock)
         yield LevelGap(span=self.spans.fastest, by=self.cycles, other=usual)
-        for others in ((), (TimeOfYear(match="season", all_series=False),))[: 2 * self.has_year]:
-            yield LevelGap(
-                span=fast, by=(*self.cycles, *self.year), other=self._level(fast, *others)
-            )
+        if self.year:
+            broad = TimeOfYear(match="season", all_series=False)
+            for other in (self._level(fast), self._level(fast, broad)):
+                yield LevelGap(span=fast, by=(*self.cycles, *self.year), other=other)
 
     def _quantiles(self) -> Iterator[RecentQuantile]:
         formula = RecentQuantile.formula(self.clock, self.share)
@@ -155,8 +159,7 @@ class FollowingCandidates:
         yield from (Level(span=spans.usual, by=()), self._level(spans.fastest))
         yield self._level(spans.usual, *self._combined())
         yield RecentQuantile.formula(self.clock, 0.5)
-        for together in (False, True)[: self.has_year * (1 + self.several)]:
-            yield self._level(spans.fast, TimeOfYear(match="date", all_series=together))
+        yield from (self._level(spans.fast, yearly) for yearly in self.years)
 
     def features(self) -> list[Factors]:
         """Every candidate once. The first is the usual level."""
@@ -167,7 +170,8 @@ class FollowingCandidates:
         modified = [usual, *(self._modified_bases() if sources.options.products else [])]
         found: list[Factors] = [(base,) for base in bases]
         found += product(modified, self._modifiers())
-        for by, span in product(((), self.year), (spans.fastest, spans.medium)):
-            level = self._level(spans.usual, *by)
-            found += [(level, Surprise(span=span, by=level.by))] * self.several
+        if self.several:
+            for by, span in product(((), self.year), (spans.fastest, spans.medium)):
+                level = self._level(spans.usual, *by)
+                found.append((level, Surprise(span=span, by=level.by)))
         return list(dict.fromkeys(found))

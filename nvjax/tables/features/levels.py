@@ -94,7 +94,8 @@ class Cycle(BasePattern):
 
     def index(self, levels: "Levels", others: Patterns) -> Floats:
         length = levels.clock.per_day if self.part == "hour" else levels.clock.per_week
-        # Each period is set beside the cycle that it ends, so the first cycle only starts that.
+        # A period is compared with the mean of the day or week that ends with it. That mean is
+        # incomplete during a track's first day or week, so those periods are left out.
         started = earlier(np.sign(np.cumsum(levels.known, axis=0)), length - 1)
         sold, expected = levels.sold * started, levels.around(others, 1 - length, 0) * started
         decay = 0.5 ** (1 / CYCLE_HALF_LIFE)
@@ -106,7 +107,7 @@ class Cycle(BasePattern):
         own = ratio(top, bottom)
         # One week cannot tell a pattern from noise, so its index is taken to be all error.
         variance = ratio(np.maximum(ratio(squares, bottom) - own**2, 0), count - 1, own**2 + 1)
-        # This is the sum of the squared weights over that of the weights.
+        # Unequal weights change the variance of a mean by the sum of their squares over their sum.
         variance *= (2 - count * (1 - decay)) / (1 + decay)
         total = levels.pooled(bottom)
         pooled = (
@@ -162,7 +163,7 @@ class Levels:
         return self.horizon + -self.horizon % length
 
     def sums(self, values: Floats, span: float) -> Floats:
-        """The exponentially weighted sums of the values that are known in time."""
+        """The exponentially weighted sums of the values a horizon or more before each period."""
         return discounted_sums(values, 1 - 2 / (span + 1), self.horizon)
 
     def pooled(self, values: Floats) -> Floats:
@@ -171,7 +172,7 @@ class Levels:
 
     @cached_property
     def seen(self) -> Floats:
-        """How many of the `known` periods are known in time."""
+        """How many `known` periods lie a horizon or more before each period."""
         return self.sums(self.known, np.inf)
 
     @cached_property
@@ -214,10 +215,10 @@ class Levels:
         """The absolute errors of `expected`, where demand is known and something was expected."""
         return np.abs(self.sold - expected) * self.known * (expected > 0)
 
-    @_remembered
-    def noise(self, by: Patterns) -> Floats:
+    @cached_property
+    def noise(self) -> Floats:
         """The square of the usual level's relative error, times the level."""
-        expected, slow = self.level(self.spans.usual, by), self.spans.slow
+        expected, slow = self.usual, self.spans.slow
         size = self.sums((expected + self.sold) * self.known * (expected > 0), slow) / 2
         error = ratio(self.sums(self.errors(expected), slow), size, 1.0)
         return (error**2 + LEAST_NOISE**2) * self.level(self.spans.usual, ())

@@ -48,7 +48,7 @@ def _index_by_groups(
     A membership is from 0 to 1. The past fades with a half-life of a year.
     """
     expected = levels.level(levels.spans.usual, others) * levels.known
-    sold, weight = levels.sold * (expected > 0), levels.noise(levels.cycles) / spread**2
+    sold, weight = levels.sold * (expected > 0), levels.noise / spread**2
     decay, index = 0.5 ** (1 / levels.clock.per_year), np.ones_like(sold)
     for share in memberships:
         top, bottom = (discounted_sums(share * x, decay, levels.horizon) for x in (sold, expected))
@@ -93,11 +93,11 @@ class ByNumber(BasePattern):
     def index(self, levels: Levels, others: Patterns) -> Floats:
         (signal,), slow = self.signals, levels.spans.slow
         values = levels.grid.signals[signal]
-        change, known = (
-            deviation(values, levels.usual_value(signal), self.relative),
-            values == values,
+        change = deviation(values, levels.usual_value(signal), self.relative)
+        known = ~np.isnan(values)
+        spread = np.sqrt(
+            ratio(levels.sums(change**2, slow), levels.sums(known.astype(float), slow))
         )
-        spread = np.sqrt(ratio(levels.sums(change**2, slow), levels.sums(1.0 * known, slow)))
         score = np.clip(ratio(change, spread), KNOTS[0], KNOTS[-1])
         groups = (known * np.maximum(1 - np.abs(score - knot), 0) for knot in KNOTS)
         return _index_by_groups(levels, others, groups, SPREAD)
@@ -172,7 +172,7 @@ class TimeOfYear(BasePattern):
             for total, part in zip((sold, expected), parts, strict=True):
                 total[usable] += 0.5 ** (back / YEARS_HALF_LIFE) * part[match[usable]]
         combine = levels.pooled_index if self.all_series else levels.shrunk
-        return combine(sold, expected, levels.noise(levels.cycles) / SPREAD**2)
+        return combine(sold, expected, levels.noise / SPREAD**2)
 
 
 Pattern = Annotated[

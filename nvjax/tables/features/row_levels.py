@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.demand.grid import Cells
 from nvjax.tables.features.levels import Levels
 from nvjax.tables.features.smoothing import ratio, window_sums
@@ -18,6 +18,10 @@ class RowLevels:
 
     def __init__(self, levels: Levels, cells: Cells) -> None:
         self.levels, self.cells = levels, cells
+
+    def where(self, rows: Flags | Integers | slice) -> "RowLevels":
+        """The same levels, for some of the rows."""
+        return RowLevels(self.levels, (self.cells[0][rows], self.cells[1][rows]))
 
     def at(self, matrix: Floats) -> Floats:
         """Each row's entry. A matrix with one column serves every track."""
@@ -57,6 +61,5 @@ class RowLevels:
         low, high = (window[rows, near(place).astype(np.int64)] for near in (np.floor, np.ceil))
         found = self._or_level(low + place % 1 * (high - low))
         if every > levels.clock.per_day and (few := known < FEWEST_SAME_WEEKDAYS).any():
-            some = RowLevels(levels, (self.cells[0][few], self.cells[1][few]))
-            found[few] = some.quantile(share, OTHER_DAYS, levels.clock.per_day)
+            found[few] = self.where(few).quantile(share, OTHER_DAYS, levels.clock.per_day)
         return found

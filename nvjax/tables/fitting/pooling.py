@@ -20,7 +20,7 @@ SAMPLE_ROWS, FEWEST_SAMPLED = 300_000, 8
 TRIED_ALONE, FEWEST_TRIED = 6, 2
 # On fewer rows than this, a series' own rule would win only by chance.
 FEWEST_ROWS_ALONE = 60
-# Own rules take about a second each, so they are chosen unasked for at most this many series.
+# Own rules take seconds each, so they are chosen unasked for at most this many series.
 MOST_ALONE = 300
 # They must be cheaper by a standard error and this share, since one rule is quicker and plainer.
 ALONE_MARGIN = 0.05

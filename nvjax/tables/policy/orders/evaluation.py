@@ -1,14 +1,21 @@
 """Scoring a policy's orders on a table whose demand is known."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Flags, Integers
+from nvjax.core.arrays import Integers
 from nvjax.tables.columns import TypedColumns, find_column
-from nvjax.tables.demand.closures import closed_rows
-from nvjax.tables.demand.keys import Key, failures_of, folded, no_series_worked, split_series
+from nvjax.tables.demand.closures import closed_rows, closures_in
+from nvjax.tables.demand.keys import (
+    Key,
+    folded,
+    no_series_worked,
+    read_series,
+    split_series,
+)
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents
@@ -39,12 +46,16 @@ def scored_rows(
     return ScoredRows(moments, columns.numbers(policy.target), *orders)
 
 
-def _usable(policy: PolicyContents, table: pd.DataFrame) -> Flags:
-    """The rows that have a demand, and the closed ones, which later orders may depend on."""
+def _usable(policy: PolicyContents, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """The rows that have a demand or are closed, and how many others there are.
+
+    A later order may depend on a closed row.
+    """
     rows = TypedColumns(table, None)
     closures = {each for rule in policy.distinct_rules for each in rule.recipe.closures}
-    closed = closed_rows(rows, (each for each in closures if rows.has(each.column)))
-    return np.asarray(closed | ~np.isnan(rows.numbers(policy.target)))
+    closed = closed_rows(rows, closures_in(rows, closures))
+    usable = closed | ~np.isnan(rows.numbers(policy.target))
+    return table[usable], int(np.sum(~usable))
 
 
 def evaluate_table(
@@ -52,18 +63,10 @@ def evaluate_table(
 ) -> Evaluation:
     """Score the open rows that have a demand."""
     find_column(table, policy.target)
-    everyone, unreadable = split_series(table, policy.by), {}
-    try:
-        known = _usable(policy, table)
-    except TableError:
-        unreadable = failures_of(everyone, lambda key: _usable(policy, table.iloc[everyone[key]]))
-        if len(unreadable) == len(everyone):
-            raise no_series_worked(policy.by, unreadable) from None
-        table = table.iloc[np.concatenate([r for k, r in everyone.items() if k not in unreadable])]
-        known = _usable(policy, table)
-    if len(table) and not known.any():
+    everyone = split_series(table, policy.by)
+    (table, empty), unreadable = read_series(table, policy.by, partial(_usable, policy))
+    if empty and not len(table):
         raise TableError(f"{quote(policy.target)} is empty, so there is nothing to score")
-    table = table[known]
     placed = PlacedOrders(policy, table, history, scoring=True)
     has_demand = ~np.isnan(TypedColumns(table, None).numbers(policy.target))
     scored = has_demand & ~np.isnan(placed.orders) & ~placed.closed
@@ -88,6 +91,6 @@ def evaluate_table(
         if last and (seen := np.sum(some <= np.datetime64(last, "s").astype(np.int64))):
             text = f"{seen} rows are not after the training data, which flatters the score"
             placed.said[key].append(Message("warning", text))
-    skipped = {"rows without a demand": np.sum(~known), "closed rows": placed.closed.sum()}
+    skipped = {"rows without a demand": empty, "closed rows": placed.closed.sum()}
     notes = [Message("note", f"{n} {what} are not scored") for what, n in skipped.items() if n]
     return Evaluation(scores, total, failures, notes + placed.messages)

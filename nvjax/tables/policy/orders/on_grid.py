@@ -35,7 +35,7 @@ class GridRows:
 
     Attributes:
         closed: The rows that order nothing, by a column or by their time of week.
-        unseen: The other rows that need past demand, and have none before them.
+        unseen: The other rows that have no known demand a horizon or more before them.
     """
 
     def __init__(
@@ -52,8 +52,8 @@ class GridRows:
         tables = [with_made_columns(recipe, each) for each in (history, table) if each is not None]
         grid, cells = lay_out(recipe.layout, saved, tables, compared)
         levels = Levels(grid, recipe.horizon)
-        cells = cells[0][start:], cells[1][start:]
-        self.recipe, self.past = recipe, RowLevels(levels, cells)
+        self.recipe, self.past = recipe, RowLevels(levels, cells).where(slice(start, None))
+        cells = self.past.cells
         self.rows = TypedColumns(tables[-1].rows.table.iloc[start:], recipe.date)
         self.history = None if history is None else tables[0].rows
         self.demand = np.full(len(cells[0]), np.nan)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from nvjax.core.arrays import Floats, Integers
 from nvjax.tables.columns import TypedColumns, as_frame, find_column
-from nvjax.tables.demand.closures import closed_rows
+from nvjax.tables.demand.closures import closed_rows, closures_in
 from nvjax.tables.demand.grid import SeriesRows, batches
 from nvjax.tables.demand.keys import (
     Key,
@@ -157,7 +157,7 @@ class PlacedOrders:
             raise TableError(f"the policy has no rule for it, because {cause}")
         closures = (rule or self._policy.rules[0]).recipe.closures
         self.closed[rows] = closed_rows(
-            columns, (c for c in closures if rule or columns.has(c.column))
+            columns, closures if rule else closures_in(columns, closures)
         )
         self.orders[rows] = np.where(self.closed[rows], 0.0, orders)
 
