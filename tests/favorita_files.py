@@ -9,7 +9,7 @@ import pandas as pd
 HARDWARE, WINE = (818588, 818590, 820500), 1001
 FAMILIES = dict.fromkeys(HARDWARE, "HARDWARE") | {WINE: "LIQUOR,WINE,BEER"}
 # From a Tuesday to a Wednesday: six weeks, and three days of a seventh.
-DAYS = [date(2013, 1, 1) + timedelta(days) for days in range(44)]
+DAYS = [date(2012, 12, 31) + timedelta(days) for days in range(45)]
 STORES = """store_nbr,city,state,type,cluster
 1,Quito,Pichincha,D,13
 2,Cayambe,Pichincha,B,6
@@ -63,7 +63,8 @@ def write_files(folder, layout):
     (folder / "holidays_events.csv").write_text(HOLIDAYS)
     weekdays = [day for day in DAYS if day.weekday() < 5]
     prices = [
-        (day, None if monday(day).day == 14 or day == DAYS[0] else 90 + day.day) for day in weekdays
+        (day, None if monday(day).day == 14 or day in DAYS[:2] else 90 + day.day)
+        for day in weekdays
     ]
     _write(folder / "oil.csv", "date,dcoilwtico", prices)
     counts = [(d, s, 100 * s) for d in DAYS for s in (1, 2, 3) if is_open(s, d) and d.day != 24]

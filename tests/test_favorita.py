@@ -46,6 +46,21 @@ def test_weekly_sums(folder):
     assert y[at(1, 1)] == 0
 
 
+def test_a_partial_first_week_is_left_out_and_a_family_must_have_sold(folder):
+    train = pd.read_csv(folder / "train.csv", dtype=str)
+    train[train.date >= "2013-01-04"].to_csv(folder / "train.csv", index=False)
+    assert load_favorita(folder)[1].index.get_level_values("monday").min().date() == WEEKS[1]
+    hardware = (
+        train.family == "HARDWARE"
+        if "family" in train
+        else train.item_nbr.astype(int).isin(HARDWARE)
+    )
+    train.loc[hardware, train.columns[-2]] = "0"
+    train.to_csv(folder / "train.csv", index=False)
+    with pytest.raises(ValueError, match="'HARDWARE' sold nothing"):
+        load_favorita(folder)
+
+
 def test_oil_skips_gaps_and_carries_over_an_empty_week(folder):
     assert list(load_favorita(folder)[0].loc[1, "oil"][:4]) == [93, 99, 99, 113]
 

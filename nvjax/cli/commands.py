@@ -16,9 +16,10 @@ def _option(flag: str, metavar: str | None, text: str, panel: str | None = None)
 
 
 COSTS, FEATURES, RULE, MANY = "Costs", "Candidate features", "The rule", "Many series"
+SALES = "Logs, side tables and stock-outs"
 PolicyFile = Annotated[str, typer.Argument(metavar="POLICY", help="A file from nvjax fit --out.")]
 TableFile = Annotated[
-    str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx or Parquet; - for standard input.")
+    str, typer.Argument(metavar="FILE", help="CSV, a workbook or Parquet; - for standard input.")
 ]
 Json = Annotated[bool, _option("--json", None, "Print the result as JSON.")]
 Quiet = Annotated[bool, _option("--quiet", None, "Print no progress and no notes.")]
@@ -26,6 +27,9 @@ History = Annotated[
     str | None, _option("--history", "FILE", "The rows since the training data ended.")
 ]
 HistorySheet = Annotated[str | None, _option("--history-sheet", "NAME", "Its sheet.")]
+Join = Annotated[
+    list[str] | None, _option("--join", "FILE", "A side table, matched on shared columns.", SALES)
+]
 Pack = Annotated[float | None, _option("--pack", "N", "Round to multiples of N; 1 for units.")]
 Round = Annotated[str | None, _option("--round", "WAY", "Round to the nearest, up or down.")]
 
@@ -47,14 +51,24 @@ def nvjax(
     """Learn a short order rule from past demand, and place orders with it."""
 
 
+def _with_target(arguments: dict[str, Any]) -> dict[str, Any]:
+    if arguments["target"] is not None:
+        return arguments
+    if not arguments["count"]:
+        raise typer.BadParameter("give the demand column with --target, or --count.")
+    return arguments | {"target": "count"}
+
+
 @app.command()
 @with_reading_options
 def fit(
     file: TableFile,
     reading: dict[str, Any],
-    target: Annotated[str, _option("--target", "COLUMN", "The demand column.")],
+    target: Annotated[
+        str | None, _option("--target", "COLUMNS", "The demand column, or one for each product.")
+    ] = None,
     date: Annotated[
-        str | None, _option("--date", "COLUMN", "Lets the rule follow the level of demand.")
+        str | None, _option("--date", "COLUMNS", "The date, or its parts: year,month.")
     ] = None,
     out: Annotated[str | None, _option("--out", "FILE", "Where to save the policy.")] = None,
     report: Annotated[str | None, _option("--report", "FILE", "Write an HTML report.")] = None,
@@ -69,6 +83,25 @@ def fit(
     service_level: Annotated[
         float | None,
         _option("--service-level", "SHARE", "In place of the costs, such as 0.95.", COSTS),
+    ] = None,
+    per: Annotated[
+        str | None, _option("--per", "PERIOD", "Sum by hour, day, week or month; or row.", SALES)
+    ] = None,
+    count: Annotated[
+        bool, _option("--count", None, "Demand is the number of rows in a period.", SALES)
+    ] = False,
+    absent: Annotated[
+        str | None, _option("--absent", "MEANING", "No row is zero, closed or unknown.", SALES)
+    ] = None,
+    join: Join = None,
+    in_stock: Annotated[
+        str | None, _option("--in-stock", "COLUMN", "False where demand is unknown.", SALES)
+    ] = None,
+    sold_out: Annotated[
+        str | None, _option("--sold-out", "COLUMN", "True where stock ran out.", SALES)
+    ] = None,
+    past_only: Annotated[
+        list[str] | None, _option("--past-only", "COLUMNS", "Known only afterwards.", SALES)
     ] = None,
     max_features: Annotated[
         int | None, _option("--max-features", "N", "Cross-validated, up to 30, if absent.", RULE)
@@ -132,7 +165,7 @@ def fit(
     ] = None,
 ) -> int:
     """Learn a policy from a table of past demand."""
-    arguments = locals().copy()
+    arguments = _with_target(locals().copy())
     from nvjax.cli.fit import run_fit
 
     return run_fit(arguments)
@@ -151,7 +184,9 @@ def backtest(
     """Refit at several past dates, and score the orders by date and by series."""
     from nvjax.cli.fit import run_backtest
 
-    return run_backtest(arguments | {"refits": refits, "holdout": holdout, "out": out})
+    return run_backtest(
+        _with_target(arguments) | {"refits": refits, "holdout": holdout, "out": out}
+    )
 
 
 @app.command()
@@ -173,6 +208,7 @@ def order(
     history_sheet: HistorySheet = None,
     pack: Pack = None,
     rounding: Round = None,
+    join: Join = None,
     quiet: Quiet = False,
 ) -> int:
     """Write a table's rows with an order column."""
@@ -180,7 +216,9 @@ def order(
         raise typer.BadParameter("give a FILE of rows to order for, or --next N.")
     from nvjax.cli.saved_policy import Request, order
 
-    request = Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
+    request = Request(
+        policy, file, history, history_sheet, reading, pack, rounding, join or [], quiet
+    )
     return order(request, out, periods)
 
 
@@ -202,13 +240,16 @@ def evaluate(
     history_sheet: HistorySheet = None,
     pack: Pack = None,
     rounding: Round = None,
+    join: Join = None,
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> int:
     """Score a policy on later rows whose demand is known."""
     from nvjax.cli.saved_policy import Request, evaluate
 
-    request = Request(policy, file, history, history_sheet, reading, pack, rounding, quiet)
+    request = Request(
+        policy, file, history, history_sheet, reading, pack, rounding, join or [], quiet
+    )
     return evaluate(request, as_json)
 
 

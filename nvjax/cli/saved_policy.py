@@ -1,7 +1,9 @@
 """The work of the commands that use a saved policy: `order`, `evaluate` and `show`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from nvjax.cli.output import (
@@ -14,19 +16,27 @@ from nvjax.cli.output import (
     print_text,
     series_json,
 )
+from nvjax.core.arrays import Floats
 from nvjax.tables.columns import matching_columns
 from nvjax.tables.demand.keys import series_name
+from nvjax.tables.demand.tidying.draft import Draft
+from nvjax.tables.demand.tidying.side_tables import side_files, side_tables
 from nvjax.tables.errors import TableError, listing
-from nvjax.tables.files.read import Table, load_table
+from nvjax.tables.files.cells import Kind
+from nvjax.tables.files.read import Table, load_beside, load_table
 from nvjax.tables.files.read_options import ReadOptions
 from nvjax.tables.files.write import output_format, write_back
 from nvjax.tables.messages import Message, Tell, grouped, tell_notes
 from nvjax.tables.policy.orders.evaluation import evaluate_table
+from nvjax.tables.policy.orders.inputs import Inputs, past_columns, shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows, with_columns
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.placing import PlacedOrders
 from nvjax.tables.policy.policy import Policy
 from nvjax.tables.policy.summary import score_lines, score_table
+
+# An order within this share of a number of so many digits differs from it by rounding alone.
+ROUNDING, SHORT_DIGITS = 1e-11, 6
 
 
 class Request(NamedTuple):
@@ -39,64 +49,77 @@ class Request(NamedTuple):
     reading: dict[str, Any]
     pack: float | None
     rounding: str | None
+    join: list[str]
     quiet: bool
 
-    def _read(self, name: str, policy: Policy, needed: list[str], **options: Any) -> Table:
-        dates = [policy.date] if policy.date in needed and policy.date else []
-        # Hints mark the date column only where the policy was fitted from a file.
-        hints = policy.conventions.model_copy(update={"date_columns": tuple(dates)})
-        return load_table(name, ReadOptions(**options), hints=hints, needed=needed)
-
-    def _read_history(self, name: str, policy: Policy) -> Table:
-        recipes = [rule.recipe for rule in policy.distinct_rules]
-        read = [c for each in recipes for c in (each.slot, *each.source_columns * each.on_grid)]
-        needed = [c for c in (policy.date, policy.target, *policy.by, *read) if c is not None]
-        options = self.reading | {"sheet": self.history_sheet, "text": ()}
-        layout = dict.fromkeys(("encoding", "delimiter", "header_row"))
-        try:
-            return self._read(name, policy, needed, **options | layout)
-        except TableError:
-            # The two files need not be laid out alike, so these options count only if needed.
-            if all(options[option] is None for option in layout):
-                raise
-            return self._read(name, policy, needed, **options)
-
-    def load(self) -> tuple[Policy, pd.DataFrame | None, Messages]:
-        """Read the policy and the history."""
+    def load(self) -> tuple[Policy, Inputs, Messages]:
+        """Read the policy, the side tables and the history."""
         if self.history is None and self.history_sheet is not None:
             raise TableError("--history-sheet names a sheet of --history, which is not given")
         policy, messages = Policy.load(self.policy), Messages(self.quiet)
-        if self.history is None:
-            return policy, None, messages
-        past = self._read_history(self.history, policy)
-        tell_notes(messages, (f"in the history, {note}" for note in past.notes))
-        return policy, past.frame, messages
+        options, history = ReadOptions(**self.reading), None
+        sides = side_tables(self.join, shape_of(policy), options, policy.conventions, messages)
+        if self.history is not None:
+            reading = _reading(policy, past_columns(policy))
+            past = load_beside(self.history, options, self.history_sheet, **reading)
+            tell_notes(messages, (f"in the history, {note}" for note in past.notes))
+            history = past.frame
+        return policy, Inputs(policy, history, sides, messages, options.date_order), messages
 
     def table(self, policy: Policy, messages: Messages, *, scoring: bool) -> Table:
         """Read the rows."""
         assert self.file is not None
-        needed = list(policy.columns)
-        if scoring or any(rule.recipe.reads_demand for rule in policy.distinct_rules):
-            needed += [name for name in (policy.target, policy.date) if name is not None]
-        table = self._read(self.file, policy, needed, **self.reading)
+        reads_demand = scoring or any(rule.recipe.reads_demand for rule in policy.distinct_rules)
+        reading = _reading(policy, past_columns(policy) if reads_demand else None)
+        table = load_table(self.file, ReadOptions(**self.reading), **reading)
         tell_notes(messages, table.notes)
         return table
 
 
-def _completed(policy: Policy, rows: pd.DataFrame, given: Table | None, tell: Tell) -> pd.DataFrame:
+def _reading(policy: Policy, past: Sequence[str] | None) -> dict[str, Any]:
+    """The arguments of `load_table` for a later file, with the columns of its `past` if needed."""
+    shape, conventions = shape_of(policy), policy.conventions
+    needed = [*policy.columns, *shape.date_columns]
+    needed += [] if past is None else [*past, *filter(None, [policy.date])]
+    # Keys are text, except in a policy from nvjax 0.1 that has read them as numbers.
+    kinds: dict[str, Kind] = {n: "text" for n in policy.by if n not in conventions.number_columns}
+    if policy.date in needed and policy.date:
+        kinds[policy.date] = "period"
+    hints = conventions.model_copy(update={"date_columns": ()})
+    return {"hints": hints, "needed": needed, "kinds": kinds, "log": shape.log_columns}
+
+
+def _rows_to_come(
+    policy: Policy, periods: int, given: Draft | None, inputs: Inputs, tell: Tell
+) -> pd.DataFrame:
     """The rows of `--next`, with the columns that the rule needs from the `given` file."""
     if given is not None:
+        inputs.add_to_history(given)
+    rows = next_rows(policy, periods, inputs)
+    rows = rows.set_axis(pd.RangeIndex(1, len(rows) + 1, name="output row"))
+    # A file that ends with its last demand is only history.
+    if given is not None and not (
+        given.last_date and given.last_date >= given.dates().max().item()
+    ):
         return with_columns(policy, rows, given.frame)
+    rows = inputs.joined(rows)
     closing = {each.column for rule in policy.distinct_rules for each in rule.recipe.closures}
     lacking = [name for name in policy.columns if not matching_columns(rows, name)]
     if set(lacking) - closing:
         raise TableError(
             f"the rule needs {listing(lacking)} for those periods; "
-            "give a FILE with the date and those columns as well as --next"
+            "give a FILE with the date and those columns as well as --next, or --join a side table"
         )
     if lacking:
         tell(Message("note", f"without a FILE that has {listing(lacking)}, every period is open"))
     return rows.assign(**dict.fromkeys(lacking))
+
+
+def _without_noise(orders: Floats) -> Floats:
+    """The orders without the last digits of a solver's rounding, as in 1.0000000000002138."""
+    short = np.array([float(f"{each:.{SHORT_DIGITS}g}") for each in orders])
+    short = np.where(np.abs(short - orders) <= ROUNDING * orders, short, orders)
+    return np.where(orders < ROUNDING * np.nanmax(orders, initial=0.0), 0.0, short)
 
 
 def order(request: Request, out: str | None, periods: int | None) -> int:
@@ -104,25 +127,36 @@ def order(request: Request, out: str | None, periods: int | None) -> int:
     packs, destination = Packs(request.pack, request.rounding), out or "-"
     if destination != "-":
         output_format(destination)
-        check_outputs({"--out": out}, [request.policy, request.file, request.history])
-    policy, history, messages = request.load()
+        files = [request.policy, request.file, request.history, *side_files(request.join)]
+        check_outputs({"--out": out}, files)
+    policy, inputs, messages = request.load()
     table = None if request.file is None else request.table(policy, messages, scoring=False)
+    given = None if table is None else inputs.table(table.frame, is_past=False)
     if periods is not None:
-        rows = _completed(policy, next_rows(policy, periods, history), table, messages)
-        table = Table(rows, rows, policy.conventions, ())
-    assert table is not None
-    placed = PlacedOrders(policy, table.frame, history)
+        rows, table = _rows_to_come(policy, periods, given, inputs, messages), None
+    else:
+        assert given is not None
+        rows, table = given.frame, None if given.reshaped else table
+        if given.reshaped and given.last_date and given.last_date >= given.dates().max().item():
+            messages(Message("note", "these periods are all past; --next 1 orders for the next"))
+    placed = PlacedOrders(policy, rows, inputs.history)
     messages.tell_all(placed.messages)
-    write_back(table, {"order": packs.round(placed.orders)}, destination)
+    if table is None:
+        shown = inputs.as_written(rows)
+        if given is not None and periods is None and given.last_date is None:
+            shown = shown.drop(columns=policy.target, errors="ignore")
+        table = Table(shown, shown, policy.conventions, ())
+    orders = _without_noise(packs.round(placed.orders[: len(table.frame)]))
+    write_back(table, {"order": orders}, destination)
     return PARTLY_DONE if placed.failures else 0
 
 
 def evaluate(request: Request, as_json: bool) -> int:
     """Print how the policy's orders would have done."""
     packs = Packs(request.pack, request.rounding)
-    policy, history, messages = request.load()
-    table = request.table(policy, messages, scoring=True)
-    scores, total, failures, said = evaluate_table(policy, table.frame, history, packs)
+    policy, inputs, messages = request.load()
+    rows = inputs.table(request.table(policy, messages, scoring=True).frame, is_past=True).frame
+    scores, total, failures, said = evaluate_table(policy, rows, inputs.history, packs)
     messages.tell_all(said)
     if as_json:
         failed = [{"key": key_json(policy.by, key), "reason": why} for key, why in failures.items()]

@@ -124,7 +124,7 @@ def load_favorita(
 
     Raises:
         FileNotFoundError: If a file is missing.
-        ValueError: If a file has another layout, or no week is left.
+        ValueError: If a file has another layout, no week is left, or the family sold nothing.
     """
     folder, first = Path(folder).expanduser(), _monday("first_week", first_week)
     last = _monday("last_week", last_week)
@@ -140,8 +140,13 @@ def load_favorita(
     weekly["oil"] = _oil(folder, monday).to_numpy()
     weekly["holiday"] = weekly.index.isin(_holiday_weeks(folder, stores))
     weekly = weekly.join(stores.set_index("store_nbr")[list(PLACES)], on="store")
-    # A week that the file ends in would look like one of low demand.
-    weekly = weekly[monday <= sales.last_date - MONDAY_TO_SUNDAY]
+    if len(weekly) and not weekly["demand"].any():
+        raise ValueError(
+            f"The family {family!r} sold nothing from {first:%Y-%m-%d} to {last:%Y-%m-%d}. "
+            "Choose another family, or other weeks."
+        )
+    # A week that the file starts or ends in would look like one of low demand.
+    weekly = weekly[(monday >= sales.first_date) & (monday <= sales.last_date - MONDAY_TO_SUNDAY)]
     if lagged:
         weekly = lag(weekly, [name for name in KNOWN_AFTERWARDS if name in weekly])
     if weekly.empty:

@@ -24,11 +24,13 @@ class Sales(NamedTuple):
         days: The family's `demand` and `promotion`, for each store and date with any sale at all.
         items: Each `store_nbr`, `date` and `item_nbr` of the family with a sale; `None` if the
             file has no items.
+        first_date: The earliest date in the file.
         last_date: The latest date in the file.
     """
 
     days: pd.DataFrame
     items: pd.DataFrame | None
+    first_date: pd.Timestamp
     last_date: pd.Timestamp
 
 
@@ -95,9 +97,9 @@ def read_sales(folder: Path, family: str, first: pd.Timestamp, last: pd.Timestam
         members = items.loc[items["family"] == family, "item_nbr"]
 
     days: list[pd.DataFrame] = []
-    sold, latest, families = [], [], set()
+    sold, ends, families = [], [], set()
     for chunk in _chunks(path, ITEM_LEVEL if by_item else FAMILY_LEVEL):
-        latest.append(chunk["date"].max())
+        ends += [chunk["date"].min(), chunk["date"].max()]
         chunk = chunk[chunk["date"].between(first, last)]
         if by_item:
             own, sales = chunk["item_nbr"].isin(members), chunk["unit_sales"]
@@ -112,4 +114,4 @@ def read_sales(folder: Path, family: str, first: pd.Timestamp, last: pd.Timestam
     if not by_item:
         _require_family(family, families, path)
     open_days = days[0].query("open > 0").drop(columns="open").reset_index()
-    return Sales(open_days, pd.concat(sold) if by_item else None, max(latest))
+    return Sales(open_days, pd.concat(sold) if by_item else None, min(ends), max(ends))

@@ -11,38 +11,34 @@ from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.solvers.base import Solver
 from nvjax.tables.columns import as_frame
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED, REFITS
-from nvjax.tables.files.read_options import Conventions
+from nvjax.tables.demand.tidying.shape import Absent, Per
+from nvjax.tables.demand.tidying.side_tables import Join, SideTable, side_tables
+from nvjax.tables.files.read_options import Conventions, ReadOptions
 from nvjax.tables.files.write import check_writable
 from nvjax.tables.fitting.backtesting import Backtest, backtest_table
 from nvjax.tables.fitting.settings import FitSettings
 from nvjax.tables.fitting.table_fit import fit_table
-from nvjax.tables.messages import Message, warn_caller
+from nvjax.tables.messages import Message, Tell, warn_caller
 from nvjax.tables.policy.policy import Policy
 
 
-def _names(given: str | Sequence[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(map(str, given))
-
-
-def _settings(arguments: dict[str, Any]) -> FitSettings:
-    """The settings among the arguments of `fit_policy`."""
-    columns = {name: arguments[name] for name in ("target", "date", "closed", "open", "holidays")}
-    texts = {name: None if value is None else str(value) for name, value in columns.items()}
-    lists = {name: _names(arguments[name]) for name in ("by", "drop", "keep")}
-    settings = FitSettings.among(arguments | texts | lists)
+def _settings(arguments: dict[str, Any], tell: Tell) -> tuple[FitSettings, list[SideTable]]:
+    """The settings among the arguments of `fit_policy`, and its side tables."""
+    settings = FitSettings.among(arguments)
     if settings.report is not None:
         check_writable(settings.report)
-    return settings
+    shape = settings.shape()
+    return settings, side_tables(arguments["join"], shape, ReadOptions(), Conventions(), tell)
 
 
 def fit_policy(
     table: pd.DataFrame,
-    target: str,
+    target: str | Sequence[str],
     *,
     shortage_cost: float | None = None,
     holding_cost: float | None = None,
     service_level: float | None = None,
-    date: str | None = None,
+    date: str | Sequence[str] | None = None,
     by: str | Sequence[str] = (),
     horizon: int = 1,
     max_features: int | None = None,
@@ -64,6 +60,13 @@ def fit_policy(
     closed: str | None = None,
     open: str | None = None,
     holidays: str | None = None,
+    per: Per | None = None,
+    count: bool = False,
+    absent: Absent | None = None,
+    in_stock: str | None = None,
+    sold_out: str | None = None,
+    past_only: str | Sequence[str] = (),
+    join: Join = None,
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
@@ -72,12 +75,14 @@ def fit_policy(
     fails, gives a `TableWarning`. Messages spell arguments as the command line does.
 
     Args:
-        table: One row for each period of each series.
-        target: The demand column. Rows in which it is empty are left out.
+        table: One row for each period of each series; or a log, with `per`; or a wide table with
+            a column for each period, for which `target` and `date` name the two new columns.
+        target: The demand column, or a list with one for each product. Empty cells are left out.
         shortage_cost: The cost of each unit ordered too few.
         holding_cost: The cost of each unit ordered too many.
         service_level: In place of the costs, the share of periods to cover in full, such as 0.95.
-        date: The date column. It brings features that follow the level, and forward validation.
+        date: The date column, or a list such as `["year", "month"]`. It brings features that
+            follow the level, and forward validation.
         by: The columns that tell series apart.
         horizon: How many periods ahead orders are placed. No lag is shorter.
         max_features: The most features in a rule; by default cross-validated, up to 20, or up to
@@ -85,7 +90,7 @@ def fit_policy(
         gamma: The inverse strength of the ridge, `inf` or `"auto"`; by default cross-validated.
         solver: A solver or its name; by default greedy after cross-validation, else local search.
         time_limit: The seconds that an exact solver may take for each solve.
-        drop: Columns not to use, such as those that are known only afterwards.
+        drop: Columns not to use.
         keep: Features, or whole columns, that every rule must use.
         products: Whether to make products of features, beyond those with the usual level.
         past_demand: Whether features may read past demand.
@@ -101,6 +106,16 @@ def fit_policy(
         closed: A column that is true in closed periods. They order 0, and say nothing of demand.
         open: A column that is false in closed periods.
         holidays: A country or a part of one, such as `"DE-BW"`, whose public holidays to use.
+        per: `"hour"`, `"day"`, `"week"` or `"month"`, to sum the rows into those periods; or
+            `"row"`, to fit rows that share a date one by one.
+        count: Whether demand is the number of rows in a period. `target` then names the counts.
+        absent: What a period without a row means: `"zero"`, `"closed"` or `"unknown"`. By default
+            it is zero where rows are summed, and otherwise unknown.
+        in_stock: A column that is false where nothing was in stock, so that demand is unknown.
+        sold_out: A column that is true where stock ran out, so that demand was at least the sales.
+        past_only: Columns that are known only afterwards, and are used only with a lag.
+        join: A side table or its file, or a list of them, each matched on the columns that it
+            shares with `table`. A dictionary such as `{"price": wide}` names a wide one's values.
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.
@@ -111,10 +126,11 @@ def fit_policy(
         >>> policy.order(sales[60:61], pack=1).tolist()
         [27.0]
     """
-    settings = _settings(locals())
-    messages: list[Message] = []
+    arguments, messages = locals().copy(), list[Message]()
+    settings, sides = _settings(arguments, messages.append)
     with reporter(progress) as draw:
-        fitted = fit_table(as_frame(table, "table"), Conventions(), settings, messages.append, draw)
+        frame = as_frame(table, "table")
+        fitted = fit_table(frame, sides, Conventions(), settings, messages.append, draw)
     warn_caller(message for message in messages if message.level == "warning")
     if report is not None:
         from nvjax.tables.report.page import write_report
@@ -123,15 +139,17 @@ def fit_policy(
     return fitted.policy
 
 
-def backtest(table: pd.DataFrame, target: str, *, refits: int = REFITS, **options: Any) -> Backtest:
+def backtest(
+    table: pd.DataFrame, target: str | Sequence[str], *, refits: int = REFITS, **options: Any
+) -> Backtest:
     """Refit at several past dates, and score the orders that each fit would have placed.
 
     The last `holdout` share of the dates is cut into `refits` parts. Each is ordered for, one
     horizon ahead, by a policy that was learnt from the rows before it.
 
     Args:
-        table: One row for each period of each series.
-        target: The demand column.
+        table: Past sales, in any form that `fit_policy` takes.
+        target: The demand column, or a list with one for each product.
         refits: How many times to fit.
         **options: Any of `fit_policy`. `date` is needed, and `report` gives a page with charts.
 
@@ -140,10 +158,11 @@ def backtest(table: pd.DataFrame, target: str, *, refits: int = REFITS, **option
     """
     arguments = inspect.signature(fit_policy).bind(table, target, **options)
     arguments.apply_defaults()
-    settings, messages = _settings(arguments.arguments), list[Message]()
+    messages: list[Message] = []
+    settings, sides = _settings(arguments.arguments, messages.append)
     with reporter(arguments.arguments["progress"]) as draw:
         result, trials = backtest_table(
-            as_frame(table, "table"), refits, settings, messages.append, draw
+            as_frame(table, "table"), sides, refits, settings, messages.append, draw
         )
     warn_caller(message for message in messages if message.level == "warning")
     if settings.report is not None:

@@ -52,14 +52,24 @@ def find_column(table: pd.DataFrame, name: str) -> Hashable:
     raise TableError(f"there is no column {quote(name)}; {advice}")
 
 
+def spelt(table: pd.DataFrame, name: str) -> str:
+    """Return the name of the column that `find_column` finds, as the table spells it."""
+    return str(find_column(table, name))
+
+
 def get_column(table: pd.DataFrame, name: str) -> pd.Series:
     """Return the column that `find_column` finds."""
     return table[find_column(table, name)]
 
 
+def line_of(rows: pd.Series | pd.DataFrame, position: int) -> str:
+    """Say where a row is. Tables read from files are indexed by line number."""
+    return f"{rows.index.name or 'row'} {rows.index[position]}"
+
+
 def place(column: pd.Series, position: int) -> str:
-    """Say where a cell is. Tables read from files are indexed by line number."""
-    return f"{column.index.name or 'row'} {column.index[position]}, column {quote(column.name)}"
+    """Say where a cell is."""
+    return f"{line_of(column, position)}, column {quote(column.name)}"
 
 
 def as_numbers(column: pd.Series) -> Floats:
@@ -81,8 +91,8 @@ def as_numbers(column: pd.Series) -> Floats:
     return values
 
 
-def as_dates(column: pd.Series) -> Dates:
-    """Read a column of dates or ISO 8601 text as wall-clock times. No cell may be empty."""
+def wall_clock_times(column: pd.Series) -> Dates:
+    """Read a column of dates or ISO 8601 text, with NaT for any other cell."""
     dates = column
     if column.dtype.kind != "M":
         # A zone's offset is cut off, so that the weekday and the hour stay the local ones.
@@ -92,7 +102,12 @@ def as_dates(column: pd.Series) -> Dates:
         dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
     if isinstance(dates.dtype, pd.DatetimeTZDtype):
         dates = dates.dt.tz_localize(None)
-    values = dates.to_numpy().astype("datetime64[s]")
+    return dates.to_numpy().astype("datetime64[s]", copy=False)
+
+
+def as_dates(column: pd.Series) -> Dates:
+    """Read a column's `wall_clock_times`. No cell may be empty."""
+    values = wall_clock_times(column)
     if np.isnat(values).any():
         row = int(np.isnat(values).argmax())
         cell = column.iloc[row]
@@ -134,10 +149,13 @@ def as_flags(column: pd.Series, empty: bool) -> Flags:
     return np.array(answers, dtype=bool)[codes]
 
 
+def whole_as_int(value: object) -> object:
+    """7 for the float 7.0, which is how a spreadsheet shows it; any other value as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def _label(value: object) -> str:
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return " ".join(str(value).split())
+    return " ".join(str(whole_as_int(value)).split())
 
 
 class TypedColumns:

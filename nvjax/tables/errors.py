@@ -29,6 +29,11 @@ def listing(values: list[str]) -> str:
     return ", ".join(map(quote, values[:SHOWN_NAMES])) + more
 
 
+def counted(count: int | float, noun: str) -> str:
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"{count:,.0f} {noun}{'s' * (count != 1 and not noun.endswith('s'))}"
+
+
 def check_option(holds: bool, option: str, wanted: str, value: object) -> None:
     """Refuse an option's value unless `holds`, and say what is `wanted` instead."""
     if not holds:

@@ -32,7 +32,7 @@ def test_fit_order_show_and_evaluate_agree(nvjax, fit, sales):
     np.testing.assert_allclose(printed.order, Policy.load("policy.json").order(sales[60:]))
 
     assert nvjax("order policy.json later.csv --pack 6 --round up --out orders.xlsx").out == ""
-    packed = pd.read_excel("orders.xlsx")
+    packed = pd.read_excel("orders.xlsx", engine="openpyxl")
     np.testing.assert_array_equal(packed.order, 6 * np.ceil(printed.order / 6))
     scores = json.loads(nvjax("evaluate policy.json later.csv --pack 6 --round up --json").out)
     short = packed.demand - packed.order
@@ -101,7 +101,7 @@ def test_the_next_periods_need_a_file_only_for_the_rules_columns(nvjax, fit, sal
     assert list(rows.columns) == ["store", "date", "order"]
     assert rows.date.tolist() == 2 * sales.date[60:67].astype(str).tolist()
     assert nvjax("order bare.json --next 2 --out next.xlsx").code == 0
-    assert len(pd.read_excel("next.xlsx")) == 4
+    assert len(pd.read_excel("next.xlsx", engine="openpyxl")) == 4
 
     shared = fit("stores.csv --by store --pool all --out policy.json --json")
     assert [each["training"]["kind"] for each in json.loads(shared.out)["series"]] == ["shared"] * 2

@@ -215,7 +215,7 @@ def test_what_is_skipped_or_assumed_is_noted(save):
         (CLEAN + FIRST + SECOND.replace("01-13", "02-30"), "line 5.*not a date"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
         (b"PAR1 cut short", "damaged"),
-        (b"\xd0\xcf\x11\xe0", "old .xls"),
+        (b"\xd0\xcf\x11\xe0", "not a readable xlsx, xls"),
         (bytes(range(256)), "not a CSV"),
         (workbook([["a", "b"], [1, "=A2*2"]]).read(), "B2 holds a formula"),
         (

@@ -38,7 +38,7 @@ def test_like_series_share_a_rule_that_beats_the_formula(policy, later):
         ((f"S{number}",), "shared") for number in range(4)
     ]
     assert all(rule.coefficients == policy.rules[0].coefficients for rule in policy.rules)
-    assert "validation chose one rule for all series" in policy.rules[0].notes[0]
+    assert "validation chose one rule for all series" in policy.rules[0].notes[1]
     assert (policy.evaluate(later)["formula_saving"] > 0.3).all()
     assert str(policy).count("order =") == 1
 
@@ -133,7 +133,7 @@ def test_unlike_series_get_their_own_rules(fit, make_chain):
     table["demand"] = random.poisson(100 + effect)
     policy = fit(table, **TUNED)
     assert [rule.training.kind for rule in policy.rules] == ["alone", "alone"]
-    assert "validation chose a rule for each series" in policy.rules[0].notes[0]
+    assert "validation chose a rule for each series" in policy.rules[0].notes[1]
     assert fit(table, **TUNED, pool="all").rules[0].training.kind == "shared"
 
 

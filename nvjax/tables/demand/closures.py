@@ -15,6 +15,8 @@ BY_CHANCE = 1e-3
 FEWEST_CLOSED = 3
 # Of many columns one could pass by chance, and a false closure orders nothing. So ask more of one.
 COLUMN_BY_CHANCE = 1e-6
+# The column that marks the periods which had no row, if those are closed. No user's file has it.
+NO_ROW = "period without a row"
 
 
 class Closure(Saved):
@@ -44,6 +46,8 @@ def closed_rows(rows: TypedColumns, closures: Iterable[Closure]) -> Flags:
     """The rows that any of the closures marks."""
     closed = np.zeros(len(rows.table), dtype=bool)
     for closure in closures:
+        if closure.column == NO_ROW and not rows.has(NO_ROW):
+            continue
         closed |= closure.marks(rows)
     return closed
 

@@ -1,6 +1,9 @@
 """Telling a table's series apart by their keys."""
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +29,37 @@ def split_series(table: pd.DataFrame, by: Sequence[str]) -> dict[Key, Integers]:
         tuple(known[code[rows[0]]] for code, known in zip(codes, labels, strict=True)): rows
         for rows in np.split(order, starts)
     }
+
+
+def group_numbers(codes: Iterable[Integers], rows: int) -> tuple[Integers, Integers]:
+    """Number the rows that agree in all the codes, as they first appear; and find those firsts."""
+    groups = np.zeros(rows, np.int64)
+    for each in codes:
+        groups = pd.factorize(groups * (int(np.ptp(each)) + 1) + (each - each.min()))[0]
+    return groups, np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
+
+
+def series_numbers(table: pd.DataFrame, by: Sequence[str]) -> tuple[Integers, Integers]:
+    """The `group_numbers` of a table's series."""
+    return group_numbers((as_labels(get_column(table, name))[0] for name in by), len(table))
+
+
+def _as_number(label: str) -> Decimal | None:
+    return Decimal(label) if re.fullmatch(r"[0-9]+(\.[0-9]+)?", label) else None
+
+
+def restored_codes(labels: Iterable[str], known: Iterable[str]) -> dict[str, str]:
+    """The known code for each label that a spreadsheet made of it: 0071 for 71, or 7 for 7.0."""
+    given, spellings = set(labels), defaultdict[Decimal | None, set[str]](set)
+    for code in known:
+        spellings[_as_number(code)].add(code)
+    found = {}
+    for label in given:
+        if (number := _as_number(label)) is not None and len(spellings[number]) == 1:
+            (code,) = spellings[number]
+            if code not in given and (len(label) < len(code) or label == f"{code}.0"):
+                found[label] = code
+    return found
 
 
 def folded(key: Key) -> Key:

@@ -3,6 +3,7 @@
 from typing import Literal, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, NaiveDatetime, model_validator
 
 from nvjax.core.arrays import Dates, Integers
@@ -11,6 +12,8 @@ from nvjax.tables.saved import Saved
 MINUTES_A_DAY = 1440
 # Dates count as evenly spaced if this share of their gaps are multiples of the usual gap.
 REGULAR_SHARE = 0.8
+# So many gaps that are all whole weeks are no chance.
+GAPS_TO_SEE_WEEKS = 4
 # A lag of a version 1 rule bridges gaps of up to this many periods, unless its clock allows more.
 SHORT_GAP = 3
 # Period numbers span less than this: 10,000 years are 2^33 minutes.
@@ -66,9 +69,25 @@ class Clock(Saved):
 
     def periods(self, dates: Dates) -> Integers:
         """Number each date's period."""
-        ticks = (dates.astype(_NUMPY_UNIT[self.unit]) - self._zero).astype(np.int64)
         # Rounding keeps a weekly row in its week when a holiday moves it by a day or two.
-        return (ticks + (self.step // 2 if self.unit == "day" else 0)) // self.step
+        return (self._ticks(dates) + (self.step // 2 if self.unit == "day" else 0)) // self.step
+
+    def containing(self, dates: Dates) -> Integers:
+        """Number the period that each moment falls in, if period 0 starts at the origin."""
+        return self._ticks(dates) // self.step
+
+    def _ticks(self, dates: Dates) -> Integers:
+        return (dates.astype(_NUMPY_UNIT[self.unit]) - self._zero).astype(np.int64)
+
+    def starts(self, periods: Integers) -> Dates:
+        """Give the moment at which each period starts."""
+        return self.dates(periods).astype("datetime64[s]")
+
+    @property
+    def noun(self) -> str:
+        """What one period is called, such as "week"."""
+        count, unit = self.words(1, 1).split()
+        return unit if count == "1" else {"3 months": "quarter"}.get(f"{count} {unit}", "period")
 
     def dates(self, periods: Integers) -> Dates:
         """Give a date in each period."""
@@ -97,18 +116,23 @@ class Clock(Saved):
 
 def learn_clock(dates: Dates) -> Clock:
     """Find the spacing of a series' dates. Dates with no even spacing are counted in days."""
-    dates = np.unique(dates)
+    dates = np.sort(pd.unique(dates))
     minutes, days, months = (
         np.diff(np.unique(dates.astype(unit))).astype(np.int64) for unit in _NUMPY_UNIT.values()
     )
     unit: Literal["minute", "day", "month"] = "day"
     step = 1
+    # The first Mondays of months are whole weeks apart too, but leave no month out.
+    whole_weeks = len(days) >= GAPS_TO_SEE_WEEKS and not (days % 7).any()
+    sparse_weeks = whole_weeks and not (len(months) == len(days) and np.ptp(months) == 0)
     if (usual := _even_step(minutes)) and usual < MINUTES_A_DAY and MINUTES_A_DAY % usual == 0:
         unit, step = "minute", usual
-    elif len(days) and len(months) == len(days) and np.median(days) > 28:
+    elif len(days) and len(months) == len(days) and np.median(days) > 28 and not sparse_weeks:
         unit, step = "month", _even_step(months) or 1
     elif (usual := _even_step(days)) in (7, 14, 28):
         step = usual
+    elif sparse_weeks:
+        step = 7
     return Clock(unit=unit, step=step, origin=dates[0].item())
 
 
@@ -118,3 +142,8 @@ def _even_step(gaps: Integers) -> int:
         return 0
     usual = int(np.sort(gaps)[(len(gaps) - 1) // 2])
     return usual if np.mean(gaps % usual == 0) >= REGULAR_SHARE else 0
+
+
+def date_text(date: object) -> str:
+    """A date, with its time of day unless that is midnight."""
+    return str(date).replace("T", " ").removesuffix(" 00:00:00")

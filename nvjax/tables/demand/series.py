@@ -9,16 +9,18 @@ import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.columns import TypedColumns
+from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.demand.closures import (
     BY_CHANCE,
     FEWEST_CLOSED,
+    NO_ROW,
     Closure,
     closed_rows,
     recognised_closure,
 )
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.demand.public_holidays import HOLIDAY, has_holiday
+from nvjax.tables.demand.public_holidays import HOLIDAY, HOLIDAY_COLUMNS, has_holiday
 from nvjax.tables.demand.timeline import Timeline
 from nvjax.tables.messages import Message, Tell
 
@@ -34,6 +36,8 @@ class DemandTable:
         rows: Each has a demand, or is closed.
         series: The position of each row's series in `keys`.
         holidays: The region whose public holidays are among the columns.
+        sold_out: The column that is 1 where demand was at least the sales.
+        past_only: The columns that are known only afterwards.
     """
 
     rows: TypedColumns
@@ -44,6 +48,8 @@ class DemandTable:
     clock: Clock | None
     holidays: str | None
     closures: tuple[Closure, ...]
+    sold_out: str | None = None
+    past_only: tuple[str, ...] = ()
 
     @cached_property
     def closed(self) -> Flags:
@@ -56,14 +62,32 @@ class DemandTable:
         return np.where(self.closed, np.nan, self.rows.numbers(self.target))
 
     @cached_property
+    def censored(self) -> Flags:
+        """The open rows that sold out."""
+        if self.sold_out is None:
+            return np.zeros(len(self.series), bool)
+        return (self.rows.numbers(self.sold_out) > 0) & ~self.closed
+
+    def plain_demand(self) -> Floats:
+        """Each row's demand, drawn where it sold out as if a series' periods were all alike."""
+        if not self.censored.any():
+            return self.demand
+        rows, demand = ~self.closed, self.demand.copy()
+        series, roots = self.series[rows], np.sqrt(np.fmax(demand[rows], 0.0))
+        means = np.bincount(series, roots)[series] / np.bincount(series)[series]
+        demand[rows] = drawn_demand(demand[rows], self.censored[rows], means[:, None], series)
+        return demand
+
+    @cached_property
     def starts(self) -> Integers:
         """The first row of each series, and then the number of rows."""
         return np.searchsorted(self.series, np.arange(len(self.keys) + 1))
 
     @property
     def sources(self) -> list[str]:
-        """The columns that features can be made from."""
+        """The columns that are known in advance, and that features can be made from."""
         taken = {self.target, self.rows.date, *self.by, *(each.column for each in self.closures)}
+        taken |= {self.sold_out, *self.past_only}
         return [name for name in self.rows.table.columns if name not in taken]
 
     @cached_property
@@ -102,13 +126,17 @@ class DemandTable:
             if closure is not None:
                 table = replace(table, closures=(*table.closures, closure))
                 text = f"there was never any demand where {closure}, so such periods order 0"
-                tell(Message("note", text))
+                advice = "; if they were stock-outs, give --in-stock or --sold-out"
+                tell(Message("note", text + advice * (column not in HOLIDAY_COLUMNS)))
         return table
 
     def _has_no_rows_on_holidays(self) -> bool:
-        if self.holidays is None or self.clock is None or self.rows.numbers(HOLIDAY).any():
+        if self.holidays is None or self.clock is None:
             return False
-        seen = np.unique(self.rows.dates.astype("datetime64[D]"))
+        given = ~closed_rows(self.rows, [each for each in self.closures if each.column == NO_ROW])
+        if self.rows.numbers(HOLIDAY)[given].any():
+            return False
+        seen = np.unique(self.rows.dates[given].astype("datetime64[D]"))
         days = np.arange(seen[0], seen[-1] + 1)
         days = days[np.isin(days.astype(np.int64) % 7, seen.astype(np.int64) % 7)]
         count = has_holiday(days, self.holidays, self.clock).sum()

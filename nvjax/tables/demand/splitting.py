@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Integers
-from nvjax.tables.columns import TypedColumns, find_column, matching_columns
-from nvjax.tables.demand.closures import Closure, closed_rows
+from nvjax.tables.columns import TypedColumns, matching_columns, spelt
+from nvjax.tables.demand.closures import NO_ROW, Closure, closed_rows
 from nvjax.tables.demand.keys import Key, no_series_worked, read_series, split_series
 from nvjax.tables.demand.periods import Clock, learn_clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS, with_holidays
@@ -18,6 +19,7 @@ from nvjax.tables.messages import Message, Tell
 
 # `by` columns that leave a series fewer rows than this, on average, are identifiers of rows.
 MIN_MEAN_ROWS = 3
+FLAG_ROLES = ("closed", "open", "in_stock", "sold_out")
 # A series with fewer rows cannot show its own spacing, and takes that of the others.
 ROWS_TO_SEE_SPACING = 8
 
@@ -33,39 +35,38 @@ class ColumnRoles:
     closed: str | None = None
     open: str | None = None
     holidays: str | None = None
+    in_stock: str | None = None
+    sold_out: str | None = None
+    past_only: tuple[str, ...] = ()
 
 
 def _as_spelt(table: pd.DataFrame, roles: ColumnRoles) -> ColumnRoles:
     """The roles with each name as the table spells it. No column may have two of them."""
 
-    def one(name: str | None) -> str | None:
-        return None if name is None else str(find_column(table, name))
-
     def several(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(str(find_column(table, name)) for name in names))
+        return tuple(dict.fromkeys(spelt(table, name) for name in names))
 
-    by, drop, target = several(roles.by), several(roles.drop), str(one(roles.target))
-    date, closed, is_open = map(one, (roles.date, roles.closed, roles.open))
-    single = {"--target": target, "--date": date, "--closed": closed, "--open": is_open}
-    named = {option: (name,) for option, name in single.items()} | {"--by": by, "--drop": drop}
-    for option, name in single.items():
+    given = {role: getattr(roles, role) for role in ("target", "date", *FLAG_ROLES)}
+    single: dict[str, Any] = {role: name and spelt(table, name) for role, name in given.items()}
+    lists: dict[str, Any] = {
+        role: several(getattr(roles, role)) for role in ("by", "drop", "past_only")
+    }
+    named, date, drop = (
+        {role: (name,) for role, name in single.items()} | lists,
+        single["date"],
+        lists["drop"],
+    )
+    for option, name in [*single.items(), *(("past_only", name) for name in lists["past_only"])]:
         if name and (others := [o for o, names in named.items() if o != option and name in names]):
-            raise TableError(f"{quote(name)} cannot be both {option} and {others[0]}")
+            both = " and ".join(f"--{role.replace('_', '-')}" for role in (option, others[0]))
+            raise TableError(f"{quote(name)} cannot be both {both}")
     if roles.holidays is not None:
         if date is None:
             raise TableError("--holidays are found from the dates, so it needs --date")
         for name in HOLIDAY_COLUMNS:
             if set(matching_columns(table, name)) - set(drop):
                 raise TableError(f"--holidays adds a column {quote(name)}; rename or --drop yours")
-    return ColumnRoles(
-        target=target,
-        date=date,
-        by=by,
-        drop=drop,
-        closed=closed,
-        open=is_open,
-        holidays=roles.holidays,
-    )
+    return ColumnRoles(**single, **lists, holidays=roles.holidays)
 
 
 def _typed(table: pd.DataFrame, roles: ColumnRoles, closures: tuple[Closure, ...]) -> pd.DataFrame:
@@ -143,9 +144,11 @@ def split_demand(
     """The series that have a demand, and the reason why each other one cannot be fitted."""
     frame = frame.rename(columns=str)
     roles = _as_spelt(frame, roles)
-    marks = ((roles.closed, True), (roles.open, False))
+    marks = ((roles.closed, True), (roles.open, False), (NO_ROW if NO_ROW in frame else None, True))
     closures = tuple(Closure(column=name, when=when) for name, when in marks if name is not None)
-    frame = frame.drop(columns=[name for name in roles.drop if name not in roles.by])
+    # Tidying has emptied the demand where nothing was in stock, so that column has done its work.
+    unused = [name for name in (*roles.drop, roles.in_stock) if name not in (None, *roles.by)]
+    frame = frame.drop(columns=unused)
     frame, rows, failures = _readable(frame, roles, closures)
 
     columns = TypedColumns(frame, roles.date)
@@ -171,6 +174,8 @@ def split_demand(
         clock=None,
         holidays=roles.holidays,
         closures=closures,
+        sold_out=roles.sold_out,
+        past_only=roles.past_only,
     )
     if roles.date is None:
         return [table], failures

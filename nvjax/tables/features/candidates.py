@@ -7,11 +7,11 @@ from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand.grid import SeriesRows, lay_out
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.features.generation import generate_recipe
-from nvjax.tables.features.levels import Levels
 from nvjax.tables.features.recipe import Recipe, check_cells
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.features.terms.base import TermInputs
+from nvjax.tables.features.uncensored import levels_of
 from nvjax.tables.messages import Tell, tell_notes
 
 # A row is fitted once its series has this many earlier periods, or a week of them if that is more.
@@ -42,7 +42,7 @@ class CandidateFeatures:
             return
         rows, count = SeriesRows(table.rows, table.series), len(table.keys)
         grid, cells = lay_out(self.recipe.layout, [()] * count, [rows], count)
-        levels = Levels(grid, self.recipe.horizon)
+        levels = levels_of(grid, self.recipe.horizon, self.recipe.sold_out)
         self._past = RowLevels(levels, cells)
         self.usable &= ~levels.usually_closed[cells]
         if self.follows_level:

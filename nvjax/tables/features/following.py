@@ -14,7 +14,7 @@ from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.features.levels import Spans, cycles_of
 from nvjax.tables.features.patterns import ByFlag, ByNumber, Pattern, TimeOfMonth, TimeOfYear
-from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, Sources
+from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, Sources
 from nvjax.tables.features.terms import Term
 from nvjax.tables.features.terms.calendar import Calendar
 from nvjax.tables.features.terms.category import Category
@@ -23,6 +23,7 @@ from nvjax.tables.features.terms.column_past import (
     Deviation,
     DeviationPart,
     FlagBefore,
+    LaggedColumn,
 )
 from nvjax.tables.features.terms.level import Level, LevelGap, MeanError, Surprise
 from nvjax.tables.features.terms.month import MonthEdge, WorkingDays
@@ -53,7 +54,7 @@ class FollowingCandidates:
         self.sources, self.clock, self.share, self.several = sources, clock, share, several
         self.spans, self.cycles = Spans.of(clock), cycles_of(clock)
         self.by_month = clock.days <= 7 and sources.days_spanned >= DAYS_FOR_TIME_OF_MONTH
-        self.columns = list(self._column_patterns())
+        self.columns = list(self._column_patterns(sources.columns))
         # The time of year from a series' own past, and from that of all series.
         self.years: list[TimeOfYear] = []
         if 1 < clock.per_year <= sources.periods_spanned - MIN_ROWS:
@@ -61,8 +62,8 @@ class FollowingCandidates:
             self.years = [TimeOfYear(match="date", all_series=each) for each in scopes]
         self.year: tuple[Pattern, ...] = tuple(self.years[:1])
 
-    def _column_patterns(self) -> Iterator[ByFlag | ByNumber]:
-        for name, use in self.sources.columns.items():
+    def _column_patterns(self, columns: dict[str, SourceColumn]) -> Iterator[ByFlag | ByNumber]:
+        for name, use in columns.items():
             if not use.is_number:
                 yield ByFlag(column=name, levels=tuple(use.categories))
                 continue
@@ -123,6 +124,15 @@ class FollowingCandidates:
         if self.several:
             yield MeanError(span=spans.slow, by=yearly, all_series=True)
 
+    def _lagged_columns(self) -> Iterator[LaggedColumn]:
+        """Each past-only column a horizon earlier, and on the latest same weekday."""
+        horizon = int(self.sources.options.horizon)
+        lags = dict.fromkeys((horizon, horizon + -horizon % self.clock.per_week))
+        for pattern in self._column_patterns(self.sources.past_only):
+            relative = isinstance(pattern, ByNumber) and pattern.relative
+            for (column, level), lag in product(pattern.signals[:MOST_GROUPS], lags):
+                yield LaggedColumn(column=column, level=level, relative=relative, periods=lag)
+
     def _modifiers(self) -> Iterator[Term]:
         sources = self.sources
         # At a longer horizon, the columns of the period before are seldom at hand.
@@ -144,6 +154,7 @@ class FollowingCandidates:
             ):
                 yield from (FlagBefore(column=c, level=level) for c, level in pattern.signals)
         yield from Category.propose(sources)
+        yield from self._lagged_columns()
         if before and sources.series.closures:
             yield ClosedBefore()
         if self.by_month:

@@ -51,6 +51,7 @@ def empty_recipe(table: DemandTable, options: FeatureOptions, tell: Tell) -> Rec
         on_grid=dated,
         closures=table.closures,
         holidays=table.holidays,
+        sold_out=table.sold_out,
     )
 
 
@@ -102,6 +103,8 @@ def generate_recipe(
         features = FollowingCandidates(sources, table.clock, share, several).features()
         check_feature_count(len(features), options.max_generated)
     else:
+        why = "it is past-only, and only a rule that follows past demand has lags"
+        tell_notes(tell, (f"left out {quote(name)}: {why}" for name in table.past_only))
         features = _plain_features(sources, plain, tell)
         plain = [each[0] for each in features if len(each) == 1]
 

@@ -40,7 +40,7 @@ class Leak(NamedTuple):
         return (
             f"{quote(self.target)} can be computed almost exactly from "
             f"{listing(list(self.columns))} ({self.explained:.1%} of its variance); "
-            "leave out with --drop whatever is not known when the order is placed"
+            "name in --past-only, or in --drop, whatever is not known when the order is placed"
         )
 
 

@@ -8,13 +8,15 @@ from pydantic import Field, model_validator
 
 from nvjax.core.arrays import Floats
 from nvjax.tables.columns import TypedColumns, fold
-from nvjax.tables.demand.closures import Closure
-from nvjax.tables.demand.grid import GridLayout
+from nvjax.tables.demand.closures import NO_ROW, Closure
+from nvjax.tables.demand.grid import GridLayout, Signal
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.features.terms import Term
 from nvjax.tables.features.terms.base import GridTerm, TermInputs
+from nvjax.tables.features.terms.column_past import LaggedColumn
+from nvjax.tables.features.terms.number import Number
 from nvjax.tables.saved import Saved
 
 
@@ -44,6 +46,7 @@ class Recipe(Saved):
             except those of format version 1.
         closures: What marks a row as closed.
         holidays: The region whose public holidays are added to the columns.
+        sold_out: The column that is true where past demand was at least the sales.
     """
 
     target: str
@@ -57,6 +60,7 @@ class Recipe(Saved):
     on_grid: bool = False
     closures: tuple[Closure, ...] = ()
     holidays: str | None = None
+    sold_out: str | None = None
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -68,6 +72,8 @@ class Recipe(Saved):
             raise ValueError("holidays and terms that follow the level need on_grid")
         if any(nearest < self.horizon for nearest, _ in self._lags):
             raise ValueError("a past demand term is newer than the horizon allows")
+        if any(t.periods < self.horizon for t in self.terms if isinstance(t, LaggedColumn)):
+            raise ValueError("a lagged column is newer than the horizon allows")
         if self.target in self.source_columns:
             raise ValueError("the target cannot be a source of features")
         if {index for feature in self.features for index in feature} != set(range(len(self.terms))):
@@ -88,10 +94,23 @@ class Recipe(Saved):
         columns = [self.date if self._uses_date else None]
         columns.append(self.slot if self._lags or self.on_grid else None)
         for term in self.terms:
-            columns += [term.source, *(signal.column for signal in term.signals)]
+            if not isinstance(term, LaggedColumn):
+                columns += [term.source, *(signal.column for signal in term.signals)]
         columns += [closure.column for closure in self.closures]
-        made = HOLIDAY_COLUMNS if self.holidays else ()
+        made = (NO_ROW, *(HOLIDAY_COLUMNS if self.holidays else ()))
         return tuple(c for c in dict.fromkeys(columns) if c is not None and c not in made)
+
+    @property
+    def lagged_columns(self) -> tuple[str, ...]:
+        """The columns that are read only in past periods."""
+        return tuple(dict.fromkeys(t.column for t in self.terms if isinstance(t, LaggedColumn)))
+
+    @property
+    def number_columns(self) -> list[str]:
+        """Those of the `source_columns` that are read as numbers."""
+        read = {term.column for term in self.terms if isinstance(term, Number)}
+        read |= {s.column for term in self.terms for s in term.signals if s.level is None}
+        return [name for name in self.source_columns if name in read]
 
     @property
     def reads_demand(self) -> bool:
@@ -118,6 +137,7 @@ class Recipe(Saved):
         """The grid that the features are computed from."""
         assert self.clock is not None
         signals = dict.fromkeys(signal for term in self.terms for signal in term.signals)
+        signals |= {} if self.sold_out is None else {Signal(self.sold_out): None}
         return GridLayout(self.clock, self.target, self.slot, tuple(signals), self.closures)
 
     def with_features(self, features: Sequence[tuple[Term, ...]]) -> "Recipe":

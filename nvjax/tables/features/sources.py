@@ -64,6 +64,7 @@ class Sources:
     Attributes:
         calendar: The weekday, month and hour of each row, as far as the dates can tell them apart.
         columns: The columns that are of use.
+        past_only: Those that are of use, but only with a lag.
         left_out: The reason why each other column is not.
     """
 
@@ -80,8 +81,9 @@ class Sources:
                 "hour": len(np.unique(dates)) > len(np.unique(dates.astype("datetime64[D]"))),
             }
             self.calendar = {part: calendar_part(dates, part) for part in wanted if wanted[part]}
-        uses = {name: self._use_of(name) for name in series.sources}
+        uses = {name: self._use_of(name) for name in (*series.sources, *series.past_only)}
         self.columns = {name: use for name, use in uses.items() if not isinstance(use, str)}
+        self.past_only = {n: self.columns.pop(n) for n in series.past_only if n in self.columns}
         self.left_out = {name: use for name, use in uses.items() if isinstance(use, str)}
 
     def _use_of(self, name: str) -> SourceColumn | str:

@@ -6,25 +6,38 @@ import re
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from decimal import Decimal as ExactNumber
+from itertools import pairwise
 from typing import Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import clean_text, place
+from nvjax.tables.columns import clean_text, place, whole_as_int
 from nvjax.tables.errors import TableError, listing, quote
-from nvjax.tables.files.dates import Readings, certain, number_as_date, split_date
+from nvjax.tables.files.dates import (
+    SERIAL_ZERO,
+    Readings,
+    certain,
+    number_as_date,
+    split_date,
+    split_label,
+    split_period_number,
+)
 from nvjax.tables.files.numerals import MAX_DIGITS, Numeral, is_blank, is_identifier, split_number
 from nvjax.tables.files.read_options import DATE_ORDERS, DateOrder, Decimal
 
-Kind = Literal["number", "date", "flag", "text"]
+# A column that is wanted as "period" holds dates, or stays text if its periods are only numbered.
+Kind = Literal["number", "date", "flag", "text", "period"]
 T = TypeVar("T")
 
 # If this share of a column's cells are numbers, or dates, the others are typos and not categories.
 TYPED_SHARE = 0.75
 # A column is text if none of its first so many different cells is a number or a date.
 TRIAL_CELLS = 200
+# A column with at most this many different numbers holds codes, if its words recur as well.
+MOST_NUMBERED_CODES = 10
 _FLAGS = {"true": True, "false": False}
+_NAME_AND_TWO_DIGITS = re.compile(r"[^\W\d_]{3,}\W{0,2}\d\d")
 _DATE_NAME = re.compile(r"(?i)(^|[\s_-])(date|datum|fecha)($|[\s_-])")
 
 
@@ -50,20 +63,23 @@ class Column:
     Attributes:
         cells: The column as it is in the file.
         wanted: The type that it must have, if that is known.
+        day_zero: The day from which dates are counted if they are stored as numbers.
         notes: Lines for the user about how it was read.
     """
 
     cells: pd.Series
     wanted: Kind | None
+    day_zero: datetime = SERIAL_ZERO
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         try:
-            self._codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
-        except TypeError:  # Parquet's lists and records cannot be hashed.
-            self._codes, distinct = pd.factorize(self.cells.map(str))
+            codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
+        except TypeError:  # Lists and records cannot be hashed.
+            codes, distinct = pd.factorize(self.cells.map(str))
+        self._codes = codes.astype(np.min_scalar_type(-len(distinct)))
         self._values = ["" if pd.isna(value) else value for value in distinct.tolist()]
-        self._texts = [clean_text(value) for value in self._values]
+        self._texts = [clean_text(whole_as_int(value)) for value in self._values]
         self._used = [i for i, text in enumerate(self._texts) if not is_blank(text)]
         self._numerals: dict[int, Numeral] = {}
         self._readings: dict[int, Readings] = {}
@@ -71,6 +87,8 @@ class Column:
 
     def _find_kind(self) -> Kind:
         used, texts, wanted = self._used, self._texts, self.wanted
+        if wanted == "period":
+            wanted = "text" if all(split_period_number(texts[i]) for i in used) else "date"
         if wanted == "text":
             return "text"
         if wanted != "date" and used and all(texts[i].lower() in _FLAGS for i in used):
@@ -89,7 +107,7 @@ class Column:
         if wanted or not used:
             return "number"
         if self._numerals and len(self._units) <= 1:
-            if self._share(list(self._numerals)) >= TYPED_SHARE:
+            if self._share(list(self._numerals)) >= TYPED_SHARE and not self._holds_codes():
                 return "number"
             other = next(i for i in used if i not in self._numerals)
             self.notes.append(f"{self._show(other)} is no number, so the column is read as text")
@@ -97,11 +115,20 @@ class Column:
             self._note(f"has several units ({listing(self._units)}), so it is read as text")
         return "text"
 
+    def _holds_codes(self) -> bool:
+        """Whether the words among the numbers are codes, as in 0, a and b, and not typos."""
+        words = [index for index in self._used if index not in self._numerals]
+        rows = np.bincount(self._codes)[words].sum()
+        recur = rows > 2 and rows >= 2 * len(words) and len(self._numerals) <= MOST_NUMBERED_CODES
+        return bool(words and (recur or len(self._numerals) == 1))
+
     def _reading(self, index: int, serials: bool) -> Readings | None:
         value, text = self._values[index], self._texts[index]
         if isinstance(value, date):
             return certain(value)
-        return (number_as_date(text) if serials else None) or split_date(text)
+        if not serials:
+            return split_date(text)
+        return number_as_date(text, self.day_zero) or split_date(text) or split_label(text)
 
     def _numeral(self, index: int) -> Numeral | None:
         value = self._values[index]
@@ -210,6 +237,7 @@ class Column:
         for index in self._used:
             if index not in self._readings:
                 raise self._refuse(index, "is not a date like 2024-01-31")
+        self._check_has_years()
         found = {index: reading.by_order for index, reading in self._readings.items()}
         order = choice.given or self._choose_order(found, choice)
         for index, readings in found.items():
@@ -226,6 +254,13 @@ class Column:
             self._note("is read as clock times, without their time zones")
         dates = [found[i][order] if i in found else None for i in range(len(self._texts))]
         return pd.Series(np.array(dates, dtype="datetime64[s]"))
+
+    def _check_has_years(self) -> None:
+        """Jan-21 is read as a month. But if Jan-22 and Jan-23 follow, they are days."""
+        short = [i for i in self._used if _NAME_AND_TWO_DIGITS.fullmatch(self._texts[i])]
+        same_month = [self._texts[a][:-2] == self._texts[b][:-2] for a, b in pairwise(short)]
+        if len(same_month) > 1 and np.mean(same_month) > 0.5:
+            raise self._refuse(short[0], "seems to be a day without its year")
 
     def _choose_order(
         self, found: dict[int, dict[DateOrder, datetime]], choice: Choice[DateOrder]

@@ -2,25 +2,20 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 from typing import NamedTuple
 
+from nvjax.tables.files.calendar_words import TimeUnit, month_number, time_unit
 from nvjax.tables.files.read_options import DATE_ORDERS, DateOrder
 
-# Spelt out because the standard library's names follow the locale.
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-MONTHS = (
-    *("January", "February", "March", "April", "May", "June"),
-    *("July", "August", "September", "October", "November", "December"),
-)
 # Spreadsheet day numbers from 1954 to 2119; a number outside them is unlikely to be a date.
 SERIAL_RANGE = (20_000, 80_000)
-_SERIAL_ZERO = datetime(1899, 12, 30)
+SERIAL_ZERO = datetime(1899, 12, 30)
 # Two-digit years from here on are in the 1900s, as in POSIX.
 CENTURY_PIVOT = 69
-_MONTH = {"sept": 9} | {
-    name[:length].lower(): number for number, name in enumerate(MONTHS, 1) for length in (3, None)
-}
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _TIME = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)?"
@@ -29,14 +24,39 @@ _TIME = re.compile(
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[日.]?|-(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d)")
-_DAY, _NAME, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})", r"(?P<year>\d{4})"
-_GAP = r"[-/., ]{0,2}"
+_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?", r"(?P<year>\d{4})"
+_NAME, _ANY_YEAR = r"(?P<month>[^\W\d_]{3,14})", r"'?(?P<year>\d{4}|\d\d)"
+# Spanish and Portuguese dates have "de" between their parts.
+_GAP = r"(?:[-/., ]{0,2}|\.? del? )"
 _NAMED = [
-    re.compile(rf"{_DAY}{_GAP}{_NAME}{_GAP}(?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}"),
     re.compile(rf"{_NAME}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}"),
-    re.compile(rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}"),
-    re.compile(rf"{_NAME}{_GAP}{_YEAR}"),
+    re.compile(rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}\.?"),
 ]
+_NAMED_MONTH = re.compile(rf"{_NAME}{_GAP}{_YEAR}")
+# These could be codes or amounts, so they are read only where periods are expected.
+_QUARTER = r"(?:q|qtr|t) ?(?P<quarter>[1-4])"
+_WEEK_NUMBER = r"(?:w|wk|cw|kw|week) ?(?P<week>\d\d?)"
+_LABELS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_NAME}{_GAP}{_ANY_YEAR}",
+        rf"{_YEAR}{_GAP}{_NAME}\.?",
+        rf"(?P<month>\d\d?)[-/. ]{_YEAR}",
+        rf"{_YEAR}(?:[-/. ]|[-/. ]?m)(?P<month>\d\d?)",
+        rf"{_QUARTER}{_GAP}{_ANY_YEAR}",
+        rf"(?P<quarter>[1-4])q{_GAP}{_ANY_YEAR}",
+        rf"{_ANY_YEAR}{_GAP}{_QUARTER}",
+        rf"{_WEEK_NUMBER}[-/., ]{{1,2}}{_ANY_YEAR}",
+        rf"{_YEAR}{_GAP}{_WEEK_NUMBER}",
+    )
+]
+# A period that is only counted, such as 7, "d_7" or "Week 7"; or a year and then its month or week.
+_PERIOD_NUMBER = re.compile(
+    r"(?i)(?P<word>[^\W\d_]{0,12})[ ._-]{0,2}(?P<number>\d{1,4})(?:\.0)?"
+    r"|(?P<year>(?:19|20)\d\d)[-/. ]?(?P<part>\d\d)(?:\.0)?"
+)
+_WORDS_FOR_PERIOD = ("", "p", "t", "period")
 
 
 class Readings(NamedTuple):
@@ -68,12 +88,16 @@ def split_date(text: str) -> Readings | None:
         text = text[: clock.start()]
     readings = {}
     for order, (year, month, day) in _fields(text).items():
-        century = 0 if len(year) == 4 else 1900 if int(year) >= CENTURY_PIVOT else 2000
         try:
-            readings[order] = datetime(int(year) + century, int(month), int(day)) + time
+            readings[order] = datetime(full_year(year), int(month), int(day)) + time
         except (ValueError, OverflowError):
             continue
     return Readings(readings, zoned) if readings else None
+
+
+def full_year(year: str) -> int:
+    """The year that four digits, or its last two, stand for."""
+    return int(year) + (0 if len(year) == 4 else 1900 if int(year) >= CENTURY_PIVOT else 2000)
 
 
 def _fields(text: str) -> dict[DateOrder, tuple[str, str, str]]:
@@ -94,18 +118,75 @@ def _fields(text: str) -> dict[DateOrder, tuple[str, str, str]]:
             return {}
         return _fields(monday.isoformat())
     for pattern in _NAMED:
-        if (match := pattern.fullmatch(text)) and match["month"] in _MONTH:
-            day = match.groupdict().get("day", "1")
-            return dict.fromkeys(DATE_ORDERS, (match["year"], str(_MONTH[match["month"]]), day))
+        if (match := pattern.fullmatch(text)) and (month := month_number(match["month"])):
+            return dict.fromkeys(DATE_ORDERS, (match["year"], str(month), match["day"]))
+    # Many a word is a month in some language, so "Set 2024" is no date unless one is expected.
+    match = _NAMED_MONTH.fullmatch(text)
+    if match and (month := month_number(match["month"], english_only=True)):
+        return dict.fromkeys(DATE_ORDERS, (match["year"], str(month), "1"))
     return {}
 
 
-def number_as_date(text: str) -> Readings | None:
+def split_label(text: str) -> Readings | None:
+    """Read a month, a quarter or an ISO week, such as Jan-21 or Q1 2021, as its first day."""
+    text = unicodedata.normalize("NFKC", text).lower()
+    for match in filter(None, (pattern.fullmatch(text) for pattern in _LABELS)):
+        parts, year = match.groupdict(), full_year(match["year"])
+        with suppress(ValueError):
+            if week := parts.get("week"):
+                return certain(date.fromisocalendar(year, int(week), 1))
+            name = parts.get("month") or str(3 * int(parts["quarter"]) - 2)
+            return certain(date(year, int(name) if name.isdigit() else month_number(name) or 0, 1))
+    return None
+
+
+class PeriodNumber(NamedTuple):
+    """A period's number, with the year that it is counted in or the length that a word gives."""
+
+    number: int
+    year: int | None
+    unit: TimeUnit | None
+
+
+def split_period_number(text: str) -> PeriodNumber | None:
+    """Read 7, "Week 7" or 202307. What such a period is depends on the others of its column."""
+    if (match := _PERIOD_NUMBER.fullmatch(text)) is None:
+        return None
+    if match["year"]:
+        return PeriodNumber(int(match["part"]), int(match["year"]), None)
+    if match["word"].lower() in _WORDS_FOR_PERIOD:
+        return PeriodNumber(int(match["number"]), None, None)
+    unit = time_unit(match["word"])
+    return PeriodNumber(int(match["number"]), None, unit) if unit else None
+
+
+def number_as_date(text: str, day_zero: datetime = SERIAL_ZERO) -> Readings | None:
     """Read 20240131, 202401 or a spreadsheet's day number, in a column known to hold dates."""
     if match := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)?(?:\.0)?", text):
         return split_date(f"{match[1]}-{match[2]}-{match[3] or 1}")
     if re.fullmatch(r"\d{5}(?:[.,]\d+)?", text):
         days = float(text.replace(",", "."))
         if SERIAL_RANGE[0] <= days < SERIAL_RANGE[1]:
-            return certain(_SERIAL_ZERO + timedelta(minutes=round(days * 1440)))
+            return certain(day_zero + timedelta(minutes=round(days * 1440)))
     return None
+
+
+def is_period(text: str) -> bool:
+    """Whether text is a date or the label of a period, where one is expected."""
+    return bool(number_as_date(text) or split_date(text) or split_label(text))
+
+
+def are_periods(texts: Sequence[str]) -> bool:
+    """Whether the cells of a row are different periods, as in the header of a wide table."""
+    if len(set(texts)) < len(texts):
+        return False
+    numbers = [each for each in map(split_period_number, texts) if each]
+    if len(numbers) < len(texts):
+        return all(map(is_period, texts))
+    # A row of sales is all numbers too, but they do not count upward.
+    return all(
+        later.number == earlier.number + 1
+        if later.year == earlier.year
+        else later.year == (earlier.year or 0) + 1
+        for earlier, later in pairwise(numbers)
+    )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from nvjax.tables.columns import clean_text, fold
 from nvjax.tables.errors import TableError, listing, quote
-from nvjax.tables.files.dates import split_date
+from nvjax.tables.files.dates import SERIAL_ZERO, are_periods, split_date
 from nvjax.tables.files.numerals import is_blank, split_number
 
 Row = tuple[object, ...]
@@ -19,7 +19,9 @@ Row = tuple[object, ...]
 SAMPLE_ROWS = 100
 # Totals, sources and remarks below a table take at most this many rows.
 FOOTER_ROWS = 5
-_TOTAL = re.compile(
+# A row with this many periods side by side is the header of a wide table.
+WIDE_PERIODS = 4
+TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|gesamtergebnis"
     r"|suma|somme|итого|合计|合計):?"
 )
@@ -35,6 +37,7 @@ class CellGrid(NamedTuple):
         notes: Lines for the user, to which later steps add.
         encoding: A text file's encoding.
         delimiter: A text file's separator.
+        day_zero: The day from which a workbook counts its dates.
     """
 
     rows: list[Row]
@@ -43,6 +46,7 @@ class CellGrid(NamedTuple):
     notes: list[str]
     encoding: str | None = None
     delimiter: str | None = None
+    day_zero: datetime = SERIAL_ZERO
 
     def where(self, index: int) -> str:
         """Name a row as the user would count it."""
@@ -63,8 +67,13 @@ def _is_date(cell: object) -> bool:
     return isinstance(cell, date) or split_date(clean_text(cell)) is not None
 
 
-def find_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
-    """Return the data cells as they are, under the header's names and indexed by line."""
+def locate_table(
+    grid: CellGrid, header_row: int | None, *, has_start: bool = True, has_end: bool = True
+) -> tuple[int, list[int]]:
+    """The positions of the header and of the data rows.
+
+    A piece of a long file may lack the table's start, with its units, or its end, with its totals.
+    """
     if not grid.rows:
         raise TableError("the file is empty; it needs a row of column names and rows of data")
     if header_row is not None and header_row not in grid.lines:
@@ -79,21 +88,32 @@ def find_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
     body = [index for index in range(top + 1, len(grid.rows)) if grid.rows[index] != header]
     if repeats := len(grid.rows) - top - 1 - len(body):
         grid.notes.append(f"skipped repeats of the column names ({repeats})")
-    if len(body) > 1 and _is_units(grid.rows[body[0]], grid.rows[body[1]]):
+    if has_start and len(body) > 1 and _is_units(grid.rows[body[0]], grid.rows[body[1]]):
         grid.notes.append(f"skipped {grid.where(body.pop(0))}, which holds units")
-    for _ in range(FOOTER_ROWS):
+    for _ in range(FOOTER_ROWS * has_end):
         if len(body) > 1 and _is_footer(grid, body, len(header)):
             start = quote(filled(grid.rows[body[-1]])[0])
             grid.notes.append(f"skipped {grid.where(body.pop())}, a total or remark ({start})")
-    if not body:
+    if has_start and not body:
         raise TableError(f"there are no rows of data below the column names on {grid.where(top)}")
+    return top, body
 
-    cells = _rectangle(grid, body, len(header))
-    names = [" ".join(clean_text(cell).split()) for cell in header]
-    kept = [i for i, name in enumerate(names) if name or filled(cells[:, i].tolist())]
+
+def column_names(header: Row) -> list[str]:
+    """A name for each of the header's cells, even an empty one."""
+    names = (" ".join(clean_text(cell).split()) for cell in header)
+    return [name or f"column {place}" for place, name in enumerate(names, 1)]
+
+
+def find_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
+    """Return the data cells as they are, under the header's names and indexed by line."""
+    top, body = locate_table(grid, header_row)
+    header = grid.rows[top]
+    cells, names = rectangle(grid, body, len(header)), column_names(header)
+    kept = [i for i, cell in enumerate(header) if clean_text(cell) or filled(cells[:, i].tolist())]
     return pd.DataFrame(
         cells[:, kept],
-        columns=[names[i] or f"column {i + 1}" for i in kept],
+        columns=[names[i] for i in kept],
         index=pd.Index([grid.lines[index] for index in body], name=grid.counted_in),
         dtype=object,
     )
@@ -115,6 +135,8 @@ def _find_header(grid: CellGrid) -> int:
                 best, most = index, len(set(texts)) + unnamed
         elif best is not None:
             return best
+        elif len(texts) >= width - 1 and _heads_periods(row, sample[index + 1 : index + 2]):
+            return index
         elif len(texts) == width > 2 and not any(map(_is_date, row)) and not is_value(row[0]):
             # Some names can be numbers, such as years, if more of the cells below them are.
             below = sample[index + 1 : index + 2]
@@ -126,6 +148,17 @@ def _find_header(grid: CellGrid) -> int:
             "add one, or give --header-row or --delimiter"
         )
     return best
+
+
+def _heads_periods(row: Row, below: list[Row]) -> bool:
+    """Tell whether a row names some keys and then periods, above a row that holds no periods."""
+    texts = [text for text in map(clean_text, row) if text and not TOTAL.fullmatch(fold(text))]
+    if not below or any(map(_is_date, below[0][-WIDE_PERIODS:])):
+        return False
+    if len(texts) >= WIDE_PERIODS and are_periods(texts[-WIDE_PERIODS:]):
+        return not is_value(row[0]) or are_periods(texts)
+    # The file of the last few weeks has fewer periods, which only dates above numbers can show.
+    return len(row) == len(below[0]) and _is_date(row[-1]) and is_value(below[0][-1])
 
 
 def _is_units(row: Row, below: Row) -> bool:
@@ -142,7 +175,7 @@ def _is_footer(grid: CellGrid, body: list[int], width: int) -> bool:
     row, first_row = grid.rows[body[-1]], grid.rows[body[0]]
     texts = filled(row)
     column = next(i for i, cell in enumerate(row) if str(cell).strip())
-    if _TOTAL.fullmatch(fold(texts[0])):
+    if TOTAL.fullmatch(fold(texts[0])):
         # A customer can be called Total, but then has a date or other rows.
         same = (grid.rows[i][column : column + 1] == (row[column],) for i in body[:-1])
         return not any(map(_is_date, row)) and not any(same)
@@ -152,7 +185,8 @@ def _is_footer(grid: CellGrid, body: list[int], width: int) -> bool:
     return remark or (is_value(first_row[0]) and " " in texts[0] and texts[0][0].isalpha())
 
 
-def _rectangle(grid: CellGrid, body: list[int], width: int) -> np.ndarray:
+def rectangle(grid: CellGrid, body: list[int], width: int) -> np.ndarray:
+    """The cells of some rows, with empty ones added to the rows that end early."""
     rows = [grid.rows[index] for index in body]
     short = []
     for position, row in enumerate(rows):

@@ -1,30 +1,30 @@
-"""Reading a CSV, TSV, xlsx or Parquet file as people really save them."""
+"""Reading a text file, a workbook or a Parquet file as people really save them."""
 
 import os
-import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from nvjax.tables.columns import find_column, matching_columns
 from nvjax.tables.errors import TableError, listing
 from nvjax.tables.files.cells import Choice, Column, Kind, T
-from nvjax.tables.files.delimited import read_delimited
+from nvjax.tables.files.formats.archives import ZIP, OpenFile, Source, opened
+from nvjax.tables.files.formats.delimited import read_delimited
 from nvjax.tables.files.layout import CellGrid, find_table
-from nvjax.tables.files.parquet import read_parquet
-from nvjax.tables.files.read_options import BYTES_A_MB, Conventions, Decimal, ReadOptions
-from nvjax.tables.files.workbook import read_workbook
+from nvjax.tables.files.read_options import (
+    BYTES_A_MB,
+    Conventions,
+    Decimal,
+    LogColumns,
+    ReadOptions,
+)
 
-Source = str | os.PathLike[str] | BinaryIO
-
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook or one with a password; save it as plain xlsx",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"%PDF": "a PDF; export the table as CSV or xlsx",
-}
+# A log above this size is read in pieces.
+LONG_LOG_BYTES = 10 * BYTES_A_MB
+_XLS = b"\xd0\xcf\x11\xe0"
 
 
 class Table(NamedTuple):
@@ -47,8 +47,9 @@ class Table(NamedTuple):
 def read_table(
     source: Source, options: ReadOptions | None = None, *, dates: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file into a typed DataFrame, as the commands do.
+    """Read a file into a typed DataFrame, as the commands do.
 
+    It may be CSV, TSV, xlsx, xls, ods or Parquet, and inside a zip or gzip archive.
     `source` is a path or a binary stream, and `dates` names the columns that must hold dates.
     """
     return load_table(source, options, dates=dates).frame
@@ -62,9 +63,10 @@ def load_table(
     hints: Conventions | None = None,
     needed: Sequence[str] | None = None,
     drop: Sequence[str] = (),
+    kinds: Mapping[str, Kind] | None = None,
+    log: LogColumns | None = None,
 ) -> Table:
-    """Read a CSV, TSV, xlsx or Parquet file. Its content decides which, not its name.
-
+    """Read a file. Its content decides the format, not its name.
 
     Args:
         source: A path, "-" for standard input, or a binary stream.
@@ -75,18 +77,25 @@ def load_table(
         needed: The columns that will be used, if the file has them; by default, all. A column
             that is not used gives no note and no error: it stays text if it cannot be typed.
         drop: Columns that will not be used.
+        kinds: The types of some columns, if the file has them.
+        log: If the file is a log that will be summed, the columns that this needs. It may then be
+            larger. A long one loses its times' last digits and its columns of serial numbers.
     """
     options, hints = options or ReadOptions(), hints or Conventions()
     try:
-        cells, grid = _read_cells(_read_bytes(source, options), options, hints)
+        with opened(source, options, log is not None) as file:
+            named = log and log._replace(others=(*log.others, *drop, *options.text))
+            cells, grid = _read_cells(file, hints, named)
         if repeated := [str(name) for name, n in Counter(cells.columns).items() if n > 1]:
             raise TableError(f"several columns are called {listing(repeated)}; rename them")
         used = set(cells.columns) if needed is None else _present(cells, needed)
-        used -= {str(find_column(cells, name)) for name in drop}
+        used -= _present(cells, drop)
         wanted: dict[str, Kind] = {}
         wanted |= dict.fromkeys(_present(cells, hints.text_columns), "text")
         wanted |= dict.fromkeys(_present(cells, hints.number_columns) & used, "number")
         wanted |= dict.fromkeys(_present(cells, hints.date_columns), "date")
+        for name, kind in (kinds or {}).items():
+            wanted |= dict.fromkeys(_present(cells, [name]), kind)
         wanted |= {str(find_column(cells, name)): "text" for name in options.text}
         wanted |= {str(find_column(cells, name)): "date" for name in dates}
         return _typed_table(cells, grid, wanted, used, options, hints)
@@ -95,49 +104,59 @@ def load_table(
         raise TableError(f"{'standard input' if name == '-' else name}: {error}") from error
 
 
+def load_beside(source: Source, options: ReadOptions, sheet: str | None, **more: Any) -> Table:
+    """Read a second file, such as a history, with the `options` that were given for the first.
+
+    The two need not be laid out alike, so the options about the layout count only if needed.
+    """
+    options = replace(options, sheet=sheet, text=())
+    plain = replace(options, encoding=None, delimiter=None, header_row=None)
+    try:
+        return load_table(source, plain, **more)
+    except TableError:
+        if plain == options:
+            raise
+        return load_table(source, options, **more)
+
+
 def _present(cells: pd.DataFrame, names: Iterable[str]) -> set[str]:
     return {str(label) for name in names for label in matching_columns(cells, name)}
 
 
-def _read_bytes(source: Source, options: ReadOptions) -> bytes:
-    if isinstance(source, str | os.PathLike) and source != "-":
-        try:
-            options.check_size(Path(source).stat().st_size)
-            with Path(source).open("rb") as file:
-                return _read_bytes(file, options)
-        except OSError as error:
-            raise TableError(f"cannot be read ({error.strerror}); check the path") from error
-    stream = sys.stdin.buffer if isinstance(source, str | os.PathLike) else source
-    chunks, size = [], 0
-    while chunk := stream.read(BYTES_A_MB):
-        options.check_size(size := size + len(chunk), "the input is at least")
-        chunks.append(chunk)
-    return b"".join(chunks)
-
-
 def _read_cells(
-    data: bytes, options: ReadOptions, hints: Conventions
+    file: OpenFile, hints: Conventions, log: LogColumns | None
 ) -> tuple[pd.DataFrame, CellGrid]:
+    """The readers of binary formats and of long logs are slow to import, so they wait for need."""
+    options, start = file.options, file.read(len(_XLS))
+
     def refuse(kind: str, *settings: str) -> None:
         for name in settings:
             if getattr(options, name) is not None:
                 raise TableError(f"--{name.replace('_', '-')} does not apply to {kind}; omit it")
 
-    for start, problem in _UNREADABLE.items():
-        if data.startswith(start):
-            raise TableError(f"the file is {problem}")
-    if data.startswith(b"PAR1"):
+    if start == b"%PDF":
+        raise TableError("the file is a PDF; export the table as CSV or xlsx")
+    if start == b"PAR1":
+        from nvjax.tables.files.formats.parquet import read_parquet
+
         refuse("a Parquet file", "encoding", "delimiter", "sheet", "header_row")
-        cells = read_parquet(data, options)
-        if cells.empty:
+        grid = CellGrid([], [], "row", [])
+        if (cells := read_parquet(file, log, LONG_LOG_BYTES, grid.notes)).empty:
             raise TableError("there are no rows of data in the file")
-        return cells, CellGrid([], [], "row", [])
-    if data.startswith(b"PK\x03\x04"):
+        return cells, grid
+    if start in (ZIP, _XLS):
+        from nvjax.tables.files.formats.workbook import read_workbook
+
         refuse("a workbook", "encoding", "delimiter")
-        grid = read_workbook(data, options)
+        options.check_size(file.size)
+        grid = read_workbook(file.read(), options)
     else:
         refuse("a text file", "sheet")
-        grid = read_delimited(data, options, hints)
+        if log is not None and file.size > LONG_LOG_BYTES:
+            from nvjax.tables.files.formats.long_log import read_long_log
+
+            return read_long_log(file, hints, log)
+        grid = read_delimited(file, hints)
     cells = find_table(grid, options.header_row)
     grid.rows.clear()
     return cells, grid
@@ -157,7 +176,7 @@ def _typed_table(
     options: ReadOptions,
     hints: Conventions,
 ) -> Table:
-    columns = {name: Column(cells[name], wanted.get(name)) for name in cells.columns}
+    columns = {name: Column(cells[name], wanted.get(name), grid.day_zero) for name in cells.columns}
     marks = set[Decimal]().union(*(column.decimal_marks for column in columns.values()))
     orders = {column.date_order for column in columns.values() if column.date_order}
     hint = hints.decimal if hints.delimiter == grid.delimiter else None
@@ -189,4 +208,4 @@ def _typed_table(
         date_columns=of_kind("date"),
     )
     notes = [note for name in columns if name in used for note in columns[name].notes]
-    return Table(pd.DataFrame(typed), cells, conventions, (*grid.notes, *notes))
+    return Table(pd.DataFrame(typed, copy=False), cells, conventions, (*grid.notes, *notes))

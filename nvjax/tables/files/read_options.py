@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
-from nvjax.tables.defaults import MAX_FILE_MB
+from nvjax.tables.defaults import LOG_ALLOWANCE, MAX_FILE_MB
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.saved import Saved
 
@@ -28,7 +28,7 @@ class ReadOptions:
         delimiter: A text file's separator: one character, or "tab".
         decimal: The decimal mark of numbers written as text.
         date_order: The order of day, month and year in dates such as 01/02/2024.
-        sheet: A workbook's sheet, by name or by number from 1.
+        sheet: A workbook's sheet, by name or by number from 1; or a file in a zip archive.
         header_row: The line or sheet row with the column names, from 1.
         text: Columns to keep as text, whatever they look like.
         max_file_mb: The largest file to read, in megabytes after unpacking.
@@ -63,13 +63,24 @@ class ReadOptions:
                 f"--encoding {quote(self.encoding)} is unknown; try utf-8, cp1252 or cp1250"
             ) from None
 
-    def check_size(self, size: float, what: str = "the file is") -> None:
-        """Refuse a size in bytes that is above the limit."""
-        if size > self.max_file_mb * BYTES_A_MB:
+    def check_size(self, size: float, what: str = "the file is", *, log: bool = False) -> None:
+        """Refuse a size in bytes that is above the limit, which is higher for a `log`."""
+        limit = self.max_file_mb * (LOG_ALLOWANCE if log else 1)
+        if size > limit * BYTES_A_MB:
+            kind = f" for a log ({LOG_ALLOWANCE} times --max-file-mb)" if log else ""
             raise TableError(
-                f"{what} {size / BYTES_A_MB:,.1f} MB, above the limit of {self.max_file_mb:g} MB; "
+                f"{what} {size / BYTES_A_MB:,.1f} MB, above the limit of {limit:g} MB{kind}; "
                 "raise it with --max-file-mb"
+                + f". A log that --per sums may be {LOG_ALLOWANCE} times as large"
+                * (not log)
             )
+
+
+class LogColumns(NamedTuple):
+    """The columns that summing a log needs: those of its dates and times, and the `others`."""
+
+    times: tuple[str, ...]
+    others: tuple[str, ...]
 
 
 class Conventions(Saved):

@@ -56,6 +56,13 @@ def _pasts(table: DemandTable, recipe: Recipe) -> Iterator[tuple[Past, ...]]:
         yield from lay_out(recipe.layout, [()] * len(numbers), [rows], 0)[0].pasts()
 
 
+def _ranges(table: DemandTable, recipe: Recipe) -> dict[str, tuple[float, float]]:
+    """The lowest and the highest value of each number that is read, and of a demand not saved."""
+    names = [*recipe.number_columns, *([] if recipe.on_grid else [table.target])]
+    known = {name: (x := table.rows.numbers(name))[~np.isnan(x)] for name in names}
+    return {name: (float(x.min()), float(x.max())) for name, x in known.items() if len(x)}
+
+
 def _with_messages(rule: R, messages: Sequence[Message]) -> R:
     """The rule, with these messages before its own."""
     notes = (*(text for level, text in messages if level == "note"), *rule.notes)
@@ -95,7 +102,7 @@ class PolicyLearner:
         return [results[number] for number in range(len(jobs))]
 
     def _add(self, table: DemandTable, rule: LinearRule, shared: int | None) -> None:
-        demands = np.split(table.demand, table.starts[1:-1])
+        demands = np.split(table.plain_demand(), table.starts[1:-1])
         for key, demand, past in zip(table.keys, demands, _pasts(table, rule.recipe), strict=True):
             constant = self._constant(demand)
             record = SeriesRecord(
@@ -119,7 +126,8 @@ class PolicyLearner:
                 self.failures[part.keys[0]] = fitted.reason
             else:
                 self.validations[part.keys[0]] = fitted.validation
-                self._add(part, fitted.rule, None)
+                ranges = _ranges(part, fitted.rule.recipe)
+                self._add(part, fitted.rule.model_copy(update={"ranges": ranges}), None)
 
     def _add_general(self, table: DemandTable) -> bool:
         """Fit the rule for new series, and tell whether the table's own series now use it too."""
@@ -134,7 +142,8 @@ class PolicyLearner:
         # The sample's last date need not be the table's.
         training = rule.training.model_copy(update={"last_date": table.rows.dates.max().item()})
         compared = tuple(sample.keys) if training.kind == "shared" else ()
-        self.shared.append(SharedRule(**vars(rule) | {"training": training, "compared": compared}))
+        own = {"training": training, "compared": compared, "ranges": _ranges(table, rule.recipe)}
+        self.shared.append(SharedRule(**vars(rule) | own))
         self.validations[number] = validation
         self.said += pooling.said
         if not pooling.alone:

@@ -1,6 +1,6 @@
 """A backtest: what a planner who had refitted now and then would have ordered, and its cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,15 +8,18 @@ import pandas as pd
 
 from nvjax.core.runtime.progress import Reporter
 from nvjax.tables.demand.keys import key_index, series_name
+from nvjax.tables.demand.tidying.period_labels import as_written, period_text
+from nvjax.tables.demand.tidying.shape import TableShape
+from nvjax.tables.demand.tidying.side_tables import SideTable
 from nvjax.tables.errors import TableError, check_count, quote
 from nvjax.tables.features.generation import generate_recipe
+from nvjax.tables.fitting.intake import checked_demand
 from nvjax.tables.fitting.pooling import sample_of
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.table_fit import checked_demand
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.policy.scores import Score, score_frame
-from nvjax.tables.policy.summary import date_text, score_lines, score_table
+from nvjax.tables.policy.summary import score_lines, score_table
 
 ORDER_COLUMNS = ("order", "formula order")
 
@@ -37,13 +40,15 @@ class Backtest:
     by: tuple[str, ...]
     total: Score
     _trials: Trials = field(repr=False)
+    _shape: TableShape = field(repr=False)
 
     @property
     def orders(self) -> pd.DataFrame:
         """The scored rows: the keys, the date and the demand, `order` and `formula order`."""
         trials, rows = self._trials, self._trials.rows
         keys = np.array(trials.keys, dtype=object).reshape(len(trials.keys), -1)[trials.series]
-        columns = [*keys.T, rows.dates, rows.demand, rows.orders, rows.formula]
+        dates = as_written(rows.dates, self._shape.numbering)
+        columns = [*keys.T, dates, rows.demand, rows.orders, rows.formula]
         frame = pd.DataFrame(dict(enumerate(columns)))
         return frame.set_axis([*self.by, self.date, self.target, *ORDER_COLUMNS], axis=1)
 
@@ -71,7 +76,7 @@ class Backtest:
 
 def describe_backtest(result: Backtest, trials: Trials, most: int | None = None) -> str:
     """The total, and a line for each refit and for each series, or the `most` worst of those."""
-    refits = [(date_text(date), s) for date, s in trials.by_refit().items()]
+    refits = [(period_text(date, result._shape), s) for date, s in trials.by_refit().items()]
     lines = [*score_lines("Backtest", result.total), ""]
     lines += score_table("refitted for", refits, result.total)
     if result.by:
@@ -82,6 +87,7 @@ def describe_backtest(result: Backtest, trials: Trials, most: int | None = None)
 
 def backtest_table(
     table: pd.DataFrame,
+    sides: Sequence[SideTable],
     refits: int,
     settings: FitSettings,
     tell: Tell,
@@ -90,13 +96,13 @@ def backtest_table(
 ) -> tuple[Backtest, Trials]:
     """Refit `refits` times over the last `settings.holdout` of the periods."""
     check_count("--refits", refits, 1)
-    if settings.date is None:
-        raise TableError("a backtest refits at past dates, so it needs --date")
     if not settings.holdout:
         raise TableError(
             "--holdout is the share of the dates that a backtest covers; it cannot be 0"
         )
-    tables, failures = checked_demand(table, settings, tell)
+    tables, failures, shape, settings = checked_demand(table, sides, settings, tell)
+    if settings.date is None:
+        raise TableError("a backtest refits at past dates, so it needs --date")
     first = tables[0]
     for key, reason in failures.items():
         tell(Message("warning", f"{quote(series_name(first.by, key))}: left out: {reason}"))
@@ -106,4 +112,4 @@ def backtest_table(
     trials = run_trials(tables, refits, settings, report, prepare)
     if trials is None or (total := trials.rows.total(trials.costs)) is None:
         raise TableError(f"there are too few dates for {refits} refits; lower --refits")
-    return Backtest(first.target, str(first.rows.date), first.by, total, trials), trials
+    return Backtest(first.target, settings.date, first.by, total, trials, shape), trials

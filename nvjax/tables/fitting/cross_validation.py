@@ -59,15 +59,30 @@ class CrossValidation(NamedTuple):
             orders[within] = features[within] @ rule[:-1] + rule[-1]
         return np.asarray(np.maximum(orders, 0.0) * training.scale[rows])
 
-    def relative_cost(self, training: TrainingRows, orders: Floats) -> float:
-        """The validation cost of `orders`, one for each training row, over that of the rule."""
+    def _relative_costs(self, training: TrainingRows, orders: Floats) -> tuple[Floats, Floats]:
+        """Each training row's cost over the rule's validation cost, and how much the row counts."""
         rows, weight = training.rows, training.weight[: training.count]
-        errors = (training.candidates.table.demand[rows] - orders) / training.scale[rows]
+        errors = (training.demand - orders) / training.scale[rows]
         costs = pinball_loss(errors, *training.settings.costs())
         folds = (training.timeline.of(rows).within(window) for window in self.windows)
-        theirs = self.weight @ [np.average(costs[fold], weights=weight[fold]) for fold in folds]
+        shares = self.weight @ [normalised(weight * fold) for fold in folds]
         own = self.weight @ self.cost[self.size - self.smallest]
-        return float(theirs / own) if own else np.inf
+        return np.asarray(costs / own if own else np.full(len(rows), np.inf))[shares > 0], shares[
+            shares > 0
+        ]
+
+    def relative_cost(self, training: TrainingRows, orders: Floats) -> float:
+        """The validation cost of `orders`, one for each training row, over that of the rule."""
+        costs, shares = self._relative_costs(training, orders)
+        return float(shares @ costs)
+
+    def clearly_cheaper(self, training: TrainingRows, orders: Floats, others: Floats) -> bool:
+        """Whether `orders` validate better than `others` by a standard error of the difference."""
+        (costs, shares), (theirs, _) = (self._relative_costs(training, x) for x in (orders, others))
+        if not np.isfinite(costs).all():
+            return False
+        saving = shares @ (theirs - costs)
+        return bool(saving > np.linalg.norm(shares * (theirs - costs - saving)))
 
 
 def _gammas(rows: TrainingRows) -> GammaGrid:

@@ -79,13 +79,17 @@ class RuleSearch:
         return [self.candidates.recipe.restrict([]).with_features([(term,)]) for term in terms]
 
     @cached_property
-    def formula_ratios(self) -> list[float]:
-        """The validation cost of each formula over that of the fitted rule; none without folds."""
+    def plain_choice(self) -> tuple[int, float] | None:
+        """The better formula, and its validation cost over the rule's; None without folds.
+
+        The short one follows noise as well as change, so it must be better by a standard error.
+        """
         rows, seen = self.rows, self.validation
         if rows is None or seen is None:
-            return []
+            return None
         orders = [self.candidates.matrix(rows.rows, recipe)[:, 0] for recipe in self._formulas]
-        return [seen.relative_cost(rows, each) for each in orders]
+        which = 0 if seen.clearly_cheaper(rows, *orders) else 1
+        return which, seen.relative_cost(rows, orders[which])
 
     def _rule(self, recipe: Recipe, intercept: float, coefs: list[float], **fit: Any) -> LinearRule:
         table = self.table
@@ -169,11 +173,13 @@ class RuleSearch:
 
     def best(self, kind: str = "alone", available: int = 0) -> FittedRule:
         """The `fitted` rule, unless a formula is allowed and clearly validates better."""
-        allowed = self.settings.allows_formula
-        if not allowed or min(self.formula_ratios, default=0) > 1 - FORMULA_MARGIN:
+        if not self.settings.allows_formula:
+            return self.fitted(kind, available)
+        which, ratio = self.plain_choice or (0, 0.0)
+        if ratio > 1 - FORMULA_MARGIN:
             return self.fitted(kind, available)
         text = "there are too few rows to validate a fitted rule, so the formula is used"
-        if self.formula_ratios:
+        if self.plain_choice:
             text = "validation chose a plain formula, which cost less than a fitted rule"
         self.said.append(Message("note", text))
-        return self.formula(int(np.argmin(self.formula_ratios or [0])))
+        return self.formula(which)

@@ -88,7 +88,8 @@ def _prefers_alone(shared: RuleSearch, tell: Tell) -> bool:
     if not ratios:
         return False
     mean, error = np.mean(ratios), standard_error(np.array(ratios))
-    to_beat = min(1.0, *shared.formula_ratios) if shared.settings.allows_formula else 1.0
+    plain = shared.plain_choice if shared.settings.allows_formula else None
+    to_beat = min(1.0, plain[1]) if plain else 1.0
     alone = bool(np.exp(mean + error) < to_beat - ALONE_MARGIN)
     text = (
         f"validation chose {'a rule for each series' if alone else 'one rule for all series'}: on "

@@ -9,7 +9,7 @@ from nvjax.selection import SOLVERS, solver_from
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
 from nvjax.tables.demand.public_holidays import region_codes
-from nvjax.tables.demand.splitting import ColumnRoles
+from nvjax.tables.demand.tidying.roles import TableRoles, names_in, roles_among
 from nvjax.tables.errors import TableError, check_count, check_option, is_between
 from nvjax.tables.features.sources import FeatureOptions
 
@@ -19,7 +19,7 @@ POOLS = ("auto", "all", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitSettings(FeatureOptions, ColumnRoles):
+class FitSettings(FeatureOptions, TableRoles):
     """The arguments of `fit_policy`, which describes them. `nvjax fit` has the same."""
 
     shortage_cost: float | None
@@ -37,12 +37,15 @@ class FitSettings(FeatureOptions, ColumnRoles):
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> Self:
-        """The settings among a function's `arguments`."""
+        """The settings among the `arguments` of `fit_policy`."""
+        keep = {"keep": names_in(arguments["keep"])}
+        arguments = arguments | vars(roles_among(arguments)) | keep
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name != "is_trial"})
 
     def __post_init__(self) -> None:
         self.costs()
         super().__post_init__()
+        self.check()
         if self.max_features is not None:
             check_count("--max-features", self.max_features, 0)
         valid = self.gamma in (None, "auto", math.inf) or is_between(self.gamma)

@@ -1,6 +1,6 @@
 """Taking a table through all the stages, to a policy with its held-out score."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -8,11 +8,11 @@ import pandas as pd
 from nvjax.core.runtime.progress import Reporter
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.series import DemandTable
-from nvjax.tables.demand.splitting import split_demand
-from nvjax.tables.features.leaks import leak_warnings
+from nvjax.tables.demand.tidying.side_tables import SideTable
 from nvjax.tables.files.read_options import Conventions
 from nvjax.tables.fitting.all_series import PolicyLearner
 from nvjax.tables.fitting.cross_validation import CrossValidation
+from nvjax.tables.fitting.intake import checked_demand
 from nvjax.tables.fitting.settings import FitSettings
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
@@ -32,16 +32,6 @@ class TableFit(NamedTuple):
     validations: dict[Key | int, CrossValidation | None]
 
 
-def checked_demand(
-    table: pd.DataFrame, settings: FitSettings, tell: Tell
-) -> tuple[list[DemandTable], dict[Key, str]]:
-    """`split_demand`, with a warning of any leak."""
-    tables, failures = split_demand(table, settings, tell)
-    for text in dict.fromkeys(text for each in tables for text in leak_warnings(each)):
-        tell(Message("warning", text))
-    return tables, failures
-
-
 def _verdict(total: Score | None) -> list[Message]:
     if total is None:
         return [Message("note", "there are too few rows for a held-out score")]
@@ -56,6 +46,7 @@ def _verdict(total: Score | None) -> list[Message]:
 
 def fit_table(
     table: pd.DataFrame,
+    sides: Sequence[SideTable],
     conventions: Conventions,
     settings: FitSettings,
     tell: Tell,
@@ -72,7 +63,7 @@ def fit_table(
         told.append(message)
         tell(message)
 
-    tables, failures = checked_demand(table, settings, tell_now)
+    tables, failures, shape, settings = checked_demand(table, sides, settings, tell_now)
     learner = PolicyLearner(settings, report, prepare, failures=failures)
     for each in tables:
         learner.add_table(each)
@@ -86,7 +77,6 @@ def fit_table(
         tell_now(message)
     for message in learner.messages(tables[0].by):
         tell(message)
-    policy = learner.policy(
-        tables, told, trials.by_series() if trials else {}, total=total, conventions=conventions
-    )
+    scores = trials.by_series() if trials else {}
+    policy = learner.policy(tables, told, scores, total=total, conventions=conventions, shape=shape)
     return TableFit(policy, tables, trials, learner.validations)

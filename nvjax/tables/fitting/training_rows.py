@@ -15,6 +15,7 @@ from nvjax.core.solution import Solution
 from nvjax.learning.pipeline import Scaler, TrainingSet, gamma_for
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.steps.ranking import SHORTLIST
+from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.sources import MIN_ROWS
 from nvjax.tables.fitting.settings import FitSettings
@@ -78,7 +79,8 @@ class TrainingRows:
         self.count, self.timeline = len(self.rows), table.timeline(settings.horizon)
 
         features = self.scaled_features(self.rows)
-        demand = table.demand[self.rows] / self.scale[self.rows]
+        self.demand = self._demand(features)
+        demand = self.demand / self.scale[self.rows]
         if self.anchored:
             # A kept plain column is no amount of demand, and can be tiny beside the level.
             free = ~np.isin(np.arange(len(self.names)), forced)
@@ -96,6 +98,15 @@ class TrainingRows:
         self.weight[: self.count] = weight / weight.sum()
         self.problem = Problem(X, y, *settings.costs(), sample_weight=self.weight)
         self.training = TrainingSet([self.problem], np.array(forced, np.intp), self._scaler(forced))
+
+    def _demand(self, scaled_features: Floats) -> Floats:
+        """The rows' demand. Where they sold out, it is drawn from what the candidates expect."""
+        table, rows = self.candidates.table, self.rows
+        if not table.censored[rows].any():
+            return table.demand[rows]
+        # Near the usual level, the square root of demand is linear in these.
+        linear = scaled_features * np.sqrt(self.scale[rows, None])
+        return drawn_demand(table.demand[rows], table.censored[rows], linear, table.series[rows])
 
     def _scaler(self, forced: list[int]) -> Scaler:
         if not self.anchored:

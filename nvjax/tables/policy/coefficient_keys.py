@@ -7,7 +7,7 @@ read like their names in nvjax 0.1, but nothing here asks for a name, so names c
 from typing import Any
 
 from nvjax.tables.features.recipe import Recipe
-from nvjax.tables.files.dates import MONTHS, WEEKDAYS
+from nvjax.tables.files.calendar_words import MONTHS, WEEKDAYS
 
 
 def _periods(clock: dict[str, Any], nearest: int, farthest: int) -> str:

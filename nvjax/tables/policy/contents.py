@@ -5,6 +5,7 @@ from typing import Any, Final, Literal, Self
 from pydantic import Field, model_validator
 
 from nvjax.tables.demand.keys import Key, folded
+from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.files.read_options import Conventions
 from nvjax.tables.policy.rule import LinearRule, Rule, SharedRule
 from nvjax.tables.policy.scores import Score, pooled
@@ -37,6 +38,7 @@ class PolicyContents(Saved):
     shared: tuple[SharedRule, ...] = ()
     first_order: float | None = Field(default=None, ge=0)
     total: Score | None = None
+    shape: TableShape | None = None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         super().__setstate__(state | {"__dict__": state["__dict__"] | {"version": VERSION}})
@@ -53,6 +55,9 @@ class PolicyContents(Saved):
         recipes = (rule.recipe for rule in (*self.rules, *self.shared))
         if any((recipe.target, recipe.date) != (self.target, self.date) for recipe in recipes):
             raise ValueError("a recipe has another target or date than the policy")
+        own = self.target, self.date, self.by
+        if self.shape and (self.shape.target, self.shape.date, self.shape.by) != own:
+            raise ValueError("the shape has another target, date or keys than the policy")
         return self
 
     @property

@@ -7,10 +7,13 @@ import pandas as pd
 
 from nvjax.tables.columns import as_frame
 from nvjax.tables.demand.keys import key_index
-from nvjax.tables.messages import warn_caller
+from nvjax.tables.demand.tidying.side_tables import Join, side_tables
+from nvjax.tables.files.read_options import ReadOptions
+from nvjax.tables.messages import Message, warn_caller
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.file import read_policy, write_policy
 from nvjax.tables.policy.orders.evaluation import evaluate_table
+from nvjax.tables.policy.orders.inputs import Inputs, shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.placing import PlacedOrders
@@ -32,6 +35,7 @@ class Policy(PolicyContents):
         failures: The `key` and the `reason` of each series that could not be fitted.
         shared: The shared rules. The first also serves series that were not in training.
         first_order: The order for a series of which no demand is known.
+        shape: How the training table was tidied; None in a policy of version 1.
         total: The same as `held_out`, except in a policy of version 1.
     """
 
@@ -42,33 +46,55 @@ class Policy(PolicyContents):
         history: pd.DataFrame | None = None,
         pack: float | None = None,
         rounding: Literal["nearest", "up", "down"] | None = None,
+        join: Join = None,
     ) -> pd.Series:
         """The order for each row, on the table's index.
 
         A series that fails gets NaN and a `TableWarning`. Rows beyond the horizon are served from
-        the latest demand, with a `TableWarning` too.
+        the latest demand, with a `TableWarning` too. A log or a wide table gets an order for each
+        of its periods, indexed by `by` and the date.
 
         Args:
             table: Rows with the policy's `columns`. Demand cells serve as history for later rows.
             history: The rows since the training data ended: the date, the target and `by`, and
-                if possible the other `columns`.
+                if possible the other `columns`. Both tables are read like the training table.
             pack: Round to multiples of this; 1 for whole units.
             rounding: The direction; to the nearest pack by default.
+            join: Side tables with some of the columns, as for `fit_policy`.
 
         Raises:
             TableError: If no series can be ordered for, as when a column is missing.
         """
-        table, packs = as_frame(table, "table"), Packs(pack, rounding)
-        placed = PlacedOrders(self, table, history)
-        warn_caller(placed.messages)
-        return pd.Series(packs.round(placed.orders), index=table.index, name="order")
+        table, packs, said = as_frame(table, "table"), Packs(pack, rounding), list[Message]()
+        inputs = self._inputs(history, join, said)
+        draft = inputs.table(table, is_past=False)
+        placed, index = PlacedOrders(self, draft.frame, inputs.history), table.index
+        warn_caller([*said, *placed.messages])
+        if draft.reshaped:
+            keys = [name for name in (*self.by, self.date) if name is not None]
+            index = inputs.as_written(draft.frame).set_index(keys).index
+        return pd.Series(packs.round(placed.orders[: len(index)]), index=index, name="order")
 
-    def next_rows(self, periods: int, *, history: pd.DataFrame | None = None) -> pd.DataFrame:
+    def _inputs(self, history: pd.DataFrame | None, join: Join, said: list[Message]) -> Inputs:
+        """Tidying's notes say only what was asked for, so just its warnings are `said`."""
+
+        def tell(message: Message) -> None:
+            said.extend([message] * (message.level == "warning"))
+
+        sides = side_tables(join, shape_of(self), ReadOptions(), self.conventions, tell)
+        return Inputs(self, history, sides, tell)
+
+    def next_rows(
+        self, periods: int, *, history: pd.DataFrame | None = None, join: Join = None
+    ) -> pd.DataFrame:
         """The keys and dates of each series' next `periods`, after the training data or `history`.
 
-        Add any other of the policy's `columns`, and pass the table to `order`.
+        Add any other of the policy's `columns` that `join` lacks, and pass the table to `order`.
         """
-        return next_rows(self, periods, history)
+        inputs = self._inputs(history, join, said := list[Message]())
+        rows = inputs.as_written(inputs.joined(next_rows(self, periods, inputs)))
+        warn_caller(said)
+        return rows
 
     def evaluate(
         self,
@@ -77,6 +103,7 @@ class Policy(PolicyContents):
         history: pd.DataFrame | None = None,
         pack: float | None = None,
         rounding: Literal["nearest", "up", "down"] | None = None,
+        join: Join = None,
     ) -> pd.DataFrame:
         """Score the orders on rows whose demand is known. The arguments are those of `order`.
 
@@ -85,8 +112,10 @@ class Policy(PolicyContents):
             `featureless_cost`, `service_level`, `fill_rate` and `saving`; and `formula_cost`,
             `formula_saving`, `formula_saving_low` and `formula_saving_high`.
         """
-        found = evaluate_table(self, as_frame(table, "table"), history, Packs(pack, rounding))
-        warn_caller(found.messages)
+        packs, inputs = Packs(pack, rounding), self._inputs(history, join, said := list[Message]())
+        rows = inputs.table(table, is_past=True).frame
+        found = evaluate_table(self, rows, inputs.history, packs)
+        warn_caller([*said, *found.messages])
         return score_frame(list(found.scores.values()), key_index(self.by, list(found.scores)))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -64,6 +64,7 @@ class LinearRule(Saved):
         notes: What was done with the table's columns and rows.
         warnings: What may make the rule worse than it looks.
         recipe: How to compute the features.
+        ranges: The lowest and the highest training value of each column that is read as a number.
     """
 
     intercept: float
@@ -72,6 +73,7 @@ class LinearRule(Saved):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     recipe: Recipe
+    ranges: dict[str, tuple[float, float]] = {}  # noqa: RUF012 (pydantic copies it)
 
     def orders(self, features: Floats) -> Floats:
         """The order for each row of the recipe's matrix."""

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from nvjax.learning.rule_text import format_rule
 from nvjax.tables.demand.keys import series_name
+from nvjax.tables.demand.tidying.period_labels import period_text
+from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.rule import FitSummary, LinearRule
@@ -32,11 +34,6 @@ def amount(value: float) -> str:
 def percent(share: float | None) -> str:
     """A share as a percentage, or a dash if it has no value."""
     return "-" if share is None else f"{round(share, 3) + 0.0:.1%}"
-
-
-def date_text(date: object) -> str:
-    """A date, with its time of day unless that is midnight."""
-    return str(date).removesuffix(" 00:00:00")
 
 
 def score_headings(total: Score | None) -> list[str]:
@@ -164,10 +161,32 @@ def rule_text(rule: LinearRule) -> str:
     return format_rule(intercept, list(rule.coefficients.values()), names, clip=True)
 
 
-def _rule_lines(rule: LinearRule, by: Sequence[str]) -> list[str]:
-    training = rule.training
+def conventions_lines(shape: TableShape | None) -> list[str]:
+    """How later files are read, if that is more than one row for each period."""
+    if shape is None:
+        return []
+    joined = ", ".join(name for name, _ in shape.joined)
+    phrases = {
+        f"the columns {', '.join(shape.product_columns)} are products": shape.product_columns,
+        f"the date is made of {', '.join(shape.date_parts)}": shape.date_parts,
+        f"the periods are numbered by {shape.numbering}": shape.numbering,
+        f"rows are {'counted' if shape.count else 'summed'} by {shape.per}": shape.is_summed,
+        "a period without a row sold nothing": shape.absent == "zero",
+        "a period without a row was closed": shape.absent == "closed",
+        f"demand is unknown where {shape.in_stock} is false": shape.in_stock,
+        f"demand was at least the sales where {shape.sold_out} is true": shape.sold_out,
+        f"only past values of {', '.join(shape.past_only)} are used": shape.past_only,
+        f"side tables gave {joined}": joined,
+    }
+    said = "; ".join(text for text, holds in phrases.items() if holds)
+    return [f"Files are read as in training: {said}.", ""] if said else []
+
+
+def _rule_lines(rule: LinearRule, policy: PolicyContents) -> list[str]:
+    training, by = rule.training, policy.by
     gamma = "no ridge" if training.gamma is None else f"gamma {training.gamma:.4g}"
-    until = f" up to {training.last_date.date()}" if training.last_date else ""
+    last = training.last_date
+    until = f" up to {period_text(last.date(), policy.shape)}" if last else ""
     origin = [
         f"{len(rule.coefficients)} of {training.candidates:,} candidate features, fitted on "
         f"{fitted_rows(training)}{until} ({training.solver}, {gamma})."
@@ -186,10 +205,10 @@ def _many_series_lines(policy: PolicyContents, most: int | None) -> list[str]:
     sharing = Counter(rule.shared for rule in policy.rules)
     for number in sorted(number for number in sharing if number is not None):
         title = f"== one rule, shared by {sharing[number]:,} series =="
-        lines += [title, *_rule_lines(policy.shared[number], policy.by), ""]
+        lines += [title, *_rule_lines(policy.shared[number], policy), ""]
     own = [(name, rule) for name, rule in named if rule.shared is None]
     for name, rule in own if most is None else []:
-        lines += [f"== {name} ==", *_rule_lines(rule, policy.by), ""]
+        lines += [f"== {name} ==", *_rule_lines(rule, policy), ""]
     if own:
         size = sum(len(rule.coefficients) for _, rule in own) / len(own)
         lines.append(
@@ -211,8 +230,11 @@ def describe(policy: PolicyContents, most: int | None = None) -> str:
         "",
     ]
     lines += (
-        _many_series_lines(policy, most) if policy.by else [*_rule_lines(policy.rules[0], ()), ""]
+        _many_series_lines(policy, most)
+        if policy.by
+        else [*_rule_lines(policy.rules[0], policy), ""]
     )
+    lines += conventions_lines(policy.shape)
     if total := policy.held_out:
         lines += score_lines("Held out", total)
         lines += [] if total.formula_cost is None else [formula_sentence(policy)]

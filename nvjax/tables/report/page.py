@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from nvjax.tables.demand.keys import series_name
+from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.files.write import write_atomically
 from nvjax.tables.fitting.backtesting import Backtest
 from nvjax.tables.fitting.table_fit import TableFit
@@ -63,7 +64,7 @@ def write_report(fitted: TableFit, path: str | os.PathLike[str]) -> None:
 def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str]) -> None:
     """Write the page of a backtest."""
     series = [(series_name(result.by, key), score) for key, score in trials.by_series().items()]
-    refits = [(summary.date_text(date), s) for date, s in trials.by_refit().items()]
+    refits = [(period_text(date, result._shape), s) for date, s in trials.by_refit().items()]
     _write(
         "backtest.html",
         path,

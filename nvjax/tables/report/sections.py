@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from nvjax.tables.demand.keys import Key, series_name
+from nvjax.tables.demand.periods import date_text
 from nvjax.tables.fitting.cross_validation import CrossValidation
 from nvjax.tables.fitting.table_fit import TableFit
 from nvjax.tables.policy.orders.placing import PlacedOrders
 from nvjax.tables.policy.rule import LinearRule, Rule
-from nvjax.tables.policy.summary import date_text
 from nvjax.tables.report import charts
 
 # Features that folds chose and the rule does not use are listed up to this number.

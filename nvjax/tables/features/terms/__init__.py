@@ -6,7 +6,12 @@ from pydantic import Field
 
 from nvjax.tables.features.terms.calendar import Calendar
 from nvjax.tables.features.terms.category import Category
-from nvjax.tables.features.terms.column_past import ClosedBefore, Deviation, FlagBefore
+from nvjax.tables.features.terms.column_past import (
+    ClosedBefore,
+    Deviation,
+    FlagBefore,
+    LaggedColumn,
+)
 from nvjax.tables.features.terms.level import Level, LevelGap, MeanError, Surprise
 from nvjax.tables.features.terms.month import MonthEdge, WorkingDays
 from nvjax.tables.features.terms.number import Number
@@ -19,5 +24,6 @@ PlainKind = Calendar | Trend | PastDemand | Number | Category
 PLAIN_KINDS: tuple[type[PlainKind], ...] = get_args(PlainKind)
 # These are proposed in `following.py`: amounts of demand, and the modifiers that multiply them.
 _Base = Level | LevelGap | MeanError | RecentQuantile | SaleSize
-_Modifier = Surprise | ZeroShare | Deviation | FlagBefore | ClosedBefore | MonthEdge | WorkingDays
+_ColumnModifier = Deviation | FlagBefore | LaggedColumn
+_Modifier = Surprise | ZeroShare | ClosedBefore | MonthEdge | WorkingDays | _ColumnModifier
 Term = Annotated[PlainKind | _Base | _Modifier, Field(discriminator="kind")]

@@ -11,7 +11,7 @@ from nvjax.tables.columns import fold
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.sources import MIN_ROWS, CalendarPart, Sources, calendar_part
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
-from nvjax.tables.files.dates import MONTHS, WEEKDAYS
+from nvjax.tables.files.calendar_words import MONTHS, WEEKDAYS
 
 CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS, "hour": tuple(map(str, range(24)))}
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns
@@ -13,6 +14,7 @@ from nvjax.tables.errors import quote
 from nvjax.tables.features.patterns import deviation
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.terms.base import GridTerm
+from nvjax.tables.features.terms.past_demand import MAX_LAG
 
 DeviationPart = Literal["whole", "above", "below", "before"]
 
@@ -55,6 +57,34 @@ class Deviation(GridTerm):
                 f"{quote(self.column)} is empty in {count} of {len(rows.table)} rows; "
                 "its usual value stands in"
             )
+
+
+class LaggedColumn(GridTerm):
+    """A column that is known only afterwards, less its usual value, so many `periods` earlier.
+
+    With `level`, it is the indicator of that category. If `relative`, it is a share of the usual.
+    """
+
+    reads_demand: ClassVar[bool] = False
+    kind: Literal["lagged_column"] = "lagged_column"
+    column: str
+    level: str | None = None
+    relative: bool
+    periods: int = Field(ge=1, le=MAX_LAG)
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (Signal(self.column, self.level),)
+
+    def words(self, target: str, clock: Clock) -> str:
+        share, when = " (as a share)" * self.relative, clock.words(self.periods, self.periods)
+        return f"{self.signals[0].key} against usual{share} {when} earlier"
+
+    def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
+        (signal,), levels = self.signals, past.levels
+        both = levels.grid.signals[signal], levels.usual_value(signal)
+        values, usual = (past.earlier(each, self.periods) for each in both)
+        return deviation(values, usual, self.relative)
 
 
 class FlagBefore(GridTerm):

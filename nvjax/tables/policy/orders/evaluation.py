@@ -8,12 +8,14 @@ import pandas as pd
 
 from nvjax.core.arrays import Integers
 from nvjax.tables.columns import TypedColumns, find_column
+from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.demand.closures import closed_rows, closures_in
 from nvjax.tables.demand.keys import (
     Key,
     folded,
     no_series_worked,
     read_series,
+    series_numbers,
     split_series,
 )
 from nvjax.tables.errors import TableError, quote
@@ -43,7 +45,13 @@ def scored_rows(
     orders = (
         packs.round(each[rows]) for each in (placed.orders, placed.formula, placed.featureless)
     )
-    return ScoredRows(moments, columns.numbers(policy.target), *orders)
+    demand, sold_out = columns.numbers(policy.target), policy.distinct_rules[0].recipe.sold_out
+    if sold_out is not None and columns.has(sold_out) and len(rows):
+        # The estimate rests on the policy and on the formula alike, so that it favours neither.
+        expected = np.sqrt(np.nan_to_num([placed.orders[rows], placed.formula[rows]])).T
+        series = series_numbers(columns.table, policy.by)[0]
+        demand = drawn_demand(demand, columns.numbers(sold_out) > 0, expected, series)
+    return ScoredRows(moments, demand, *orders)
 
 
 def _usable(policy: PolicyContents, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
@@ -93,4 +101,7 @@ def evaluate_table(
             placed.said[key].append(Message("warning", text))
     skipped = {"rows without a demand": empty, "closed rows": placed.closed.sum()}
     notes = [Message("note", f"{n} {what} are not scored") for what, n in skipped.items() if n]
+    sold_out, columns = policy.distinct_rules[0].recipe.sold_out, TypedColumns(table, None)
+    if sold_out and columns.has(sold_out) and (n := np.sum(columns.numbers(sold_out)[scored] > 0)):
+        notes.append(Message("note", f"{n} sold-out rows are scored against an estimated demand"))
     return Evaluation(scores, total, failures, notes + placed.messages)

@@ -5,11 +5,18 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import TypedColumns, as_frame, find_column, fold, matching_columns
+from nvjax.tables.columns import (
+    TypedColumns,
+    find_column,
+    fold,
+    line_of,
+    matching_columns,
+)
 from nvjax.tables.demand.keys import folded, split_series
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import TableError, check_count, quote
 from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.orders.inputs import Inputs
 from nvjax.tables.policy.orders.placing import history_rows
 
 # More rows than this come from a mistyped number.
@@ -25,7 +32,7 @@ def _following(clock: Clock, last: datetime, latest: datetime, count: int) -> li
     return [start + pd.DateOffset(**{f"{clock.unit}s": step}) for step in steps]  # type: ignore[arg-type]
 
 
-def next_rows(policy: PolicyContents, count: int, history: pd.DataFrame | None) -> pd.DataFrame:
+def next_rows(policy: PolicyContents, count: int, inputs: Inputs) -> pd.DataFrame:
     """A row for each series, and slot, in each of the `count` periods after the latest demand."""
     check_count("--next", count, 1)
     if policy.date is None:
@@ -33,10 +40,13 @@ def next_rows(policy: PolicyContents, count: int, history: pd.DataFrame | None) 
     if count * len(policy.rules) > MOST_ROWS:
         raise TableError(f"--next {count} would make over {MOST_ROWS:,} rows; ask for fewer")
     lasts = [rule.training.last_date or datetime.min for rule in policy.rules]
-    latest, keys = max(lasts), {folded(rule.key) for rule in policy.rules}
+    latest, keys = (
+        max(*lasts, inputs.last_date or datetime.min),
+        {folded(rule.key) for rule in policy.rules},
+    )
     rules = [(rule.key, rule, last) for rule, last in zip(policy.rules, lasts, strict=True)]
-    if history is not None:
-        history_rows(policy, history := as_frame(history, "history"))
+    if (history := inputs.history) is not None:
+        history_rows(policy, history)
         known = history[~np.isnan(TypedColumns(history, None).numbers(policy.target))]
         latest = max([latest, *np.unique(TypedColumns(known, policy.date).dates)[-1:].tolist()])
         new = [key for key in split_series(known, policy.by) if folded(key) not in keys]
@@ -73,10 +83,11 @@ def with_columns(policy: PolicyContents, rows: pd.DataFrame, given: pd.DataFrame
         return pd.MultiIndex.from_arrays([columns.dates, *labels])
 
     if (theirs := index(given)).has_duplicates:
-        line = given.index[int(theirs.duplicated().argmax())]
-        raise TableError(f"{given.index.name or 'row'} {line} repeats the date of an earlier one")
+        line = line_of(given, int(theirs.duplicated().argmax()))
+        raise TableError(f"{line} repeats the date of an earlier one")
     if ((found := theirs.get_indexer(index(rows))) < 0).any():
         lacking = ", ".join(map(str, rows.iloc[int(found.argmin())]))
         raise TableError(f"the file has no row for {quote(lacking)}; add it, or lower --next")
     wanted = [find_column(given, name) for name in policy.columns if name not in rows.columns]
-    return pd.concat([rows, given[wanted].iloc[found].reset_index(drop=True)], axis=1)
+    columns = given[wanted].iloc[found]
+    return pd.concat([rows.set_axis(columns.index), columns], axis=1)

@@ -6,17 +6,19 @@ import numpy as np
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns, find_column
-from nvjax.tables.demand.closures import closed_rows
+from nvjax.tables.demand.closures import NO_ROW, closed_rows
 from nvjax.tables.demand.grid import SeriesRows, lay_out
 from nvjax.tables.demand.past import Past
 from nvjax.tables.demand.public_holidays import with_holidays
 from nvjax.tables.errors import listing, quote
-from nvjax.tables.features.levels import Levels
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.terms.base import TermInputs
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
+from nvjax.tables.features.uncensored import levels_of
+from nvjax.tables.files.calendar_words import WEEKDAYS
 from nvjax.tables.messages import Message
+from nvjax.tables.policy.orders.plausibility import FEWEST_PERIODS
 
 # Zeros at the end of a table are suspect if the series' own past gives them less often than this.
 SUSPECT_ZEROS = 1e-4
@@ -51,7 +53,7 @@ class GridRows:
             find_column(table.rows.table, column)
         tables = [with_made_columns(recipe, each) for each in (history, table) if each is not None]
         grid, cells = lay_out(recipe.layout, saved, tables, compared)
-        levels = Levels(grid, recipe.horizon)
+        levels = levels_of(grid, recipe.horizon, recipe.sold_out)
         self.recipe, self.past = recipe, RowLevels(levels, cells).where(slice(start, None))
         cells = self.past.cells
         self.rows = TypedColumns(tables[-1].rows.table.iloc[start:], recipe.date)
@@ -72,18 +74,37 @@ class GridRows:
         """The orders of the planner's formula for the quantile `share`."""
         return RecentQuantile.formula(self.past.levels.clock, share).on_grid(self.rows, self.past)
 
+    def past_range(self) -> Floats:
+        """The lowest and the highest known demand of each open row to come; NaN for other rows."""
+        levels, tracks = self.past.levels, self.past.cells[1]
+        ends = np.array([each.reduce(levels.grid.demand, axis=0) for each in (np.fmin, np.fmax)])
+        judged = (levels.known.sum(axis=0) >= FEWEST_PERIODS)[tracks] & np.isnan(self.demand)
+        return np.where(judged & ~self.closed & ~self.unseen, ends[:, tracks], np.nan)
+
     def _suspect_zeros(self) -> Flags:
-        """The rows of a run of zeros that ends a series, if it seldom sells nothing."""
+        """The rows of a series whose new demand ends in zeros, if it seldom sells nothing."""
         levels, (periods, tracks) = self.past.levels, self.past.cells
-        zeros = (self.demand == 0) & ~self.closed
-        if not zeros.any():
-            return np.asarray(zeros)
+        given = periods[~np.isnan(self.demand)]
+        if self.history is not None:
+            given = np.append(given, levels.clock.periods(self.history.dates) - levels.grid.start)
+        if not len(given):
+            return np.zeros(len(periods), bool)
         selling, counted = levels.sold > 0, levels.recorded * ~levels.usually_closed
-        zeros &= periods > (len(selling) - 1 - selling[::-1].argmax(axis=0))[tracks]
-        run = np.bincount(tracks, zeros, selling.shape[1])
-        before = np.maximum(counted.sum(axis=0) - run, 0)
+        start = np.maximum(len(selling) - selling[::-1].argmax(axis=0), given.min())
+        run = np.sum(counted * (np.arange(len(selling))[:, None] >= start), axis=0)
+        before = counted.sum(axis=0) - run
         usual = 1 - np.minimum(selling.sum(axis=0) + 1, before + 1) / (before + 2)
-        return np.asarray(zeros & ((run > 1) & (usual**run < SUSPECT_ZEROS))[tracks])
+        return np.asarray(((run > 1) & (usual**run < SUSPECT_ZEROS))[tracks])
+
+    def _off_their_day(self) -> Iterator[tuple[Message, Flags]]:
+        """A weekly row on another weekday than in training could mean either of two weeks."""
+        clock, dates = self.past.levels.clock, self.rows.dates.astype("datetime64[D]")
+        if clock.unit == "day" and (off := dates != clock.dates(clock.periods(dates))).any():
+            text = (
+                f"the {clock.noun}s were trained on {WEEKDAYS[clock.origin.weekday()]}s, so a date "
+                "on another day counts for the nearest of those"
+            )
+            yield Message("note", text), off
 
     def messages(self) -> Iterator[tuple[Message, Flags]]:
         """What the user should know, each with the rows that it is about."""
@@ -91,16 +112,16 @@ class GridRows:
         yield from ((Message("note", text), every) for text in recipe.notes(self.rows))
         text = "some rows order 0, because there has never been demand at that time of the week"
         yield Message("note", text), self.closed & ~self.marked_closed
+        yield from self._off_their_day()
         if not recipe.reads_demand:
             return
         read = [s.column for s in recipe.layout.signals] + [each.column for each in recipe.closures]
-        if self.history and (
-            lacking := [c for c in dict.fromkeys(read) if not self.history.has(c)]
-        ):
+        read = [name for name in dict.fromkeys(read) if name not in (recipe.sold_out, NO_ROW)]
+        if self.history and (lacking := [name for name in read if not self.history.has(name)]):
             text = f"the history has no {listing(lacking)}, so its periods count as ordinary ones"
             yield Message("note", text), every
         text = (
-            f"the table ends in an unusual run of zeros for {quote(recipe.target)}, which lowers "
+            f"{quote(recipe.target)} ends in an unusual run of zeros, which lowers "
             "the later orders; leave the cells of periods to come empty"
         )
         yield Message("warning", text), self._suspect_zeros()

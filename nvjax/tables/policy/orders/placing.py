@@ -2,9 +2,10 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.orders.on_grid import GridRows
 from nvjax.tables.policy.orders.plain import plain_orders
+from nvjax.tables.policy.orders.plausibility import input_warnings, order_warnings
 from nvjax.tables.policy.rule import LinearRule, Rule, SharedRule
 
 # Batches are worked on side by side, and each takes a few hundred megabytes.
@@ -90,6 +92,8 @@ class PlacedOrders:
         self.rows = split_series(table, policy.by)
         self.orders, self.formula, self.featureless = np.full((3, len(table)), np.nan)
         self.closed = np.zeros(len(table), bool)
+        # The lowest and the highest past demand, for the open rows that are still to come.
+        self._ranges = np.full((2, len(table)), np.nan)
         self.last_features: dict[Key, Floats] = {}
         self.failures: dict[Key, str] = {}
         self.said: dict[Key, list[Message]] = {key: [] for key in self.rows}
@@ -104,7 +108,20 @@ class PlacedOrders:
     def messages(self) -> list[Message]:
         """What was said about the series, each thing once."""
         by = self._policy.by
-        return list(grouped([(series_name(by, key), said) for key, said in self.said.items()]))
+        return [
+            *grouped([(series_name(by, key), said) for key, said in self.said.items()]),
+            *input_warnings(self._table, self._uses()),
+            *order_warnings(self._table, by, self.orders, self._ranges),
+        ]
+
+    def _uses(self) -> Iterator[tuple[LinearRule, Integers]]:
+        """Each rule that has placed orders, and the open rows that it has placed them for."""
+        own, sharing = self._by_rule()
+        groups = [(self._policy.shared[number], members) for number, members in sharing.items()]
+        for rule, members in [*groups, *((each.rule, [each]) for each in own.values())]:
+            rows = np.concatenate([series.rows for series in members])
+            if rule is not None:
+                yield rule, rows[~self.closed[rows]]
 
     @cached_property
     def rules(self) -> dict[Key, Rule]:
@@ -123,17 +140,23 @@ class PlacedOrders:
             return _Series(key, rule, _NO_ROWS, _NO_ROWS)
         return _Series(key, rule, self.rows.get(key, _NO_ROWS), self._later.get(plain, _NO_ROWS))
 
-    def _place_all(self) -> None:
+    def _by_rule(self) -> tuple[dict[Key, _Series], dict[int, list[_Series]]]:
+        """The table's series that share no rule, and the others by the rule that they share."""
         policy, sharing, own = self._policy, defaultdict[int, list[_Series]](list), {}
         for series in map(self._series, self.rows):
             rule = series.rule
-            self.featureless[series.rows] = rule.featureless_order if rule else policy.first_order
             if rule is None and policy.shared:
                 sharing[0].append(series)
             elif rule is not None and rule.shared is not None:
                 sharing[rule.shared].append(series)
             else:
                 own[series.key] = series
+        return own, sharing
+
+    def _place_all(self) -> None:
+        policy, (own, sharing) = self._policy, self._by_rule()
+        for _, rule, rows, _ in chain(own.values(), *sharing.values()):
+            self.featureless[rows] = rule.featureless_order if rule else policy.first_order
         self.failures |= failures_of(own, lambda key: self._place_alone(own[key]))
         for number, members in sharing.items():
             self._place_shared(policy.shared[number], members)
@@ -160,6 +183,8 @@ class PlacedOrders:
             columns, closures if rule else closures_in(columns, closures)
         )
         self.orders[rows] = np.where(self.closed[rows], 0.0, orders)
+        if rule is not None and (seen := rule.ranges.get(self._policy.target)):
+            self._ranges[:, rows[~self.closed[rows]]] = np.array(seen)[:, None]
 
     def _place_shared(self, rule: SharedRule, members: list[_Series]) -> None:
         """Each batch begins with the series that stand for all, so batches change no order."""
@@ -214,6 +239,7 @@ class PlacedOrders:
         rows = np.concatenate([series.rows for series in batch])
         orders = np.where(first, policy.first_order or 0.0, rule.orders(features))
         self.orders[rows], self.closed[rows] = orders * ~grid.closed, grid.marked_closed
+        self._ranges[:, rows] = grid.past_range()
         if self._scoring:
             formula = grid.formula(policy.shortage_cost / sum(policy.costs))
             self.formula[rows] = (

@@ -1,0 +1,173 @@
+"""The steps of tidying, in their order."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from itertools import compress
+
+import numpy as np
+
+from nvjax.tables.columns import (
+    as_flags,
+    as_labels,
+    as_numbers,
+    find_column,
+    get_column,
+    matching_columns,
+    spelt,
+    wall_clock_times,
+)
+from nvjax.tables.demand.keys import restored_codes
+from nvjax.tables.demand.tidying.absent import fill_absent
+from nvjax.tables.demand.tidying.draft import Draft
+from nvjax.tables.demand.tidying.joins import join
+from nvjax.tables.demand.tidying.period_labels import read_periods
+from nvjax.tables.demand.tidying.side_tables import SideTable, long_form
+from nvjax.tables.demand.tidying.summing import sum_into_periods
+from nvjax.tables.demand.tidying.wide import stack_periods, stack_products
+from nvjax.tables.errors import TableError, counted, quote
+
+
+def _agree_on_names(draft: Draft) -> None:
+    """A training table decides how its columns are spelt, and a later table's are renamed."""
+    shape, frame = draft.shape, draft.frame
+    single = ("target", "date", "closed", "open", "in_stock", "sold_out")
+    named = (*(getattr(shape, role) for role in single), *shape.by, *shape.past_only)
+    spelling = {name: spelt(frame, name) for name in named if draft.has(name)}
+    if not draft.is_training:
+        draft.frame = frame.rename(columns={theirs: ours for ours, theirs in spelling.items()})
+        return
+    draft.learn(**{role: spelling.get(name := getattr(shape, role), name) for role in single})
+    for role in ("by", "past_only"):
+        draft.learn(
+            **{role: tuple(dict.fromkeys(spelling.get(n, n) for n in getattr(shape, role)))}
+        )
+
+
+def _restore_keys(draft: Draft) -> None:
+    """Find the trained series 0071 for the 71 that a spreadsheet has made of it."""
+    for place, name in enumerate(draft.shape.by):
+        if draft.trained is None or not draft.has(name):
+            continue
+        codes, labels = as_labels(draft.frame[name])
+        if restored := restored_codes(labels, {key[place] for key in draft.trained.keys}):
+            values = np.array([restored.get(label, label) for label in labels], object)
+            draft.frame = draft.frame.assign(**{name: values[codes]})
+            label = min(restored)
+            if label != f"{restored[label]}.0":
+                draft.warn(
+                    f"{quote(name)} {quote(label)} is taken for {quote(restored[label])}"
+                    + f", and {len(restored) - 1:,} more likewise" * (len(restored) > 1)
+                )
+
+
+@contextmanager
+def _about(side: SideTable) -> Iterator[None]:
+    try:
+        yield
+    except TableError as error:
+        raise TableError(f"{side.title}: {error}") from error
+
+
+def _is_wanted(side: SideTable, draft: Draft) -> bool:
+    """Whether a side table has a column that is of use. The flags of past sales may be of none."""
+    if draft.trained is None:
+        return True
+    wanted = [name for name, _ in draft.shape.joined if name in draft.trained.columns]
+    wanted += [name for name in draft.trained.columns if not draft.has(name)]
+    if draft.has(draft.shape.target) and draft.frame[draft.shape.target].notna().any():
+        wanted += draft.trained.past_columns
+    return any(matching_columns(side.frame, name) for name in wanted)
+
+
+def join_all(sides: Sequence[SideTable], draft: Draft) -> None:
+    """Join the side tables in turn, so that one can be matched on an earlier one's columns."""
+    for given in sides:
+        with _about(given):
+            if _is_wanted(side := long_form(given, draft), draft):
+                join(side, draft)
+    _agree_on_names(draft)
+
+
+def _last_date(draft: Draft) -> datetime | None:
+    if not (draft.has(draft.shape.target) and draft.has(draft.shape.date)):
+        return None
+    dates = wall_clock_times(draft.frame[draft.date])
+    dates = dates[draft.frame[draft.shape.target].notna().to_numpy() & ~np.isnat(dates)]
+    return dates.max().item() if len(dates) else None
+
+
+def _apply_stock_flags(draft: Draft) -> None:
+    """Where nothing was in stock, demand is unknown. So it is where all of nothing was sold."""
+    frame, shape = draft.frame, draft.shape
+    names = [name for name in (shape.in_stock, shape.sold_out) if name is not None]
+    if not names or not draft.has(shape.target) or frame[shape.target].isna().all():
+        return
+    demand = as_numbers(frame[shape.target])
+    unknown, added = np.zeros(len(frame), bool), {}
+    for name in names:
+        if not draft.has(name) and not draft.is_training:
+            draft.warn(f"there is no column {quote(name)}, so the sales count as the whole demand")
+        elif name == shape.in_stock:
+            unknown |= ~as_flags(get_column(frame, name), empty=True)
+        else:
+            sold_out = as_flags(get_column(frame, name), empty=False)
+            unknown |= sold_out & (demand <= 0)
+            added[name] = np.where(np.isnan(demand), np.nan, sold_out)
+    draft.frame = frame.assign(**added, **{shape.target: np.where(unknown, np.nan, demand)})
+    if count := int(np.sum(unknown & ~np.isnan(demand))):
+        draft.note(f"nothing was in stock in {counted(count, 'row')}, so demand there is unknown")
+
+
+def _check_can_tidy(draft: Draft) -> None:
+    """Refuse, for a training table, options that lack the columns which they work on."""
+    shape = draft.shape
+    if shape.count and draft.has(shape.target):
+        raise TableError(
+            f"--count makes a new column, and there is one called {quote(shape.target)}; omit "
+            "--count to sum that, or give the counts another name with --target"
+        )
+    for name in (*[shape.target] * (not shape.count), *shape.date_columns[:1], *shape.by):
+        find_column(draft.frame, name)
+    if shape.date is None and (shape.is_summed or shape.absent):
+        option = "--per" if shape.is_summed else "--absent"
+        raise TableError(f"{option} is about the periods between dates, so it needs --date")
+
+
+def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True) -> Draft:
+    """Make one row for each series and period. A table that is tidy already stays as it is.
+
+    Args:
+        draft: The table as it was given.
+        sides: The tables to join.
+        is_past: Whether its rows are known to be past sales, and not periods to order for.
+    """
+    draft.frame = draft.frame.rename(columns=str)
+    if not len(draft.frame):
+        return draft
+    _agree_on_names(draft)
+    stack_periods(draft)
+    stack_products(draft)
+    read_periods(draft)
+
+    # A side table that gives a key, such as each product's group, is needed before any summing.
+    lacking = [name for name in draft.shape.by if not draft.has(name)]
+    early = [any(matching_columns(side.frame, name) for name in lacking) for side in sides]
+    join_all(list(compress(sides, early)), draft)
+    _restore_keys(draft)
+
+    shape, partial = draft.shape, None
+    if draft.is_training:
+        _check_can_tidy(draft)
+    if shape.is_summed:
+        partial = sum_into_periods(draft, is_past=is_past)
+    if shape.absent in ("zero", "closed") and draft.has(shape.target):
+        fill_absent(draft)
+    if partial is not None and len(partial):
+        frame, whole = draft.frame, ~np.isin(draft.dates(), partial)
+        unknown = frame.assign(**{shape.target: frame[shape.target].where(whole).array})
+        draft.frame = frame[whole] if draft.is_training else unknown
+    join_all([side for side, done in zip(sides, early, strict=True) if not done], draft)
+    draft.last_date = _last_date(draft)
+    _apply_stock_flags(draft)
+    return draft
