@@ -22,6 +22,8 @@ SUITES = (
     "sweeps",
     "proofs",
     "planner",
+    "long_log",
+    "sold_out",
     "real_demand",
 )
 

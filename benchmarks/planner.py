@@ -40,7 +40,7 @@ def start(folder, program, line, **streams):
     return psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, **streams)
 
 
-def measure(folder, line, meanwhile=lambda: None):
+def measure(folder, line, meanwhile=lambda: None, code=0):
     """The seconds that a command takes, and the peak memory of all its processes together."""
     started, process, peak = time.perf_counter(), start(folder, "nvjax", line), 0
     while process.poll() is None:
@@ -50,7 +50,7 @@ def measure(folder, line, meanwhile=lambda: None):
         meanwhile()
         # Sampling takes a core from the command, so it slows down as the run gets longer.
         time.sleep(min(0.5, SAMPLE_SECONDS * max(1, (time.perf_counter() - started) / 5)))
-    if process.returncode:
+    if process.returncode != code:
         sys.exit(f"nvjax {line} ended with code {process.returncode}")
     return time.perf_counter() - started, peak
 

@@ -136,6 +136,11 @@ def label_order(label: str) -> tuple[int, str]:
     return len(label) if label.isdigit() else 0, label
 
 
+def is_answer(text: str) -> bool:
+    """Whether `as_flags` can read a cell."""
+    return fold(text) in _ANSWERS
+
+
 def as_flags(column: pd.Series, empty: bool) -> Flags:
     """Read a column of yes and no, 1 and 0, or true and false. An empty cell counts as `empty`."""
     codes, labels = as_labels(column)

@@ -31,7 +31,7 @@ def listing(values: list[str]) -> str:
 
 def counted(count: int | float, noun: str) -> str:
     """A count with its noun, such as "1 row" or "1,200 rows"."""
-    return f"{count:,.0f} {noun}{'s' * (count != 1 and not noun.endswith('s'))}"
+    return f"{count:,.0f} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"
 
 
 def check_option(holds: bool, option: str, wanted: str, value: object) -> None:

@@ -122,16 +122,18 @@ def learn_clock(dates: Dates) -> Clock:
     )
     unit: Literal["minute", "day", "month"] = "day"
     step = 1
-    # The first Mondays of months are whole weeks apart too, but leave no month out.
     whole_weeks = len(days) >= GAPS_TO_SEE_WEEKS and not (days % 7).any()
-    sparse_weeks = whole_weeks and not (len(months) == len(days) and np.ptp(months) == 0)
+    is_monthly = len(days) > 0 and len(months) == len(days) and np.median(days) > 28
+    if whole_weeks:
+        # The first Mondays of months are whole weeks apart too, but they leave no month out.
+        is_monthly = len(months) == len(days) and np.ptp(days) > 0 and np.ptp(months) == 0
     if (usual := _even_step(minutes)) and usual < MINUTES_A_DAY and MINUTES_A_DAY % usual == 0:
         unit, step = "minute", usual
-    elif len(days) and len(months) == len(days) and np.median(days) > 28 and not sparse_weeks:
+    elif is_monthly:
         unit, step = "month", _even_step(months) or 1
     elif (usual := _even_step(days)) in (7, 14, 28):
         step = usual
-    elif sparse_weeks:
+    elif whole_weeks:
         step = 7
     return Clock(unit=unit, step=step, origin=dates[0].item())
 

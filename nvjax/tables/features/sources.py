@@ -125,7 +125,7 @@ class Sources:
         numbers = self.series.rows.numbers(name)
         if len(distinct) >= MIN_IDENTIFIERS and _IDENTIFIER_NAME.search(name):
             return "it looks like an identifier"
-        if len(distinct) == len(numbers) >= MIN_IDENTIFIERS:
+        if len(distinct) >= max(MOSTLY * len(numbers), MIN_IDENTIFIERS):
             steps = np.diff(distinct)
             if np.mean(steps == np.median(steps)) >= MOSTLY:
                 return "it looks like a row number"

@@ -25,9 +25,10 @@ _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[日.]?|-
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?", r"(?P<year>\d{4})"
-_NAME, _ANY_YEAR = r"(?P<month>[^\W\d_]{3,14})", r"'?(?P<year>\d{4}|\d\d)"
-# Spanish and Portuguese dates have "de" between their parts.
-_GAP = r"(?:[-/., ]{0,2}|\.? del? )"
+_NAME, _ANY_YEAR = r"(?P<month>[^\W\d_]{2,14})", r"'?(?P<year>\d{4}|\d\d)"
+_GAP = r"[-/., ]{0,2}"
+# Spanish, Portuguese and Catalan dates have these between their parts.
+_PARTICLES = re.compile(r"\b(?:del? |d['\u2019])")
 _NAMED = [
     re.compile(rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}"),
     re.compile(rf"{_NAME}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}"),
@@ -74,9 +75,13 @@ def certain(moment: date) -> Readings:
     return Readings(dict.fromkeys(DATE_ORDERS, naive), moment.tzinfo is not None)
 
 
+def _plain(text: str) -> str:
+    return _PARTICLES.sub("", unicodedata.normalize("NFKC", text).lower())
+
+
 def split_date(text: str) -> Readings | None:
     """Read a date with an optional time of day, or return None if it is none."""
-    text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", text).lower())
+    text = _WEEKDAY.sub("", _plain(text))
     time, zoned = timedelta(), False
     if clock := _TIME.search(text):
         hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
@@ -129,7 +134,7 @@ def _fields(text: str) -> dict[DateOrder, tuple[str, str, str]]:
 
 def split_label(text: str) -> Readings | None:
     """Read a month, a quarter or an ISO week, such as Jan-21 or Q1 2021, as its first day."""
-    text = unicodedata.normalize("NFKC", text).lower()
+    text = _plain(text)
     for match in filter(None, (pattern.fullmatch(text) for pattern in _LABELS)):
         parts, year = match.groupdict(), full_year(match["year"])
         with suppress(ValueError):

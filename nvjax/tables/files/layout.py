@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import clean_text, fold
+from nvjax.tables.columns import clean_text, fold, is_answer
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.files.dates import SERIAL_ZERO, are_periods, split_date
 from nvjax.tables.files.numerals import is_blank, split_number
@@ -157,8 +157,13 @@ def _heads_periods(row: Row, below: list[Row]) -> bool:
         return False
     if len(texts) >= WIDE_PERIODS and are_periods(texts[-WIDE_PERIODS:]):
         return not is_value(row[0]) or are_periods(texts)
-    # The file of the last few weeks has fewer periods, which only dates above numbers can show.
-    return len(row) == len(below[0]) and _is_date(row[-1]) and is_value(below[0][-1])
+    # The file of the last few weeks has fewer periods, which only dates above values can show.
+    under = below[0][-1]
+    return (
+        len(row) == len(below[0])
+        and _is_date(row[-1])
+        and (is_value(under) or is_answer(str(under)))
+    )
 
 
 def _is_units(row: Row, below: Row) -> bool:

@@ -98,7 +98,7 @@ def load_table(
             wanted |= dict.fromkeys(_present(cells, [name]), kind)
         wanted |= {str(find_column(cells, name)): "text" for name in options.text}
         wanted |= {str(find_column(cells, name)): "date" for name in dates}
-        return _typed_table(cells, grid, wanted, used, options, hints)
+        return _typed_table(cells, grid, wanted, used, options, hints, compact=log is not None)
     except TableError as error:
         name = os.fspath(source) if isinstance(source, str | os.PathLike) else "input"
         raise TableError(f"{'standard input' if name == '-' else name}: {error}") from error
@@ -175,6 +175,7 @@ def _typed_table(
     used: set[str],
     options: ReadOptions,
     hints: Conventions,
+    compact: bool,
 ) -> Table:
     columns = {name: Column(cells[name], wanted.get(name), grid.day_zero) for name in cells.columns}
     marks = set[Decimal]().union(*(column.decimal_marks for column in columns.values()))
@@ -188,12 +189,12 @@ def _typed_table(
             choice = decimal
             if grid.delimiter == "," and not (marks or hint) and column.has_commas:
                 choice = Choice(options.decimal, ".", "as is usual between commas")
-            typed[name] = column.typed(choice, order)
+            typed[name] = column.typed(choice, order, compact=compact)
         except TableError:
             if name in used:
                 raise
             columns[name] = Column(cells[name], "text")
-            typed[name] = columns[name].typed(decimal, order)
+            typed[name] = columns[name].typed(decimal, order, compact=compact)
 
     def of_kind(kind: Kind) -> tuple[str, ...]:
         return tuple(name for name in columns if name in used and columns[name].kind == kind)

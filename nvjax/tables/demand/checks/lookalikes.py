@@ -9,6 +9,7 @@ from nvjax.core.arrays import Floats
 from nvjax.tables.columns import matching_columns, name_key
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import listing, quote
+from nvjax.tables.files.calendar_words import time_unit
 
 _STOCK_NAME = re.compile(
     r"stock|soldout|sellout|^oos$|availab|lager|vorr[aä]t|ausverkauft|agotado|rupture|voorraad"
@@ -66,7 +67,7 @@ def lookalike_warnings(table: DemandTable, vouched: Sequence[str]) -> Iterator[s
                 f"{quote(name)} looks like the stock: {quote(table.target)} often reaches it and "
                 "is never above it; --drop it, and mark those periods in a column for --sold-out"
             )
-        elif is_number and not _KNOWN_NAME.search(name_key(name)):
+        elif is_number and not (_KNOWN_NAME.search(name_key(name)) or time_unit(name) == "hour"):
             afterwards += [name] * _moves_with_demand(table.rows.numbers(name), table)
     if afterwards:
         yield (

@@ -83,7 +83,8 @@ def _absent(table: DemandTable, empty: pd.DataFrame, shape: TableShape) -> Itera
 def _partial_last_period(table: DemandTable, shape: TableShape) -> Iterator[Message]:
     """A period's total cannot show that it is partial, except by being lower than ever."""
     assert table.clock is not None
-    if table.clock.unit == "minute":
+    # Where rows were summed, their dates have already shown which periods are whole.
+    if table.clock.unit == "minute" or shape.slack is not None:
         return
     means = pd.Series(table.demand).groupby(table.periods).mean().dropna()
     if len(means) <= FEWEST_FALLS:

@@ -12,7 +12,7 @@ from nvjax.tables.demand.tidying.merging import Groups, merged
 from nvjax.tables.demand.tidying.period_labels import FIRST_PERIOD, period_text
 from nvjax.tables.errors import TableError, counted, listing, quote
 
-# A table is regular, and no log, if this share of its series' days have the same number of rows.
+# A table is regular, and no log, if its series' days have on average this share of the most rows.
 REGULAR_DAYS = 0.9
 # A column describes days, and not single lines, if it varies in at most this share of the days.
 MOST_VARYING = 0.01
@@ -143,15 +143,18 @@ def sum_into_periods(draft: Draft, *, is_past: bool) -> Dates:
     if clock.days > 1:
         day = dates.astype("datetime64[D]").astype(np.int64)
         days = Groups(*group_numbers((series, day), len(frame)))
+    del series
     single, one_a_day = (len(each.firsts) == len(frame) for each in (periods, days))
-    counts = np.bincount(days.sizes)
-    is_regular = counts.argmax() > 1 and counts.max() >= REGULAR_DAYS * len(days.firsts)
+    is_regular = not one_a_day and days.sizes.mean() >= REGULAR_DAYS * days.sizes.max()
     values = _quantities(draft, is_past or not one_a_day)
     known = ~np.isnan(values)
 
     demand = _demand(values, periods, is_regular or one_a_day, draft)
     columns = _other_columns(periods, days, bool(is_regular), draft)
-    arrays = {name: column.array for name, column in columns.items()}
+    arrays = {
+        name: np.asarray(column) if column.dtype == "category" else column.array
+        for name, column in columns.items()
+    }
     made = {draft.date: clock.starts(numbers[periods.firsts]), shape.target: demand}
     draft.frame = pd.DataFrame(arrays | made, frame.index[periods.firsts])
     draft.reshaped |= not single
@@ -161,5 +164,7 @@ def sum_into_periods(draft: Draft, *, is_past: bool) -> Dates:
             f"{'counted' if shape.count else 'summed'} {counted(len(frame), 'row')} by {shape.per}"
             + f", with {counted(returns, 'return')} netted" * bool(returns)
         )
-    partial = _partial_periods(dates[known], numbers[known], single, draft) if known.any() else []
+    # A long log's arrays are large, and a slice does not copy them.
+    rows = slice(None) if known.all() else known
+    partial = _partial_periods(dates[rows], numbers[rows], single, draft) if known.any() else []
     return clock.starts(np.array(partial, np.int64))

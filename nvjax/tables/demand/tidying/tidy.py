@@ -147,8 +147,9 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
         return draft
     _agree_on_names(draft)
     stack_periods(draft)
-    stack_products(draft)
-    read_periods(draft)
+    if not draft.reshaped:
+        read_periods(draft)
+        stack_products(draft)
 
     # A side table that gives a key, such as each product's group, is needed before any summing.
     lacking = [name for name in draft.shape.by if not draft.has(name)]

@@ -122,7 +122,7 @@ class GridRows:
             yield Message("note", text), every
         text = (
             f"{quote(recipe.target)} ends in an unusual run of zeros, which lowers "
-            "the later orders; leave the cells of periods to come empty"
+            "the later orders; if they stand for stock-outs or periods to come, empty those cells"
         )
         yield Message("warning", text), self._suspect_zeros()
         if not (to_come := np.isnan(self.demand) & ~self.closed & ~self.unseen).any():
