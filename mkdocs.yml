@@ -29,6 +29,7 @@ nav:
       - tutorial-planner.md
       - command-line.md
       - files.md
+      - sales.md
       - features.md
       - many-series.md
       - policy-file.md

@@ -18,6 +18,7 @@ import pytest
 import nvjax
 from nvjax.cli.main import main
 from tests.favorita_files import write_files
+from tests.tables.sales_files import as_log, as_wide, tidy_sales
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
@@ -46,6 +47,12 @@ def users_files(own_folders):
     sales[:60].to_csv("sales.csv", index=False)
     sales[60:61][["date"]].to_csv("tomorrow.csv", index=False)
     sales[60:70].to_csv("later.csv", index=False)
+    days, weeks = tidy_sales((5, 9), 30), tidy_sales((5, 9), 30, frequency="7D")
+    names = {"sku": "product", "date": "time", "demand": "quantity"}
+    as_log(days).rename(columns=names).to_csv("receipts.csv", index=False)
+    for name, values in (("weeks", weeks.demand), ("in_stock", weeks.demand > 2)):
+        wide = as_wide(weeks.assign(demand=values)).rename(columns=names)
+        wide.to_csv(f"{name}.csv", index=False)
     Path("favorita").mkdir()
     write_files(Path("favorita"), "item")
 

@@ -48,7 +48,10 @@ def _read(arguments: dict[str, Any], options: ReadOptions) -> tuple[Table, dict[
     if "date" in whole:
         kinds[whole["date"]] = "period"
     log = log and LogColumns((*log.times, whole.get("date", "")), (*log.others, whole["target"]))
-    table = load_table(arguments["file"], options, drop=lists["drop"], kinds=kinds, log=log)
+    # Most columns of a log are left out, so a fault in one of them must not stop the reading.
+    needed = None if log is None else (*log.times, *log.others)
+    file, drop = arguments["file"], lists["drop"]
+    table = load_table(file, options, needed=needed, drop=drop, kinds=kinds, log=log)
     # A name with a comma in it is no list, if the table has such a column.
     names = {name: text for name, text in whole.items() if matching_columns(table.frame, text)}
     return table, arguments | names | {"date_order": table.conventions.date_order}

@@ -2,8 +2,8 @@
 
 # Reading takes about 14 times a text file's size in memory; this much fits a laptop.
 MAX_FILE_MB = 200.0
-# A log that is summed is read in pieces, and takes about twice its size. It may be this many times
-# as large.
+# A log that is summed is read in pieces, and takes about three times its size. It may be this many
+# times as large.
 LOG_ALLOWANCE = 5
 # All the products of 100 terms: more is rarely what a planner meant to ask for.
 MAX_GENERATED = 5_000

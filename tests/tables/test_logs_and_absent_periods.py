@@ -98,6 +98,8 @@ def test_a_log_is_never_fitted_line_by_line_unasked(fit):
     for log in (timed, dated, numbered):
         with pytest.raises(TableError, match="sum them with --per day"):
             fit(log)
+    with pytest.warns(TableWarning, match="by 'date' the rows look like receipts"):
+        fit(timed, date=None, holdout=0)
     policy = fit(dated, per="row", holdout=0)
     assert policy.order(policy.next_rows(1)).item() == pytest.approx(1, abs=0.1)
     once = tidy_sales((12,)).drop(columns="sku")
@@ -173,6 +175,9 @@ def test_days_become_weeks_with_their_columns_and_flags():
         found.frame.demand, [days.demand[:7].sum(), np.nan, np.nan, days.demand[21:].sum()]
     )
     assert not found.frame.shut.any()
+    sold_out = tidied(days, by="sku", per="week", sold_out="promo")
+    assert_allclose(sold_out.frame.promo, [1, 0, np.nan, 0])
+    assert "a week counts as sold out if any of its days did" in sold_out.warnings
     assert "first row 16, so the demand of their weeks is unknown" in found.warnings
 
 

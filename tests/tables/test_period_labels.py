@@ -43,16 +43,16 @@ def test_labels(dates, spelling):
 
 @pytest.mark.parametrize("language", LANGUAGES)
 def test_month_names(language, save):
-    for pattern in ("dd-MMM-y", "d MMMM y", "LLLL y", "LLL-yy"):
+    for pattern in ("dd-MMM-y", "d MMMM y", "LLLL y", "LLL-yy", "EEEE, d MMMM y"):
         labels = [format_date(date, pattern, language) for date in MONTHS]
         path = save(table(date=labels).to_csv(index=False))
         assert read_table(path, dates=["date"]).date.tolist() == MONTHS.tolist(), labels[:12]
 
 
 def test_names_as_they_are_typed_and_words_that_are_no_dates(save):
-    typed = ["1 de enero de 2021", "1er févr. 2021", "1. Mrz 2021", "01-ABR-21"]
+    typed = ["1 de enero de 2021", "1er févr. 2021", "1. Mrz 2021", "01-ABR-21", "1 maja 2021 r."]
     frame = read_table(save("date;x\n" + "".join(f"{each};Set 2024\n" for each in typed)))
-    assert (frame.date.tolist(), frame.x.iloc[0]) == (MONTHS[:4].tolist(), "Set 2024")
+    assert (frame.date.tolist(), frame.x.iloc[0]) == (MONTHS[:5].tolist(), "Set 2024")
     with pytest.raises(TableError, match="'Jan-01' seems to be a day without its year"):
         tidied(table(date=pd.date_range("2021-01-01", periods=36).strftime("%b-%d")))
 

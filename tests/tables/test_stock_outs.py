@@ -93,6 +93,11 @@ def test_sold_out_rows_without_dates(fit, limited):
     assert policy.held_out.demand > table.demand.mean() * 1.05
 
 
+def test_nearly_all_rows_sold_out_gets_a_warning(fit, limited):
+    with pytest.warns(TableWarning, match="480 of 480 rows sold out.*a guess"):
+        fit(limited[["sku", "date", "demand"]].assign(out=True), sold_out="out", **QUICK)
+
+
 def test_periods_out_of_stock_are_unknown_and_no_feature(fit):
     every = tidy_sales((21,), 60, frequency="7D").drop(columns="sku")
     stocked = (np.random.default_rng(0).random(60) > 0.25) & (every.index < 59)

@@ -42,6 +42,11 @@ def test_a_wide_table_names_its_bad_cell_and_needs_keys():
     wide = as_wide(SALES).astype(object)
     with pytest.raises(TableError, match="no columns tell all its rows apart"):
         tidied(wide.drop(columns="sku"))
+    with pytest.raises(TableError, match="but '2024-01-55' cannot be read as one"):
+        tidied(wide.rename(columns={"2024-01-05": "2024-01-55"}))
+    yearless = wide.set_axis(["sku", *WEATHER.date.dt.strftime("%d-%b")], axis=1)
+    with pytest.raises(TableError, match="but '01-Jan' cannot be read as one"):
+        tidied(SALES, by="sku", join={"price": yearless})
     wide.loc[1, "2024-01-05"] = "lots"
     with pytest.raises(TableError, match="row 1, column '2024-01-05': 'lots' is not a"):
         tidied(wide)
@@ -90,10 +95,13 @@ def test_daily_weather_reaches_days_without_a_sale_and_is_averaged_over_weeks():
     assert_allclose(tidied(log, by="sku", per="week", join=WEATHER).frame.heat, [3, 10, 17, 24] * 2)
 
 
-def test_a_side_table_can_give_the_series_and_its_own_dates_are_no_key():
+def test_a_side_table_can_give_the_series_and_its_own_dates_are_no_key(fit):
     groups = pd.DataFrame({"sku": ["001", "011"], "group": "bread", "launch": WEATHER.date[:2]})
     found = tidied(SALES, by="group", per="day", join=groups)
     assert found.frame.demand.tolist() == SALES.groupby("date").demand.sum().tolist()
+    policy = fit(SALES[SALES.date < "2024-01-25"], by="group", per="day", join=groups, holdout=0)
+    rows = policy.next_rows(1, history=SALES, join=groups)
+    assert policy.order(rows, history=SALES, join=groups).item() == pytest.approx(45, rel=0.2)
 
 
 def test_keys_without_a_match_are_reported():

@@ -115,6 +115,13 @@ def _by_spacing(table: DemandTable) -> list[DemandTable]:
     return [replace(table.of_series(groups[each]), clock=first[each]) for each in ranked]
 
 
+def dated_by(table: DemandTable, column: str) -> list[DemandTable]:
+    """The table in the order of a column of dates, split by their spacing."""
+    return _by_spacing(
+        _in_order_of_dates(replace(table, rows=TypedColumns(table.rows.table, column)))
+    )
+
+
 def _with_holidays(table: DemandTable) -> DemandTable:
     date = table.rows.date
     if table.holidays is None or table.clock is None or date is None:
@@ -179,4 +186,4 @@ def split_demand(
     )
     if roles.date is None:
         return [table], failures
-    return list(map(_with_holidays, _by_spacing(_in_order_of_dates(table)))), failures
+    return list(map(_with_holidays, dated_by(table, roles.date))), failures

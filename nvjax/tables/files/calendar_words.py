@@ -1,4 +1,4 @@
-"""The names of months and of lengths of time in the common European languages, from Babel."""
+"""The names of months, weekdays and lengths of time in common European languages, from Babel."""
 
 import re
 import unicodedata
@@ -22,6 +22,7 @@ LANGUAGES = (
     *("de", "de_AT", "fr", "es", "it", "pt", "ca", "nl", "da", "nb", "sv", "fi", "et"),
     *("pl", "cs", "sk", "sl", "hu", "ro", "bg", "el", "tr", "ru", "uk"),
 )
+_WIDTHS: tuple[Literal["wide", "abbreviated"], ...] = ("wide", "abbreviated")
 # English needs no Babel, which takes a tenth of a second to load. German spreadsheets write Mrz.
 _COMMON_MONTHS = {"sept": 9, "mrz": 3} | {
     name[:length].lower(): number for number, name in enumerate(MONTHS, 1) for length in (3, None)
@@ -55,10 +56,19 @@ def _unambiguous(pairs: Iterable[tuple[str, T]]) -> dict[str, T]:
 def _foreign_months() -> dict[str, int]:
     from babel.dates import get_month_names
 
-    widths: tuple[Literal["wide", "abbreviated"], ...] = ("wide", "abbreviated")
     contexts: tuple[Literal["format", "stand-alone"], ...] = ("format", "stand-alone")
-    forms = (get_month_names(*form) for form in product(widths, contexts, LANGUAGES))
+    forms = (get_month_names(*form) for form in product(_WIDTHS, contexts, LANGUAGES))
     return _unambiguous((name, number) for names in forms for number, name in names.items())
+
+
+@cache
+def _foreign_weekdays() -> set[str]:
+    from babel.dates import get_day_names
+
+    forms = (
+        get_day_names(width, locale=language) for width, language in product(_WIDTHS, LANGUAGES)
+    )
+    return {plain_word(name) for names in forms for name in names.values()}
 
 
 @cache
@@ -75,6 +85,13 @@ def month_number(name: str, *, english_only: bool = False) -> int | None:
     """The month with this name or abbreviation, counted from 1; None if there is none."""
     word = plain_word(name)
     return _COMMON_MONTHS.get(word) or (None if english_only else _foreign_months().get(word))
+
+
+def is_weekday(name: str) -> bool:
+    """Whether this is the name of a day of the week, or its abbreviation."""
+    word = plain_word(name)
+    english = len(word) > 2 and any(day.lower().startswith(word) for day in WEEKDAYS)
+    return english or word in _foreign_weekdays()
 
 
 def time_unit(name: str) -> TimeUnit | None:

@@ -8,7 +8,7 @@ from datetime import date, datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
-from nvjax.tables.files.calendar_words import TimeUnit, month_number, time_unit
+from nvjax.tables.files.calendar_words import TimeUnit, is_weekday, month_number, time_unit
 from nvjax.tables.files.read_options import DATE_ORDERS, DateOrder
 
 # Spreadsheet day numbers from 1954 to 2119; a number outside them is unlikely to be a date.
@@ -16,7 +16,7 @@ SERIAL_RANGE = (20_000, 80_000)
 SERIAL_ZERO = datetime(1899, 12, 30)
 # Two-digit years from here on are in the 1900s, as in POSIX.
 CENTURY_PIVOT = 69
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_FIRST_WORD = re.compile(r"([^\W\d_][^\d\s,.]+)\.?,? (?=.*\d\D+\d)")
 _TIME = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)?"
     r" ?(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?$"
@@ -27,8 +27,9 @@ _WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?", r"(?P<year>\d{4})"
 _NAME, _ANY_YEAR = r"(?P<month>[^\W\d_]{2,14})", r"'?(?P<year>\d{4}|\d\d)"
 _GAP = r"[-/., ]{0,2}"
-# Spanish, Portuguese and Catalan dates have these between their parts.
-_PARTICLES = re.compile(r"\b(?:del? |d['\u2019])")
+# Spanish, Portuguese and Catalan dates have the first of these between their parts. In Slavic
+# languages a letter for "year" follows the year.
+_PARTICLES = re.compile(r"\b(?:del? |d['\u2019])|(?<=\d{4}) ?[r\u0433\u0440]\b\.?")
 _NAMED = [
     re.compile(rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}"),
     re.compile(rf"{_NAME}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}"),
@@ -81,7 +82,14 @@ def _plain(text: str) -> str:
 
 def split_date(text: str) -> Readings | None:
     """Read a date with an optional time of day, or return None if it is none."""
-    text = _WEEKDAY.sub("", _plain(text))
+    text = _plain(text)
+    # "mar" is Tuesday in Spanish, but March in English, so a weekday is cut off only if need be.
+    if (readings := _split_moment(text)) or not (first := _FIRST_WORD.match(text)):
+        return readings
+    return _split_moment(text[first.end() :]) if is_weekday(first[1]) else None
+
+
+def _split_moment(text: str) -> Readings | None:
     time, zoned = timedelta(), False
     if clock := _TIME.search(text):
         hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))

@@ -16,6 +16,8 @@ from nvjax.tables.messages import Message
 
 # If more than this share of the periods within the series have no row, the user must decide.
 MOST_ABSENT = 0.1
+# If more than this share of the rows sold out, the data says little about how high demand goes.
+MOST_SOLD_OUT = 0.75
 # The last period is suspect if it falls to this share of the deepest earlier fall, of so many.
 SUSPECT_FALL, FEWEST_FALLS = 2 / 3, 12
 # A period is compared with the median of so many before it, on the same weekday.
@@ -119,7 +121,12 @@ def overview(
                 f"{count:,} of {counted(len(table.series), 'row')} sold out; their demand is "
                 "estimated, for the fit and for the scores"
             )
-            yield Message("note", text)
+            if count > MOST_SOLD_OUT * len(table.series):
+                yield Message(
+                    "warning", f"{text}, and with so few others that is little more than a guess"
+                )
+            else:
+                yield Message("note", text)
         if table.clock is not None:
             yield from _absent(table, empty, shape)
             yield from _partial_last_period(table, shape)

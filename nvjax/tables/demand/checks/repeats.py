@@ -8,7 +8,8 @@ from nvjax.tables.columns import line_of
 from nvjax.tables.demand.keys import group_numbers
 from nvjax.tables.demand.periods import MINUTES_A_DAY, date_text
 from nvjax.tables.demand.series import DemandTable
-from nvjax.tables.errors import TableError, counted
+from nvjax.tables.demand.splitting import dated_by
+from nvjax.tables.errors import TableError, counted, quote
 from nvjax.tables.messages import Message, Tell
 
 # If more than this share of the rows repeat an earlier one's date, that is no slip.
@@ -49,10 +50,26 @@ def _has_stray_times(table: DemandTable) -> bool:
     return len(days) < RECURRING * series_days * len(np.unique(minutes))
 
 
+def _warn_of_undated_log(table: DemandTable, tell: Tell) -> None:
+    """Without `--date`, a column of dates may mean anything, so this is no reason to stop."""
+    frame = table.rows.table
+    for name in [n for n in table.sources if frame[n].dtype.kind == "M" and not frame[n].hasnans][
+        :1
+    ]:
+        try:
+            check_is_no_log(dated_by(table, name)[0], lambda _: None)
+        except TableError:
+            text = (
+                f"by {quote(name)} the rows look like receipts or order lines, and each gets its "
+                "own order; to sum them, give --date and --per, and otherwise --per row"
+            )
+            tell(Message("warning", text))
+
+
 def check_is_no_log(table: DemandTable, tell: Tell) -> None:
     """Refuse a table whose rows are single sales. An order for one of those is of no use."""
     if table.clock is None:
-        return
+        return _warn_of_undated_log(table, tell)
     if _has_stray_times(table):
         raise TableError(f"the rows have times of day with no even spacing; {_ADVICE}")
     repeated = (np.diff(table.series) == 0) & (np.diff(table.periods) == 0)

@@ -90,9 +90,9 @@ def _demand(values: Floats, periods: Groups, is_tidy: bool, draft: Draft) -> Flo
         if name in frame.columns:
             empty &= as_flags(frame[name], shape.flags[str(name)]) == shape.flags[str(name)]
     if empty.any():
-        effect = f"so the demand of their {shape.per}s is unknown" if is_tidy else "and count as 0"
+        effect = f"so the demand of their {shape.per}s is unknown" if is_tidy else "and counts as 0"
         draft.warn(
-            f"{counted(empty.sum(), 'row')} have no {quote(shape.target)}, first "
+            f"{quote(shape.target)} is empty in {counted(empty.sum(), 'row')}, first "
             f"{line_of(frame, int(empty.argmax()))}, {effect}"
         )
         sums[periods.numbers[empty & is_tidy]] = np.nan
@@ -122,7 +122,7 @@ def _other_columns(
             columns[name] = merged(column, periods, shape, weight)
     if lost:
         draft.note(
-            f"left out {listing(lost)}, which differ from row to row within a {shape.per}; "
+            f"left out {listing(lost)}, which differ from row to row within one {shape.per}; "
             "give what is known in advance as a side table, with --join"
         )
         draft.learn(past_only=tuple(name for name in shape.past_only if name not in lost))
@@ -158,11 +158,18 @@ def sum_into_periods(draft: Draft, *, is_past: bool) -> Dates:
     made = {draft.date: clock.starts(numbers[periods.firsts]), shape.target: demand}
     draft.frame = pd.DataFrame(arrays | made, frame.index[periods.firsts])
     draft.reshaped |= not single
-    if known.any() and not single:
+    if not single and not known.any():
+        draft.note(f"the rows of one {shape.per} get one order together")
+    elif not single:
         returns = int(np.sum(values < 0))
         draft.note(
             f"{'counted' if shape.count else 'summed'} {counted(len(frame), 'row')} by {shape.per}"
             + f", with {counted(returns, 'return')} netted" * bool(returns)
+        )
+    if draft.is_training and shape.sold_out in frame.columns and days is not periods and not single:
+        draft.warn(
+            f"a {shape.per} counts as sold out if any of its days did, which overstates the lost "
+            "demand; --sold-out is more exact with --per day"
         )
     # A long log's arrays are large, and a slice does not copy them.
     rows = slice(None) if known.all() else known

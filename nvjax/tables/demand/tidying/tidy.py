@@ -73,10 +73,10 @@ def _is_wanted(side: SideTable, draft: Draft) -> bool:
     """Whether a side table has a column that is of use. The flags of past sales may be of none."""
     if draft.trained is None:
         return True
-    wanted = [name for name, _ in draft.shape.joined if name in draft.trained.columns]
-    wanted += [name for name in draft.trained.columns if not draft.has(name)]
+    fillable = {name for name, _ in draft.shape.joined} - set(draft.shape.by)
+    wanted = [name for name in draft.trained.columns if name in fillable or not draft.has(name)]
     if draft.has(draft.shape.target) and draft.frame[draft.shape.target].notna().any():
-        wanted += draft.trained.past_columns
+        wanted += (n for n in draft.trained.past_columns if n in fillable or not draft.has(n))
     return any(matching_columns(side.frame, name) for name in wanted)
 
 

@@ -1,5 +1,6 @@
 """Wide tables, with a column for each period or for each product, as long ones."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,17 +12,32 @@ from nvjax.tables.demand.keys import series_numbers
 from nvjax.tables.demand.tidying.draft import Draft
 from nvjax.tables.demand.tidying.period_labels import read_dates
 from nvjax.tables.demand.tidying.shape import DATE
-from nvjax.tables.errors import TableError, counted, listing
+from nvjax.tables.errors import TableError, counted, listing, quote
 from nvjax.tables.files.dates import is_period, split_period_number
 from nvjax.tables.files.layout import TOTAL
 
 # A training table with fewer columns that are named like periods is not taken for a wide one.
 FEWEST_PERIODS = 3
+# So many names that start like a date, such as 01-Jan or 13/45, are meant as periods.
+MANY_PERIODS = 8
+_ABOUT_A_DATE = re.compile(r"\d+[-/. ]+\w|[^\W\d_]{3,}\.? \d\d?$")
 
 
 def period_columns(frame: pd.DataFrame) -> list[str]:
-    """The columns that are named like periods."""
-    return [name for name in frame.columns if is_period(name) or split_period_number(name)]
+    """The columns that are named like periods. Others that are plainly meant as such are errors."""
+    names = [name for name in frame.columns if not TOTAL.fullmatch(fold(name))]
+    wide = [name for name in names if is_period(name) or split_period_number(name)]
+    meant = [name for name in names if _ABOUT_A_DATE.match(name)]
+    if len(wide) >= FEWEST_PERIODS:
+        meant = names[names.index(wide[0]) : names.index(wide[-1])]
+    elif len(meant) < max(MANY_PERIODS, len(names) / 2):
+        return wide
+    if odd := [name for name in meant if name not in wide]:
+        raise TableError(
+            f"this looks like a table with a column for each period, but {quote(odd[0])} cannot be "
+            "read as one; write it like 2024-01-31"
+        )
+    return wide
 
 
 def stacked(
@@ -84,7 +100,7 @@ def stack_periods(draft: Draft) -> None:
                 "each row, or sum the rows of each --by with --per"
             )
         draft.learn(by=keys)
-        text += f"; {listing(list(keys))} tell the series apart, unless --by says otherwise"
+        text += f", whose series are told apart by {listing(list(keys))} unless --by says otherwise"
     draft.note(text)
 
 

@@ -68,10 +68,11 @@ def read_parquet(
         nested = [field.name for field in schema if pa.types.is_nested(field.type)]
         notes += [f"left out {quote(name)}: its cells hold lists or records" for name in nested]
         names = [n for n in schema.names if "__index_level_" not in n and n not in nested]
+        # Read as dictionaries, a long text that repeats is held once.
+        parquet = pq.ParquetFile(data, read_dictionary=names)
         if log is not None and size > long_log_bytes:
             return _as_log(parquet, names, log, file, notes)
-        # Read as dictionaries, a long text that repeats is held once.
-        table = pq.ParquetFile(data, read_dictionary=names).read(list(dict.fromkeys(names)))
+        table = parquet.read(list(dict.fromkeys(names)))
         frame: pd.DataFrame = pa.table(
             list(map(_plain, table.columns)), table.column_names
         ).to_pandas(
