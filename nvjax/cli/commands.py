@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nvjax.cli.file_options import with_options_of, with_reading_options
+from nvjax.cli.file_options import split_names, with_options_of, with_reading_options
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED, REFITS
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
@@ -83,6 +83,10 @@ def fit(
     service_level: Annotated[
         float | None,
         _option("--service-level", "SHARE", "In place of the costs, such as 0.95.", COSTS),
+    ] = None,
+    lead_time: Annotated[
+        int | None,
+        _option("--lead-time", "N", "Stock keeps, and an order arrives N periods later.", COSTS),
     ] = None,
     per: Annotated[
         str | None, _option("--per", "PERIOD", "Sum by hour, day, week or month; or row.", SALES)
@@ -209,17 +213,25 @@ def order(
     pack: Pack = None,
     rounding: Round = None,
     join: Join = None,
+    on_hand: Annotated[
+        str | None, _option("--on-hand", "COLUMN", "With a lead time, the stock now.")
+    ] = None,
+    arriving: Annotated[
+        list[str] | None,
+        _option("--arriving", "COLUMNS", "The deliveries of each period before the order's own."),
+    ] = None,
     quiet: Quiet = False,
 ) -> int:
     """Write a table's rows with an order column."""
     if file is None and periods is None:
         raise typer.BadParameter("give a FILE of rows to order for, or --next N.")
     from nvjax.cli.saved_policy import Request, order
+    from nvjax.tables.policy.orders.stock_orders import StockColumns
 
     request = Request(
         policy, file, history, history_sheet, reading, pack, rounding, join or [], quiet
     )
-    return order(request, out, periods)
+    return order(request, out, periods, StockColumns(on_hand, split_names(arriving)))
 
 
 @app.command()

@@ -5,7 +5,8 @@ from nvjax.datasets.yaz import load_yaz
 from nvjax.tables.api import fit_policy
 from nvjax.tables.policy.orders.evaluation import evaluate_table
 from nvjax.tables.policy.orders.pack_sizes import Packs
-from nvjax.tables.policy.summary import formula_sentence, needs_sentence, rule_text, score_lines
+from nvjax.tables.policy.score_text import score_lines
+from nvjax.tables.policy.summary import formula_sentence, needs_sentence, rule_text
 
 SHORTAGE_COST, HOLDING_COST = 2.0, 1.0
 TRAINING_SHARE = 0.75

@@ -10,10 +10,11 @@ from nvjax.tables.demand.keys import Key
 from nvjax.tables.errors import TableError
 from nvjax.tables.files.write import check_writable
 from nvjax.tables.messages import Message
+from nvjax.tables.policy.lead_time import LeadTime
 from nvjax.tables.policy.policy import Policy
 from nvjax.tables.policy.rule import Rule
+from nvjax.tables.policy.score_text import printable
 from nvjax.tables.policy.scores import Score
-from nvjax.tables.policy.summary import printable
 
 # The exit code when some series failed, and the results of the others were written.
 PARTLY_DONE = 3
@@ -76,12 +77,21 @@ def _rule_json(policy: Policy, rule: Rule) -> dict[str, Any]:
     }
 
 
+def _lead_time_json(lead_time: LeadTime) -> dict[str, Any]:
+    return {
+        "periods": lead_time.periods,
+        **lead_time.model_dump(include={"quantile", "demand_factor", "target_factor"}),
+        "earlier": [{"coefficients": rule.coefficients} for rule in lead_time.earlier],
+    }
+
+
 def policy_json(policy: Policy) -> dict[str, Any]:
     """What `fit --json` and `show --json` say about a policy."""
     held_out = policy.held_out
     return {
         **policy.model_dump(include={"target", "date", "by", "shortage_cost", "holding_cost"}),
         "columns": policy.columns,
+        **({} if policy.lead_time is None else {"lead_time": _lead_time_json(policy.lead_time)}),
         "held_out": held_out.figures() if held_out else None,
         "series": [_rule_json(policy, rule) for rule in policy.rules],
         "failures": [

@@ -32,8 +32,9 @@ from nvjax.tables.policy.orders.inputs import Inputs, past_columns, shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows, with_columns
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.placing import PlacedOrders
+from nvjax.tables.policy.orders.stock_orders import COLUMNS, StockColumns, stock_orders
 from nvjax.tables.policy.policy import Policy
-from nvjax.tables.policy.summary import score_lines, score_table
+from nvjax.tables.policy.score_text import score_lines, score_table
 
 # An order within this share of a number of so many digits differs from it by rounding alone.
 ROUNDING, SHORT_DIGITS = 1e-11, 6
@@ -66,11 +67,17 @@ class Request(NamedTuple):
             history = past.frame
         return policy, Inputs(policy, history, sides, messages, options.date_order), messages
 
-    def table(self, policy: Policy, messages: Messages, *, scoring: bool) -> Table:
-        """Read the rows."""
+    def table(
+        self, policy: Policy, messages: Messages, *, scoring: bool, numbers: Sequence[str] = ()
+    ) -> Table:
+        """Read the rows, in which some further columns must hold `numbers`."""
         assert self.file is not None
         reads_demand = scoring or any(rule.recipe.reads_demand for rule in policy.distinct_rules)
         reading = _reading(policy, past_columns(policy) if reads_demand else None)
+        reading["needed"] += numbers
+        reading["kinds"] |= dict.fromkeys(numbers, "number")
+        if numbers:
+            reading["log"] = None
         table = load_table(self.file, ReadOptions(**self.reading), **reading)
         tell_notes(messages, table.notes)
         return table
@@ -122,7 +129,27 @@ def _without_noise(orders: Floats) -> Floats:
     return np.where(orders < ROUNDING * np.nanmax(orders, initial=0.0), 0.0, short)
 
 
-def order(request: Request, out: str | None, periods: int | None) -> int:
+def _order_with_stock(
+    request: Request,
+    policy: Policy,
+    inputs: Inputs,
+    messages: Messages,
+    stock: StockColumns,
+    destination: str,
+) -> int:
+    if request.file is None:
+        raise TableError("the policy has a lead time, so it needs a FILE with the stock")
+    table = request.table(policy, messages, scoring=False, numbers=stock.names)
+    planned = stock_orders(
+        policy, table.frame, stock, inputs, Packs(request.pack, request.rounding)
+    )
+    messages.tell_all(planned.messages)
+    amounts = {name: _without_noise(np.asarray(planned.columns[name])) for name in COLUMNS}
+    write_back(table, planned.columns | amounts, destination)
+    return PARTLY_DONE if planned.failures else 0
+
+
+def order(request: Request, out: str | None, periods: int | None, stock: StockColumns) -> int:
     """Write the file's rows, or those of the next `periods`, with their orders."""
     packs, destination = Packs(request.pack, request.rounding), out or "-"
     if destination != "-":
@@ -130,6 +157,11 @@ def order(request: Request, out: str | None, periods: int | None) -> int:
         files = [request.policy, request.file, request.history, *side_files(request.join)]
         check_outputs({"--out": out}, files)
     policy, inputs, messages = request.load()
+    stock.check(policy)
+    if policy.lead_time is not None:
+        if periods not in (None, 1):
+            raise TableError("the stock of later periods is not known, so --next can only be 1")
+        return _order_with_stock(request, policy, inputs, messages, stock, destination)
     table = None if request.file is None else request.table(policy, messages, scoring=False)
     given = None if table is None else inputs.table(table.frame, is_past=False)
     if periods is not None:

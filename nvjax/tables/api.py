@@ -67,6 +67,7 @@ def fit_policy(
     sold_out: str | None = None,
     past_only: str | Sequence[str] = (),
     join: Join = None,
+    lead_time: int | None = None,
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
@@ -116,6 +117,8 @@ def fit_policy(
         past_only: Columns that are known only afterwards, and are used only with a lag.
         join: A side table or its file, or a list of them, each matched on the columns that it
             shares with `table`. A dictionary such as `{"price": wide}` names a wide one's values.
+        lead_time: How many periods after an order it can be sold. Stock then carries over, unmet
+            demand is lost, and the holding cost is for each period that a unit is left.
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.

@@ -137,7 +137,7 @@ def test_what_unpacks_past_the_limit_is_refused_in_little_memory(save):
 
 def test_a_log_may_be_five_times_as_large(save):
     path, options = save("date,demand\n" + "2024-01-01,1\n" * 1000), ReadOptions(max_file_mb=0.003)
-    with pytest.raises(TableError, match="A log that --per sums may be 5 times as large"):
+    with pytest.raises(TableError, match="A CSV log that --per sums may be 5 times as large"):
         load_table(path, options)
     assert len(load_table(path, options, log=LOG).frame) == 1000
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nvjax.tables import Policy, TableError, TableWarning
 from nvjax.tables.demand import grid
-from nvjax.tables.fitting import pooling, weights
+from nvjax.tables.fitting import pooling, training_rows
 from tests.tables.recipes import learn_recipe
 
 TUNED = {"max_features": None, "gamma": None, "by": "store", "holdout": 0, "jobs": 1}
@@ -165,7 +165,7 @@ def test_a_young_a_silent_and_an_unseen_series_all_get_orders(fit, chain, pool):
 
 def test_a_sample_of_series_and_rows_serves_them_all_in_any_batches(fit, make_chain, monkeypatch):
     monkeypatch.setattr(pooling, "SAMPLE_ROWS", 0)
-    monkeypatch.setattr(weights, "MOST_ROWS", 400)
+    monkeypatch.setattr(training_rows, "MOST_ROWS", 400)
     table = make_chain(20, 70)
     name = "usual level * all series' surprise over 3 days by weekday"
     early, later = table[table.date < "2023-03-03"], table[table.date >= "2023-03-03"]
@@ -180,9 +180,9 @@ def test_a_sample_of_series_and_rows_serves_them_all_in_any_batches(fit, make_ch
 
 
 def test_a_priority_sample_keeps_weighted_sums(monkeypatch):
-    monkeypatch.setattr(weights, "MOST_ROWS", 4000)
+    monkeypatch.setattr(training_rows, "MOST_ROWS", 4000)
     weight = np.random.default_rng(1).pareto(1.5, 50_000)
-    chosen, new = weights.priority_sample(weight)
+    chosen, new = training_rows.priority_sample(weight)
     small = weight < 1
     assert len(chosen) == 4000
     assert new[small[chosen]].sum() == pytest.approx(weight[small].sum(), rel=0.1)

@@ -71,7 +71,7 @@ class ReadOptions:
             raise TableError(
                 f"{what} {size / BYTES_A_MB:,.1f} MB, above the limit of {limit:g} MB{kind}; "
                 "raise it with --max-file-mb"
-                + f". A log that --per sums may be {LOG_ALLOWANCE} times as large"
+                + f". A CSV log that --per sums may be {LOG_ALLOWANCE} times as large"
                 * (not log)
             )
 

@@ -14,15 +14,18 @@ from nvjax.tables.demand.grid import SeriesRows, batches, lay_out
 from nvjax.tables.demand.keys import Key, key_order, no_series_worked, series_name
 from nvjax.tables.demand.past import Past
 from nvjax.tables.demand.series import DemandTable
+from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.fitting.cross_validation import CrossValidation
+from nvjax.tables.fitting.lead_time import learn_lead_time
 from nvjax.tables.fitting.one_rule import FittedRule, RuleSearch
 from nvjax.tables.fitting.pooling import choose_pooling, sample_of
 from nvjax.tables.fitting.settings import FitSettings
 from nvjax.tables.fitting.workers import FailedJob, run_all
 from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import Failure
+from nvjax.tables.policy.lead_time import LeadTime
 from nvjax.tables.policy.policy import Policy
 from nvjax.tables.policy.rule import LinearRule, Rule, SeriesRecord, SharedRule
 from nvjax.tables.policy.scores import Score
@@ -44,16 +47,22 @@ def _fit_alone(table: DemandTable, settings: FitSettings, report: Reporter) -> F
     return RuleSearch(table, settings, report).best()
 
 
-def _pasts(table: DemandTable, recipe: Recipe) -> Iterator[tuple[Past, ...]]:
-    """What a rule with this recipe must remember of each series."""
+def _pasts(
+    table: DemandTable, recipe: Recipe, others: Sequence[LinearRule]
+) -> Iterator[tuple[Past, ...]]:
+    """What a rule with this recipe, and some `others`, must remember of each series."""
     if not recipe.on_grid:
         yield from [()] * len(table.keys)
         return
+    signals = (
+        signal for each in (recipe, *(r.recipe for r in others)) for signal in each.layout.signals
+    )
+    layout = recipe.layout._replace(signals=tuple(dict.fromkeys(signals)))
     cells = max(np.ptp(table.periods) + 1, np.diff(table.starts).max())
     for numbers in batches(len(table.keys), cells):
         part = table.of_series(numbers)
         rows = SeriesRows(part.rows, part.series)
-        yield from lay_out(recipe.layout, [()] * len(numbers), [rows], 0)[0].pasts()
+        yield from lay_out(layout, [()] * len(numbers), [rows], 0)[0].pasts()
 
 
 def _ranges(table: DemandTable, recipe: Recipe) -> dict[str, tuple[float, float]]:
@@ -78,6 +87,7 @@ class PolicyLearner:
         prepare: It is called in a worker's process before it fits anything.
         said: Messages about whole tables.
         validations: For each shared rule by its position, and for each own rule by its key.
+        lead_time: What was learnt for the lead time, if there is one.
     """
 
     settings: FitSettings
@@ -88,6 +98,15 @@ class PolicyLearner:
     failures: dict[Key, str] = field(default_factory=dict)
     said: list[Message] = field(default_factory=list)
     validations: dict[Key | int, CrossValidation | None] = field(default_factory=dict)
+
+    lead_time: LeadTime | None = None
+
+    @property
+    def _rule_settings(self) -> FitSettings:
+        """With a lead time, the series' rules are for the chosen quantile at the arrival."""
+        if self.lead_time is None:
+            return self.settings
+        return self.settings.for_quantile(self.lead_time.quantile, self.lead_time.periods)
 
     def _run(self, works: Sequence[Callable[[Reporter], T]]) -> list[T | FailedJob]:
         """A lone piece of work runs here and shows its progress. Others go to the workers."""
@@ -103,7 +122,8 @@ class PolicyLearner:
 
     def _add(self, table: DemandTable, rule: LinearRule, shared: int | None) -> None:
         demands = np.split(table.plain_demand(), table.starts[1:-1])
-        for key, demand, past in zip(table.keys, demands, _pasts(table, rule.recipe), strict=True):
+        pasts = _pasts(table, rule.recipe, self.lead_time.earlier if self.lead_time else ())
+        for key, demand, past in zip(table.keys, demands, pasts, strict=True):
             constant = self._constant(demand)
             record = SeriesRecord(
                 key=key, shared=shared, featureless_order=constant, held_out=None, past=past
@@ -120,7 +140,7 @@ class PolicyLearner:
         # Series of similar length run one after another, so a worker compiles each shape once.
         parts = [table.of_series([number]) for number in range(len(table.keys))]
         parts.sort(key=lambda part: -len(part.series))
-        works = [partial(_fit_alone, part, self.settings) for part in parts]
+        works = [partial(_fit_alone, part, self._rule_settings) for part in parts]
         for part, fitted in zip(parts, self._run(works), strict=True):
             if isinstance(fitted, FailedJob):
                 self.failures[part.keys[0]] = fitted.reason
@@ -131,7 +151,7 @@ class PolicyLearner:
 
     def _add_general(self, table: DemandTable) -> bool:
         """Fit the rule for new series, and tell whether the table's own series now use it too."""
-        settings, sample, count = self.settings, sample_of(table), len(table.keys)
+        settings, sample, count = self._rule_settings, sample_of(table), len(table.keys)
         if count == 1 and settings.pool == "auto":
             settings = replace(settings, pool="none")
         work = partial(choose_pooling, sample, count, int(np.sum(~table.closed)), settings)
@@ -150,9 +170,28 @@ class PolicyLearner:
             self._add(table, self.shared[number], number)
         return not pooling.alone
 
+    def _add_lead_time(self, table: DemandTable) -> None:
+        (learnt,) = self._run([partial(learn_lead_time, sample_of(table), self.settings)])
+        if isinstance(learnt, FailedJob):
+            raise TableError(f"the rules for the lead time could not be fitted: {learnt.reason}")
+        frame = table.rows.table
+        read = dict.fromkeys(name for rule in learnt.earlier for name in rule.recipe.source_columns)
+        series = Groups(table.series, table.starts[:-1])
+        constant = (
+            name for name in read if name != table.rows.date and not series.varying(frame[name])
+        )
+        earlier = tuple(
+            r.model_copy(update={"ranges": _ranges(table, r.recipe)}) for r in learnt.earlier
+        )
+        self.lead_time = learnt.model_copy(
+            update={"constant_columns": tuple(constant), "earlier": earlier}
+        )
+
     def add_table(self, table: DemandTable) -> None:
         """Fit rules for a table's series."""
         table = table.with_recognised_closures(self.said.append)
+        if self.settings.lead_time is not None:
+            self._add_lead_time(table)
         if not (table.by and self.settings.follows_level and self._add_general(table)):
             self._add_alone(table)
 
@@ -195,5 +234,6 @@ class PolicyLearner:
             failures=tuple(Failure(key=key, reason=self.failures[key]) for key in failed),
             shared=tuple(_with_messages(rule, said) for rule in self.shared),
             first_order=self._constant(first.demand[recent]),
+            lead_time=self.lead_time,
             **fields,
         )

@@ -18,10 +18,10 @@ from nvjax.tables.fitting.pooling import sample_of
 from nvjax.tables.fitting.settings import FitSettings
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
+from nvjax.tables.policy.score_text import score_lines, score_table
 from nvjax.tables.policy.scores import Score, score_frame
-from nvjax.tables.policy.summary import score_lines, score_table
 
-ORDER_COLUMNS = ("order", "formula order")
+ORDER_COLUMNS, STOCK_COLUMNS = ["order", "formula order"], ["stock", "formula stock"]
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,21 @@ class Backtest:
 
     @property
     def orders(self) -> pd.DataFrame:
-        """The scored rows: the keys, the date and the demand, `order` and `formula order`."""
+        """The scored rows: the keys, the date and the demand, `order` and `formula order`.
+
+        With a lead time, these arrived on that date, and `stock` and `formula stock` include them.
+        """
         trials, rows = self._trials, self._trials.rows
         keys = np.array(trials.keys, dtype=object).reshape(len(trials.keys), -1)[trials.series]
         dates = as_written(rows.dates, self._shape.numbering)
-        columns = [*keys.T, dates, rows.demand, rows.orders, rows.formula]
-        frame = pd.DataFrame(dict(enumerate(columns)))
-        return frame.set_axis([*self.by, self.date, self.target, *ORDER_COLUMNS], axis=1)
+        columns, names = [rows.orders, rows.formula], ORDER_COLUMNS
+        if rows.has_stock:
+            columns, names = (
+                [rows.delivered, rows.formula_delivered, *columns],
+                names + STOCK_COLUMNS,
+            )
+        frame = pd.DataFrame(dict(enumerate([*keys.T, dates, rows.demand, *columns])))
+        return frame.set_axis([*self.by, self.date, self.target, *names], axis=1)
 
     @property
     def by_date(self) -> pd.DataFrame:

@@ -15,8 +15,7 @@ from nvjax.learning.validation.folds import Split, fold_weights
 from nvjax.learning.validation.size_search import choose_size, gamma_grid
 from nvjax.learning.validation.sweep import GammaGrid, SweepPlan
 from nvjax.tables.demand.timeline import Window
-from nvjax.tables.fitting.training_rows import TrainingRows
-from nvjax.tables.fitting.weights import MOST_ROWS
+from nvjax.tables.fitting.training_rows import MOST_ROWS, TrainingRows
 
 # The most terms that cross-validation tries for one series, and for a rule that many share.
 LARGEST_SIZE, LARGEST_SHARED_SIZE = 20, 30

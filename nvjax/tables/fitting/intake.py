@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import matching_columns, name_key, spelt
+from nvjax.tables.columns import line_of, matching_columns, name_key, spelt
 from nvjax.tables.demand.checks.lookalikes import lookalike_warnings
 from nvjax.tables.demand.checks.overview import overview
 from nvjax.tables.demand.checks.repeats import check_is_no_log
@@ -31,6 +32,24 @@ class CheckedDemand(NamedTuple):
     failures: dict[Key, str]
     shape: TableShape
     settings: FitSettings
+
+
+def _check_can_hold_stock(tables: Sequence[DemandTable]) -> None:
+    """Stock passes from one period to the next, so there must be one row for each of those."""
+    table = tables[0]
+    if table.clock is None:
+        raise TableError("--lead-time counts periods between dates, so it needs --date")
+    if len(tables) > 1:
+        raise TableError(
+            "--lead-time counts periods, but the series' dates are not spaced alike; "
+            "fit them apart, or give --per or --absent zero"
+        )
+    if (repeated := (np.diff(table.series) == 0) & (np.diff(table.periods) == 0)).any():
+        line = line_of(table.rows.table, int(repeated.argmax()) + 1)
+        raise TableError(
+            f"--lead-time needs one row for each period, but {line} repeats a date; "
+            "sum the rows with --per, or name their other columns in --by or --date"
+        )
 
 
 def checked_demand(
@@ -58,6 +77,8 @@ def checked_demand(
     tables, failures = split_demand(draft.frame, settings, tell)
     for each in tables if shape.per is None else []:
         check_is_no_log(each, tell)
+    if settings.lead_time is not None:
+        _check_can_hold_stock(tables)
     for message in overview(tables, draft.frame, shape):
         tell(message)
     warnings = ((*leak_warnings(each), *lookalike_warnings(each, settings.keep)) for each in tables)

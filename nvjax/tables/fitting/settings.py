@@ -15,6 +15,8 @@ from nvjax.tables.features.sources import FeatureOptions
 
 # More than this would leave too little to choose the settings on.
 MAX_HOLDOUT = 0.5
+# Each period of a lead time has a rule, and a column of deliveries when ordering.
+LONGEST_LEAD_TIME = 100
 POOLS = ("auto", "all", "none")
 
 
@@ -26,6 +28,7 @@ class FitSettings(FeatureOptions, TableRoles):
     holding_cost: float | None
     service_level: float | None
     pool: str
+    lead_time: int | None
     max_features: int | None
     gamma: float | str | None
     solver: Solver | str | None
@@ -59,6 +62,18 @@ class FitSettings(FeatureOptions, TableRoles):
                 "--pool all shares a rule that follows each series' level, "
                 "so it needs --date and cannot go with --no-past-demand"
             )
+        if self.lead_time is not None:
+            check_count("--lead-time", self.lead_time, 0)
+            check_option(
+                self.lead_time <= LONGEST_LEAD_TIME,
+                "--lead-time",
+                f"at most {LONGEST_LEAD_TIME} periods",
+                self.lead_time,
+            )
+            if not self.past_demand:
+                raise TableError(
+                    "--lead-time needs past demand, so it cannot go with --no-past-demand"
+                )
         if self.holidays is not None:
             region_codes(self.holidays)
         if self.jobs is not None:
@@ -87,6 +102,20 @@ class FitSettings(FeatureOptions, TableRoles):
         """The quantile of demand to order."""
         shortage, holding = self.costs()
         return shortage / (shortage + holding)
+
+    @property
+    def periods_ahead(self) -> int:
+        """How many periods after the latest known demand an order is sold."""
+        return self.horizon + (self.lead_time or 0)
+
+    def for_quantile(self, share: float, ahead: int) -> Self:
+        """The settings of a plain rule for a quantile of demand, so many periods further ahead."""
+        costs: dict[str, Any] = {
+            "shortage_cost": None,
+            "holding_cost": None,
+            "service_level": share,
+        }
+        return replace(self, horizon=self.horizon + ahead, lead_time=None, **costs)
 
     def costs(self) -> tuple[float, float]:
         """The two costs. A service level sets their ratio, with a holding cost of 1."""

@@ -1,6 +1,8 @@
 """A table's rows as a problem for the solvers: scaled, weighted, sampled and padded."""
 
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +21,6 @@ from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.sources import MIN_ROWS
 from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.fitting.weights import priority_sample, row_weights
 
 # Products of indicators vary in few rows, so every fit of a table shrinks rare features more.
 SCALER = partial(Scaling.of, shrink_rare=True)
@@ -34,6 +35,13 @@ DECIMALS = 10
 NEGLIGIBLE_EFFECT = 1e-9
 # Among candidates that are much alike, a greedy step need solve only the most promising few.
 ANCHORED_SHORTLIST = 2
+# A row's cost grows with its level, but large series are not that much more informative. So a row
+# counts by its usual level to this power, where 1 would give the plain total cost.
+LEVEL_POWER = 0.75
+# The first year has no earlier one to learn the time of year from, unlike the periods to come.
+FIRST_YEAR_WEIGHT = 0.07
+# A rule of 30 terms gains nothing from more rows than this.
+MOST_ROWS = 20_000
 
 
 def _coarse_shape(rows: int, columns: int) -> tuple[int, int]:
@@ -142,6 +150,23 @@ class TrainingRows:
         effect = {j: abs(solution.coef[j]) * np.abs(X[:, j]).max() for j in solution.support}
         return [j for j in effect if effect[j] > least or j in self.training.forced]
 
+    def refitted(
+        self, features: Floats, shares: Sequence[float], gamma: float
+    ) -> Iterator[tuple[Floats, float]]:
+        """The coefficients and the intercept at each quantile, for given features of the rows."""
+        width, total = features.shape[1], sum(self.settings.costs())
+        X = np.zeros((len(self.weight), max(width, 1)))
+        X[: self.count, :width] = features / self.scale[self.rows, None]
+        problems = [
+            replace(
+                self.problem, X=X, shortage_cost=total * share, holding_cost=total * (1 - share)
+            )
+            for share in shares
+        ]
+        training, count = TrainingSet(problems, np.arange(width), SCALER), len(problems)
+        for solution in training.fit([width] * count, [gamma] * count, self.greedy):
+            yield np.asarray(solution.coef[:width]), float(solution.intercept)
+
     def fit(
         self, size: int, gamma: float | str, report: Reporter, *, bound: bool = False
     ) -> tuple[Solution, float]:
@@ -153,3 +178,23 @@ class TrainingRows:
             # An exact solver returns its best policy at Ctrl-C, but the user meant to stop the fit.
             raise KeyboardInterrupt
         return solution, gamma
+
+
+def row_weights(usual: Floats, periods: Integers, first_period: int, per_year: int) -> Floats:
+    """The weights of rows with these usual levels. They halve over the table's span, or a year."""
+    age, elapsed = periods.max() - periods, periods - first_period
+    weight = (usual / usual.max()) ** LEVEL_POWER * 0.5 ** (age / max(elapsed.max(), per_year))
+    return np.asarray(weight * np.where(elapsed > per_year, 1.0, FIRST_YEAR_WEIGHT))
+
+
+def priority_sample(weight: Floats) -> tuple[Integers, Floats]:
+    """At most `MOST_ROWS` rows, drawn by their weights, with new weights that keep sums unbiased.
+
+    This is priority sampling: a row's priority is its weight over a uniform random number.
+    """
+    if len(weight) <= MOST_ROWS:
+        return np.arange(len(weight)), weight
+    priority = weight / (1 - np.random.default_rng(0).random(len(weight)))
+    threshold = np.partition(priority, -MOST_ROWS - 1)[-MOST_ROWS - 1]
+    chosen = np.flatnonzero(priority > threshold)
+    return chosen, np.maximum(weight[chosen], threshold)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Integers
+from nvjax.core.arrays import Floats, Integers
 from nvjax.core.runtime.progress import Reporter
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.series import DemandTable
@@ -19,6 +20,7 @@ from nvjax.tables.fitting.settings import FitSettings
 from nvjax.tables.policy.orders.evaluation import scored_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.placing import PlacedOrders
+from nvjax.tables.policy.orders.stock_scores import simulated, stock_forecasts
 from nvjax.tables.policy.scores import Score, ScoredRows
 
 
@@ -49,11 +51,17 @@ class Trials(NamedTuple):
         return {first[number].to_pydatetime(): score for number, score in scores if score}
 
 
-def _trial(
-    table: DemandTable, window: Window, learner: PolicyLearner
-) -> tuple[ScoredRows, Integers] | None:
-    """The window's open rows, scored, and their series; None if too few rows come before."""
-    timeline = table.timeline(learner.settings.horizon)
+class _Trial(NamedTuple):
+    """A window's open rows, scored; their places in the table; and any `stock_forecasts`."""
+
+    rows: ScoredRows
+    positions: Integers
+    forecasts: Floats | None
+
+
+def _one_trial(table: DemandTable, window: Window, learner: PolicyLearner) -> _Trial | None:
+    """None if too few rows come before the window."""
+    timeline = table.timeline(learner.settings.periods_ahead)
     earlier = timeline.before(window)
     if np.bincount(table.series, earlier & ~table.closed).max() < MIN_VALIDATION_ROWS:
         return None
@@ -66,7 +74,10 @@ def _trial(
     scored = np.flatnonzero(
         timeline.within(window)[later] & ~placed.closed & ~np.isnan(placed.orders)
     )
-    return scored_rows(policy, frame, placed, scored, Packs()), table.series[later[scored]]
+    forecasts = (
+        stock_forecasts(policy, frame, None, placed)[:, scored] if policy.lead_time else None
+    )
+    return _Trial(scored_rows(policy, frame, placed, scored, Packs()), later[scored], forecasts)
 
 
 def run_trials(
@@ -84,12 +95,24 @@ def run_trials(
     keys: list[Key] = []
     for table in tables:
         windows = table.timeline(settings.horizon).windows(settings.holdout, refits)
-        for number, window in enumerate(windows):
-            if found := _trial(table, window, PolicyLearner(settings, report, prepare)):
-                rows, series = found
-                parts.append((*rows, len(keys) + series, np.full(len(series), number)))
+        learners = (PolicyLearner(settings, report, prepare) for _ in windows)
+        done = enumerate(map(partial(_one_trial, table), windows, learners))
+        if trials := {number: each for number, each in done if each and len(each.positions)}:
+            scored, places, forecasts = zip(*trials.values(), strict=True)
+            rows = ScoredRows(*map(np.concatenate, zip(*scored, strict=True)))
+            periods, series = (
+                each[np.concatenate(places)] for each in (table.periods, table.series)
+            )
+            if settings.lead_time is not None:
+                # The stock passes from one refit to the next, as a planner's would.
+                rows = simulated(
+                    rows, np.hstack(forecasts), periods, series, settings.costs(), Packs()
+                )
+            parts.append(
+                (*rows, len(keys) + series, np.repeat(list(trials), list(map(len, places))))
+            )
         keys += table.keys
-    if not sum(len(part[0]) for part in parts):
+    if not parts:
         return None
     *columns, series, numbers = map(np.concatenate, zip(*parts, strict=True))
     return Trials(ScoredRows(*columns), keys, series, numbers, settings.costs())

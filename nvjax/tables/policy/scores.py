@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 from nvjax.core.arrays import Dates, Flags, Floats, Integers
+from nvjax.tables.features.smoothing import ratio
 from nvjax.tables.saved import Saved
 
 # The interval of a saving treats this many runs of consecutive dates as independent: the method of
@@ -17,6 +18,24 @@ BATCHES = 8
 T_QUANTILE = 2.365
 # A shortfall below this share of the demand is rounding error, and the demand counts as met.
 ROUNDING = 1e-9
+
+
+class StockScore(Saved):
+    """Means over the rows of a simulation, for the policy and for the plain order-up-to rule.
+
+    Attributes:
+        holding_cost: The cost of the stock that is left at the end of a period.
+        lost_sales: The units of demand that found no stock.
+        mean_stock: The units that are left at the end of a period.
+    """
+
+    holding_cost: float
+    lost_sales: float
+    mean_stock: float
+    formula_holding_cost: float
+    formula_lost_sales: float
+    formula_mean_stock: float
+    formula_fill_rate: float
 
 
 class Score(Saved):
@@ -33,6 +52,8 @@ class Score(Saved):
             or of the last 13 weeks or months. None without dates, and for a policy of version 1.
         formula_saving_low: The lower end of a 95% interval for `formula_saving`, given 8 dates.
         formula_saving_high: Its upper end.
+        stock: With a lead time, the figures of the stock. The formula and the featureless order are
+            then order-up-to rules, on recent and on all past demand.
     """
 
     rows: int = Field(ge=1)
@@ -44,6 +65,7 @@ class Score(Saved):
     formula_cost: float | None = Field(default=None, ge=0)
     formula_saving_low: float | None = None
     formula_saving_high: float | None = None
+    stock: StockScore | None = None
 
     @property
     def saving(self) -> float | None:
@@ -64,8 +86,11 @@ class Score(Saved):
     def figures(self) -> dict[str, float | None]:
         """The fields and the two savings, by name."""
         figures = self.model_dump()
+        stock = figures.pop("stock") or {}
         later = {name: figures.pop(name) for name in list(figures) if name.startswith("formula")}
-        return figures | {"saving": self.saving, "formula_saving": self.formula_saving} | later
+        return (
+            figures | {"saving": self.saving, "formula_saving": self.formula_saving} | later | stock
+        )
 
 
 def score_frame(scores: Sequence[Score], index: Any = None) -> pd.DataFrame:
@@ -77,7 +102,9 @@ def score_frame(scores: Sequence[Score], index: Any = None) -> pd.DataFrame:
 class ScoredRows(NamedTuple):
     """Rows with their demand and three orders: the policy's, the formula's and the constant one.
 
-    `moments` orders the rows in time. `formula` is NaN where there is none.
+    `moments` orders the rows in time. `formula` is NaN where there is none. With a lead time,
+    the three are the stock that was available, and the last two fields hold the orders that
+    arrived. Without one, those are NaN.
     """
 
     moments: Integers
@@ -85,6 +112,13 @@ class ScoredRows(NamedTuple):
     orders: Floats
     formula: Floats
     featureless: Floats
+    delivered: Floats
+    formula_delivered: Floats
+
+    @property
+    def has_stock(self) -> bool:
+        """Whether the rows come from a simulation of stock."""
+        return not np.isnan(self.delivered).all()
 
     @property
     def dates(self) -> Dates:
@@ -120,11 +154,29 @@ class ScoredRows(NamedTuple):
             margin = T_QUANTILE * self._standard_errors(groups, count, ours, formula)
             means |= {"formula_saving_low": saving - margin, "formula_saving_high": saving + margin}
 
+        stock = self._stock_scores(groups, count, costs[1]) if self.has_stock else None
+
         def score(group: int) -> Score:
             known = {name: float(x[group]) for name, x in means.items() if np.isfinite(x[group])}
-            return Score(rows=int(rows[group]), **known)
+            return Score(rows=int(rows[group]), stock=stock[group] if stock else None, **known)
 
         return [score(group) if rows[group] else None for group in range(count)]
+
+    def _stock_scores(self, groups: Integers, count: int, holding_cost: float) -> list[StockScore]:
+        def mean(values: Floats) -> Floats:
+            return np.asarray(
+                np.bincount(groups, values, count) / np.bincount(groups, None, count).clip(1)
+            )
+
+        means, demand = dict[str, Floats](), mean(self.demand)
+        for name, available in (("", self.orders), ("formula_", self.formula)):
+            left, lost = (mean(np.maximum(sign * (available - self.demand), 0)) for sign in (1, -1))
+            means |= {f"{name}holding_cost": holding_cost * left, f"{name}mean_stock": left}
+            means[f"{name}lost_sales"] = lost
+        means["formula_fill_rate"] = 1 - ratio(means["formula_lost_sales"], demand)
+        return [
+            StockScore(**{name: float(x[n]) for name, x in means.items()}) for n in range(count)
+        ]
 
     def _standard_errors(
         self, groups: Integers, count: int, ours: Floats, theirs: Floats
@@ -160,4 +212,4 @@ def pooled(scores: Sequence[Score]) -> Score | None:
         name: float(np.average([getattr(each, name) for each in scores], weights=weight))
         for name, weight in weights.items()
     }
-    return Score(rows=int(rows.sum()), **means)
+    return Score(rows=int(rows.sum()), stock=None, **means)

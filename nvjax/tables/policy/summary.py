@@ -1,9 +1,8 @@
-"""A policy and its scores as text."""
+"""A policy as text: its rules, what they need, and how they scored."""
 
-import math
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from textwrap import wrap
 
 from nvjax.learning.rule_text import format_rule
 from nvjax.tables.demand.keys import series_name
@@ -12,104 +11,12 @@ from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.rule import FitSummary, LinearRule
-from nvjax.tables.policy.scores import Score
+from nvjax.tables.policy.score_text import percent, printable, score_lines, score_table
 
 # A heuristic's own bound is often far too weak to be worth a line. The report solves for one.
 WORTHWHILE_GAP = 0.1
-
-
-def printable(text: str) -> str:
-    """`text` on one line, with nothing in it that a terminal would act on."""
-    return "".join(
-        ascii(letter)[1:-1] if unicodedata.category(letter) in ("Cc", "Cs") else letter
-        for letter in text
-    )
-
-
-def amount(value: float) -> str:
-    """A cost or a quantity to four significant digits, or to the unit if it has more."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def percent(share: float | None) -> str:
-    """A share as a percentage, or a dash if it has no value."""
-    return "-" if share is None else f"{round(share, 3) + 0.0:.1%}"
-
-
-def score_headings(total: Score | None) -> list[str]:
-    """The headings of a table of scores. The formula leads if the scores have one."""
-    formula = ["formula", "saving"] if total and total.formula_cost is not None else []
-    return ["rows", "cost", *formula, "featureless", "saving", "service level", "fill rate"]
-
-
-def score_cells(score: Score | None, total: Score | None) -> list[str]:
-    """The figures under `score_headings(total)`."""
-    if score is None:
-        return ["-"] * len(score_headings(total))
-    cells = [f"{score.rows:,}", amount(score.cost)]
-    if total and total.formula_cost is not None:
-        cells += [amount(score.formula_cost or 0.0), percent(score.formula_saving)]
-    shares = map(percent, (score.saving, score.service_level, score.fill_rate))
-    return [*cells, amount(score.featureless_cost), *shares]
-
-
-def interval(score: Score) -> str:
-    """The interval of the saving against the formula, in words."""
-    low, high = score.formula_saving_low, score.formula_saving_high
-    if low is None or high is None:
-        return "too few dates for an interval"
-    return f"95% interval {percent(low)} to {percent(min(high, 1.0))}"
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a table: the first column flush left, and the others flush right."""
-    cells = [list(map(printable, row)) for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
-        for first, *rest in cells
-    ]
-
-
-def worst_first(scores: Sequence[tuple[str, Score | None]]) -> list[tuple[str, Score | None]]:
-    """Named scores, starting with the one that loses most against the plain order."""
-    return sorted(scores, key=lambda named: -named[1].excess if named[1] else math.inf)
-
-
-def score_table(
-    heading: str, scores: Sequence[tuple[str, Score | None]], total: Score, most: int | None = None
-) -> list[str]:
-    """A line for each named score, or for the `most` worst; and one for the `total`."""
-    headings, shown = score_headings(total), scores
-    if most is not None and len(scores) > most:
-        shown, heading = worst_first(scores)[:most], f"the {most} worst {heading}"
-    rows = [[name, *score_cells(score, total)] for name, score in shown]
-    if len(rows) < len(scores):
-        rows.append([f"and {len(scores) - len(rows):,} more", *[""] * len(headings)])
-    lines = aligned([[heading, *headings], *rows, ["all", *score_cells(total, total)]])
-    return [line.rstrip() for line in lines]
-
-
-def score_lines(title: str, score: Score) -> list[str]:
-    """One score, beside the formula's if there is one, and the featureless quantile's."""
-    constant = f"{amount(score.featureless_cost)} for the featureless quantile"
-    lines = [
-        f"  cost           {amount(score.cost)} a row, against {constant}",
-        f"  saving         {percent(score.saving)}",
-    ]
-    if score.formula_cost is not None:
-        formula = f"{amount(score.formula_cost)} for the formula"
-        saving = f"{percent(score.formula_saving)} against the formula ({interval(score)})"
-        lines = [
-            f"  saving         {saving}",
-            f"  cost           {amount(score.cost)} a row, against {formula} and {constant}",
-        ]
-    return [
-        f"{title} ({score.rows:,} rows):",
-        *lines,
-        f"  service level  {percent(score.service_level)}",
-        f"  fill rate      {percent(score.fill_rate)}",
-    ]
+# Explanations are wrapped to this many characters.
+TEXT_WIDTH = 100
 
 
 def formula_sentence(policy: PolicyContents) -> str:
@@ -117,6 +24,12 @@ def formula_sentence(policy: PolicyContents) -> str:
     clock = policy.rules[0].recipe.clock
     assert clock is not None
     term = RecentQuantile.formula(clock, policy.shortage_cost / sum(policy.costs))
+    if policy.lead_time is not None:
+        recent = clock.words(*[term.count * clock.per_week] * 2)
+        return (
+            f"The formula orders up to the {percent(term.share)} quantile of the demand until the "
+            f"arrival's end, taken to be normal with the mean and the spread of the last {recent}."
+        )
     return f"The formula orders the {term.words(policy.target, clock)}."
 
 
@@ -151,14 +64,14 @@ def needs_sentence(columns: Sequence[str], rules: Sequence[LinearRule]) -> str:
     return f"Ordering needs {text}."
 
 
-def rule_text(rule: LinearRule) -> str:
-    """The formula, a term to a line."""
+def rule_text(rule: LinearRule, result: str = "order") -> str:
+    """The formula for `result`, a term to a line."""
     names = list(map(printable, rule.coefficients))
     # A rule that starts from the level of demand has no intercept.
     intercept = (
         None if rule.training.weighted or rule.training.kind == "formula" else rule.intercept
     )
-    return format_rule(intercept, list(rule.coefficients.values()), names, clip=True)
+    return format_rule(intercept, list(rule.coefficients.values()), names, clip=True, result=result)
 
 
 def conventions_lines(shape: TableShape | None) -> list[str]:
@@ -182,6 +95,52 @@ def conventions_lines(shape: TableShape | None) -> list[str]:
     return [f"Files are read as in training: {said}.", ""] if said else []
 
 
+def lead_time_sentences(policy: PolicyContents) -> list[str]:
+    """How an order comes from the target and from the stock that is expected at its arrival."""
+    lead_time, clock = policy.lead_time, policy.rules[0].recipe.clock
+    if lead_time is None or clock is None:
+        return []
+
+    def times(factor: float) -> str:
+        return "" if factor == 1 else f"{factor:.3f} times "
+
+    arrives = (
+        f"{clock.words(lead_time.periods, lead_time.periods)} later"
+        if lead_time.periods
+        else "at once"
+    )
+    aim = "the lowest cost"
+    if lead_time.service_level is not None:
+        aim = f"a service level of {percent(lead_time.service_level)}"
+    stock = "The expected stock is the stock on hand."
+    if lead_time.periods:
+        stock = (
+            f"The expected stock starts from the stock on hand. Each {clock.noun} before the "
+            f"arrival adds its delivery and takes away {times(lead_time.demand_factor)}the median "
+            "of its demand, but never goes below 0."
+        )
+    return [
+        f"An order arrives {arrives}. It is the target less the expected stock, and at least 0.",
+        f"The target is {times(lead_time.target_factor)}the {percent(lead_time.quantile)} quantile "
+        f"of the demand in the {clock.noun} of the arrival. Simulating the training periods chose "
+        f"that, for {aim}.",
+        stock,
+    ]
+
+
+def _earlier_lines(policy: PolicyContents) -> list[str]:
+    lines = []
+    for ahead, rule in enumerate(policy.earlier_rules):
+        assert rule.recipe.clock is not None
+        when = (
+            f"{rule.recipe.clock.words(ahead, ahead)} after the order"
+            if ahead
+            else f"in the {rule.recipe.clock.noun} of the order"
+        )
+        lines += [f"== demand {when} ==", *rule_text(rule, "median").splitlines(), ""]
+    return lines
+
+
 def _rule_lines(rule: LinearRule, policy: PolicyContents) -> list[str]:
     training, by = rule.training, policy.by
     gamma = "no ridge" if training.gamma is None else f"gamma {training.gamma:.4g}"
@@ -196,7 +155,12 @@ def _rule_lines(rule: LinearRule, policy: PolicyContents) -> list[str]:
     elif training.gap < WORTHWHILE_GAP or training.status == "time_limit":
         origin.append(gap_sentence(training))
     needs = needs_sentence([*by, *rule.recipe.source_columns], [rule])
-    return [*rule_text(rule).splitlines(), "", *origin, needs]
+    return [
+        *rule_text(rule, "quantile" if policy.lead_time else "order").splitlines(),
+        "",
+        *origin,
+        needs,
+    ]
 
 
 def _many_series_lines(policy: PolicyContents, most: int | None) -> list[str]:
@@ -229,11 +193,18 @@ def describe(policy: PolicyContents, most: int | None = None) -> str:
         f"{policy.shortage_cost / sum(policy.costs):.1%}.",
         "",
     ]
+    if policy.lead_time is not None:
+        costs = "a lost sale costs {:g}, and a unit left at a period's end {:g}".format(
+            *policy.costs
+        )
+        wrapped = (line for text in lead_time_sentences(policy) for line in wrap(text, TEXT_WIDTH))
+        lines = [f"Policy for {policy.target}: {costs}.", "", *wrapped, ""]
     lines += (
         _many_series_lines(policy, most)
         if policy.by
         else [*_rule_lines(policy.rules[0], policy), ""]
     )
+    lines += _earlier_lines(policy) if most is None else []
     lines += conventions_lines(policy.shape)
     if total := policy.held_out:
         lines += score_lines("Held out", total)

@@ -31,7 +31,7 @@ def _axes(width: float) -> Any:
 
 
 def _image(axes: Any) -> str:
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
     with matplotlib.rc_context(STYLE):
         axes.figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
@@ -64,6 +64,8 @@ def _over_time(axes: Any) -> str:
 
 def orders_against_demand(rows: ScoredRows, dated: bool) -> str:
     """The last held-out rows of a series over time; without one row to a date, as a scatter."""
+    if rows.has_stock:
+        return stock_over_time(rows)
     axes = _axes(10.0)
     if not dated or len(np.unique(rows.moments)) < len(rows.moments):
         shown = np.unique(np.linspace(0, len(rows.demand) - 1, 5 * MOST_POINTS).astype(int))
@@ -80,6 +82,35 @@ def orders_against_demand(rows: ScoredRows, dated: bool) -> str:
     return _over_time(axes)
 
 
+def stock_over_time(rows: ScoredRows) -> str:
+    """The last simulated periods of a series: its demand, its deliveries and its stock."""
+    axes, rows = _axes(10.0), rows.where(np.arange(len(rows.demand))[::-1] < MOST_POINTS)
+    steps = {"drawstyle": "steps-mid"}
+    axes.fill_between(
+        rows.dates,
+        rows.delivered,
+        step="mid",
+        color=BLUE,
+        alpha=0.15,
+        linewidth=0,
+        label="delivery",
+    )
+    axes.plot(
+        rows.dates,
+        rows.orders,
+        color=BLUE,
+        linewidth=1.4,
+        label="stock after the delivery",
+        **steps,
+    )
+    axes.plot(
+        rows.dates, rows.formula, color=ORANGE, linewidth=0.9, label="the formula's stock", **steps
+    )
+    axes.plot(rows.dates, rows.demand, ".", color=GREY, label="demand", zorder=3)
+    axes.set(ylabel="units", ylim=(0, None))
+    return _over_time(axes)
+
+
 def scores_by_date(trials: Trials) -> tuple[str, str]:
     """Charts of the cost and of the service level of all series, with a line at each refit."""
     groups, moments = pd.factorize(trials.rows.moments, sort=True)
@@ -92,7 +123,9 @@ def scores_by_date(trials: Trials) -> tuple[str, str]:
     cost.plot(dates, [each.formula_cost for each in scores], ".-", color=ORANGE, label="formula")
     cost.set(ylabel="cost a row", ylim=(0, None))
     service.plot(dates, [each.service_level for each in scores], ".-", color=BLUE, label="policy")
-    service.axhline(trials.costs[0] / sum(trials.costs), color=ORANGE, linestyle="--", label="aim")
+    if not trials.rows.has_stock:
+        aim = trials.costs[0] / sum(trials.costs)
+        service.axhline(aim, color=ORANGE, linestyle="--", label="aim")
     service.set(ylabel="service level", ylim=(0, 1.03))
     service.yaxis.set_major_formatter(PercentFormatter(1))
     refits = list(trials.by_refit())

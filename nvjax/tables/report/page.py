@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from nvjax.tables.demand.keys import series_name
 from nvjax.tables.demand.tidying.period_labels import period_text
@@ -13,7 +14,7 @@ from nvjax.tables.files.write import write_atomically
 from nvjax.tables.fitting.backtesting import Backtest
 from nvjax.tables.fitting.table_fit import TableFit
 from nvjax.tables.fitting.trials import Trials
-from nvjax.tables.policy import summary
+from nvjax.tables.policy import score_text, summary
 from nvjax.tables.report import charts
 from nvjax.tables.report.sections import rule_section, series_sections
 
@@ -30,9 +31,9 @@ def _write(template: str, path: str | os.PathLike[str], **values: Any) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"amount": summary.amount, "percent": summary.percent}
+    environment.filters |= {"amount": score_text.amount, "percent": score_text.percent}
     environment.filters["count"] = "{:,}".format
-    environment.globals["summary"] = summary
+    environment.globals |= {"summary": summary, "score_text": score_text}
     write_atomically(path, environment.get_template(template).render(values).encode())
 
 
@@ -61,6 +62,13 @@ def write_report(fitted: TableFit, path: str | os.PathLike[str]) -> None:
     )
 
 
+def _largest_stock(result: Backtest, trials: Trials) -> tuple[str, str]:
+    """The name of the series with the most demand, and the chart of its stock."""
+    largest = int(np.bincount(trials.series, trials.rows.demand).argmax())
+    chart = charts.stock_over_time(trials.rows.where(trials.series == largest))
+    return series_name(result.by, trials.keys[largest]), chart
+
+
 def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str]) -> None:
     """Write the page of a backtest."""
     series = [(series_name(result.by, key), score) for key, score in trials.by_series().items()]
@@ -71,6 +79,7 @@ def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str
         result=result,
         costs=trials.costs,
         charts=charts.scores_by_date(trials),
+        stock=_largest_stock(result, trials) if trials.rows.has_stock else None,
         refits=refits,
-        series=summary.worst_first(series),
+        series=score_text.worst_first(series),
     )

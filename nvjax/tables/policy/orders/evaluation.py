@@ -23,6 +23,7 @@ from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.placing import PlacedOrders
+from nvjax.tables.policy.orders.stock_scores import simulated, stock_forecasts
 from nvjax.tables.policy.scores import Score, ScoredRows
 
 
@@ -42,16 +43,16 @@ def scored_rows(
     columns = TypedColumns(table.iloc[rows], policy.date)
     dated = policy.date is not None and columns.has(policy.date)
     moments = columns.dates.astype(np.int64) if dated else rows
-    orders = (
+    orders = [
         packs.round(each[rows]) for each in (placed.orders, placed.formula, placed.featureless)
-    )
+    ]
     demand, sold_out = columns.numbers(policy.target), policy.distinct_rules[0].recipe.sold_out
     if sold_out is not None and columns.has(sold_out) and len(rows):
         # The estimate rests on the policy and on the formula alike, so that it favours neither.
         expected = np.sqrt(np.nan_to_num([placed.orders[rows], placed.formula[rows]])).T
         series = series_numbers(columns.table, policy.by)[0]
         demand = drawn_demand(demand, columns.numbers(sold_out) > 0, expected, series)
-    return ScoredRows(moments, demand, *orders)
+    return ScoredRows(moments, demand, *orders, *np.full((2, len(rows)), np.nan))
 
 
 def _usable(policy: PolicyContents, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
@@ -79,8 +80,11 @@ def evaluate_table(
     has_demand = ~np.isnan(TypedColumns(table, None).numbers(policy.target))
     scored = has_demand & ~np.isnan(placed.orders) & ~placed.closed
     parts = [rows[scored[rows]] for rows in placed.rows.values()]
-    rows = scored_rows(policy, table, placed, np.concatenate(parts), packs)
+    rows = scored_rows(policy, table, placed, positions := np.concatenate(parts), packs)
     groups = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    if policy.lead_time and len(positions) and (clock := policy.rules[0].recipe.clock):
+        forecasts = stock_forecasts(policy, table, history, placed)[:, positions]
+        rows = simulated(rows, forecasts, clock.periods(rows.dates), groups, policy.costs, packs)
     found = zip(placed.rows, rows.scores(groups, len(parts), policy.costs), strict=True)
     scores = {key: score for key, score in found if score is not None}
 

@@ -28,7 +28,8 @@ def shape_of(policy: PolicyContents) -> TableShape:
 
 def past_columns(policy: PolicyContents) -> tuple[str, ...]:
     """The columns that a policy reads in past periods, beside the keys and the date."""
-    shape, recipes = shape_of(policy), [rule.recipe for rule in policy.distinct_rules]
+    rules = (*policy.distinct_rules, *policy.earlier_rules)
+    shape, recipes = shape_of(policy), [rule.recipe for rule in rules]
     read = (c for r in recipes for c in (r.slot, *r.source_columns * r.on_grid, *r.lagged_columns))
     columns = (shape.target, *shape.product_columns, *shape.flags, *read)
     return tuple(name for name in dict.fromkeys(columns) if name is not None)
@@ -59,11 +60,8 @@ class Inputs:
         self.last_date: datetime | None = self.shape.last_date
         self.history = None if history is None else self._tidy_history(history)
 
-    def _draft(self, table: pd.DataFrame, tell: Tell) -> Draft:
-        return Draft(table, self.shape, tell, self._trained)
-
     def _tidy(self, table: pd.DataFrame, tell: Tell, is_past: bool) -> Draft:
-        draft = tidy(self._draft(table, tell), self._sides, is_past=is_past)
+        draft = tidy(Draft(table, self.shape, tell, self._trained), self._sides, is_past=is_past)
         self.last_date = max(filter(None, (self.last_date, draft.last_date)), default=None)
         return draft
 
@@ -92,9 +90,10 @@ class Inputs:
             past = draft.frame[draft.dates() <= np.datetime64(draft.last_date)]
             self.history = past if self.history is None else pd.concat([self.history, past])
 
-    def joined(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Tidy rows, with the columns of the side tables."""
-        join_all(self._sides, draft := self._draft(rows, self._tell))
+    def joined(self, rows: pd.DataFrame, wanted: Sequence[str] | None = None) -> pd.DataFrame:
+        """Tidy rows, with the side tables that have a `wanted` column, or one of the policy's."""
+        trained = self._trained._replace(columns=tuple(wanted or self._trained.columns))
+        join_all(self._sides, draft := Draft(rows, self.shape, self._tell, trained))
         return draft.frame
 
     def as_written(self, rows: pd.DataFrame) -> pd.DataFrame:

@@ -33,7 +33,10 @@ def _following(clock: Clock, last: datetime, latest: datetime, count: int) -> li
 
 
 def next_rows(policy: PolicyContents, count: int, inputs: Inputs) -> pd.DataFrame:
-    """A row for each series, and slot, in each of the `count` periods after the latest demand."""
+    """A row for each series, and slot, in each of the `count` periods after the latest demand.
+
+    With a lead time they start when an order that is placed now arrives.
+    """
     check_count("--next", count, 1)
     if policy.date is None:
         raise TableError("the policy was fitted without --date, so it has no next periods")
@@ -58,7 +61,8 @@ def next_rows(policy: PolicyContents, count: int, inputs: Inputs) -> pd.DataFram
         clock, slot = rule.recipe.clock, rule.recipe.slot
         assert clock is not None
         if (clock, last) not in dates:
-            dates[clock, last] = _following(clock, last, latest, count)
+            wait = rule.recipe.horizon - 1 if policy.lead_time else 0
+            dates[clock, last] = _following(clock, last, latest, wait + count)[wait:]
         labels = dict.fromkeys([*(past.slot for past in rule.past), *rule.history.slots])
         slots = [{slot: label} for label in labels] if slot and any(labels) else [{}]
         named = dict(zip(policy.by, key, strict=True))

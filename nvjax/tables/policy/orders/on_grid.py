@@ -13,6 +13,7 @@ from nvjax.tables.demand.public_holidays import with_holidays
 from nvjax.tables.errors import listing, quote
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.row_levels import RowLevels
+from nvjax.tables.features.smoothing import ratio, window_sums
 from nvjax.tables.features.terms.base import TermInputs
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.features.uncensored import levels_of
@@ -73,6 +74,22 @@ class GridRows:
     def formula(self, share: float) -> Floats:
         """The orders of the planner's formula for the quantile `share`."""
         return RecentQuantile.formula(self.past.levels.clock, share).on_grid(self.rows, self.past)
+
+    def moments(self) -> Floats:
+        """The mean and the variance of demand in the last 13 periods or 8 weeks, and in all."""
+        levels = self.past.levels
+        counted = levels.known * ~levels.usually_closed
+
+        def over(length: int, otherwise: Floats | float) -> Floats:
+            window = 1 - levels.horizon - length, -levels.horizon
+            sums = (window_sums(counted * levels.sold**power, *window) for power in range(3))
+            count, total, squares = map(self.past.at, sums)
+            mean = ratio(total, count)
+            variance = np.maximum(ratio(squares - total * mean, count - 1), 0)
+            return np.where(count > 0, [mean, variance], otherwise)
+
+        whole, weeks = over(len(counted), 0.0), RecentQuantile.formula(levels.clock, 0.5).count
+        return np.concatenate([over(weeks * levels.clock.per_week, whole), whole]) * ~self.closed
 
     def past_range(self) -> Floats:
         """The lowest and the highest known demand of each open row to come; NaN for other rows."""

@@ -28,10 +28,17 @@ class Packs:
         if self.direction not in (None, *DIRECTIONS):
             raise TableError(f"--round is nearest, up or down, not {quote(self.direction)}")
 
+    @property
+    def steps(self) -> tuple[float, float] | None:
+        """The size of a pack, and what is added to a number of packs before it is rounded down."""
+        if self.size is None and self.direction is None:
+            return None
+        lift = {"nearest": 0.5 + WHOLE, "up": 1 - WHOLE, "down": WHOLE}[self.direction or "nearest"]
+        return float(self.size or 1.0), lift
+
     def round(self, orders: Floats) -> Floats:
         """`orders` in whole packs, with halves rounded up; unchanged if nothing was asked for."""
-        if self.size is None and self.direction is None:
+        if self.steps is None:
             return orders
-        size = self.size or 1.0
-        lift = {"nearest": 0.5 + WHOLE, "up": 1 - WHOLE, "down": WHOLE}[self.direction or "nearest"]
+        size, lift = self.steps
         return np.round(np.floor(orders / size + lift) * size, PACK_DECIMALS)

@@ -70,6 +70,7 @@ class PlacedOrders:
         orders: NaN in a series that failed.
         formula: With `scoring`, the orders of the planner's formula; NaN where there is none.
         featureless: The best constant order of the row's series in training.
+        moments: With `scoring` and a lead time, the four rows of `GridRows.moments`.
         closed: The rows that a column marks as closed.
         rows: The positions of each series' rows.
         last_features: The features of each series' last row.
@@ -91,6 +92,7 @@ class PlacedOrders:
         self._later = {} if self._history is None else history_rows(policy, self._history)
         self.rows = split_series(table, policy.by)
         self.orders, self.formula, self.featureless = np.full((3, len(table)), np.nan)
+        self.moments = np.zeros((4, len(table) * (scoring and policy.lead_time is not None)))
         self.closed = np.zeros(len(table), bool)
         # The lowest and the highest past demand, for the open rows that are still to come.
         self._ranges = np.full((2, len(table)), np.nan)
@@ -240,6 +242,8 @@ class PlacedOrders:
         orders = np.where(first, policy.first_order or 0.0, rule.orders(features))
         self.orders[rows], self.closed[rows] = orders * ~grid.closed, grid.marked_closed
         self._ranges[:, rows] = grid.past_range()
+        if self.moments.size:
+            self.moments[:, rows] = grid.moments()
         if self._scoring:
             formula = grid.formula(policy.shortage_cost / sum(policy.costs))
             self.formula[rows] = (

@@ -1,0 +1,20 @@
+"""One order, from the stock and the forecasts. It runs on NumPy's arrays and on JAX's alike."""
+
+from typing import Any
+
+
+def stock_at_arrival(on_hand: Any, arriving: Any, expected: Any) -> Any:
+    """What is left when the order arrives, if each period before has its `expected` demand.
+
+    `arriving` and `expected` have a row for each of those periods. Demand that the stock does not
+    meet is lost, so the stock never falls below zero.
+    """
+    stock = on_hand
+    for delivery, demand in zip(arriving, expected, strict=True):
+        stock = (stock + delivery - demand).clip(min=0)
+    return stock
+
+
+def order_up_to(target: Any, stock: Any) -> Any:
+    """The order that brings the stock up to the target."""
+    return (target - stock).clip(min=0)

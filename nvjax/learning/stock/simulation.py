@@ -1,0 +1,145 @@
+"""Simulating stock over many periods, for many series and settings at once, and tuning through it.
+
+A period starts with its delivery and goes on with its demand. The order that is placed at its start
+arrives at the start of the period a lead time later.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from nvjax.core.losses import pinball_loss
+from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.precision import array_module, in_float64
+from nvjax.learning.stock.ordering import order_up_to, stock_at_arrival
+
+# Adam takes this many steps on the logarithms of the two factors, the first of this size.
+TUNING_STEPS, FIRST_STEP = 60, 0.05
+
+
+class Forecasts(NamedTuple):
+    """What the orders are made from. Series are in the last axis, and settings may be in a first.
+
+    Attributes:
+        expected: At `[k, t]`, the demand of period `t` as it is expected `k` periods earlier.
+            There is one `k` for each period of the lead time. Zeros give an order-up-to rule.
+        target: The stock to start each period with, as it is known a lead time earlier.
+    """
+
+    expected: Float[Array, "... lead_time periods series"]
+    target: Float[Array, "... periods series"]
+
+    def scaled(self, factors: Float[Array, "2"]) -> "Forecasts":
+        """The forecasts times a factor each."""
+        return Forecasts(self.expected * factors[0], self.target * factors[1])
+
+
+class StockPath(NamedTuple):
+    """Each period's delivery, and the stock that is `available` to its demand."""
+
+    delivered: Float[Array, "... periods series"]
+    available: Float[Array, "... periods series"]
+
+
+class Rounding(NamedTuple):
+    """Orders become `floor(order / size + lift)` packs of `size`."""
+
+    size: float
+    lift: float
+
+
+def _one_series(
+    demand: Float[Array, " periods"],
+    forecasts: Forecasts,
+    start: Float[Array, " lead_time+1"],
+    rounding: Rounding | None,
+) -> StockPath:
+    lead_time, periods = forecasts.expected.shape
+    # The order of period t reads the forecasts of the periods from t to its arrival.
+    ahead = jnp.arange(periods)[:, None] + jnp.arange(lead_time)
+    expected = jnp.pad(forecasts.expected, ((0, 0), (0, lead_time)))[jnp.arange(lead_time), ahead]
+    target = jnp.pad(forecasts.target, (0, lead_time))[lead_time:]
+
+    def period(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, StockPath]:
+        (on_hand, arriving), (sold, expected, target) = (state[0], state[1:]), inputs
+        order = order_up_to(target, stock_at_arrival(on_hand, arriving, expected))
+        if rounding is not None:
+            order = jnp.floor(order / rounding.size + rounding.lift) * rounding.size
+        deliveries = jnp.append(arriving, order)
+        available = on_hand + deliveries[0]
+        state = deliveries.at[0].set(jnp.maximum(available - sold, 0))
+        return state, StockPath(deliveries[0], available)
+
+    return jax.lax.scan(period, start, (demand, expected, target))[1]
+
+
+def _all_series(
+    demand: Array, forecasts: Forecasts, start: Array | None, rounding: Rounding | None
+) -> StockPath:
+    if start is None:
+        start = jnp.zeros((len(forecasts.expected) + 1, demand.shape[1]), demand.dtype)
+    each = jax.vmap(_one_series, in_axes=(-1, -1, -1, None), out_axes=-1)
+    return each(jnp.maximum(jnp.nan_to_num(demand), 0), forecasts, start, rounding)
+
+
+@in_float64
+@kernel()
+def simulate(
+    demand: Float[Array, "periods series"],
+    forecasts: Forecasts,
+    start: Float[Array, "lead_time+1 series"] | None = None,
+    rounding: Rounding | None = None,
+) -> StockPath:
+    """The stock under each setting of the targets.
+
+    Args:
+        demand: NaN counts as none, and so do returns.
+        forecasts: `target` has a first axis of settings, and `expected` has none.
+        start: The stock on hand, and then the deliveries on their way; by default nothing.
+        rounding: How orders are rounded, if they are.
+    """
+
+    def one_setting(target: Array) -> StockPath:
+        return _all_series(demand, Forecasts(forecasts.expected, target), start, rounding)
+
+    return jax.vmap(one_setting)(forecasts.target)
+
+
+def period_costs(demand: Array, available: Array, costs: tuple[float, float]) -> Array:
+    """The cost of lost demand and of leftover stock; zero where demand is unknown."""
+    xp = array_module(demand, available)
+    cost = pinball_loss(xp.maximum(xp.nan_to_num(demand), 0) - available, *costs)
+    return cast(Array, xp.where(xp.isnan(demand), 0.0, cost))
+
+
+@in_float64
+@kernel()
+def tune_factors(
+    demand: Float[Array, "periods series"],
+    forecasts: Forecasts,
+    weight: Float[Array, " periods"],
+    costs: tuple[float, float],
+) -> Float[Array, "2"]:
+    """The factors for `Forecasts.scaled` with the lowest weighted cost, by gradient descent."""
+
+    def cost(logarithms: Array) -> Array:
+        path = _all_series(demand, forecasts.scaled(jnp.exp(logarithms)), None, None)
+        return weight @ period_costs(demand, path.available, costs).sum(axis=1)
+
+    optimiser, first = (
+        optax.adam(optax.cosine_decay_schedule(FIRST_STEP, TUNING_STEPS)),
+        jnp.zeros(2),
+    )
+    unit = cost(first)
+
+    def step(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
+        logarithms, memory = state
+        value, gradient = jax.value_and_grad(cost)(logarithms)
+        update, memory = optimiser.update(gradient / jnp.where(unit > 0, unit, 1), memory)
+        return (logarithms + update, memory), (value, logarithms)
+
+    values, tried = jax.lax.scan(step, (first, optimiser.init(first)), length=TUNING_STEPS)[1]
+    return jnp.exp(tried[jnp.argmin(values)])
