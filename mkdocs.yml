@@ -32,6 +32,7 @@ nav:
       - sales.md
       - features.md
       - many-series.md
+      - lead-time.md
       - policy-file.md
   - Python:
       - tutorial-researcher.md

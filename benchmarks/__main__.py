@@ -25,6 +25,7 @@ SUITES = (
     "long_log",
     "sold_out",
     "real_demand",
+    "vn2",
 )
 
 

@@ -37,12 +37,14 @@ def start(folder, program, line, **streams):
     environment = os.environ | {"NVJAX_CACHE_DIR": str(folder / "cache")}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [SCRIPTS / program, *line.split()]
-    return psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, **streams)
+    return psutil.Popen(
+        command, cwd=folder, env=environment, **{"stdout": subprocess.DEVNULL} | streams
+    )
 
 
-def measure(folder, line, meanwhile=lambda: None, code=0):
+def measure(folder, line, meanwhile=lambda: None, code=0, program="nvjax", **streams):
     """The seconds that a command takes, and the peak memory of all its processes together."""
-    started, process, peak = time.perf_counter(), start(folder, "nvjax", line), 0
+    started, process, peak = time.perf_counter(), start(folder, program, line, **streams), 0
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
@@ -51,7 +53,7 @@ def measure(folder, line, meanwhile=lambda: None, code=0):
         # Sampling takes a core from the command, so it slows down as the run gets longer.
         time.sleep(min(0.5, SAMPLE_SECONDS * max(1, (time.perf_counter() - started) / 5)))
     if process.returncode != code:
-        sys.exit(f"nvjax {line} ended with code {process.returncode}")
+        sys.exit(f"{program} {line} ended with code {process.returncode}")
     return time.perf_counter() - started, peak
 
 

@@ -53,6 +53,7 @@ def users_files(own_folders):
     for name, values in (("weeks", weeks.demand), ("in_stock", weeks.demand > 2)):
         wide = as_wide(weeks.assign(demand=values)).rename(columns=names)
         wide.to_csv(f"{name}.csv", index=False)
+    Path("stock.csv").write_text("product,stock,this_week,next_week\n001,3,5,5\n011,0,9,9\n")
     Path("favorita").mkdir()
     write_files(Path("favorita"), "item")
 

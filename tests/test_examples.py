@@ -10,7 +10,10 @@ import sysconfig
 from pathlib import Path
 
 import matplotlib
+import pandas as pd
 import pytest
+
+from tests.tables.sales_files import as_wide, tidy_sales
 
 ROOT = Path(__file__).parents[1]
 matplotlib.use("agg")
@@ -34,6 +37,22 @@ def test_a_network_trained_through_selection_beats_the_raw_features(capsys):
     runpy.run_path(str(ROOT / "examples" / "network_through_selection.py"), run_name="__main__")
     raw, untrained, trained = map(float, re.findall(r"cost (\S+)", capsys.readouterr().out))
     assert trained < min(raw, untrained) / 2
+
+
+def test_vn2_is_played_from_files_in_its_layout(tmp_path, monkeypatch, capsys):
+    sales = tidy_sales((4, 9), 40, frequency="7D")
+    keys = pd.DataFrame({"Store": [0, 1], "Product": [126, 126]})
+    for name, values in (("sales", sales.demand), ("in_stock", sales.index != 3)):
+        wide = as_wide(sales.assign(demand=values)).drop(columns="sku")
+        keys.join(wide).to_csv(tmp_path / f"{name}.csv", index=False)
+    stock = {"End Inventory": 30, "In Transit W+1": 0, "In Transit W+2": 0}
+    keys.assign(Sales=0, **stock).to_csv(tmp_path / "start.csv", index=False)
+    monkeypatch.setattr("sys.argv", ["vn2.py", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "vn2.py"), run_name="__main__")
+    left = 30 - sales.demand.to_numpy().reshape(2, 40)[:, 32:34].cumsum(axis=1)
+    fixed, score = re.findall(r"(?:change|to 8): (\S+)", capsys.readouterr().out)
+    assert float(fixed) == pytest.approx(0.2 * left.sum())
+    assert 0 < float(score) < 0.5 * sales.demand[sales.date >= sales.date[34]].sum()
 
 
 def readme_blocks(language):

@@ -1,6 +1,7 @@
 """The commands on sales as planners have them, from the file to the orders."""
 
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -167,3 +168,42 @@ def test_numbered_periods_are_written_as_numbers(nvjax, fit):
     assert printed(nvjax("order policy.json --next 2")).date.tolist() == [37, 38]
     assert fit("sales.csv --refits 1 --out orders.csv --report page.html", "backtest").code == 0
     assert pd.read_csv("orders.csv").date.tolist() == [*range(28, 37)]
+
+
+def test_a_lead_time_from_the_fit_to_the_orders(nvjax, fit):
+    tidy_sales((20, 60), 64, frequency="7D").to_csv("sales.csv", index=False)
+    line = "sales.csv --by sku --pool all --lead-time 2"
+    fitted = fit(f"{line} --out policy.json --report page.html")
+    for words in (
+        "arrives 2 weeks later",
+        "holding cost",
+        "lost sales",
+        "mean stock",
+        "order-up-to",
+    ):
+        assert words in fitted.out
+        assert words in Path("page.html").read_text()
+    assert "Stock over time" in Path("page.html").read_text()
+    shown = nvjax("show policy.json").out
+    assert "== demand 1 week after the order ==\nmedian =" in shown
+    assert json.loads(nvjax("show policy.json --json").out)["lead_time"]["periods"] == 2
+    assert "formula_lost_sales" in json.loads(nvjax("evaluate policy.json sales.csv --json").out)
+    plain = json.loads(fit("sales.csv --by sku --pool all --json").out)
+    assert not {"lead_time", "stock", "lost_sales"} & {*plain, *plain["held_out"]}
+
+    # The column of last week's sales is named like the demand, and is none of the arrival's.
+    Path("stock.csv").write_text("sku,Demand,now,a,b\n001,0,0,0,0\n011,0,200,60,60\n")
+    order = "order policy.json stock.csv --on-hand now --arriving a,b --pack 1"
+    result = nvjax(order)
+    orders = printed(result)
+    assert (result.err, orders.columns[5:].tolist()) == (
+        "",
+        ["date", "expected stock", "target", "order"],
+    )
+    assert orders.date.tolist() == ["2025-04-07"] * 2
+    assert orders.order.tolist() == [round(orders.target[0]), 0]
+    assert 15 < orders.order[0] < 30
+    assert nvjax(f"{order} --next 1").out == result.out
+    assert "--next can only be 1" in nvjax(f"{order} --next 2").err
+    Path("stock.csv").write_text("sku,now,a,b\n001,0,0,0\n011,200,60\n")
+    assert "error: line 3, column 'b': the delivery is missing" in nvjax(order).err

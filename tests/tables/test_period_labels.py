@@ -115,6 +115,8 @@ def test_numbered_periods_come_back_as_numbers(fit, name, labels, noun, followin
 
 def test_numbers_and_dates_do_not_mix(fit):
     numbered, dated = (fit(table(date=each), holdout=0) for each in (range(1, 37), WEEKS))
+    # Only real dates bring the time of month.
+    assert numbered.rules[0].training.candidates < dated.rules[0].training.candidates
     with pytest.raises(TableError, match="the periods are numbered"):
         numbered.order(dated.next_rows(1))
     with pytest.raises(TableError, match="'37' is not a date like those of the training table"):

@@ -59,8 +59,8 @@ def _one_series(
 ) -> StockPath:
     lead_time, periods = forecasts.expected.shape
     # The order of period t reads the forecasts of the periods from t to its arrival.
-    ahead = jnp.arange(periods)[:, None] + jnp.arange(lead_time)
-    expected = jnp.pad(forecasts.expected, ((0, 0), (0, lead_time)))[jnp.arange(lead_time), ahead]
+    now, ahead = jnp.indices((periods, lead_time))
+    expected = jnp.pad(forecasts.expected, ((0, 0), (0, lead_time)))[ahead, now + ahead]
     target = jnp.pad(forecasts.target, (0, lead_time))[lead_time:]
 
     def period(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, StockPath]:

@@ -53,7 +53,8 @@ class FollowingCandidates:
         """`several` says that there is more than one track, and so a term can read them all."""
         self.sources, self.clock, self.share, self.several = sources, clock, share, several
         self.spans, self.cycles = Spans.of(clock), cycles_of(clock)
-        self.by_month = clock.days <= 7 and sources.days_spanned >= DAYS_FOR_TIME_OF_MONTH
+        self.on_calendar = clock.days <= 7 and sources.options.real_dates
+        self.by_month = self.on_calendar and sources.days_spanned >= DAYS_FOR_TIME_OF_MONTH
         self.columns = list(self._column_patterns(sources.columns))
         # The time of year from a series' own past, and from that of all series.
         self.years: list[TimeOfYear] = []
@@ -98,7 +99,7 @@ class FollowingCandidates:
         for yearly in self.years:
             yield from (self._level(span, yearly) for span in spans)
             variants = [TimeOfYear(match="season", all_series=yearly.all_series)]
-            if self.clock.days <= 7:
+            if self.on_calendar:
                 variants.append(TimeOfYear(match="easter", all_series=yearly.all_series))
             yield from (self._level(span, pattern) for pattern in variants for span in two)
 
@@ -160,7 +161,7 @@ class FollowingCandidates:
         if self.by_month:
             days = 3 if self.clock.days <= 1 else 7
             yield from (MonthEdge(edge="first", days=days), MonthEdge(edge="last", days=days))
-        if (self.clock.unit, self.clock.step) == ("month", 1):
+        if (self.clock.unit, self.clock.step) == ("month", 1) and sources.options.real_dates:
             yield from (WorkingDays(against="usual"), WorkingDays(against="a year earlier"))
         yield ZeroShare()
 

@@ -45,6 +45,8 @@ class FeatureOptions:
     max_cells: int = MAX_CELLS
     # Not an argument. A trial on earlier rows passes over a kept feature that they lack.
     is_trial: bool = False
+    # Nor is this. Dates that only stand for counted periods have no true months or holidays.
+    real_dates: bool = True
 
     def __post_init__(self) -> None:
         for name in ("horizon", "max_generated", "max_cells"):
@@ -77,7 +79,7 @@ class Sources:
             self.days_spanned = int((dates.max() - dates.min()) // np.timedelta64(1, "D"))
             wanted: dict[CalendarPart, bool] = {
                 "weekday": series.clock.per_week > 1,
-                "month": self.days_spanned >= DAYS_FOR_MONTHS,
+                "month": self.days_spanned >= DAYS_FOR_MONTHS and options.real_dates,
                 "hour": len(np.unique(dates)) > len(np.unique(dates.astype("datetime64[D]"))),
             }
             self.calendar = {part: calendar_part(dates, part) for part in wanted if wanted[part]}

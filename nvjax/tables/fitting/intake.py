@@ -72,6 +72,7 @@ def checked_demand(
         date=shape.date,
         by=shape.by,
         past_only=shape.past_only,
+        real_dates=shape.numbering not in COUNTING_CLOCKS,
         drop=tuple(name for name in settings.drop if name not in early),
     )
     tables, failures = split_demand(draft.frame, settings, tell)

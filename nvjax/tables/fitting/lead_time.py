@@ -1,7 +1,7 @@
 """Learning to order with a lead time: the rules for the wait, and the quantile by simulation."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,6 +25,17 @@ ODDS_FACTORS = 2.0 ** np.array([-3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3])
 SELECTING_FACTOR = 0.5
 # The factors are tuned on this share of the simulated periods, and must win on the rest.
 TUNED_SHARE = 2 / 3
+# The factors for the target that are tried to reach a service level, closer together near 1.
+SERVICE_FACTORS = 3.0 ** np.array([step * abs(step) / 24**2 for step in range(-8, 25)])
+
+
+class _Chosen(NamedTuple):
+    """The position of a quantile, and the fields of `LeadTime` that go with it."""
+
+    position: int
+    demand_factor: float = 1.0
+    target_factor: float = 1.0
+    service_level: float | None = None
 
 
 def _share(odds_factor: float, settings: FitSettings) -> float:
@@ -73,15 +84,36 @@ def _targets(
     return np.maximum([features @ coef + intercept * rows.scale for coef, intercept in fits], 0)
 
 
-def _best_quantile(demand: Any, available: Any, settings: FitSettings) -> int:
-    """The cheapest; or the lowest that reaches the service level, if that is what was asked for."""
-    if settings.service_level is None:
-        costs = period_costs(demand, available, settings.costs()).sum(axis=(1, 2))
-        # Among equals, as when nothing was ever sold, the one nearest to b / (b + h).
-        return int(np.lexsort((np.abs(np.log(ODDS_FACTORS)), costs))[0])
-    met = (available >= demand * (1 - ROUNDING)).sum(axis=(1, 2)) / np.sum(~np.isnan(demand))
-    reached = met >= settings.service_level
-    return int(reached.argmax() if reached.any() else met.argmax())
+def _service_levels(demand: Any, available: Any) -> Floats:
+    met = np.sum(available >= demand * (1 - ROUNDING), axis=(1, 2))
+    return np.asarray(met / np.sum(~np.isnan(demand)))
+
+
+def _cheapest(demand: Any, forecasts: Forecasts, settings: FitSettings) -> _Chosen:
+    costs = period_costs(demand, simulate(demand, forecasts).available, settings.costs())
+    # Among equals, as when nothing was ever sold, the one nearest to b / (b + h).
+    best = int(np.lexsort((np.abs(np.log(ODDS_FACTORS)), costs.sum(axis=(1, 2))))[0])
+    if not settings.lead_time:
+        return _Chosen(best)
+    forecasts = forecasts._replace(target=forecasts.target[best])
+    return _Chosen(best, *_validated_factors(demand, forecasts, settings.costs()).tolist())
+
+
+def _reaching(level: float, demand: Any, forecasts: Forecasts) -> _Chosen:
+    """The quantile that comes nearest to a service level, and the lowest factor that reaches it.
+
+    After a long wait the stock is so uncertain that no quantile of one period's demand is enough.
+    """
+    levels = _service_levels(demand, simulate(demand, forecasts).available)
+    best = int(np.argmin(np.abs(levels - level)))
+    if not len(forecasts.expected):
+        return _Chosen(best, service_level=float(levels[best]))
+    targets = SERVICE_FACTORS[:, None, None] * np.asarray(forecasts.target[best])
+    levels = _service_levels(
+        demand, simulate(demand, forecasts._replace(target=cast(Any, targets))).available
+    )
+    lowest = int(np.argmax(levels >= min(level, levels.max())))
+    return _Chosen(best, 1.0, float(SERVICE_FACTORS[lowest]), float(levels[lowest]))
 
 
 def _validated_factors(demand: Any, forecasts: Forecasts, costs: tuple[float, float]) -> Floats:
@@ -119,15 +151,8 @@ def learn_lead_time(table: DemandTable, settings: FitSettings, report: Reporter)
         demand = drawn_demand(demand, table.censored[rows], expected, table.series[rows])
     demand, expected = cells.grid(demand, np.nan), np.reshape(medians, (-1, len(opened)))
     forecasts = Forecasts(cells.grid(expected[:, rows]), cells.grid(targets[:, rows]))
-    best = _best_quantile(demand, simulate(demand, forecasts).available, settings)
-    factors = np.ones(2)
-    if earlier and settings.service_level is None:
-        forecasts = forecasts._replace(target=forecasts.target[best])
-        factors = _validated_factors(demand, forecasts, settings.costs())
-    return LeadTime(
-        quantile=shares[best],
-        earlier=tuple(earlier),
-        demand_factor=float(factors[0]),
-        target_factor=float(factors[1]),
-        service_level=settings.service_level and float(settings.service_level),
-    )
+    if settings.service_level is None:
+        chosen = _cheapest(demand, forecasts, settings)._asdict()
+    else:
+        chosen = _reaching(settings.service_level, demand, forecasts)._asdict()
+    return LeadTime(quantile=shares[chosen.pop("position")], earlier=tuple(earlier), **chosen)

@@ -17,6 +17,7 @@ from nvjax.tables.features.sources import FeatureOptions
 MAX_HOLDOUT = 0.5
 # Each period of a lead time has a rule, and a column of deliveries when ordering.
 LONGEST_LEAD_TIME = 100
+NO_ARGUMENTS = ("is_trial", "real_dates")
 POOLS = ("auto", "all", "none")
 
 
@@ -43,7 +44,7 @@ class FitSettings(FeatureOptions, TableRoles):
         """The settings among the `arguments` of `fit_policy`."""
         keep = {"keep": names_in(arguments["keep"])}
         arguments = arguments | vars(roles_among(arguments)) | keep
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name != "is_trial"})
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name not in NO_ARGUMENTS})
 
     def __post_init__(self) -> None:
         self.costs()

@@ -16,7 +16,7 @@ class LeadTime(Saved):
         demand_factor: Those medians times this are the demand that is expected.
         target_factor: The quantile times this is the target.
         constant_columns: The columns of those rules that never change within a series.
-        service_level: The level that the quantile was chosen to reach, if not the lowest cost.
+        service_level: If one was asked for, the level that the simulation reached.
     """
 
     quantile: float = Field(gt=0, lt=1)

@@ -111,7 +111,8 @@ def lead_time_sentences(policy: PolicyContents) -> list[str]:
     )
     aim = "the lowest cost"
     if lead_time.service_level is not None:
-        aim = f"a service level of {percent(lead_time.service_level)}"
+        asked = percent(policy.shortage_cost / sum(policy.costs))
+        aim = f"a service level of {asked}; there it reached {percent(lead_time.service_level)}"
     stock = "The expected stock is the stock on hand."
     if lead_time.periods:
         stock = (

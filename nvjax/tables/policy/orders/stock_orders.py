@@ -158,6 +158,9 @@ def stock_orders(
     assert lead_time is not None and date is not None  # noqa: PT018
     if not len(table):
         raise TableError("the table has no rows")
+    # Otherwise tidying would give every product the same stock.
+    for name in policy.by if inputs.shape.product_columns else ():
+        find_column(table, name)
     on_hand, *arriving = stock.amounts(table, lead_time.periods)
     # The rows are about periods to come, so a column named like the demand is something else.
     unused = (*stock.names, policy.target, *inputs.shape.product_columns)
@@ -167,8 +170,6 @@ def stock_orders(
         arrival = inputs.as_written(pd.DataFrame({date: _first_arrival(policy, inputs)}))
         table = table.assign(**{date: arrival[date].iloc[0]})
         added[date] = table[date].to_numpy()
-    for name in policy.by if inputs.shape.product_columns else ():
-        find_column(table, name)
     if (draft := inputs.table(table, is_past=False)).reshaped:
         raise TableError("the table of stock must have one row for each series and date")
     _check_dates(policy, draft.frame, inputs, said.append)
