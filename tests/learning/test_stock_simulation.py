@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from nvjax.learning.stock.simulation import (
     Forecasts,
-    Rounding,
+    PackSteps,
     period_costs,
     simulate,
     tune_factors,
@@ -54,7 +54,7 @@ def test_every_series_and_setting_matches_a_loop(seed, lead_time, pack):
     demand = random.choice([np.nan, -1, 0, 2, 5.5, 14], (12, 3))
     expected, targets = random.uniform(0, 8, (lead_time, 12, 3)), random.uniform(0, 12, (2, 12, 3))
     start = random.uniform(0, 6, (lead_time + 1, 3))
-    path = simulate(demand, Forecasts(expected, targets), start, pack and Rounding(pack, 0.5))
+    path = simulate(demand, Forecasts(expected, targets), start, pack and PackSteps(pack, 0.5))
     for setting, series in np.ndindex(2, 3):
         inputs = (each[..., series] for each in (demand, expected, targets[setting], start))
         assert_allclose(path.available[setting, :, series], in_a_loop(*inputs, pack), atol=1e-12)

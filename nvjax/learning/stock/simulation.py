@@ -44,7 +44,7 @@ class StockPath(NamedTuple):
     available: Float[Array, "... periods series"]
 
 
-class Rounding(NamedTuple):
+class PackSteps(NamedTuple):
     """Orders become `floor(order / size + lift)` packs of `size`."""
 
     size: float
@@ -55,7 +55,7 @@ def _one_series(
     demand: Float[Array, " periods"],
     forecasts: Forecasts,
     start: Float[Array, " lead_time+1"],
-    rounding: Rounding | None,
+    rounding: PackSteps | None,
 ) -> StockPath:
     lead_time, periods = forecasts.expected.shape
     # The order of period t reads the forecasts of the periods from t to its arrival.
@@ -77,7 +77,7 @@ def _one_series(
 
 
 def _all_series(
-    demand: Array, forecasts: Forecasts, start: Array | None, rounding: Rounding | None
+    demand: Array, forecasts: Forecasts, start: Array | None, rounding: PackSteps | None
 ) -> StockPath:
     if start is None:
         start = jnp.zeros((len(forecasts.expected) + 1, demand.shape[1]), demand.dtype)
@@ -91,7 +91,7 @@ def simulate(
     demand: Float[Array, "periods series"],
     forecasts: Forecasts,
     start: Float[Array, "lead_time+1 series"] | None = None,
-    rounding: Rounding | None = None,
+    rounding: PackSteps | None = None,
 ) -> StockPath:
     """The stock under each setting of the targets.
 

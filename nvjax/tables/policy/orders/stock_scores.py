@@ -68,13 +68,13 @@ def simulated(
     counts the open periods from the order to the end of its arrival's, and `z` is the standard
     normal quantile at `b / (b + h)`.
     """
-    from nvjax.learning.stock.simulation import Forecasts, Rounding, simulate
+    from nvjax.learning.stock.simulation import Forecasts, PackSteps, simulate
 
     target, moments, expected = forecasts[:1], forecasts[1:5], forecasts[5:]
     cells = StockCells(periods, series, lead_time := len(expected))
     if len(group_numbers((periods, series), len(series))[1]) < len(series):
         raise TableError("stock is simulated from one row for each period, but a date repeats")
-    demand, rounding = cells.grid(rows.demand), packs.steps and Rounding(*packs.steps)
+    demand, rounding = cells.grid(rows.demand), packs.steps and PackSteps(*packs.steps)
     covered = cells.rows(window_sums(cells.grid(np.ones(len(periods))), -lead_time, 0))
     z = NormalDist().inv_cdf(costs[0] / sum(costs))
     levels = covered * moments[::2] + z * np.sqrt(covered * moments[1::2])
