@@ -77,6 +77,7 @@ class Request(NamedTuple):
         reading["needed"] += numbers
         reading["kinds"] |= dict.fromkeys(numbers, "number")
         if numbers:
+            # A table of stock is no log, even if the training table was.
             reading["log"] = None
         table = load_table(self.file, ReadOptions(**self.reading), **reading)
         tell_notes(messages, table.notes)
@@ -91,7 +92,7 @@ def _reading(policy: Policy, past: Sequence[str] | None) -> dict[str, Any]:
     # Keys are text, except in a policy from nvjax 0.1 that has read them as numbers.
     kinds: dict[str, Kind] = {n: "text" for n in policy.by if n not in conventions.number_columns}
     if policy.date in needed and policy.date:
-        kinds[policy.date] = "period"
+        kinds[policy.date] = "period" if shape.date else "date"
     hints = conventions.model_copy(update={"date_columns": ()})
     return {"hints": hints, "needed": needed, "kinds": kinds, "log": shape.log_columns}
 
@@ -104,10 +105,7 @@ def _rows_to_come(
         inputs.add_to_history(given)
     rows = next_rows(policy, periods, inputs)
     rows = rows.set_axis(pd.RangeIndex(1, len(rows) + 1, name="output row"))
-    # A file that ends with its last demand is only history.
-    if given is not None and not (
-        given.last_date and given.last_date >= given.dates().max().item()
-    ):
+    if given is not None and not given.is_all_past():
         return with_columns(policy, rows, given.frame)
     rows = inputs.joined(rows)
     closing = {each.column for rule in policy.distinct_rules for each in rule.recipe.closures}
@@ -169,7 +167,7 @@ def order(request: Request, out: str | None, periods: int | None, stock: StockCo
     else:
         assert given is not None
         rows, table = given.frame, None if given.reshaped else table
-        if given.reshaped and given.last_date and given.last_date >= given.dates().max().item():
+        if given.reshaped and given.is_all_past():
             messages(Message("note", "these periods are all past; --next 1 orders for the next"))
     placed = PlacedOrders(policy, rows, inputs.history)
     messages.tell_all(placed.messages)

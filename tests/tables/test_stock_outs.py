@@ -52,6 +52,8 @@ def test_sold_out_periods_do_not_lower_the_orders(fit, limited, tmp_path):
     fit(sales[earlier], sold_out="out", **options).save(tmp_path / "policy.json")
     policy = Policy.load(tmp_path / "policy.json")
     assert policy.columns == ("sku", "date")
+    rows = policy.next_rows(1)
+    assert policy.order(rows.assign(out="not yet known")).equals(policy.order(rows))
 
     def mean_order(demand):
         table = sales.drop(columns="out").assign(demand=demand)

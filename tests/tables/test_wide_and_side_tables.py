@@ -38,6 +38,13 @@ def test_numbered_columns_are_periods_only_if_dates_are_expected():
         tidied(wide, date=None)
 
 
+def test_a_name_like_m2_is_no_period_among_dates():
+    sizes = pd.DataFrame({"sku": ["001", "011"], "m2": [40, 90]})
+    joined = tidied(SALES, by="sku", join=sizes).frame
+    assert_holds(tidied(sizes.merge(as_wide(SALES)), by="sku").frame, joined)
+    assert joined.m2.tolist() == [40] * 28 + [90] * 28
+
+
 def test_a_wide_table_names_its_bad_cell_and_needs_keys():
     wide = as_wide(SALES).astype(object)
     with pytest.raises(TableError, match="no columns tell all its rows apart"):

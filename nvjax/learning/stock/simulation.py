@@ -21,7 +21,7 @@ TUNING_STEPS, FIRST_STEP = 60, 0.05
 
 
 class Forecasts(NamedTuple):
-    """What the orders are made from. Series are in the last axis, and settings may be in a first.
+    """What the orders are made from. `target` may have a first axis of settings.
 
     Attributes:
         expected: At `[k, t]`, the demand of period `t` as it is expected `k` periods earlier.
@@ -29,7 +29,7 @@ class Forecasts(NamedTuple):
         target: The stock to start each period with, as it is known a lead time earlier.
     """
 
-    expected: Float[Array, "... lead_time periods series"]
+    expected: Float[Array, "lead_time periods series"]
     target: Float[Array, "... periods series"]
 
     def scaled(self, factors: Float[Array, "2"]) -> "Forecasts":
@@ -129,11 +129,8 @@ def tune_factors(
         path = _all_series(demand, forecasts.scaled(jnp.exp(logarithms)), None, None)
         return weight @ period_costs(demand, path.available, costs).sum(axis=1)
 
-    optimiser, first = (
-        optax.adam(optax.cosine_decay_schedule(FIRST_STEP, TUNING_STEPS)),
-        jnp.zeros(2),
-    )
-    unit = cost(first)
+    optimiser = optax.adam(optax.cosine_decay_schedule(FIRST_STEP, TUNING_STEPS))
+    unit = cost(first := jnp.zeros(2))
 
     def step(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
         logarithms, memory = state

@@ -82,11 +82,15 @@ class Backtest:
         return describe_backtest(self, self._trials)
 
 
+def named_refits(result: Backtest) -> list[tuple[str, Score]]:
+    """The score of each refit, by its first period as the user writes periods."""
+    return [(period_text(date, result._shape), s) for date, s in result._trials.by_refit().items()]
+
+
 def describe_backtest(result: Backtest, trials: Trials, most: int | None = None) -> str:
     """The total, and a line for each refit and for each series, or the `most` worst of those."""
-    refits = [(period_text(date, result._shape), s) for date, s in trials.by_refit().items()]
     lines = [*score_lines("Backtest", result.total), ""]
-    lines += score_table("refitted for", refits, result.total)
+    lines += score_table("refitted for", named_refits(result), result.total)
     if result.by:
         series = [(series_name(result.by, key), s) for key, s in trials.by_series().items()]
         lines += ["", *score_table("series", series, result.total, most)]

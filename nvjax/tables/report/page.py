@@ -9,9 +9,8 @@ import jinja2
 import numpy as np
 
 from nvjax.tables.demand.keys import series_name
-from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.files.write import write_atomically
-from nvjax.tables.fitting.backtesting import Backtest
+from nvjax.tables.fitting.backtesting import Backtest, named_refits
 from nvjax.tables.fitting.table_fit import TableFit
 from nvjax.tables.fitting.trials import Trials
 from nvjax.tables.policy import score_text, summary
@@ -72,7 +71,6 @@ def _largest_stock(result: Backtest, trials: Trials) -> tuple[str, str]:
 def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str]) -> None:
     """Write the page of a backtest."""
     series = [(series_name(result.by, key), score) for key, score in trials.by_series().items()]
-    refits = [(period_text(date, result._shape), s) for date, s in trials.by_refit().items()]
     _write(
         "backtest.html",
         path,
@@ -80,6 +78,6 @@ def write_backtest(result: Backtest, trials: Trials, path: str | os.PathLike[str
         costs=trials.costs,
         charts=charts.scores_by_date(trials),
         stock=_largest_stock(result, trials) if trials.rows.has_stock else None,
-        refits=refits,
+        refits=named_refits(result),
         series=score_text.worst_first(series),
     )

@@ -72,7 +72,7 @@ def _absent(table: DemandTable, empty: pd.DataFrame, shape: TableShape) -> Itera
     expected, noun = int(np.sum(usual(last + 1) - usual(firsts))), table.clock.noun
     if never := int(np.sum(last + 1 - firsts)) - expected:
         text = f"{counted(never, noun)} fall on times of the week that never have a row"
-        yield Message("note", f"{text}, and those count as closed")
+        yield Message("note", f"{text}; unless that may be chance, those count as closed")
     if absent := expected - present:
         text = f"there is no row for {absent:,} of {counted(expected, noun)}, of unknown demand"
         within = absent - np.sum(usual(last + 1) - usual(lasts + 1))

@@ -53,9 +53,8 @@ def _has_stray_times(table: DemandTable) -> bool:
 def _warn_of_undated_log(table: DemandTable, tell: Tell) -> None:
     """Without `--date`, a column of dates may mean anything, so this is no reason to stop."""
     frame = table.rows.table
-    for name in [n for n in table.sources if frame[n].dtype.kind == "M" and not frame[n].hasnans][
-        :1
-    ]:
+    dated = [name for name in table.sources if frame[name].dtype.kind == "M"]
+    for name in [name for name in dated if not frame[name].hasnans][:1]:
         try:
             check_is_no_log(dated_by(table, name)[0], lambda _: None)
         except TableError:

@@ -75,9 +75,8 @@ def _new_rows(
     with one value for each date takes that value, and any other takes the series' nearest one.
     """
     frame, shape, width = draft.frame, draft.shape, source.shape[1]
-    earlier = np.maximum.accumulate(np.where(source >= 0, np.arange(width), -1), axis=1)[
-        series, place
-    ]
+    latest = np.maximum.accumulate(np.where(source >= 0, np.arange(width), -1), axis=1)
+    earlier = latest[series, place]
     nearest = source[series, np.where(earlier >= 0, earlier, (source >= 0).argmax(axis=1)[series])]
     same_date, dates = source.max(axis=0)[place], Groups(*group_numbers([periods], len(frame)))
     rows, carried = frame.iloc[nearest].copy(), []
@@ -86,12 +85,9 @@ def _new_rows(
         taken = np.where(by_date & (same_date >= 0), same_date, nearest)
         rows[name] = frame[name].array[taken]
         if name in shape.flags:
-            usual = shape.flags[name]
-            rows[name] = (
-                np.where(taken == same_date, as_flags(rows[name], usual), usual)
-                if by_date
-                else usual
-            )
+            # A flag is not carried over from another date.
+            usual, shared = shape.flags[name], by_date & (same_date >= 0)
+            rows[name] = np.where(shared, as_flags(rows[name], usual), usual)
         elif not by_date and frame[name].nunique() > 1:
             carried.append(name)
     if carried and draft.is_training and shape.absent == "zero" and len(rows):
@@ -130,13 +126,11 @@ def fill_absent(draft: Draft) -> None:
     if np.isnan(demand).all():
         return
     periods, (series, firsts) = clock.periods(draft.dates()), series_numbers(frame, shape.by)
-    first, width = (
-        int(periods[~np.isnan(demand)].min()),
-        int(np.ptp(periods[~np.isnan(demand)])) + 1,
-    )
+    known = periods[~np.isnan(demand)]
+    first, width = int(known.min()), int(np.ptp(known)) + 1
     inside = np.flatnonzero((periods >= first) & (periods < first + width))
     keys = _keys(frame.iloc[firsts], shape.by)
-    # A series that has only rows to come is unlisted too, but its rows say which periods to fill.
+    # A series that has only rows to come counts as one without any.
     active = np.unique(series[inside])
     unlisted = _unlisted([keys[number] for number in active], width, draft)
     _check_fillable(len(active) + len(unlisted), first, width, draft)
@@ -152,11 +146,10 @@ def fill_absent(draft: Draft) -> None:
     if shape.absent == "closed":
         absent = ~present & _while_trading(present, clock.per_week)
     else:
-        known = set() if draft.trained is None else set(map(folded, draft.trained.keys))
-        is_new = np.array([folded(keys[number]) not in known for number in active])
-        absent = ~present & ~(
-            _before_launch(present, present & (demand[source] > 0)) & is_new[:, None]
-        )
+        trained = set() if draft.trained is None else set(map(folded, draft.trained.keys))
+        is_new = np.array([folded(keys[number]) not in trained for number in active])
+        unlaunched = _before_launch(present, present & (demand[source] > 0)) & is_new[:, None]
+        absent = ~present & ~unlaunched
         _warn_of_long_gap(np.logical_or.reduce(present), first, draft)
 
     owners, places = np.nonzero(absent)

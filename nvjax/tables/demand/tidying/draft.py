@@ -73,6 +73,10 @@ class Draft:
         """The date of each row."""
         return as_dates(get_column(self.frame, self.date))
 
+    def is_all_past(self) -> bool:
+        """Whether the tidy table ends with its last demand, and so has no period to order for."""
+        return self.last_date is not None and self.last_date >= self.dates().max().item()
+
     def clock(self) -> Clock:
         """The table's periods."""
         if self.shape.clock is None:

@@ -17,6 +17,7 @@ from nvjax.tables.columns import (
     place,
     spelt,
     wall_clock_times,
+    whole_as_int,
 )
 from nvjax.tables.demand.keys import group_numbers
 from nvjax.tables.demand.periods import Clock, date_text
@@ -25,7 +26,13 @@ from nvjax.tables.demand.tidying.shape import Numbering, TableShape
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.files.calendar_words import TimeUnit, month_number, time_unit
 from nvjax.tables.files.cells import TRIAL_CELLS, Choice, Column
-from nvjax.tables.files.dates import PeriodNumber, full_year, split_date, split_period_number
+from nvjax.tables.files.dates import (
+    PeriodNumber,
+    full_year,
+    is_period,
+    split_date,
+    split_period_number,
+)
 
 # Counted periods need dates to stand for them. This one starts a week, a month and a year.
 FIRST_PERIOD = np.datetime64("2001-01-01", "s")
@@ -168,14 +175,20 @@ def _day_of(parts: dict[TimeUnit, int]) -> date:
     return date(year, parts.get("month", 3 * parts.get("quarter", 1) - 2), parts.get("day", 1))
 
 
+def _holds_whole_dates(column: pd.Series) -> bool:
+    first = str(whole_as_int(column.iloc[0]))
+    return time_unit(str(column.name)) in (None, "day") and (
+        column.dtype.kind == "M" or is_period(first)
+    )
+
+
 def joined_dates(frame: pd.DataFrame, names: Sequence[str], draft: Draft) -> Dates:
     """The date that several columns make up, such as a year and a week, or a date and an hour.
 
     A column's name says which part it is. Otherwise they are taken from the largest downward.
     """
     columns = [get_column(frame, name) for name in names]
-    whole = [c for c in columns if c.dtype.kind == "M" or len(as_labels(c[:1])[1][0]) >= 8]
-    whole = [c for c in whole if time_unit(str(c.name)) in (None, "day") and ":" not in _start(c)]
+    whole = list(filter(_holds_whole_dates, columns))
     parts = [c for c in columns if not whole or c is not whole[0]]
     named = [time_unit(str(column.name)) for column in parts]
     usual: list[TimeUnit] = ["hour", "minute"] if whole else ["year", "month", "day", "hour"]
@@ -203,11 +216,6 @@ def joined_dates(frame: pd.DataFrame, names: Sequence[str], draft: Draft) -> Dat
                 raise TableError(f"{line_of(frame, row)}: there is no date with {words}") from None
         days = days[groups]
     return np.asarray(days.astype("datetime64[s]") + np.asarray(seconds, "timedelta64[s]"))
-
-
-def _start(column: pd.Series) -> str:
-    """Enough of a column's first cell to tell a time of day from a date."""
-    return str(column.iloc[0])[:5]
 
 
 def _are_utc_midnights(dates: Dates) -> bool:

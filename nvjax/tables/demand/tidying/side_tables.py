@@ -88,11 +88,8 @@ def _product_columns(frame: pd.DataFrame, draft: Draft) -> tuple[str, list[str]]
         if draft.has(key) and not matching_columns(frame, key):
             labels = set(map(fold, as_labels(draft.frame[key])[1]))
             others = [n for n in frame.columns if not draft.has(n) and frame[n].dtype.kind != "M"]
-            if (
-                sum(fold(name) in labels for name in others)
-                >= min(len(labels), len(others) / 2, 2)
-                > 0
-            ):
+            named = sum(fold(name) in labels for name in others)
+            if named and named >= min(len(labels), len(others) / 2, 2):
                 return key, others
     return None
 
@@ -144,6 +141,8 @@ def long_form(side: SideTable, draft: Draft) -> SideTable:
     if (products := _product_columns(frame, draft)) is not None:
         key, wide = products
         frame = stacked(frame, wide, key, np.array(wide, object), _value_name(side))
-    elif shape.date and not matching_columns(frame, shape.date) and (wide := period_columns(frame)):
-        return side._replace(frame=stacked_periods(frame, wide, _value_name(side), own))
+    elif shape.date and not matching_columns(frame, shape.date):
+        wide = period_columns(frame, numbered=shape.numbering is not None)
+        if wide:
+            return side._replace(frame=stacked_periods(frame, wide, _value_name(side), own))
     return side._replace(frame=_with_date(frame, own) if shape.date else frame)

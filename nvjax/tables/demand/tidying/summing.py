@@ -6,7 +6,7 @@ import pandas as pd
 from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.tables.columns import as_flags, as_numbers, line_of
 from nvjax.tables.demand.keys import group_numbers, series_numbers
-from nvjax.tables.demand.periods import Clock, learn_clock
+from nvjax.tables.demand.periods import Clock, date_text, learn_clock
 from nvjax.tables.demand.tidying.draft import Draft
 from nvjax.tables.demand.tidying.merging import Groups, merged
 from nvjax.tables.demand.tidying.period_labels import FIRST_PERIOD, period_text
@@ -63,13 +63,14 @@ def _partial_periods(dates: Dates, periods: Integers, single: bool, draft: Draft
     if named or (slack := draft.shape.slack) is None:
         return []
     partial = {}
-    for side, words in ((0, "start"), (-1, "end")):
-        if gaps[side, side] > slack[side]:
-            partial[int(numbers[side])] = words, (dates.min(), dates.max())[side]
-    for number, (words, moment) in partial.items():
+    if gaps[0, 0] > slack[0]:
+        partial[int(numbers[0])] = f"start on {date_text(dates.min())}"
+    if gaps[1, -1] > slack[1]:
+        partial[int(numbers[-1])] = f"end on {date_text(dates.max())}"
+    for number, cause in partial.items():
         (draft.note if draft.is_training else draft.warn)(
             f"left out the {per} of {period_text(clock.starts(np.array(number)), draft.shape)}, "
-            f"which is partial: the rows {words} on {period_text(moment, None)}"
+            f"which is partial: the rows {cause}"
         )
     return list(partial)
 
@@ -77,7 +78,7 @@ def _partial_periods(dates: Dates, periods: Integers, single: bool, draft: Draft
 def _quantities(draft: Draft, is_log: bool) -> Floats:
     """Each row's demand. Without a demand column, a table that is no log has none."""
     frame, shape = draft.frame, draft.shape
-    if draft.has(shape.target) and not (shape.count and draft.is_training):
+    if draft.has(shape.target):
         return as_numbers(frame[shape.target])
     return np.full(len(frame), 1.0 if shape.count and is_log else np.nan)
 

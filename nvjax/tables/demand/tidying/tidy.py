@@ -98,10 +98,16 @@ def _last_date(draft: Draft) -> datetime | None:
 
 
 def _apply_stock_flags(draft: Draft) -> None:
-    """Where nothing was in stock, demand is unknown. So it is where all of nothing was sold."""
+    """Make demand unknown where nothing was in stock, or a period sold out without a sale."""
     frame, shape = draft.frame, draft.shape
     names = [name for name in (shape.in_stock, shape.sold_out) if name is not None]
-    if not names or not draft.has(shape.target) or frame[shape.target].isna().all():
+    if not names:
+        return
+    if not draft.is_training and not (
+        draft.has(shape.target) and frame[shape.target].notna().any()
+    ):
+        # The flags of periods to come cannot be known.
+        draft.frame = frame.drop(columns=names, errors="ignore")
         return
     demand = as_numbers(frame[shape.target])
     unknown, added = np.zeros(len(frame), bool), {}

@@ -23,10 +23,15 @@ MANY_PERIODS = 8
 _ABOUT_A_DATE = re.compile(r"\d+[-/. ]+\w|[^\W\d_]{3,}\.? \d\d?$")
 
 
-def period_columns(frame: pd.DataFrame) -> list[str]:
-    """The columns that are named like periods. Others that are plainly meant as such are errors."""
+def period_columns(frame: pd.DataFrame, *, numbered: bool) -> list[str]:
+    """The columns that are named like periods. Others that are plainly meant as such are errors.
+
+    Features can have names like 7 or m2 too, so those count only if periods may be `numbered`.
+    """
     names = [name for name in frame.columns if not TOTAL.fullmatch(fold(name))]
-    wide = [name for name in names if is_period(name) or split_period_number(name)]
+    numbers = {name: number for name in names if (number := split_period_number(name))}
+    wide = [name for name in names if is_period(name) or (name in numbers and numbers[name].year)]
+    wide = wide or list(numbers) * numbered
     meant = [name for name in names if _ABOUT_A_DATE.match(name)]
     if len(wide) >= FEWEST_PERIODS:
         meant = names[names.index(wide[0]) : names.index(wide[-1])]
@@ -80,11 +85,10 @@ def stack_periods(draft: Draft) -> None:
     frame, shape = draft.frame, draft.shape
     if any(map(draft.has, (shape.target, *shape.product_columns, *shape.date_columns))):
         return
-    wide = period_columns(frame)
-    # Features can be numbered too, so numbers count as periods only if dates are expected.
-    numbered = any(map(split_period_number, wide))
+    expects_numbers = shape.date is not None if draft.is_training else shape.numbering is not None
+    wide = period_columns(frame, numbered=expects_numbers)
     if draft.is_training:
-        if len(wide) < FEWEST_PERIODS or (numbered and shape.date is None):
+        if len(wide) < FEWEST_PERIODS:
             return
         draft.learn(date=shape.date or DATE)
     elif not wide or shape.last_date is None:

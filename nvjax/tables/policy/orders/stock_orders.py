@@ -1,7 +1,7 @@
 """Orders with a lead time: the target, less the stock that is expected when the order arrives."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.errors import TableError, listing
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.lead_time import LeadTime
 from nvjax.tables.policy.orders.inputs import Inputs
 from nvjax.tables.policy.orders.next_periods import next_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
@@ -87,6 +88,12 @@ class StockOrders(NamedTuple):
     failures: dict[Key, str]
 
 
+def _timing(policy: PolicyContents) -> tuple[LeadTime, str, Clock]:
+    """The lead time, the date column and the periods, all of which such a policy has."""
+    timing = policy.lead_time, policy.date, policy.rules[0].recipe.clock
+    return cast(tuple[LeadTime, str, Clock], timing)
+
+
 def _cells(policy: PolicyContents, clock: Clock, table: pd.DataFrame) -> pd.MultiIndex:
     """The period and the folded key of each row."""
     rows = TypedColumns(table, policy.date)
@@ -100,8 +107,7 @@ def _rows_before(
     policy: PolicyContents, rows: pd.DataFrame, inputs: Inputs, tell: Tell
 ) -> list[pd.DataFrame]:
     """The rows of each period before the arrival. Their columns come from the history or a join."""
-    lead_time, date, clock = policy.lead_time, policy.date, policy.rules[0].recipe.clock
-    assert lead_time is not None and date is not None and clock is not None  # noqa: PT018
+    lead_time, date, clock = _timing(policy)
     same = {
         name: get_column(rows, name).array for name in (*policy.by, *lead_time.constant_columns)
     }
@@ -139,10 +145,9 @@ def _first_arrival(policy: PolicyContents, inputs: Inputs) -> pd.Series:
 
 def _check_dates(policy: PolicyContents, rows: pd.DataFrame, inputs: Inputs, tell: Tell) -> None:
     """A row that has today's date in place of the arrival's would take the past for the wait."""
-    clock = policy.rules[0].recipe.clock
-    assert clock is not None and policy.date is not None  # noqa: PT018
+    _, date, clock = _timing(policy)
     first = as_dates(_first_arrival(policy, inputs))
-    if (early := clock.periods(as_dates(rows[policy.date])) < clock.periods(first)).any():
+    if (early := clock.periods(as_dates(rows[date])) < clock.periods(first)).any():
         text = (
             f"{line_of(rows, int(early.argmax()))}: a row's date is that on which its order "
             f"arrives, and one that is placed now arrives on {period_text(first[0], policy.shape)}"
@@ -154,8 +159,7 @@ def stock_orders(
     policy: PolicyContents, table: pd.DataFrame, stock: StockColumns, inputs: Inputs, packs: Packs
 ) -> StockOrders:
     """Order for each row of a table of stock. Without dates, the order is one placed now."""
-    lead_time, date, said = policy.lead_time, policy.date, list[Message]()
-    assert lead_time is not None and date is not None  # noqa: PT018
+    (lead_time, date, _), said = _timing(policy), list[Message]()
     if not len(table):
         raise TableError("the table has no rows")
     # Otherwise tidying would give every product the same stock.
@@ -177,16 +181,13 @@ def stock_orders(
     placed = PlacedOrders(policy, draft.frame, inputs.history)
     failures, expected = dict(placed.failures), []
     said += placed.messages
-    for rule, rows in zip(
-        lead_time.earlier, _rows_before(policy, draft.frame, inputs, said.append), strict=True
-    ):
+    waiting = _rows_before(policy, draft.frame, inputs, said.append)
+    for rule, rows in zip(lead_time.earlier, waiting, strict=True):
         medians = PlacedOrders(policy.with_rule(rule), rows, inputs.history)
         expected.append(medians.orders * lead_time.demand_factor)
         failures |= medians.failures
         said += (message for message in medians.messages if message.level == "warning")
-    left, target = (
-        stock_at_arrival(on_hand, arriving, expected),
-        placed.orders * lead_time.target_factor,
-    )
+    left = stock_at_arrival(on_hand, arriving, expected)
+    target = placed.orders * lead_time.target_factor
     added |= dict(zip(COLUMNS, (left, target, packs.round(order_up_to(target, left))), strict=True))
     return StockOrders(added, list(dict.fromkeys(said)), failures)
