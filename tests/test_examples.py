@@ -6,6 +6,7 @@ import runpy
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -63,6 +64,15 @@ def test_the_python_in_the_readme(capsys):
     (block,) = readme_blocks("python")
     exec(block, {})
     assert "[0 1 2 3 4] optimal" in capsys.readouterr().out
+
+
+def test_the_source_of_a_clone_finds_exact_without_an_editable_installation():
+    """With -S, Python sees the dependencies, but not the finder that such an installation adds."""
+    environment = os.environ | {"PYTHONPATH": sysconfig.get_path("purelib")}
+    code = "import nvjax.exact; print(nvjax.exact.__file__)"
+    command = [sys.executable, "-S", "-c", code]
+    found = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+    assert Path(found.strip()).resolve() == (ROOT / "exact" / "__init__.py").resolve()
 
 
 def test_the_commands_in_the_readme(tmp_path):

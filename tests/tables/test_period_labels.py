@@ -128,7 +128,7 @@ def test_mondays_with_gaps_are_weeks_but_first_mondays_are_months():
         mondays = np.datetime64("2023-01-02", "s") + np.cumsum(gaps).astype("timedelta64[W]")
         assert learn_clock(mondays).noun == "week"
     assert (
-        learn_clock(pd.date_range("2023-01-01", periods=14, freq="WOM-1MON").to_numpy()).noun
+        learn_clock(pd.date_range("2023-01-01", periods=14, freq="WOM-1MON").to_numpy("M8[s]")).noun
         == "month"
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats, Integers
-from nvjax.tables.columns import TypedColumns
+from nvjax.tables.columns import TypedColumns, fold
 from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.demand.closures import (
     BY_CHANCE,
@@ -20,7 +20,7 @@ from nvjax.tables.demand.closures import (
 )
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.demand.public_holidays import HOLIDAY, HOLIDAY_COLUMNS, has_holiday
+from nvjax.tables.demand.public_holidays import HOLIDAY, has_holiday
 from nvjax.tables.demand.timeline import Timeline
 from nvjax.tables.messages import Message, Tell
 
@@ -127,7 +127,8 @@ class DemandTable:
                 table = replace(table, closures=(*table.closures, closure))
                 text = f"there was never any demand where {closure}, so such periods order 0"
                 advice = "; if they were stock-outs, give --in-stock or --sold-out"
-                tell(Message("note", text + advice * (column not in HOLIDAY_COLUMNS)))
+                is_plain = any(word in fold(column) for word in ("closed", "open", "holiday"))
+                tell(Message("note", text if is_plain else text + advice))
         return table
 
     def _has_no_rows_on_holidays(self) -> bool:
