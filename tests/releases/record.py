@@ -4,14 +4,17 @@ It writes the interface, and one of each kind of saved file with the orders that
 folder named for the commit. Once that folder is committed it never changes.
 """
 
+import io
 import json
 import pickle
 import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import equinox as eqx
+import holidays
 import jax
 import numpy as np
 import pandas as pd
@@ -20,6 +23,8 @@ import nvjax
 from nvjax import exact
 from nvjax.tables import Policy
 from tests.releases import interface, samples
+
+DAYS = pd.date_range("2023-01-02", periods=400)
 
 
 def shop(dates, seed):
@@ -32,43 +37,108 @@ def shop(dates, seed):
     return pd.DataFrame({"date": dates, "heat": heat, "sky": sky, "demand": np.round(demand)})
 
 
+class Table(NamedTuple):
+    """A policy to record: the sales that it learns from, and the rows that it then orders for."""
+
+    past: pd.DataFrame
+    later: pd.DataFrame
+    fit_options: list
+    order_options: tuple = ()
+
+
+def cut_at(sales, first_later_date, *fit_options):
+    is_later = sales["date"] >= first_later_date
+    return Table(sales[~is_later], sales[is_later], list(fit_options))
+
+
+def three_stores():
+    """Two stores with awkward names, and one whose demand is unknown."""
+    stores = [shop(DAYS[:70], seed).assign(store=name) for seed, name in enumerate(["007", "Süd"])]
+    return pd.concat([*stores, stores[0].assign(store="Closed", demand=np.nan)])
+
+
+def chain(days):
+    """Three stores of different sizes."""
+    stores = []
+    for size, name in enumerate(["North", "South", "West"], 1):
+        sales = shop(DAYS[:days], seed=10 + size)
+        stores.append(sales.assign(store=name, demand=size * sales["demand"]))
+    return pd.concat(stores)
+
+
+def receipts():
+    """A log with a line for each sale, and no line on a day without one."""
+    random, lines = np.random.default_rng(0), []
+    for product, sales_a_day in (("Rye", 2), ("Roll", 5)):
+        dates = DAYS[:70].repeat(random.poisson(sales_a_day, 70))
+        times = dates + pd.to_timedelta(random.integers(480, 1080, len(dates)), unit="min")
+        amounts = random.integers(1, 4, len(dates))
+        lines.append(pd.DataFrame({"date": times, "product": product, "demand": amounts}))
+    return pd.concat(lines).sort_values("date")
+
+
+def with_holidays():
+    """A shop that sells far more on the public holidays of Baden-Württemberg."""
+    sales = shop(pd.date_range("2023-01-02", "2024-04-03"), seed=4)
+    calendar = holidays.country_holidays("DE", subdiv="BW")
+    is_holiday = np.array([date in calendar for date in sales["date"]])
+    return sales.assign(demand=sales["demand"] + 60 * is_holiday)
+
+
+def with_stock_outs():
+    sales = shop(DAYS[:150], seed=5)
+    return sales.assign(empty=sales["demand"] >= 65, demand=sales["demand"].clip(upper=65))
+
+
+def with_lead_time():
+    past = chain(120)[["date", "store", "demand"]]
+    stock = pd.DataFrame({"store": ["North", "South", "West"], "stock": [70, 0, 400]})
+    stock = stock.assign(first=[40, 150, 0], second=[55, 90, 100])
+    fit_options = ["--date=date", "--by=store", "--lead-time=2"]
+    return Table(past, stock, fit_options, ("--on-hand=stock", "--arriving=first,second"))
+
+
 def tables():
-    """For each policy file: the sales, the first date that is not trained on, and the options."""
-    days = pd.date_range("2023-01-02", periods=400)
-    stores = [shop(days[:70], seed).assign(store=name) for seed, name in enumerate(["007", "Süd"])]
-    stores.append(stores[0].assign(store="Closed", demand=np.nan))
-    hours = [shop(days[:50], hour).assign(hour=hour) for hour in (8, 12, 17)]
-    every_kind = (
-        "heat,heat is missing,heat * sky = Sun,weekday is Saturday,month is May,"
-        "years since 2023-01-02,demand 1 day earlier,mean demand 1 to 28 days earlier"
-    )
-    given = ["--gamma", "auto", "--max-features"]
+    """Each policy to record, by the name of its files."""
+    hours = pd.concat([shop(DAYS[:50], hour).assign(hour=hour) for hour in (8, 12, 17)])
+    dated = ["--date=date", "--gamma=auto"]
+    stores = ["--date=date", "--by=store"]
     return {
-        "one-series": (shop(days, 0), days[390], ["--date=date", *given, 9, "--keep", every_kind]),
-        "many-series": (pd.concat(stores), days[63], ["--date=date", "--by=store"]),
-        "hourly": (
-            pd.concat(hours),
-            days[47],
-            ["--date=date", "--horizon=2", *given, 4, "--keep=demand 7 days earlier"],
+        "one-series": cut_at(shop(DAYS, 0), DAYS[390], *dated, "--max-features=9", "--keep=heat"),
+        "many-series": cut_at(three_stores(), DAYS[63], *stores),
+        "hourly": cut_at(hours, DAYS[47], *dated, "--horizon=2", "--max-features=4"),
+        "undated": cut_at(
+            shop(DAYS[:70], 3), DAYS[63], "--drop=date", "--gamma=inf", "--max-features=3"
         ),
-        "undated": (shop(days[:70], 3), days[63], ["--drop=date", "--gamma=inf", *given[2:], 3]),
+        "shared-rule": cut_at(chain(120), DAYS[113], *stores, "--pool=all"),
+        "own-rules": cut_at(chain(120), DAYS[113], *stores, "--pool=none"),
+        "log": cut_at(
+            receipts(), DAYS[63], "--date=date", "--by=product", "--per=day", "--absent=zero"
+        ),
+        "holidays": cut_at(with_holidays(), "2024-03-27", "--date=date", "--holidays=DE-BW"),
+        "sold-out": cut_at(with_stock_outs(), DAYS[140], "--date=date", "--sold-out=empty"),
+        "lead-time": with_lead_time(),
     }
 
 
 def record_tables(folder):
     found = {}
-    for name, (sales, cut, options) in tables().items():
+    for name, table in tables().items():
         policy, later = folder / f"{name}.json", folder / f"{name}.csv"
-        sales[sales["date"] >= cut].to_csv(later, index=False)
+        table.later.to_csv(later, index=False)
         with tempfile.TemporaryDirectory() as scratch:
-            sales[sales["date"] < cut].to_csv(past := Path(scratch) / "past.csv", index=False)
-            samples.run("fit", past, *samples.COSTS, *options, "--out", policy)
-        code, text = samples.run("order", policy, later)
-        orders = [float(line.rpartition(",")[2] or "nan") for line in text.splitlines()[1:]]
-        shown = json.loads(samples.run("show", policy, "--json")[1])
-        found[name] = {"exit_code": code, "orders": orders, "shown": shown}
+            past = Path(scratch) / "past.csv"
+            table.past.to_csv(past, index=False)
+            samples.run("fit", past, *samples.COSTS, *table.fit_options, "--out", policy)
+        code, text = samples.run("order", policy, later, *table.order_options)
+        found[name] = {
+            "order_options": table.order_options,
+            "exit_code": code,
+            "orders": pd.read_csv(io.StringIO(text))["order"].tolist(),
+            "shown": json.loads(samples.run("show", policy, "--json")[1]),
+        }
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(Policy.load(policy)))
-    sales = tables()["many-series"][0]
+    sales = three_stores()
     sales[sales["store"] != "Süd"].to_csv(folder / "json-keys.csv", index=False)
     return found
 

@@ -13,7 +13,6 @@ import nvjax
 from nvjax.cli.main import main
 from tests.releases.interface import json_keys
 
-TABLES = ("one-series", "many-series", "hourly", "undated")
 COSTS = ["--target", "demand", "--shortage-cost", "2", "--holding-cost", "1"]
 
 

@@ -22,21 +22,20 @@ def holds(current, released):
     return current == (pytest.approx(released, 1e-12) if isinstance(released, float) else released)
 
 
-@pytest.mark.parametrize("name", samples.TABLES)
-def test_a_policy_file(release, name, tmp_path):
-    saved, expected = release.folder / f"{name}.json", release.tables[name]
+def test_a_policy_file(saved_policy, tmp_path):
+    saved, expected = saved_policy.path.with_suffix(".json"), saved_policy.expected
+    rows = saved_policy.path.with_suffix(".csv")
     Policy.load(saved).save(again := tmp_path / "again.json")
     for path in (saved, again):
-        code, text = samples.run("order", path, release.folder / f"{name}.csv")
+        code, text = samples.run("order", path, rows, *expected.get("order_options", []))
         assert code == expected["exit_code"]
         assert_allclose(pd.read_csv(io.StringIO(text))["order"], expected["orders"], rtol=1e-12)
         assert holds(json.loads(samples.run("show", path, "--json")[1]), expected["shown"])
 
 
-@pytest.mark.parametrize("name", samples.TABLES)
-def test_a_pickled_policy_equals_its_file(release, name):
-    policy = pickle.loads((release.folder / f"{name}.pickle").read_bytes())
-    from_file = Policy.load(release.folder / f"{name}.json")
+def test_a_pickled_policy_equals_its_file(saved_policy):
+    policy = pickle.loads(saved_policy.path.with_suffix(".pickle").read_bytes())
+    from_file = Policy.load(saved_policy.path.with_suffix(".json"))
     assert policy == from_file
     assert str(policy) == str(from_file)
 
