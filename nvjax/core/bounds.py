@@ -66,6 +66,12 @@ def slope_error(a: Float[Array, " rows"], weight: Float[Array, " rows"], size: A
     return error
 
 
+def largest_slope_error(rows: Rows, size: Array) -> Array:
+    """`slope_error` for any multipliers within their interval."""
+    largest = array_module(*rows).maximum(rows.shortage, rows.holding)[None]
+    return slope_error(largest, 1 + 0 * largest, size)
+
+
 def linear_term(a: Float[Array, " rows"], rows: Rows) -> Float[Array, ""]:
     """`(p a) . y`, rounded down. Rounding also leaves `p . a` times the intercept."""
     terms = rows.weight * a * rows.demand

@@ -170,21 +170,19 @@ def choose_basis(
 def rotating_if_needed(
     succeeded: Callable[[Any], Any],
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Supply a kernel's static `may_rotate`, so that few problems wait for the rotation to compile.
+    """Put off a kernel's static `may_rotate`, so that few problems wait for the rotation to compile.
 
     An eager call first tries without it, and repeats with it unless the result has `succeeded`.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> T:
-            if "may_rotate" in kwargs:
-                return function(*args, **kwargs)
-            if not is_traced((args, kwargs)):
+        def call(*args: Any, may_rotate: bool = True, **kwargs: Any) -> T:
+            if may_rotate and not is_traced((args, kwargs)):
                 result = function(*args, **kwargs, may_rotate=False)
                 if np.all(np.asarray(succeeded(result))):
                     return result
-            return function(*args, **kwargs, may_rotate=True)
+            return function(*args, **kwargs, may_rotate=may_rotate)
 
         return call
 

@@ -13,19 +13,16 @@ from nvjax.core.arrays import Array
 from nvjax.core.design import EMPTY, Design, Rows, slots_in_use
 from nvjax.core.fit.basis import Columns, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, stable_fit
-from nvjax.core.fit.interior_point import COLD, TARGET_GAP, Fit
+from nvjax.core.fit.interior_point import COLD, Fit, tie_margin
 from nvjax.core.fit.near_rows import fit_on_near_rows, worth_merging
 from nvjax.core.losses import critical_quantile
 from nvjax.core.runtime.batching import Batching, padded_positions
-from nvjax.core.runtime.compiling import kernel, portable
+from nvjax.core.runtime.compiling import in_numpy, kernel, portable
 from nvjax.core.runtime.portable import cond, for_loop, pick, prepend, while_loop
 from nvjax.core.runtime.precision import array_module
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
 LIST_LENGTH = 64
-# Objectives are tied within this many times the solver's error, by bytes per number. In float64
-# that is a share of 1e-9.
-TIED_ERRORS = {8: 100.0, 4: 4.0}
 # A candidate is abandoned when its dual estimate passes the incumbent by this many such margins.
 ABANDON = 100.0
 # The key of a candidate that loses every tie.
@@ -118,12 +115,6 @@ def featureless(rows: Rows, slots: int) -> Incumbent:
     return _before_any_solve(coef, residual, dual, xp.sum(p * dual * residual))
 
 
-def tie_margin(rows: Rows, objective: Any) -> Any:
-    """How far another objective may lie from `objective` and still be tied with it."""
-    size = rows.demand.dtype.itemsize
-    return TIED_ERRORS[size] * (TARGET_GAP[size] * objective + rows.roundoff())
-
-
 def _solve_candidate(
     design: Design,
     start: Incumbent,
@@ -146,7 +137,7 @@ def _solve_candidate(
     if not worth_merging(design.shape[0], len(coef)):
         return on_all_rows(cutoff)
     used = Columns.in_slots(design, slots[: slots_in_use(slots)])
-    quick = fit_on_near_rows(used, ridge, rows, coef, cutoff, options.rough)
+    quick = fit_on_near_rows(used, ridge, rows, coef, cutoff, options.rough, may_rotate)
     # Under vmap both branches run, so a fit that is not needed must give up at once.
     fallback = partial(on_all_rows, xp.where(quick.converged, -np.inf, cutoff))
     return cond(quick.converged, lambda: quick, fallback)
@@ -210,10 +201,9 @@ def _best_of(
     return while_loop(unfinished, next_batch, (np.int32(0), np.False_, first))[2]
 
 
-_STATIC = "batching", "check", "may_rotate"
-_retrying = rotating_if_needed(lambda found: found.reliable)
-_compiled: Callable[..., Incumbent] = _retrying(kernel(*_STATIC)(_best_of))
-_portable: Callable[..., Incumbent] = _retrying(portable(*_STATIC)(_best_of))
+_compiled: Callable[..., Incumbent] = rotating_if_needed(lambda found: found.reliable)(
+    kernel("batching", "check", "may_rotate")(_best_of)
+)
 
 
 def best_of(
@@ -235,8 +225,10 @@ def best_of(
     )
     # With merged rows most of the work is products over all rows, which NumPy does faster.
     merging = worth_merging(design.shape[0], len(start.fit.coef))
-    run = _portable if merging and batching.size == 1 and not check else _compiled
-    return run(design, start, candidates, options, batching, check)
+    if merging and batching.size == 1 and not check and in_numpy((design, start, candidates)):
+        with np.errstate(all="ignore"):
+            return _best_of(design, start, candidates, options, batching, check, may_rotate=True)
+    return _compiled(design, start, candidates, options, batching, check)
 
 
 def best_among(

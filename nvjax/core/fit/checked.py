@@ -15,6 +15,7 @@ from nvjax.core.fit.basis import (
     Columns,
     choose_basis,
     gram_root,
+    rotating_if_needed,
     sizes,
 )
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
@@ -111,6 +112,7 @@ def _softness(rows: Rows, objective: Array) -> Array:
     return objective / (rows.shortage + rows.holding) ** 2
 
 
+@rotating_if_needed(lambda fit: fit.converged)
 @kernel("may_rotate")
 def stable_fit(
     columns: Columns,

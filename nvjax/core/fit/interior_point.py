@@ -10,7 +10,7 @@ weighted by `p`, so a small integer weight gives the iterates of a repeated row,
 those of a deleted one. Shapes are static, so the method can be jitted and vmapped.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from nvjax.core.design import Rows
 from nvjax.core.fit.basis import sizes
 from nvjax.core.fit.linear_algebra import factorise, solve_factorised, upper_product
 from nvjax.core.runtime.portable import while_loop
-from nvjax.core.runtime.precision import dot, epsilon
+from nvjax.core.runtime.precision import dot, epsilon, tiny
 
 # Well-posed fits take 10 to 20 iterations; extreme cost ratios on millions of rows take about 100.
 MAX_ITERATIONS = 250
@@ -28,6 +28,9 @@ MAX_ITERATIONS = 250
 TARGET_GAP = {8: 1e-11, 4: 2e-6}
 # When rounding stops progress before the target, a gap below this still counts as converged.
 ACCEPTED_GAP = {8: 1e-8, 4: 1e-3}
+# Objectives are tied within this many times the solver's error, by bytes per number. In float64
+# that is a share of 1e-9.
+TIED_ERRORS = {8: 100.0, 4: 4.0}
 # A fit to this gap takes a third of the iterations, and ranks further features just as well.
 ROUGH_GAP = 2e-2
 # Once the gap is acceptable, stop after this many iterations that do not improve it.
@@ -59,6 +62,12 @@ class Fit(NamedTuple):
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
     lower_bound: Float[Array, ""]
+
+
+def tie_margin(rows: Rows, objective: Any) -> Any:
+    """How far another objective may lie from `objective` and still be tied with it."""
+    size = rows.demand.dtype.itemsize
+    return TIED_ERRORS[size] * (TARGET_GAP[size] * objective + rows.roundoff())
 
 
 class _Matrix(NamedTuple):
@@ -207,8 +216,8 @@ def interior_point(
         rows: Centred demand, weights and costs.
         start: The coefficients to start from.
         barrier: The first barrier parameter, as a share of the loss at `start`.
-        cutoff: The fit is abandoned, with an infinite objective, once its dual estimate passes
-            this. The estimate is not a proof, so certificates leave the cutoff infinite.
+        cutoff: The fit is abandoned, with an infinite objective, once a lower bound passes this.
+            That bound makes no allowance for rounding, so certificates leave the cutoff infinite.
         l1: Adds `l1 . |t|` to the objective.
         rough: Whether to stop at `ROUGH_GAP`, for a fit that only guides the next step.
     """
@@ -229,17 +238,22 @@ def interior_point(
         gap = jnp.sum(p * (parts[0] * slacks[0] + parts[1] * slacks[1]))
         return _PrimalDual(t, parts, slacks, gap, matrix.times(p * a) - ridge * t), a
 
+    def norm(imbalance: Array) -> Array:
+        return jnp.sqrt(jnp.sum((imbalance * per_size) ** 2))
+
     def iterate(state: _LoopState) -> _LoopState:
         moved, failed = _step(matrix, ridge, p, state.point, state.jitter, centring)
         point, a = assessed(*moved)
         t, (u, v), _, gap, imbalance = point
         value = jnp.sum(p * (b * u + h * v)) + jnp.sum(ridge * t * t) / 2
-        infeasible = jnp.sqrt(jnp.sum((imbalance * per_size) ** 2)) / jnp.minimum(b, h)
+        infeasible = norm(imbalance) / jnp.minimum(b, h)
         error = gap / (value + floor / target) + RESIDUAL_WEIGHT * infeasible
         better = error < state.best_error
-        # The dual estimate's error is the dual residual times the distance to the optimum. That
-        # distance is unknown, so use the distance from the start.
-        distance = value + jnp.minimum(b, h) * jnp.sqrt(jnp.sum(((t - start) * size) ** 2))
+        # Each step only shrinks the dual residual, so it is a share of the first. The first is that
+        # of multipliers within their interval, which limits its effect; see docs/derivations.md.
+        share = norm(imbalance) / (first_norm + tiny(t))
+        most_effect = (b + h) / jnp.minimum(b, h) * value + 2 * jnp.sqrt(2 * value) * start_norm
+        lower_bound = value - gap - share * most_effect
         return _LoopState(
             point,
             jnp.where(better, t, state.best_t),
@@ -247,7 +261,7 @@ def interior_point(
             jnp.where(better, error, state.best_error),
             jnp.where(failed, JITTER_GROWTH * state.jitter, state.jitter),
             jnp.where(better | (state.best_error > accepted), 0, state.stalled + 1),
-            value - gap - infeasible * distance > cutoff,
+            lower_bound > cutoff,
             state.iteration + 1,
         )
 
@@ -262,6 +276,8 @@ def interior_point(
     mu = barrier * (rows.cost(residual) + jnp.sum(ridge * start * start) / 2) + floor / target**0.5
     mu = centring * jnp.where(constant, 1.0, mu)
     point, _ = assessed(start, *_central_point(residual, mu, b + h))
+    first_norm = norm(point.imbalance)
+    start_norm = jnp.sqrt(jnp.sum(ridge * start * start))
     zero = jnp.zeros((), jnp.int32)
     error = jnp.where(constant, 0.0, jnp.inf).astype(A.dtype)
     jitter = jnp.asarray(JITTER * epsilon(A) * A.shape[1] ** 0.5, A.dtype)

@@ -88,6 +88,24 @@ def inverse_factor(matrix: Float[Array, "size size"], jitter: float | None = Non
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
+def inverses(matrices: Float[Array, "count size size"]) -> Float[Array, "count size size"]:
+    """The inverse of each semidefinite matrix, with its diagonal raised as by `factorise`."""
+    if array_module(matrices) is jnp:
+        roots = jax.vmap(inverse_factor)(matrices)
+        return dot(roots.mT, roots)
+    # At unit diagonal, pivoting cannot be misled by the columns' units.
+    diagonal = np.diagonal(matrices, axis1=1, axis2=2)
+    unit = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    units = unit[:, :, None] * unit[:, None, :]
+    scaled = matrices * units
+    index = np.arange(matrices.shape[1])
+    scaled[:, index, index] = 1 + JITTER * epsilon(matrices)
+    try:
+        return np.linalg.inv(scaled) * units
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan)  # As in JAX, which cannot raise.
+
+
 # For a batch of targets and priors, it gives each `x` that minimises
 # `|target - A' x|^2 + |x - prior|^2`, and its misfit `target - A' x`.
 RidgeSolver = Callable[[Array, Array], tuple[Array, Array]]

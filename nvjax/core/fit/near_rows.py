@@ -1,25 +1,29 @@
 """Fit on many rows by solving on the few whose residuals are near zero.
 
-A few cheap steps on a smoothed loss come close to the optimum. The rows that are then far from zero
-residual are merged into two, one for each sign. The loss is convex, so merging can only lower it:
-the small problem's optimum bounds the true one, and is the true one if no merged row has changed
-sign (Portnoy and Koenker, 1997). The symbols are those of `interior_point`.
+A few Newton steps on a smoothed loss come close to the optimum, or prove that it misses a cutoff.
+The rows that are then not among the nearest to zero are merged with others of similar residual. The
+loss is convex, so merging can only lower it: the small problem's optimum bounds the true one, and is
+the true one if its policy costs no more on all rows (Portnoy and Koenker, 1997).
+
+Rows are told apart only by their values, so their order has no effect. The symbols are those of
+`interior_point`.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from nvjax.core.arrays import Array, Indices
+from nvjax.core.arrays import Array
 from nvjax.core.design import Rows, padded, padded_shape, slot_count, weighted_squares
 from nvjax.core.fit.basis import Columns
+from nvjax.core.fit.bracketing import SharedTerms, Start, Supports, bracket
 from nvjax.core.fit.checked import stable_fit
-from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.linear_algebra import inverse_factor
-from nvjax.core.runtime.portable import cond, highest, pick, put, while_loop
-from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
+from nvjax.core.fit.interior_point import Fit, tie_margin
+from nvjax.core.losses import pinball
+from nvjax.core.runtime.portable import cond, group_sums, highest, put, while_loop
+from nvjax.core.runtime.precision import array_module, dot
 
 # `NEAR_ROWS * sqrt(rows * terms)` rows are kept. The number of residuals whose sign is in doubt
 # grows at that rate.
@@ -27,17 +31,18 @@ NEAR_ROWS = 1.75
 # Merging is worth its extra steps only if at most this share of the rows is kept.
 LARGEST_SHARE = 0.25
 FEWEST_ROWS = 2048
-# A sample has this many rows, in runs of this length, since memory is read fastest in order.
-SAMPLE_ROWS, RUN = 2048, 32
-# The most steps on the smoothed loss.
-MOST_STEPS = 16
-# An exact fit gains about `terms / rows` of the objective from noise alone. The steps end when one
-# promises less than this share of that.
-CLOSE = 0.04
-# A fit is abandoned if it would stay above its cutoff after this many times the gain just promised.
-HOPE = 4.0
-# Rows far from zero residual get this share of the curvature that would make a step safe.
-DAMPING = 0.02
+# The other rows are merged into this many for each sign. Two would do, but for count demand: there
+# thousands of rows are met exactly, and only rows with like multipliers may be merged.
+BINS_EACH_SIGN = 32
+# The bins are even in `asinh(residual / width)` up to this value, which is 27 widths.
+BINNED_RANGE = 4.0
+# An exact fit gains about `terms / rows` of the objective from noise alone. Rows are merged once
+# the policy is within this share of that from the optimum.
+NOISE_SHARE = 0.5
+# A rough fit is within about this share of the optimum.
+ROUGH_PRECISION = 3e-3
+# Merging may hide this share of the margin for ties.
+HIDDEN_SHARE = 0.3
 # How often rows are merged before the fit falls back on all of them.
 ATTEMPTS = 3
 
@@ -47,160 +52,167 @@ def near_count(rows: int, terms: int, factor: float) -> int:
     return min(int(factor * math.sqrt(rows * terms)), rows)
 
 
+def _kept_count(rows: int, terms: int) -> int:
+    """How many rows are not merged. Padding changes nothing, so traced calls keep the same."""
+    return near_count(padded_shape(rows, terms)[0], slot_count(terms - 1) + 1, NEAR_ROWS)
+
+
 def worth_merging(rows: int, terms: int) -> bool:
     """Whether a fit of this shape is large enough for merging. Padding changes nothing."""
-    rows, terms = padded_shape(rows, terms)[0], slot_count(terms - 1) + 1
-    return rows >= FEWEST_ROWS and near_count(rows, terms, NEAR_ROWS) <= LARGEST_SHARE * rows
+    length = padded_shape(rows, terms)[0]
+    return length >= FEWEST_ROWS and _kept_count(rows, terms) <= LARGEST_SHARE * length
+
+
+def _closeness(distance: Float[Array, " rows"], weight: Array) -> Float[Array, " rows"]:
+    """Minus `distance` in float32, which sorts faster and makes equal what differs by rounding."""
+    xp, typical = array_module(distance), dot(weight, distance)
+    closeness = xp.where(weight > 0, -distance / xp.where(typical > 0, typical, 1.0), -np.inf)
+    return closeness.astype(np.float32)
 
 
 def nearest_rows(distance: Float[Array, " rows"], weight: Array, count: int) -> Int[Array, " near"]:
     """The `count` rows with the smallest `distance`, those without weight last."""
-    xp, typical = array_module(distance), dot(weight, distance)
-    closeness = xp.where(weight > 0, -distance / xp.where(typical > 0, typical, 1.0), -np.inf)
-    return highest(closeness.astype(np.float32), count, ordered=False)
-
-
-def sampled_rows(rows: int) -> Indices:
-    """Evenly spread rows, enough to estimate correlations. Padding only adds to them."""
-    length = padded_shape(rows, 0)[0]
-    runs = min(SAMPLE_ROWS, length) // RUN
-    index = ((np.arange(runs) * length // runs)[:, None] + np.arange(RUN)).ravel()
-    return index[index < rows]
-
-
-def _inverse_gram(columns: Columns, ridge: Array, weight: Array) -> Float[Array, "terms terms"]:
-    """Roughly the inverse of the Gram matrix plus `ridge`, from the correlations in a sample."""
-    xp, index = array_module(weight), sampled_rows(len(weight))
-    sample = xp.take(columns.A, index, axis=1) * weight[index][None, :] ** 0.5
-    gram = dot(sample, sample.T)
-    seen = gram.diagonal() > 0
-    scale = xp.where(seen, columns.size / gram.diagonal() ** 0.5, 0.0)
-    own = xp.where(seen, 0.0, columns.size**2) + ridge
-    root = inverse_factor(gram * xp.outer(scale, scale) + xp.diag(own), epsilon(gram) ** 0.5)
-    return dot(root.T, root)
+    return highest(_closeness(distance, weight), count, ordered=False)
 
 
 class _Approach(NamedTuple):
-    """`width` is that of the smoothing, and `hope` the lowest objective that seems within reach."""
+    """A fit on the smoothed loss, and the `width` of the smoothing on each row."""
 
     fit: Fit
-    width: Array
-    gradient: Array
-    scaled_gradient: Array
-    direction: Array
-    trust: Array
-    hope: Array
+    width: Float[Array, " rows"]
+
+
+def _leverage(columns: Columns, counted: Array) -> Float[Array, " rows"]:
+    """The mean square of the `counted` terms on each row, in standard deviations."""
+    xp = array_module(columns.A)
+    share = counted.astype(columns.A.dtype)
+    share /= xp.maximum(share.sum(), 1.0)
+    return weighted_squares(columns.A.T, xp.where(counted, share / columns.size**2, 0.0))
 
 
 def _approach(
-    columns: Columns, ridge: Array, rows: Rows, start: Array, share: float, cutoff: Any
-) -> Fit:
-    """Come near the optimum by preconditioned conjugate gradients on Huber's smoothed loss.
+    columns: Columns, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
+) -> _Approach:
+    """Come near the optimum. The objective is infinite if that is proven to be above `cutoff`."""
+    xp, A, p = array_module(columns.A), columns.A, rows.weight
+    present = columns.size > 0
+    is_new = present & (start == 0)
+    leverage = _leverage(columns, xp.where(is_new.any(), is_new, present))
+    shared = SharedTerms.of(A[:-1], columns.size[:-1], p)
+    support = Supports.of(shared, A[-1:], columns.size[-1:], ridge[None], leverage[None], p)
+    noise = NOISE_SHARE * present.sum(dtype=p.dtype) * dot(p, p)
+    precision = xp.where(rough, xp.maximum(noise, ROUGH_PRECISION), noise)
+    first = Start.at(start, rows.demand - dot(start, A), ridge, rows, cutoff)
+    found = bracket(support, rows, first, cutoff, precision)
 
-    The loss is smoothed on about `share` of the rows. The objective is infinite if the fit seems
-    unable to get below `cutoff`.
-    """
-    (y, p, b, h), A, xp = rows, columns.A, array_module(columns.A)
-    noise, least = (columns.size > 0).sum(dtype=p.dtype) * dot(p, p), tiny(y)
-
-    def objective_at(t: Array, residual: Array) -> Array:
-        return rows.cost(residual) + dot(ridge, t * t) / 2
-
-    def step(state: _Approach) -> _Approach:
-        t, r, _, objective, _, steps, bound = state.fit
-        size = abs(r)
-        within = dot(p, (size < state.width).astype(p.dtype))
-        width = state.width * xp.clip(share / (within + least), 0.25, 4.0)
-        a = xp.clip(r * ((b + h) / (2 * width)) + (b - h) / 2, -h, b)
-        gradient = dot(A, p * a) - ridge * t
-        scaled = dot(inverse, gradient)
-        momentum = dot(scaled, gradient - state.gradient)
-        momentum /= dot(state.scaled_gradient, state.gradient) + least
-        direction = scaled + xp.clip(momentum, 0.0, 1.0) * state.direction
-        change, slope = dot(direction, A), dot(gradient, direction)
-        bend = (size < width) / (2 * width) + DAMPING / (size + width)
-        bend = (b + h) * dot(p * bend, change * change) + dot(ridge, direction * direction)
-        length = slope / (bend + least)
-        moved = t + state.trust * length * direction, r - state.trust * length * change
-        reached, promised = objective_at(*moved), slope * length / 2
-        # The unsmoothed objective may rise a little on the way to the smoothed optimum.
-        taken = reached < objective * (1 + noise)
-        t, r, objective = pick(taken, (*moved, reached), (t, r, objective))
-        fit = Fit(t, r, a, objective, promised <= CLOSE * noise * objective, steps + 1, bound)
-        trust = xp.where(taken, xp.minimum(2 * state.trust, 1.0), state.trust / 4)
-        hope = objective * (1 - noise) - HOPE * promised
-        return _Approach(fit, width, gradient, scaled, direction * taken, trust, hope)
-
-    def unfinished(state: _Approach) -> Any:
-        return ~state.fit.converged & (state.fit.iterations < MOST_STEPS) & (state.hope <= cutoff)
-
-    residual = y - dot(start, A)
-    spread, zero = dot(p, abs(residual)) + least, xp.zeros((), y.dtype)
-    inverse = _inverse_gram(columns, ridge * spread / (b + h), p)
-    no, steps = xp.zeros((), bool), xp.zeros((), np.int32)
-    fit = Fit(start, residual, 0 * y, objective_at(start, residual), no, steps, zero)
-    first = _Approach(fit, share * spread, 0 * start, 0 * start, 0 * start, zero + 1, zero - np.inf)
-    last = while_loop(unfinished, step, first)
-    beaten = last.hope > cutoff
-    return last.fit._replace(
-        objective=xp.where(beaten, np.inf, last.fit.objective),
-        converged=last.fit.converged | beaten,
+    beaten = found.lower_bound[0] > cutoff
+    total = rows.shortage + rows.holding
+    fit = Fit(
+        coef=found.coef[0],
+        residual=found.residual[0],
+        dual=rows.shortage + total * (found.signs[0] - 1) / 2,
+        objective=xp.where(beaten, np.inf, found.objective[0]),
+        converged=beaten | (found.close[0] & rough),
+        iterations=found.steps,
+        lower_bound=xp.zeros((), p.dtype),
     )
+    return _Approach(fit, xp.sqrt(found.squared_width[0] * support.stretch[0]))
+
+
+def _bins(close: _Approach) -> Int[Array, " rows"]:
+    """The bin of each row, in the order of the smoothed multipliers."""
+    xp = array_module(close.width)
+    scaled = xp.nan_to_num((close.fit.residual / close.width).astype(np.float32))
+    place = xp.floor(xp.arcsinh(scaled) * (BINS_EACH_SIGN / BINNED_RANGE)) + BINS_EACH_SIGN
+    return xp.minimum(xp.maximum(place, 0), 2 * BINS_EACH_SIGN - 1).astype(np.int32)
 
 
 def _solve_merged(
-    columns: Columns, ridge: Array, rows: Rows, close: Fit, distance: Array, cutoff: Any
-) -> tuple[Fit, Bool[Array, " rows"]]:
-    """The fit with all but the nearest rows merged, and the merged rows that change sign."""
-    A, xp = columns.A, array_module(columns.A)
-    near = nearest_rows(distance, rows.weight, near_count(len(distance), len(ridge), NEAR_ROWS))
-    far, above = put(rows.weight, near, 0.0), close.residual > 0
-    sides = xp.stack([far * above, far * ~above])
-    mass = sides.sum(axis=1)
-    sides = sides / xp.where(mass > 0, mass, 1.0)[:, None]
-    means = xp.stack([dot(A, side) for side in sides], axis=1)
-    small = rows._replace(
-        demand=xp.concatenate([rows.demand[near], dot(sides, rows.demand)]),
-        weight=xp.concatenate([rows.weight[near], mass]),
-    )
-    columns = columns._replace(A=xp.concatenate([xp.take(A, near, axis=1), means], axis=1))
-    columns = Columns(*(padded(part, len(ridge)) for part in columns))
+    columns: Columns,
+    ridge: Array,
+    rows: Rows,
+    close: Fit,
+    bins: Int[Array, " rows"],
+    distance: Float[Array, " rows"],
+    cutoff: Any,
+    may_rotate: bool,
+) -> Fit:
+    """The fit with all but the nearest rows merged. Its objective is that of the merged rows."""
+    xp, A = array_module(columns.A), columns.A
+    closeness = _closeness(distance, rows.weight)
+    near = highest(closeness, _kept_count(len(distance), len(ridge)), ordered=False)
+    # Rows at the same distance as the last one may not all have room, so none of them is kept.
+    is_near = closeness > closeness[near].min()
+    far_weight = xp.where(is_near, 0.0, rows.weight)
+    values = xp.concatenate([A, rows.demand[None]])
+    sums = group_sums(values * far_weight[None, :], bins, 2 * BINS_EACH_SIGN)
+    mass = sums[0]
+    means = sums / xp.where(mass > 0, mass, 1.0)[None, :]
+    merged = xp.concatenate([xp.take(values, near, axis=1), means], axis=1)
+    near_weight = xp.where(is_near[near], rows.weight[near], 0.0)
+    small = rows._replace(demand=merged[-1], weight=xp.concatenate([near_weight, mass]))
+    columns = Columns(*(padded(part, len(ridge)) for part in columns._replace(A=merged[:-1])))
+
     # The start is close, so the first barrier parameter is on the scale of the near residuals.
-    barrier = xp.asarray(len(near) / len(far) / 4, A.dtype)
+    barrier = xp.asarray(len(near) / padded_shape(len(distance), 0)[0] / 4, A.dtype)
     settings = close.coef, close.objective, barrier, cutoff, np.False_
-    fit = stable_fit(columns, ridge, small, *settings, may_rotate=False)
-    residual = rows.demand - dot(fit.coef[: len(A)], A)
-    dual = put(xp.where(above, fit.dual[-2], fit.dual[-1]), near, fit.dual[:-2])
-    turned = (far > 0) & xp.where(above, residual <= 0, residual >= 0)
-    return fit._replace(residual=residual, dual=dual), turned
+    fit = stable_fit(columns, ridge, small, *settings, may_rotate=may_rotate)
+    dual = fit.dual[len(near) :][bins]
+    dual = put(dual, near, xp.where(is_near[near], fit.dual[: len(near)], dual[near]), copy=False)
+    return fit._replace(residual=rows.demand - dot(fit.coef[: len(A)], A), dual=dual)
+
+
+class _Attempt(NamedTuple):
+    """A fit on merged rows, and each row's `distance` for the next one. The nearest are kept."""
+
+    fit: Fit
+    distance: Float[Array, " rows"]
+    number: Any
 
 
 def fit_on_near_rows(
-    columns: Columns, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
+    columns: Columns,
+    ridge: Array,
+    rows: Rows,
+    start: Array,
+    cutoff: Any,
+    rough: Any,
+    may_rotate: bool,
 ) -> Fit:
     """What `stable_fit` gives, if the result has `converged`; otherwise all rows are needed.
 
     `columns` may leave out the last terms, if those are zeros.
     """
-    xp, (used, length) = array_module(columns.A), columns.A.shape
-    share = near_count(length, len(ridge), NEAR_ROWS) / length
-    close = _approach(columns, ridge[:used], rows, start[:used], share, cutoff)
-    close = close._replace(coef=padded(close.coef, len(ridge)))
-    done = close.converged & (rough | xp.isinf(close.objective))
-
-    def attempt(state: tuple[Fit, Array, Any]) -> tuple[Fit, Array, Any]:
-        earlier, distance, count = state
-        fit, turned = _solve_merged(columns, ridge, rows, close, distance, cutoff)
-        settled = fit.converged & (xp.isinf(fit.objective) | ~turned.any())
-        count = xp.where(fit.converged, count + 1, ATTEMPTS)
-        fit = fit._replace(converged=settled, iterations=earlier.iterations + fit.iterations)
-        return fit, xp.where(turned, 0.0, distance), count
+    xp, used = array_module(columns.A), len(columns.A)
+    approach = _approach(columns, ridge[:used], rows, start[:used], cutoff, rough)
+    close = approach.fit._replace(coef=padded(approach.fit.coef, len(ridge)))
 
     def exactly() -> Fit:
-        # A row with large values, such as one of a rare indicator's, has a less certain residual.
-        precision = xp.where(columns.size > 0, columns.size**-2.0, 0.0)
-        distance = abs(close.residual) / weighted_squares(columns.A.T, precision) ** 0.5
-        first = close._replace(converged=done), distance, np.int32(0)
-        return while_loop(lambda s: ~s[0].converged & (s[2] < ATTEMPTS), attempt, first)[0]
+        bins = _bins(approach)
 
-    return cond(done, lambda: close, exactly)
+        def attempt(last: _Attempt) -> _Attempt:
+            fit = _solve_merged(
+                columns, ridge, rows, close, bins, last.distance, cutoff, may_rotate
+            )
+            beaten = xp.isinf(fit.objective)
+            objective = rows.cost(fit.residual) + dot(ridge, fit.coef**2) / 2
+            exact = objective - fit.objective <= HIDDEN_SHARE * tie_margin(rows, objective)
+            # A row whose multiplier has the wrong sign for its residual is kept the next time.
+            hidden = pinball(fit.residual, rows.shortage, rows.holding) - fit.dual * fit.residual
+            is_wrong = hidden > tie_margin(rows, objective)
+            whole = fit._replace(
+                objective=xp.where(beaten, np.inf, objective),
+                converged=fit.converged & (beaten | exact),
+                iterations=last.fit.iterations + fit.iterations,
+            )
+            number = xp.where(fit.converged, last.number + 1, ATTEMPTS)
+            return _Attempt(whole, xp.where(is_wrong, 0.0, last.distance), number)
+
+        def unfinished(last: _Attempt) -> Any:
+            return ~last.fit.converged & (last.number < ATTEMPTS)
+
+        # A row with large values, such as one of a rare indicator's, has a less certain residual.
+        distance = abs(close.residual) / xp.sqrt(_leverage(columns, columns.size > 0))
+        return while_loop(unfinished, attempt, _Attempt(close, distance, np.int32(0))).fit
+
+    return cond(close.converged, lambda: close, exactly)

@@ -43,6 +43,14 @@ def row_products(left: Any, right: Any) -> Any:
     return np.einsum("ij,ij->i", left, right)[:, None]
 
 
+def group_sums(values: Any, groups: Any, count: int) -> Any:
+    """For each row of `values`, the sum of its entries in each of `count` groups."""
+    if array_module(values, groups) is jnp:
+        return jax.ops.segment_sum(values.T, groups, count).T
+    groups = groups.astype(np.intp)
+    return np.stack([np.bincount(groups, row, count) for row in values])
+
+
 def highest(values: Any, count: int, *, ordered: bool = True) -> Any:
     """The positions of the `count` highest values; if `ordered`, best first and ties in order."""
     if array_module(values) is jnp:
@@ -52,6 +60,13 @@ def highest(values: Any, count: int, *, ordered: bool = True) -> Any:
         chosen = np.flatnonzero(values >= values[chosen[-1]])
         chosen = chosen[np.argsort(-values[chosen], kind="stable")[:count]]
     return chosen.astype(np.int32)
+
+
+def batch_positions(first: Any, size: int, count: Any) -> Any:
+    """`size` positions from `first` on, below `count`. Compiled code repeats the last to fill up."""
+    if is_traced((first, count)):
+        return jnp.minimum(first + np.arange(size), count - 1)
+    return np.arange(first, min(first + size, count))
 
 
 def pick(condition: Any, if_true: T, if_false: T) -> T:

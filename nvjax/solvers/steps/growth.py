@@ -80,7 +80,7 @@ def add_feature(
     length = min(rule.shortlist + -rule.shortlist % batching.size, LIST_LENGTH)
     unranked = Shortlist(single, 0 * design.variance, 0 * design.variance)
     ranked = cond(given == EMPTY, partial(shortlist, design, current, length), lambda: unranked)
-    options = SolveOptions(abandon=False)
+    options = SolveOptions()
     best = best_of(design, current, ranked.candidates, options, batching, check=rule.prove)
     screen = partial(survivors, design, current, ranked, best, ceiling)
     alive, bound = cond(given == EMPTY, screen, lambda: (design.usable & False, best.lower_bound))

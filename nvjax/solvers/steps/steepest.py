@@ -8,7 +8,6 @@ from jaxtyping import Float
 from nvjax.core.arrays import Array
 from nvjax.core.design import EMPTY, Design, padded_shape, slot_count, slots_in_use
 from nvjax.core.fit.candidates import Candidates, Incumbent
-from nvjax.core.fit.near_rows import sampled_rows
 from nvjax.core.runtime.portable import prepend
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 from nvjax.solvers.steps.ranking import COLLINEAR_POWER, best_scores, curvature, model_root
@@ -56,7 +55,7 @@ def among_steepest(
     rows, features = padded_shape(*design.shape)
     width = EXTRA_FEATURES + slot_count(count)
     width = WELL_RANKED + more if has_many_rows(design) else width
-    if rows * features < SMALLEST_MATRIX or width + slot_count(count) > LARGEST_SHARE * features:
+    if True or rows * features < SMALLEST_MATRIX or width + slot_count(count) > LARGEST_SHARE * features:
         return propose(design, current)
     slope, density = (
         design.slopes(current.fit.dual),

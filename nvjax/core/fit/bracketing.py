@@ -1,0 +1,283 @@
+"""Bracket the optima of a group of supports between a policy and a proven lower bound.
+
+The symbols are those of `interior_point`, with `a = m + c v` for `m = (b - h) / 2`, `c = (b + h) / 2`
+and `v` in `[-1, 1]`. The loss's `|r|` is smoothed to `rho = sqrt(r^2 + w^2)`, and the primal-dual
+Newton method of Chan, Golub and Mulet solves `rho v = r` together with `A (p a) = ridge t`.
+
+Every step meets the second condition, which is linear. So its multipliers prove a bound as soon as
+they lie within their interval, and that mostly takes one or two steps. The width `w` is as large as
+the distance to a cutoff allows. It is larger on rows where a new feature has large values, or else
+a rare indicator would find no curvature on its own rows. docs/derivations.md derives the bound.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from nvjax.core.arrays import Array
+from nvjax.core.bounds import SAFETY, largest_slope_error
+from nvjax.core.design import Rows
+from nvjax.core.fit.linear_algebra import inverses
+from nvjax.core.runtime.portable import pick, row_products, while_loop
+from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
+
+# The smoothing may cost this share of the distance from the objective down to the cutoff.
+SLACK_SHARE = 0.6
+# It may also cost this share of what the last step promised; before the first, of the objective.
+PROMISE_SHARE, FIRST_SHARE = 0.2, 0.02
+# A step multiplies the squared width by at least the first factor, and at most by the second.
+NARROWING, WIDENING = 0.1, 4.0
+# A policy is close once a step promises less than this share of the precision that is wanted.
+CLOSE = 0.1
+MOST_STEPS = 16
+# A squared value of a new feature, in standard deviations, widens its row by this factor.
+STRETCH = 2.0
+# An inverse is trusted while its variance inflation factors add up to less than this, by bytes per
+# number. A support with nearly dependent columns therefore gets no bound here.
+LARGEST_INFLATION = {8: 1e10, 4: 1e4}
+
+
+class SharedTerms(NamedTuple):
+    """The terms that all supports of a group have.
+
+    Attributes:
+        weighted: `A` times the rows' weights.
+        size: The root mean square of each term.
+        pairs: The weighted product of each pair of terms. With them, one matrix product gives the
+            Gram matrices of a whole group. They are `None` where making them would not pay.
+    """
+
+    A: Float[Array, "shared rows"]
+    weighted: Float[Array, "shared rows"]
+    size: Float[Array, " shared"]
+    pairs: Float[Array, "pairs rows"] | None
+
+    @classmethod
+    def of(cls, A: Array, size: Array, weight: Array, with_pairs: bool = False) -> "SharedTerms":
+        """The terms `A`, on rows of this `weight`."""
+        xp = array_module(A)
+        weighted = A * weight[None, :]
+        if not with_pairs:
+            return cls(A, weighted, size, None)
+        pairs = [A[: term + 1] * weighted[term][None, :] for term in range(len(A))]
+        return cls(A, weighted, size, xp.concatenate(pairs))
+
+    def grams(self, curvature: Float[Array, "group rows"]) -> Float[Array, "group shared shared"]:
+        """`A diag(p curvature) A'` for each member of a group."""
+        if self.pairs is None:
+            return dot(self.weighted[None] * curvature[:, None, :], self.A.T[None])
+        terms = np.arange(len(self.A))
+        later, earlier = np.maximum.outer(terms, terms), np.minimum.outer(terms, terms)
+        return dot(curvature, self.pairs.T)[:, later * (later + 1) // 2 + earlier]
+
+
+class Supports(NamedTuple):
+    """A group of supports: the shared terms, followed by one term of each member's own.
+
+    Attributes:
+        own_weighted: `own` times the rows' weights.
+        size: The root mean square of each member's terms.
+        stretch: The squared width of the smoothing on each row, relative to its mean.
+    """
+
+    shared: SharedTerms
+    own: Float[Array, "group rows"]
+    own_weighted: Float[Array, "group rows"]
+    size: Float[Array, "group terms"]
+    ridge: Float[Array, "group terms"]
+    stretch: Float[Array, "group rows"]
+
+    @classmethod
+    def of(
+        cls,
+        shared: SharedTerms,
+        own: Float[Array, "group rows"],
+        own_size: Float[Array, " group"],
+        ridge: Float[Array, "group terms"],
+        leverage: Float[Array, "group rows"],
+        weight: Float[Array, " rows"],
+    ) -> "Supports":
+        """`leverage` is the mean square of the new features on each row, in standard deviations."""
+        xp = array_module(own)
+        shared_size = xp.broadcast_to(shared.size, (len(own), len(shared.size)))
+        size = xp.concatenate([shared_size, own_size[:, None]], axis=1)
+        stretch = leverage * (STRETCH / (1 + STRETCH))
+        # An infinite width keeps a row without weight in the middle of its interval.
+        stretch += xp.where(weight > 0, 1 / (1 + STRETCH), np.inf).astype(own.dtype)[None, :]
+        return cls(shared, own, own * weight[None, :], size, ridge, stretch)
+
+    def orders(self, t: Float[Array, "group terms"]) -> Float[Array, "group rows"]:
+        """`A' t` for each member."""
+        orders = dot(t[:, :-1], self.shared.A)
+        orders += t[:, -1:] * self.own
+        return orders
+
+    def slopes(self, values: Float[Array, "group rows"]) -> Float[Array, "group terms"]:
+        """`A (p values)` for each member."""
+        parts = dot(values, self.shared.weighted.T), row_products(values, self.own_weighted)
+        return array_module(values).concatenate(parts, axis=1)
+
+    def hessians(self, curvature: Float[Array, "group rows"]) -> Float[Array, "group terms terms"]:
+        """`A diag(p curvature) A'` plus the ridge, for each member."""
+        xp = array_module(curvature)
+        border = self.slopes(curvature * self.own)
+        upper = xp.concatenate([self.shared.grams(curvature), border[:, :-1, None]], axis=2)
+        identity = xp.eye(border.shape[1], dtype=border.dtype)
+        grams = xp.concatenate([upper, border[:, None, :]], axis=1)
+        return grams + self.ridge[:, :, None] * identity[None]
+
+
+class Start(NamedTuple):
+    """The policy that a group starts from, and the first squared width of the smoothing."""
+
+    coef: Float[Array, " terms"]
+    residual: Float[Array, " rows"]
+    objective: Float[Array, ""]
+    squared_width: Float[Array, ""]
+
+    @classmethod
+    def at(cls, coef: Array, residual: Array, ridge: Array, rows: Rows, cutoff: Any) -> "Start":
+        """The start for supports that only matter if they get below `cutoff`."""
+        xp = array_module(residual)
+        objective = rows.cost(residual) + dot(ridge, coef * coef) / 2
+        slack = SLACK_SHARE * (objective - cutoff)
+        allowed = xp.where(slack > 0, slack, FIRST_SHARE * objective)
+        size = abs(residual)
+        half_total = (rows.shortage + rows.holding) / 2
+        squared_width = dot(rows.weight, size) * allowed / half_total + tiny(size)
+        for _ in range(2):
+            signs = size / xp.sqrt(size * size + squared_width)
+            cost = half_total * dot(rows.weight, size - size * signs)
+            squared_width = _adjusted(squared_width, cost, allowed)
+        return cls(coef, residual, objective, squared_width)
+
+
+class Bracket(NamedTuple):
+    """For each member of a group: a policy, its multipliers, and a bound on every policy.
+
+    Attributes:
+        signs: The multipliers' `v`.
+        lower_bound: It holds for the optimum on the member's support, rounding error included.
+        close: Whether the policy is as near the optimum as was asked.
+    """
+
+    coef: Float[Array, "group terms"]
+    residual: Float[Array, "group rows"]
+    signs: Float[Array, "group rows"]
+    objective: Float[Array, " group"]
+    lower_bound: Float[Array, " group"]
+    squared_width: Float[Array, " group"]
+    close: Bool[Array, " group"]
+    steps: Int[Array, ""]
+
+
+def _adjusted(squared_width: Array, cost: Array, allowed: Array) -> Array:
+    """The squared width at which a smoothing that has this `cost` would cost what is `allowed`."""
+    xp = array_module(squared_width, cost)
+    factor = xp.minimum(xp.maximum(allowed / (cost + tiny(cost)), NARROWING), WIDENING)
+    return squared_width * factor + tiny(cost)
+
+
+def _lower_bound(
+    supports: Supports, rows: Rows, now: Bracket, hessian: Array, inverse: Array
+) -> Float[Array, " group"]:
+    """What the multipliers of a step prove. They may lie outside their interval."""
+    xp, (y, p, b, h) = array_module(hessian), rows
+    middle, half_total = (b - h) / 2, (b + h) / 2
+    v, t = now.signs, now.coef
+
+    # Zero lies inside the interval, so scaling the multipliers down brings them into it.
+    highest, lowest = middle + half_total * v.max(axis=1), middle + half_total * v.min(axis=1)
+    excess = xp.maximum(xp.maximum(highest / b, -lowest / h), 1.0)
+    scale = 1 / (excess + 4 * epsilon(v) * half_total / xp.minimum(b, h))
+    linear = middle * dot(p, y) + half_total * dot(v, p * y)
+    bound = scale * linear - scale**2 * (supports.ridge * t * t).sum(axis=1) / 2
+
+    # The error in the linear condition, times the size of the best coefficients, is taken off.
+    error = abs(_imbalance(supports, rows, v, t)) + largest_slope_error(rows, supports.size)
+    variance = abs(xp.diagonal(inverse, axis1=1, axis2=2))
+    # Twice the norm of the errors, since the inverse is itself inexact.
+    norm = 2 * (error * xp.sqrt(variance)).sum(axis=1)
+    spread = dot(p, abs(y))
+    mean_order = spread + now.objective / xp.minimum(b, h)
+    most_curvature = (b + h) / xp.sqrt(now.squared_width / (1 + STRETCH))
+    least_weight = xp.where(p > 0, p, 1.0).min()
+    distance = mean_order * xp.sqrt(most_curvature / least_weight) + xp.sqrt(2 * now.objective)
+    rounding = SAFETY * epsilon(v) * xp.maximum(b, h) * spread
+
+    inflation = (variance * xp.diagonal(hessian, axis1=1, axis2=2)).sum(axis=1)
+    trusted = inflation < LARGEST_INFLATION[v.dtype.itemsize]
+    return xp.where(trusted, bound - norm * distance - rounding, 0.0)
+
+
+def _imbalance(supports: Supports, rows: Rows, v: Array, t: Array) -> Float[Array, "group terms"]:
+    """`A (p a) - ridge t`. Only the first term, the intercept's, has a weighted sum."""
+    middle, half_total = (rows.shortage - rows.holding) / 2, (rows.shortage + rows.holding) / 2
+    is_intercept = np.arange(t.shape[1]) == 0
+    sums = array_module(v).where(is_intercept, middle, 0.0)[None, :]
+    return sums + half_total * supports.slopes(v) - supports.ridge * t
+
+
+def bracket(supports: Supports, rows: Rows, start: Start, cutoff: Any, precision: Any) -> Bracket:
+    """Work on a group until each member is proven to stay above `cutoff`, or is close to its optimum.
+
+    Close means within about the share `precision` of the objective.
+    """
+    xp, (_, p, b, h) = array_module(supports.own), rows
+    middle, half_total = (b - h) / 2, (b + h) / 2
+
+    def step(old: Bracket) -> Bracket:
+        r = old.residual
+        rho = r * r
+        rho += old.squared_width[:, None] * supports.stretch
+        rho = xp.sqrt(rho)
+        smooth_signs = r / rho
+        # The first step has no multipliers yet, and is Newton's on the smoothed loss.
+        v = pick(old.steps == 0, smooth_signs, old.signs)
+        curvature = (1 - v * smooth_signs) / rho
+        hessian = supports.hessians(half_total * curvature)
+        inverse = inverses(hessian)
+        gradient = _imbalance(supports, rows, smooth_signs, old.coef)
+        change = (inverse * gradient[:, None, :]).sum(axis=2)
+        moved = supports.orders(change)
+
+        coef = old.coef + change
+        signs = smooth_signs - curvature * moved
+        bound = _lower_bound(supports, rows, old._replace(coef=coef, signs=signs), hessian, inverse)
+
+        residual = r - moved
+        objective = half_total * dot(abs(residual), p) + middle * dot(residual, p)
+        objective += (supports.ridge * coef * coef).sum(axis=1) / 2
+        promised = (gradient * change).sum(axis=1) / 2
+        wanted = precision * objective
+        cost = half_total * dot(abs(r) - r * smooth_signs, p)
+        allowed = xp.maximum(SLACK_SHARE * (objective - cutoff), PROMISE_SHARE * promised)
+        return Bracket(
+            coef=coef,
+            residual=residual,
+            signs=xp.minimum(xp.maximum(signs, -1.0), 1.0),
+            objective=objective,
+            lower_bound=xp.fmax(old.lower_bound, bound),
+            squared_width=_adjusted(old.squared_width, cost, xp.maximum(allowed, wanted)),
+            close=(promised <= CLOSE * wanted) & (cost <= 2 * wanted),
+            steps=old.steps + 1,
+        )
+
+    def unfinished(now: Bracket) -> Any:
+        is_open = (now.lower_bound <= cutoff) & ~now.close & xp.isfinite(now.objective)
+        return is_open.any() & (now.steps < MOST_STEPS)
+
+    zeros = 0 * supports.size[:, 0]
+    residual = xp.broadcast_to(start.residual, supports.own.shape)
+    first = Bracket(
+        coef=start.coef[None, :] + zeros[:, None],
+        residual=residual,
+        signs=residual,
+        objective=start.objective + zeros,
+        lower_bound=zeros,
+        squared_width=start.squared_width + zeros,
+        close=zeros > 0,
+        steps=xp.zeros((), np.int32),
+    )
+    return while_loop(unfinished, step, first)
