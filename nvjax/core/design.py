@@ -20,7 +20,8 @@ from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.runtime.devices import on_device
 from nvjax.core.runtime.portable import prepend, put
 from nvjax.core.runtime.precision import array_module, dot, epsilon
-from nvjax.core.scaling import Moments, centred_demand, column_moments
+from nvjax.core.runtime.threads import for_blocks
+from nvjax.core.scaling import centred_demand, spread_from
 
 # Marks a slot of a support that holds no feature.
 EMPTY = -1
@@ -34,6 +35,11 @@ ALIGNMENT = 64
 ZERO_COST = 8.0
 # No row's barrier is weaker than that of a row with this share of the mean weight.
 LEAST_BARRIER = 0.05
+# A feature has just two values if its variance is the most that its range allows, to within the
+# machine epsilon to this power.
+TWO_VALUES_POWER = 0.6
+# `X` is transposed in tiles of this many rows and columns, which stay in the processor's cache.
+TILE_ROWS, TILE_COLUMNS = 1024, 64
 
 
 class Rows(NamedTuple):
@@ -64,6 +70,15 @@ class Rows(NamedTuple):
         return ZERO_COST * epsilon(spread) * (self.shortage + self.holding) * spread
 
 
+class ColumnSummary(NamedTuple):
+    """Each column's mean, and its variance and range once it is centred. A constant has variance 0."""
+
+    mean: Float[Array, " features"]
+    variance: Float[Array, " features"]
+    lowest: Float[Array, " features"]
+    highest: Float[Array, " features"]
+
+
 class Design(NamedTuple):
     """Centred features, with a ridge penalty for each and a mask of those that vary.
 
@@ -77,6 +92,21 @@ class Design(NamedTuple):
     rows: Rows
     variance: Float[Array, " features"]
     mean: Float[Array, " features"]
+    lowest: Float[Array, " features"]
+    highest: Float[Array, " features"]
+
+    @classmethod
+    def of(cls, columns: Array, summary: ColumnSummary, ridge: Any, rows: Rows) -> "Design":
+        """The design of centred `columns` that all have the same `ridge`."""
+        ridges = ridge + 0 * summary.variance
+        return cls(columns, ridges, summary.variance > 0, rows, **summary._asdict())
+
+    @property
+    def is_indicator(self) -> Bool[Array, " features"]:
+        """Which features take just two values."""
+        largest = -self.lowest * self.highest
+        tolerance = epsilon(largest) ** TWO_VALUES_POWER
+        return self.usable & (self.variance >= (1 - tolerance) * largest)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -126,10 +156,15 @@ def membership(slots: Int[Any, " slots"], features: int) -> Bool[Any, " features
 
 def weighted_squares(A: Float[Array, "terms rows"], weight: Float[Array, " rows"]) -> Array:
     """The weighted sum of squares of each row of `A`, without a copy of `A`."""
-    if array_module(A, weight) is np:
-        sums: Array = np.einsum("ij,ij,j->i", A, A, weight)
-        return sums
-    return jnp.sum(A * A * weight[None, :], axis=1)
+    if array_module(A, weight) is jnp:
+        return jnp.sum(A * A * weight[None, :], axis=1)
+    sums = np.empty(len(A), A.dtype)
+
+    def add_up(some: slice) -> None:
+        sums[some] = np.einsum("ij,ij,j->i", A[some], A[some], weight)
+
+    for_blocks(add_up, *A.shape)
+    return sums
 
 
 def bucket(size: int, step: int) -> int:
@@ -191,16 +226,47 @@ def padded_rows(problem: Problem, length: int) -> Rows:
     return Rows(*parts, *costs)
 
 
-def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats, Moments]:
+def _transpose(X: Floats, columns: Floats) -> None:
+    """Write `X.T` to `columns`."""
+
+    def copy(rows: slice) -> None:
+        for first in range(0, len(columns), TILE_COLUMNS):
+            some = slice(first, first + TILE_COLUMNS)
+            columns[some, rows] = X[rows, some].T
+
+    for_blocks(copy, *X.shape, least=TILE_ROWS)
+
+
+def _centre(columns: Floats, weight: Floats) -> ColumnSummary:
+    """Take each column's weighted mean off it, in place."""
+    mean, first, second, lowest, highest = np.zeros((5, len(columns)))
+
+    def centre(some: slice) -> None:
+        block = columns[some]
+        # BLAS would start threads of its own, which compete with ours.
+        mean[some] = np.einsum("ij,j->i", block, weight)
+        block -= mean[some, None]
+        weighted = block * weight
+        first[some] = weighted.sum(axis=1)
+        second[some] = np.einsum("ij,ij->i", block, weighted)
+        lowest[some] = block.min(axis=1)
+        highest[some] = block.max(axis=1)
+
+    for_blocks(centre, *columns.shape)
+    return ColumnSummary(mean, spread_from(mean, first, second) ** 2, lowest, highest)
+
+
+def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats, ColumnSummary]:
     """`Design.columns` on at least `length` rows, in memory that XLA on a CPU need not copy."""
     rows, features = X.shape
     length, width = padded_shape(max(rows, length), features)
     raw = np.empty(length * width + ALIGNMENT // 8)
     offset = -raw.ctypes.data % ALIGNMENT // 8
     buffer = raw[offset : offset + length * width].reshape(width, length)
-    mean, spread = column_moments(X, weight, buffer[:features, :rows])
+    _transpose(X, buffer[:features, :rows])
+    summary = _centre(buffer[:features, :rows], weight)
     buffer[features:], buffer[:features, rows:] = 0.0, 0.0
-    return buffer, Moments(padded(mean, width), padded(spread, width))
+    return buffer, ColumnSummary(*(padded(part, width) for part in summary))
 
 
 def with_demand(design: Design, problem: Problem) -> Design:
@@ -212,9 +278,7 @@ def with_demand(design: Design, problem: Problem) -> Design:
 
 def prepare(problem: Problem) -> Design:
     """Put `problem` on the device. Call it with 64-bit arrays enabled."""
-    weight = weights_of(problem)
-    columns, (mean, spread) = centred_columns(problem.X, weight)
-    width, length = columns.shape
-    rows = padded_rows(problem, length)
-    parts = (columns, np.full(width, 1 / problem.gamma), spread > 0, rows, spread**2, mean)
-    return Design(*on_device(parts))
+    columns, summary = centred_columns(problem.X, weights_of(problem))
+    rows = padded_rows(problem, columns.shape[1])
+    design: Design = on_device(Design.of(columns, summary, 1 / problem.gamma, rows))
+    return design

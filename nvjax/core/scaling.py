@@ -16,7 +16,7 @@ RARE_KURTOSIS, RARE_POWER = 6.0, 0.3
 
 # The size and the width of a block of `X` that stays in the processor's cache while it is used.
 BLOCK, BLOCK_WIDTH = 62500, 250
-# A matrix with this many numbers is cut into `PARTS` parts, which are centred in parallel.
+# A matrix with this many numbers is cut into `PARTS` parts, which are summed in parallel.
 THREADED_SIZE, PARTS = 2**21, 8
 # A column whose spread is below this share of its mean varies by rounding alone.
 CONSTANT_SPREAD = 1e-15
@@ -31,8 +31,8 @@ class Moments(NamedTuple):
     spread: Floats
 
 
-def column_moments(X: Floats, weight: Floats, columns: Floats | None = None) -> Moments:
-    """The moments of `X` under weights that sum to one, writing `(X - mean).T` to `columns`."""
+def column_moments(X: Floats, weight: Floats) -> Moments:
+    """The moments of `X` under weights that sum to one."""
     mean = weight @ X
     height = BLOCK // max(min(X.shape[1], BLOCK_WIDTH), 1)
 
@@ -42,8 +42,6 @@ def column_moments(X: Floats, weight: Floats, columns: Floats | None = None) -> 
             for top, left in product(tops, range(0, len(mean), BLOCK_WIDTH)):
                 rows, some = slice(top, top + height), slice(left, left + BLOCK_WIDTH)
                 block = X[rows, some] - mean[some]
-                if columns is not None:
-                    columns[some, rows] = block.T
                 sums[0, some] += weight[rows] @ block
                 sums[1, some] += weight[rows] @ np.square(block, out=block)
         return sums
@@ -55,6 +53,11 @@ def column_moments(X: Floats, weight: Floats, columns: Floats | None = None) -> 
         # The parts do not depend on the machine, and so neither does the rounding.
         with ThreadPoolExecutor(os.cpu_count()) as threads:
             first, second = np.sum(list(threads.map(sums_over, np.array_split(tops, PARTS))), 0)
+    return Moments(mean, spread_from(mean, first, second))
+
+
+def spread_from(mean: Floats, first: Floats, second: Floats) -> Floats:
+    """`Moments.spread`, from the first and second moments of columns less their `mean`."""
     if not np.isfinite(second).all():
         raise ValueError(
             f"X has values too large to square in column {np.argmin(np.isfinite(second))}. "
@@ -64,7 +67,7 @@ def column_moments(X: Floats, weight: Floats, columns: Floats | None = None) -> 
     variance = second - first**2
     spread = np.sqrt(np.maximum(variance, 0.0))
     varies = (variance > CONSTANT_VARIANCE * second) & (spread > CONSTANT_SPREAD * np.abs(mean))
-    return Moments(mean, np.where(varies, spread, 0.0))
+    return np.where(varies, spread, 0.0)
 
 
 def centred_demand(y: Any, weight: Any) -> Any:

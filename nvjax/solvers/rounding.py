@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from nvjax.core.arrays import Array
 from nvjax.core.checks import optional_count, positive_number, whole_number
 from nvjax.core.design import EMPTY, padded, slot_count
-from nvjax.core.fit.candidates import Candidates, SolveOptions, best_among, unfitted
+from nvjax.core.fit.candidates import LongList, SolveOptions, best_among, unfitted
 from nvjax.core.fit.interior_point import COLD
 from nvjax.core.problem import Problem, on_host, weights_of
 from nvjax.core.runtime.memory import require_memory
@@ -33,14 +33,14 @@ def _size_limit(budget: int, delta: float) -> float:
     return budget + math.sqrt(2 * budget * size_log) + size_log
 
 
-def _distinct(supports: Int[Array, "draws slots"]) -> Candidates:
+def _distinct(supports: Int[Array, "draws slots"]) -> LongList:
     """The supports in their order, without repeats. Each key is its support's first position."""
     xp = array_module(supports)
     order = xp.lexsort(supports.T)
     ranked = supports[order]
     repeated = put(order < 0, order[1:], (ranked[1:] == ranked[:-1]).all(axis=1))
     keys = xp.argsort(repeated, stable=True)
-    return Candidates(supports[keys], keys, (~repeated).sum())
+    return LongList(supports[keys], keys, (~repeated).sum())
 
 
 class Rounding(Solver):

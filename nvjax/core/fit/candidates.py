@@ -23,7 +23,7 @@ from nvjax.core.runtime.precision import array_module
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
 LIST_LENGTH = 64
-# A candidate is abandoned when its dual estimate passes the incumbent by this many such margins.
+# A candidate is abandoned when a lower bound passes the incumbent by this many such margins.
 ABANDON = 100.0
 # The key of a candidate that loses every tie.
 LAST_KEY = 2**30
@@ -49,23 +49,41 @@ class Incumbent(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Supports to solve, most promising first. Only the first `length` are real."""
+    """Supports to solve, most promising first. Only the first `length` are real.
+
+    `hopes` are the lowest objectives that seem within their reach, in rising order. The list ends
+    early at the first one that is no better than the incumbent's objective.
+    """
 
     slots: Int[Array, "list slots"]
     keys: Int[Array, " list"]
     length: Int[Array, ""]
+    hopes: Float[Array, " list"]
 
     @classmethod
-    def of(cls, slots: Any, keys: Any, length: Any) -> "Candidates":
-        """A list of `LIST_LENGTH` from at most that many. One key may stand for all."""
-        xp, rows = array_module(slots, keys, length), padded_positions(len(slots), LIST_LENGTH)
-        parts = slots[rows], xp.broadcast_to(keys, len(slots))[rows], length
-        return cls(*(xp.asarray(part, np.int32) for part in parts))
+    def of(cls, slots: Any, keys: Any, length: Any, hopes: Any = -np.inf) -> "Candidates":
+        """A list of `LIST_LENGTH` from at most that many. One key or hope may stand for all."""
+        xp = array_module(slots, keys, length, hopes)
+        rows = padded_positions(len(slots), LIST_LENGTH)
+        return cls(
+            slots=xp.asarray(slots[rows], np.int32),
+            keys=xp.asarray(xp.broadcast_to(keys, len(slots))[rows], np.int32),
+            length=xp.asarray(length, np.int32),
+            hopes=xp.asarray(xp.broadcast_to(hopes, len(slots))[rows], np.float32),
+        )
 
     @classmethod
     def only(cls, slots: Any) -> "Candidates":
         """A list of one support."""
         return cls.of(slots[None], LAST_KEY, 1)
+
+
+class LongList(NamedTuple):
+    """Any number of supports, with keys as for `Candidates`. Only the first `length` are real."""
+
+    slots: Int[Array, "list slots"]
+    keys: Int[Array, " list"]
+    length: Int[Array, ""]
 
 
 class SolveOptions(NamedTuple):
@@ -74,14 +92,12 @@ class SolveOptions(NamedTuple):
     Attributes:
         barrier: The first barrier parameter of each solve.
         replace: Whether the first candidate replaces the incumbent even if it is no better.
-        abandon: Whether a solve may stop once it seems unable to win.
         stop_early: Whether to stop at the first candidate that improves on the incumbent.
         rough: Whether a loose tolerance will do, because the fit only guides the next step.
     """
 
     barrier: Any = WARM
     replace: Any = True
-    abandon: Any = True
     stop_early: Any = False
     rough: Any = False
 
@@ -161,8 +177,9 @@ def _best_of(
         return _solve_candidate(design, start, options, may_rotate, cutoff, slots)
 
     def unfinished(state: tuple[Any, Any, Incumbent]) -> Any:
-        position, improved, _ = state
-        return (position < candidates.length) & ~(improved & options.stop_early)
+        position, improved, best = state
+        hopeless = candidates.hopes[xp.minimum(position, LIST_LENGTH - 1)] >= best.fit.objective
+        return (position < candidates.length) & ~hopeless & ~(improved & options.stop_early)
 
     def judge(fit: Fit, state: tuple[Any, Any, Incumbent]) -> tuple[Any, Any, Incumbent]:
         position, _, best = state
@@ -182,7 +199,7 @@ def _best_of(
     def next_batch(state: tuple[Any, Any, Incumbent]) -> tuple[Any, Any, Incumbent]:
         position, objective = state[0], state[2].fit.objective
         limit = objective + ABANDON * tie_margin(rows, objective)
-        solve_one = partial(solve, xp.where(options.abandon, limit, np.inf))
+        solve_one = partial(solve, limit)
         if batching.size == 1:
             return judge(solve_one(candidates.slots[position]), state)
         chosen = xp.minimum(position + xp.arange(batching.size), candidates.length - 1)
@@ -234,7 +251,7 @@ def best_of(
 def best_among(
     design: Design,
     start: Incumbent,
-    supports: Candidates,
+    supports: LongList,
     options: SolveOptions,
     batching: Batching,
     check: bool = False,

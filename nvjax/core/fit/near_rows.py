@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import Rows, padded, padded_shape, slot_count, weighted_squares
+from nvjax.core.design import Rows, padded, padded_shape, slot_count
 from nvjax.core.fit.basis import Columns
 from nvjax.core.fit.bracketing import SharedTerms, Start, Supports, bracket
 from nvjax.core.fit.checked import stable_fit
@@ -40,7 +40,7 @@ BINNED_RANGE = 4.0
 # the policy is within this share of that from the optimum.
 NOISE_SHARE = 0.5
 # A rough fit is within about this share of the optimum.
-ROUGH_PRECISION = 3e-3
+ROUGH_PRECISION = 1e-3
 # Merging may hide this share of the margin for ties.
 HIDDEN_SHARE = 0.3
 # How often rows are merged before the fit falls back on all of them.
@@ -87,7 +87,7 @@ def _leverage(columns: Columns, counted: Array) -> Float[Array, " rows"]:
     xp = array_module(columns.A)
     share = counted.astype(columns.A.dtype)
     share /= xp.maximum(share.sum(), 1.0)
-    return weighted_squares(columns.A.T, xp.where(counted, share / columns.size**2, 0.0))
+    return dot(xp.where(counted, share / columns.size**2, 0.0), columns.A * columns.A)
 
 
 def _approach(

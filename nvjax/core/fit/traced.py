@@ -13,7 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
-from nvjax.core.design import EMPTY, Design, Rows, weighted_squares
+from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, weighted_squares
 from nvjax.core.fit.basis import MEAN_ROUNDING
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.problem import Problem, costs_of
@@ -78,10 +78,9 @@ def traced_design(X: Array, ridge: Array, rows: Rows) -> Design:
     columns = centred_terms(X, rows.weight)[1:]
     variance = weighted_squares(columns, rows.weight)
     rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
-    usable = (variance > 0) & is_possible(rows)
-    return Design(
-        columns, jnp.full_like(variance, ridge), usable, rows, variance, dot(rows.weight, X)
-    )
+    variance = jnp.where(is_possible(rows), variance, 0.0)
+    summary = ColumnSummary(dot(rows.weight, X), variance, columns.min(axis=1), columns.max(axis=1))
+    return Design.of(columns, summary, ridge, rows)
 
 
 def traced_solution(fit: Fit, slots: Array, features: int, rows: Rows) -> Solution:

@@ -31,8 +31,7 @@ from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.steps.growth import GrowthRule, greedy_paths
-from nvjax.solvers.steps.steepest import MANY_ROWS
+from nvjax.solvers.steps.growth import MANY_ROWS, GrowthRule, greedy_paths
 
 # From this many greedy steps on, a CPU compiles whole paths, which run about twice as fast.
 MANY_STEPS = 500
@@ -91,13 +90,13 @@ class SweepPlan(NamedTuple):
         for positions, real_folds in _batches(range(len(folds)), together):
             group = [Fold(self.training, folds[k]) for k in positions]
             centred = [centred_columns(f.problems[0].X, f.train_weight, length) for f in group]
-            X, moments = place(stacked(centred))
+            X, summary = place(stacked(centred))
             del centred
             gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
             for chosen, real in _batches(settings, batching.size):
                 ridge = np.array([[1 / grids[p][g] for grids in gammas] for p, g in chosen])
                 rows = [[padded_rows(f.problems[p], length) for f in group] for p, _ in chosen]
-                data = X, moments, ridge, stacked([stacked(each) for each in rows]), forced
+                data = X, summary, ridge, stacked([stacked(each) for each in rows]), forced
                 paths = greedy_paths(*data, self.size, rule, batching)
                 paths = jax.device_get(paths)
                 warn_unless(paths.reliable.all())

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import EMPTY, Design, slot_count
+from nvjax.core.design import EMPTY, Design
 from nvjax.core.fit.candidates import (
     WARM,
     Candidates,
@@ -23,13 +23,13 @@ from nvjax.core.fit.candidates import (
     unfitted,
 )
 from nvjax.core.fit.interior_point import COLD
+from nvjax.core.fit.near_rows import worth_merging
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import cond, pick
 from nvjax.core.runtime.precision import array_module
 from nvjax.solvers.steps.moves import moves
 from nvjax.solvers.steps.ranking import comparable
-from nvjax.solvers.steps.steepest import among_steepest
 
 # The phases: fit a given support, add features to it, exchange them, and do nothing more.
 JUMP, GROW, EXCHANGE, DONE = range(4)
@@ -119,17 +119,19 @@ def advance(
 
     def propose() -> Candidates:
         visible = design._replace(usable=design.outside(xp.where(growing, barred, EMPTY)))
-        each = partial(moves, forced=plan.forced, additions=additions, length=plan.exchanges)
-        return among_steepest(each, visible, current, 2 * slot_count(len(target)))
+        return moves(visible, current, plan.forced, additions, plan.exchanges)
 
     candidates = cond(growing | exchanging, propose, partial(Candidates.only, target))
     candidates = candidates._replace(length=candidates.length * (phase != DONE))
-    several = jumping | (additions > 1)
+    size = support_size(candidates.slots[0])
+    several = jumping | (size > support_size(current.slots) + 1)
+    # Rough fits on many rows are precise enough to choose among single additions too.
+    guiding = several | (growing & worth_merging(design.shape[0], len(target) + 1))
     options = SolveOptions(
         barrier=xp.where(several, COLD, WARM),
         replace=~exchanging,
         stop_early=exchanging,
-        rough=several & (support_size(candidates.slots[0]) < budget),
+        rough=guiding & (size < budget),
     )
     found = best_of(design, current, candidates, options, batching)
 

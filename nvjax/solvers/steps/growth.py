@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import EMPTY, Design, Rows
+from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, padded_shape
 from nvjax.core.fit.candidates import (
     LIST_LENGTH,
     Candidates,
     Incumbent,
+    LongList,
     SolveOptions,
     best_among,
     best_of,
@@ -26,10 +27,11 @@ from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import cond, for_loop, put
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
-from nvjax.core.scaling import Moments
-from nvjax.solvers.steps.ranking import Shortlist, additions, contenders, predicted_gains, shortlist
+from nvjax.solvers.steps.ranking import FEWEST_SOLVED, Shortlist, additions, shortlist
 from nvjax.solvers.steps.screening import survivors
-from nvjax.solvers.steps.steepest import among_steepest, has_many_rows
+
+# From this many rows on, solves are dear and predictions are accurate.
+MANY_ROWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -48,17 +50,6 @@ class GrowthRule:
     batching: Batching
 
 
-def _promising(design: Design, current: Incumbent, length: int) -> Candidates:
-    """The shortlist. On many rows predictions are accurate, and it can be found more cheaply."""
-    if not has_many_rows(design):
-        return shortlist(design, current, length).candidates
-
-    def propose(design: Design, current: Incumbent) -> Candidates:
-        return contenders(current, predicted_gains(design, current)[0], length)
-
-    return among_steepest(propose, design, current, length)
-
-
 @portable("rule")
 def add_feature(
     design: Design, current: Incumbent, rule: GrowthRule, given: Any = EMPTY, ceiling: Any = np.inf
@@ -70,22 +61,25 @@ def add_feature(
     xp, batching = array_module(design.columns), rule.batching
     feature = xp.asarray(given, np.int32)
     single = Candidates.of(additions(current.slots, feature[None]), feature, 1)
-    if not rule.certify:
-        candidates = cond(
-            given == EMPTY, partial(_promising, design, current, rule.shortlist), lambda: single
-        )
-        return best_of(design, current, candidates, SolveOptions(), batching)
-
-    # The choice is the same for any shortlist, so let it fill the last batch with real candidates.
-    length = min(rule.shortlist + -rule.shortlist % batching.size, LIST_LENGTH)
     unranked = Shortlist(single, 0 * design.variance, 0 * design.variance)
-    ranked = cond(given == EMPTY, partial(shortlist, design, current, length), lambda: unranked)
+    least = rule.shortlist
+    if padded_shape(*design.shape)[0] >= MANY_ROWS:
+        least = min(least, FEWEST_SOLVED)
+    if rule.certify:
+        # The choice is the same for any shortlist, so fill the last batch with real candidates.
+        least = min(least + -least % batching.size, LIST_LENGTH)
+    ranked = cond(given == EMPTY, partial(shortlist, design, current, least), lambda: unranked)
     options = SolveOptions()
-    best = best_of(design, current, ranked.candidates, options, batching, check=rule.prove)
+    if not rule.certify:
+        return best_of(design, current, ranked.candidates, options, batching)
+
+    listed = ranked.candidates._replace(length=xp.minimum(ranked.candidates.length, least))
+    ranked = ranked._replace(candidates=listed)
+    best = best_of(design, current, listed, options, batching, check=rule.prove)
     screen = partial(survivors, design, current, ranked, best, ceiling)
     alive, bound = cond(given == EMPTY, screen, lambda: (design.usable & False, best.lower_bound))
     features = xp.argsort(~alive, stable=True).astype(np.int32)
-    rivals = Candidates(additions(current.slots, features), features, alive.sum(dtype=np.int32))
+    rivals = LongList(additions(current.slots, features), features, alive.sum(dtype=np.int32))
     best, options = best._replace(lower_bound=bound), options._replace(replace=False)
     return best_among(design, best, rivals, options, batching, rule.prove)
 
@@ -131,7 +125,7 @@ class PathArrays(NamedTuple):
 @portable("rule", "batching")
 def greedy_paths(
     columns: Float[Array, "designs features rows"],
-    moments: Moments,
+    summary: ColumnSummary,
     ridge: Float[Array, "settings designs"],
     rows: Rows,
     forced: Int[Array, " slots"],
@@ -144,12 +138,11 @@ def greedy_paths(
     The settings share each design, so ranking its features for all of them is one matrix product.
     """
 
-    def one(columns: Array, moments: Any, ridge: Array, rows: Rows) -> PathArrays:
-        mean, spread = moments
-        design = Design(columns, ridge + 0 * mean, spread > 0, rows, spread**2, mean)
+    def one(columns: Array, summary: ColumnSummary, ridge: Array, rows: Rows) -> PathArrays:
+        design = Design.of(columns, summary, ridge, rows)
         last, coefs = greedy_path(design, forced, size, rule)
         return PathArrays(last.slots, coefs, last.reliable)
 
-    each_design = partial(Batching(len(columns)).vmap, one, columns, moments)
+    each_design = partial(Batching(len(columns)).vmap, one, columns, summary)
     paths: PathArrays = batching.vmap(each_design, ridge, rows)
     return paths

@@ -12,17 +12,18 @@ from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbe
 from nvjax.core.runtime.portable import cond, put, while_loop
 from nvjax.core.runtime.precision import array_module, dot, tiny
 from nvjax.solvers.steps.ranking import (
-    SHORTLIST,
+    FEWEST_SOLVED,
     Eliminated,
     QuadraticModel,
     above_rounding,
     addition_gains,
     best_scores,
     comparable,
-    contenders,
+    corrected_slopes,
     curvature,
     eliminate,
     exchange_gains,
+    listed_additions,
     local_model,
 )
 
@@ -33,6 +34,8 @@ POOL_EXTRA = 16
 REGAINED, NOISE_GAINS = 0.6, 2.0
 # The model can be far off, so this many of the best exchanges are tried whatever it says of them.
 ALWAYS_TRIED = 8
+# Features enter one at a time while an indicator promises this share of the objective.
+LARGE_GAIN = 0.02
 
 
 def _pivot(tableau: Array, term: Any, pivot: Array, sign: float) -> Array:
@@ -145,6 +148,7 @@ def moves(
     movable = (np.arange(count) >= forced) & (slots != EMPTY)
     model = local_model(design, current)
     reduced = eliminate(model)
+    model = model._replace(slope=corrected_slopes(design, model, reduced.schur))
     add = xp.where(outside, addition_gains(model.slope, reduced.schur), -np.inf)
 
     def several() -> Candidates:
@@ -185,4 +189,7 @@ def moves(
         lists = xp.where(leads, with_it, without)
         return Candidates.of(lists, LAST_KEY, xp.minimum(total, LIST_LENGTH))
 
-    return cond(additions == 1, partial(contenders, current, add, SHORTLIST), several)
+    # The model cannot tell what is left to gain after an indicator with a large gain.
+    large_indicator = xp.where(design.is_indicator, add, 0.0).max() > LARGE_GAIN * scale
+    one_at_a_time = (additions == 1) | ((additions > 1) & large_indicator)
+    return cond(one_at_a_time, partial(listed_additions, design.rows, current, add, FEWEST_SOLVED), several)

@@ -2,7 +2,8 @@
 
 The newsvendor loss has no curvature, but its average over rows behaves as if it had. The model
 takes its slope from the exact multipliers of the current fit, and its curvature from the density
-of the residuals. Predictions only order the candidates; exact solves decide between them.
+of the residuals. An indicator is judged by its true gain too. Predictions say which candidates to
+solve first and how many; exact solves decide between them.
 """
 
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import EMPTY, Design, Rows, slots_in_use
+from nvjax.core.design import EMPTY, Design, Rows, padded, slots_in_use, weighted_squares
 from nvjax.core.fit.candidates import LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.fit.linear_algebra import inverse_factor
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import highest, prepend
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
+from nvjax.solvers.steps.indicators import Shifts
 
 # The kernel's width as a share of the mean absolute residual.
 KERNEL_WIDTH = 0.15
@@ -27,8 +29,17 @@ DENSITY_REACH = 4.0
 COLLINEAR_POWER = 0.7
 # On synthetic data, the best addition is among the five most promising about 95% of the time.
 SHORTLIST = 5
-# `contenders` keeps the features whose predicted gain is at least this share of the best.
-CONTENDER = 0.5
+# Where solves are dear, this many are always made, and the others only if they may win.
+FEWEST_SOLVED = 2
+# Past its start, a list of additions goes on while this many times a predicted gain would beat the
+# best that was solved. Lopsided costs make predictions worse, and raise it to the root of their ratio.
+OPTIMISM = 1.5
+# It must beat it by this share of the objective.
+MATERIAL = 2e-3
+# The quadratic model's share in an indicator's predicted gain. The rest is its gain from a shift.
+MODEL_SHARE = 0.1
+# Refitting the support multiplies the gain from a shift by at most this.
+LARGEST_REFIT = 10.0
 
 
 class QuadraticModel(NamedTuple):
@@ -40,6 +51,7 @@ class QuadraticModel(NamedTuple):
         diagonal: Each feature's own curvature, ridge included.
         coef: The policy's coefficients.
         slope: The rate at which the loss falls with each feature's coefficient.
+        shift_gain: What each indicator gains by moving its own rows alone.
     """
 
     hessian: Float[Array, "terms terms"]
@@ -47,6 +59,7 @@ class QuadraticModel(NamedTuple):
     diagonal: Float[Array, " features"]
     coef: Float[Array, " terms"]
     slope: Float[Array, " features"]
+    shift_gain: Float[Array, " features"]
 
 
 def model_root(hessian: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
@@ -69,20 +82,52 @@ def curvature(rows: Rows, residual: Float[Array, " rows"]) -> Float[Array, " row
     return bell * ((rows.shortage + rows.holding) * density / bell.sum())
 
 
+def _own_curvature(design: Design, weight: Array, sums: Array) -> Float[Array, " features"]:
+    """The weighted sum of squares of each feature, given its weighted sum."""
+    others = design.usable & ~design.is_indicator
+    if array_module(others) is not np or 2 * others.sum() > len(others):
+        return design.squares(weight)
+    # An indicator's square is linear in it, which saves NumPy most of a pass over `X`.
+    low, high = design.lowest, design.highest
+    squares = (low + high) * sums - low * high * weight.sum()
+    squares[others] = weighted_squares(design.columns[others], weight)
+    return squares
+
+
 def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     """The model around `current`, for every feature."""
-    weighted, weight = design.terms(current.slots), curvature(design.rows, current.fit.residual)
-    weighted *= weight[None, :]
-    xp, cross = array_module(weighted), dot(weighted, design.columns.T)
+    xp, rows, fit = array_module(design.columns), design.rows, current.fit
+    weight = curvature(rows, fit.residual)
+    slots = current.slots[: slots_in_use(current.slots)]
+    terms = len(slots) + 1
+    factors = [design.terms(slots) * weight[None, :], (rows.weight * fit.dual)[None]]
+    shifts = None
+    if xp is not np or design.is_indicator.any():
+        shifts = Shifts.around(fit.residual, rows)
+        factors.append(shifts.saving)
+    # One product gives all three, so `X` is read only once for them.
+    products = dot(design.columns, xp.concatenate(factors).T).T
+    cross, slope = padded(products[:terms], len(fit.coef)), products[terms]
+
     present = prepend(True, (current.slots != EMPTY) & design.usable[current.slots])
-    among = xp.concatenate([weighted.sum(axis=1)[:, None], cross[:, current.slots]], axis=1)
+    with_intercept = padded(factors[0].sum(axis=1), len(fit.coef))
+    among = xp.concatenate([with_intercept[:, None], cross[:, current.slots]], axis=1)
     return QuadraticModel(
-        xp.where(present[None, :], among, 0.0) + xp.diag(design.penalties(current.slots)),
-        cross,
-        design.squares(weight) + design.ridge,
-        current.fit.coef,
-        design.slopes(current.fit.dual),
+        hessian=xp.where(present[None, :], among, 0.0) + xp.diag(design.penalties(current.slots)),
+        cross=cross,
+        diagonal=_own_curvature(design, weight, cross[0]) + design.ridge,
+        coef=fit.coef,
+        slope=slope,
+        shift_gain=0 * slope if shifts is None else shifts.gains(design, products[terms + 1 :]),
     )
+
+
+def corrected_slopes(design: Design, model: QuadraticModel, schur: Array) -> Array:
+    """The slopes at which the model predicts about the true gain of each indicator."""
+    xp = array_module(schur)
+    from_shift = 2 * model.shift_gain * xp.minimum(model.diagonal, LARGEST_REFIT * schur)
+    size = xp.sqrt(MODEL_SHARE * model.slope**2 + (1 - MODEL_SHARE) * from_shift)
+    return xp.where(design.is_indicator, xp.copysign(size, model.slope), model.slope)
 
 
 class Eliminated(NamedTuple):
@@ -174,34 +219,25 @@ class Shortlist(NamedTuple):
     slope: Float[Array, " features"]
 
 
-def _listed_additions(current: Incumbent, gain: Array, length: Any) -> Candidates:
-    """The supports with one more feature, for the `length` features of the highest `gain`."""
-    features, available = best_scores(gain, current.fit.objective, LIST_LENGTH)
-    length = array_module(gain).minimum(available, length)
-    return Candidates.of(additions(current.slots, features), features, length)
-
-
-def contenders(current: Incumbent, gain: Array, length: int) -> Candidates:
-    """A cheaper shortlist: only the additions whose `gain` comes close to the best.
+def listed_additions(rows: Rows, current: Incumbent, gain: Array, least: int) -> Candidates:
+    """The supports with one more feature, by falling `gain`. At `least` so many get solved.
 
     `gain` is `-inf` for a feature that cannot enter.
     """
-    xp, close = array_module(gain), (gain >= CONTENDER * gain.max()).sum()
-    return _listed_additions(current, gain, xp.minimum(xp.maximum(close, 1), length))
+    xp, objective = array_module(gain), current.fit.objective
+    features, available = best_scores(gain, objective, LIST_LENGTH)
+    ratio = xp.maximum(rows.shortage / rows.holding, rows.holding / rows.shortage)
+    optimism = xp.maximum(OPTIMISM, xp.sqrt(ratio))
+    reach = (1 + MATERIAL) * objective - optimism * gain[features]
+    hopes = xp.where(np.arange(len(features)) < least, -np.inf, reach)
+    return Candidates.of(additions(current.slots, features), features, available, hopes)
 
 
 @portable()
-def predicted_gains(design: Design, current: Incumbent) -> tuple[Array, Array]:
-    """The gain from adding each feature to `current`, `-inf` if it cannot enter; and its slope."""
-    count = slots_in_use(current.slots)
-    fit = current.fit._replace(coef=current.fit.coef[: count + 1])
-    model = local_model(design, current._replace(slots=current.slots[:count], fit=fit))
-    gain = addition_gains(model.slope, _whitened(model)[2])
-    return array_module(gain).where(design.outside(current.slots), gain, -np.inf), model.slope
-
-
-@portable()
-def shortlist(design: Design, current: Incumbent, length: int) -> Shortlist:
-    """The `length` features whose addition to `current` promises most."""
-    gain, slope = predicted_gains(design, current)
-    return Shortlist(_listed_additions(current, gain, length), gain, slope)
+def shortlist(design: Design, current: Incumbent, least: int) -> Shortlist:
+    """The features whose addition to `current` promises most; see `listed_additions`."""
+    xp, model = array_module(design.columns), local_model(design, current)
+    schur = _whitened(model)[2]
+    gain = addition_gains(corrected_slopes(design, model, schur), schur)
+    gain = xp.where(design.outside(current.slots), gain, -np.inf)
+    return Shortlist(listed_additions(design.rows, current, gain, least), gain, model.slope)
