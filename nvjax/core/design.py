@@ -158,12 +158,7 @@ def weighted_squares(A: Float[Array, "terms rows"], weight: Float[Array, " rows"
     """The weighted sum of squares of each row of `A`, without a copy of `A`."""
     if array_module(A, weight) is jnp:
         return jnp.sum(A * A * weight[None, :], axis=1)
-    sums = np.empty(len(A), A.dtype)
-
-    def add_up(some: slice) -> None:
-        sums[some] = np.einsum("ij,ij,j->i", A[some], A[some], weight)
-
-    for_blocks(add_up, *A.shape)
+    sums: Array = np.einsum("ij,ij,j->i", A, A, weight)
     return sums
 
 

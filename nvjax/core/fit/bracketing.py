@@ -10,6 +10,7 @@ the distance to a cutoff allows. It is larger on rows where a new feature has la
 a rare indicator would find no curvature on its own rows. docs/derivations.md derives the bound.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +20,13 @@ from nvjax.core.arrays import Array
 from nvjax.core.bounds import SAFETY, largest_slope_error
 from nvjax.core.design import Rows
 from nvjax.core.fit.linear_algebra import inverses
-from nvjax.core.runtime.portable import pick, row_products, while_loop
+from nvjax.core.runtime.portable import cond, pick, row_products, while_loop
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 
 # The smoothing may cost this share of the distance from the objective down to the cutoff.
 SLACK_SHARE = 0.6
 # It may also cost this share of what the last step promised; before the first, of the objective.
-PROMISE_SHARE, FIRST_SHARE = 0.2, 0.02
+PROMISE_SHARE, FIRST_SHARE = 0.1, 0.02
 # A step multiplies the squared width by at least the first factor, and at most by the second.
 NARROWING, WIDENING = 0.1, 4.0
 # A policy is close once a step promises less than this share of the precision that is wanted.
@@ -42,48 +43,40 @@ class SharedTerms(NamedTuple):
     """The terms that all supports of a group have.
 
     Attributes:
-        weighted: `A` times the rows' weights.
         size: The root mean square of each term.
-        pairs: The weighted product of each pair of terms. With them, one matrix product gives the
-            Gram matrices of a whole group. They are `None` where making them would not pay.
+        pairs: The product of each pair of terms. With them, one matrix product gives the Gram
+            matrices of a whole group. They are `None` where making them would not pay.
     """
 
     A: Float[Array, "shared rows"]
-    weighted: Float[Array, "shared rows"]
     size: Float[Array, " shared"]
-    pairs: Float[Array, "pairs rows"] | None
+    pairs: Float[Array, "pairs rows"] | None = None
 
-    @classmethod
-    def of(cls, A: Array, size: Array, weight: Array, with_pairs: bool = False) -> "SharedTerms":
-        """The terms `A`, on rows of this `weight`."""
-        xp = array_module(A)
-        weighted = A * weight[None, :]
-        if not with_pairs:
-            return cls(A, weighted, size, None)
-        pairs = [A[: term + 1] * weighted[term][None, :] for term in range(len(A))]
-        return cls(A, weighted, size, xp.concatenate(pairs))
+    def with_pairs(self) -> "SharedTerms":
+        """The same terms, ready for a large group."""
+        pairs = [self.A[: term + 1] * self.A[term][None, :] for term in range(len(self.A))]
+        return self._replace(pairs=array_module(self.A).concatenate(pairs))
 
-    def grams(self, curvature: Float[Array, "group rows"]) -> Float[Array, "group shared shared"]:
-        """`A diag(p curvature) A'` for each member of a group."""
+    def grams(self, weight: Float[Array, "group rows"]) -> Float[Array, "group shared shared"]:
+        """`A diag(weight) A'` for each member of a group."""
         if self.pairs is None:
-            return dot(self.weighted[None] * curvature[:, None, :], self.A.T[None])
+            scaled = self.A[None] * array_module(weight).sqrt(weight)[:, None, :]
+            return dot(scaled, scaled.mT)
         terms = np.arange(len(self.A))
         later, earlier = np.maximum.outer(terms, terms), np.minimum.outer(terms, terms)
-        return dot(curvature, self.pairs.T)[:, later * (later + 1) // 2 + earlier]
+        return dot(weight, self.pairs.T)[:, later * (later + 1) // 2 + earlier]
 
 
 class Supports(NamedTuple):
     """A group of supports: the shared terms, followed by one term of each member's own.
 
     Attributes:
-        own_weighted: `own` times the rows' weights.
         size: The root mean square of each member's terms.
         stretch: The squared width of the smoothing on each row, relative to its mean.
     """
 
     shared: SharedTerms
     own: Float[Array, "group rows"]
-    own_weighted: Float[Array, "group rows"]
     size: Float[Array, "group terms"]
     ridge: Float[Array, "group terms"]
     stretch: Float[Array, "group rows"]
@@ -105,7 +98,7 @@ class Supports(NamedTuple):
         stretch = leverage * (STRETCH / (1 + STRETCH))
         # An infinite width keeps a row without weight in the middle of its interval.
         stretch += xp.where(weight > 0, 1 / (1 + STRETCH), np.inf).astype(own.dtype)[None, :]
-        return cls(shared, own, own * weight[None, :], size, ridge, stretch)
+        return cls(shared, own, size, ridge, stretch)
 
     def orders(self, t: Float[Array, "group terms"]) -> Float[Array, "group rows"]:
         """`A' t` for each member."""
@@ -113,16 +106,16 @@ class Supports(NamedTuple):
         orders += t[:, -1:] * self.own
         return orders
 
-    def slopes(self, values: Float[Array, "group rows"]) -> Float[Array, "group terms"]:
-        """`A (p values)` for each member."""
-        parts = dot(values, self.shared.weighted.T), row_products(values, self.own_weighted)
+    def times(self, values: Float[Array, "group rows"]) -> Float[Array, "group terms"]:
+        """`A values` for each member."""
+        parts = dot(values, self.shared.A.T), row_products(values, self.own)
         return array_module(values).concatenate(parts, axis=1)
 
-    def hessians(self, curvature: Float[Array, "group rows"]) -> Float[Array, "group terms terms"]:
-        """`A diag(p curvature) A'` plus the ridge, for each member."""
-        xp = array_module(curvature)
-        border = self.slopes(curvature * self.own)
-        upper = xp.concatenate([self.shared.grams(curvature), border[:, :-1, None]], axis=2)
+    def hessians(self, weight: Float[Array, "group rows"]) -> Float[Array, "group terms terms"]:
+        """`A diag(weight) A'` plus the ridge, for each member."""
+        xp = array_module(weight)
+        border = self.times(weight * self.own)
+        upper = xp.concatenate([self.shared.grams(weight), border[:, :-1, None]], axis=2)
         identity = xp.eye(border.shape[1], dtype=border.dtype)
         grams = xp.concatenate([upper, border[:, None, :]], axis=1)
         return grams + self.ridge[:, :, None] * identity[None]
@@ -179,90 +172,124 @@ def _adjusted(squared_width: Array, cost: Array, allowed: Array) -> Array:
     return squared_width * factor + tiny(cost)
 
 
+class _Loss(NamedTuple):
+    """The loss `m r + c |r|`, and what bounds need to know of the rows.
+
+    Attributes:
+        middle: `m`.
+        swing: `p c` for each row, so that `p a = p m + swing v`.
+        spread: The mean absolute demand.
+    """
+
+    rows: Rows
+    middle: Float[Array, ""]
+    half_total: Float[Array, ""]
+    swing: Float[Array, " rows"]
+    mean_demand: Float[Array, ""]
+    spread: Float[Array, ""]
+    least_weight: Float[Array, ""]
+
+    @classmethod
+    def of(cls, rows: Rows) -> "_Loss":
+        y, p, b, h = rows
+        return cls(
+            rows=rows,
+            middle=(b - h) / 2,
+            half_total=(b + h) / 2,
+            swing=p * ((b + h) / 2),
+            mean_demand=dot(p, y),
+            spread=dot(p, abs(y)),
+            least_weight=array_module(p).where(p > 0, p, 1.0).min(),
+        )
+
+    def imbalance(self, supports: Supports, swung: Array, t: Array) -> Float[Array, "group terms"]:
+        """`A (p a) - ridge t`, where `swung = swing v`. Only the intercept's term has a mean."""
+        is_intercept = np.arange(t.shape[1]) == 0
+        means = array_module(t).where(is_intercept, self.middle, 0.0)[None, :]
+        return means + supports.times(swung) - supports.ridge * t
+
+
 def _lower_bound(
-    supports: Supports, rows: Rows, now: Bracket, hessian: Array, inverse: Array
+    supports: Supports, loss: _Loss, now: Bracket, hessian: Array, inverse: Array
 ) -> Float[Array, " group"]:
     """What the multipliers of a step prove. They may lie outside their interval."""
-    xp, (y, p, b, h) = array_module(hessian), rows
-    middle, half_total = (b - h) / 2, (b + h) / 2
+    xp, (y, _, b, h) = array_module(hessian), loss.rows
     v, t = now.signs, now.coef
+    swung = v * loss.swing[None, :]
 
     # Zero lies inside the interval, so scaling the multipliers down brings them into it.
-    highest, lowest = middle + half_total * v.max(axis=1), middle + half_total * v.min(axis=1)
+    highest = loss.middle + loss.half_total * v.max(axis=1)
+    lowest = loss.middle + loss.half_total * v.min(axis=1)
     excess = xp.maximum(xp.maximum(highest / b, -lowest / h), 1.0)
-    scale = 1 / (excess + 4 * epsilon(v) * half_total / xp.minimum(b, h))
-    linear = middle * dot(p, y) + half_total * dot(v, p * y)
+    scale = 1 / (excess + 4 * epsilon(v) * loss.half_total / xp.minimum(b, h))
+    linear = loss.middle * loss.mean_demand + dot(swung, y)
     bound = scale * linear - scale**2 * (supports.ridge * t * t).sum(axis=1) / 2
 
     # The error in the linear condition, times the size of the best coefficients, is taken off.
-    error = abs(_imbalance(supports, rows, v, t)) + largest_slope_error(rows, supports.size)
+    error = abs(loss.imbalance(supports, swung, t)) + largest_slope_error(loss.rows, supports.size)
     variance = abs(xp.diagonal(inverse, axis1=1, axis2=2))
     # Twice the norm of the errors, since the inverse is itself inexact.
     norm = 2 * (error * xp.sqrt(variance)).sum(axis=1)
-    spread = dot(p, abs(y))
-    mean_order = spread + now.objective / xp.minimum(b, h)
+    mean_order = loss.spread + now.objective / xp.minimum(b, h)
     most_curvature = (b + h) / xp.sqrt(now.squared_width / (1 + STRETCH))
-    least_weight = xp.where(p > 0, p, 1.0).min()
-    distance = mean_order * xp.sqrt(most_curvature / least_weight) + xp.sqrt(2 * now.objective)
-    rounding = SAFETY * epsilon(v) * xp.maximum(b, h) * spread
+    distance = mean_order * xp.sqrt(most_curvature / loss.least_weight) + xp.sqrt(2 * now.objective)
+    rounding = SAFETY * epsilon(v) * xp.maximum(b, h) * loss.spread
 
     inflation = (variance * xp.diagonal(hessian, axis1=1, axis2=2)).sum(axis=1)
     trusted = inflation < LARGEST_INFLATION[v.dtype.itemsize]
     return xp.where(trusted, bound - norm * distance - rounding, 0.0)
 
 
-def _imbalance(supports: Supports, rows: Rows, v: Array, t: Array) -> Float[Array, "group terms"]:
-    """`A (p a) - ridge t`. Only the first term, the intercept's, has a weighted sum."""
-    middle, half_total = (rows.shortage - rows.holding) / 2, (rows.shortage + rows.holding) / 2
-    is_intercept = np.arange(t.shape[1]) == 0
-    sums = array_module(v).where(is_intercept, middle, 0.0)[None, :]
-    return sums + half_total * supports.slopes(v) - supports.ridge * t
+def _step(supports: Supports, loss: _Loss, cutoff: Any, precision: Any, old: Bracket) -> Bracket:
+    """One Newton step. If it rules out the whole group, only `lower_bound` and `steps` change."""
+    xp, r = array_module(supports.own), old.residual
+    rho = old.squared_width[:, None] * supports.stretch
+    rho += r * r
+    rho = xp.sqrt(rho)
+    smooth_signs = r / rho
+    # The first step has no multipliers yet, and is Newton's on the smoothed loss.
+    v = pick(old.steps == 0, smooth_signs, old.signs)
+    curvature = abs(1 - v * smooth_signs) / rho
+    hessian = supports.hessians(curvature * loss.swing[None, :])
+    inverse = inverses(hessian)
+    gradient = loss.imbalance(supports, smooth_signs * loss.swing[None, :], old.coef)
+    change = (inverse * gradient[:, None, :]).sum(axis=2)
+    moved = supports.orders(change)
+    stepped = old._replace(coef=old.coef + change, signs=smooth_signs - curvature * moved)
+
+    bound = cond(
+        (old.objective > cutoff).any(),
+        lambda: xp.fmax(old.lower_bound, _lower_bound(supports, loss, stepped, hessian, inverse)),
+        lambda: old.lower_bound,
+    )
+    bounded = old._replace(lower_bound=bound, steps=old.steps + 1)
+
+    def advanced() -> Bracket:
+        residual = r - moved
+        objective = dot(abs(residual), loss.swing) + loss.middle * dot(residual, loss.rows.weight)
+        objective += (supports.ridge * stepped.coef**2).sum(axis=1) / 2
+        promised = (gradient * change).sum(axis=1) / 2
+        wanted = precision * objective
+        cost = dot(abs(r) - r * smooth_signs, loss.swing)
+        allowed = xp.maximum(SLACK_SHARE * (objective - cutoff), PROMISE_SHARE * promised)
+        return bounded._replace(
+            coef=stepped.coef,
+            residual=residual,
+            signs=xp.minimum(xp.maximum(stepped.signs, -1.0), 1.0),
+            objective=objective,
+            squared_width=_adjusted(old.squared_width, cost, xp.maximum(allowed, wanted)),
+            close=(promised <= CLOSE * wanted) & (cost <= 2 * wanted),
+        )
+
+    return cond((bound > cutoff).all(), lambda: bounded, advanced)
 
 
 def bracket(supports: Supports, rows: Rows, start: Start, cutoff: Any, precision: Any) -> Bracket:
-    """Work on a group until each member is proven to stay above `cutoff`, or is close to its optimum.
+    """Work on a group until each member is proven to stay above `cutoff`, or is nearly optimal.
 
-    Close means within about the share `precision` of the objective.
+    Nearly means within about the share `precision` of the objective.
     """
-    xp, (_, p, b, h) = array_module(supports.own), rows
-    middle, half_total = (b - h) / 2, (b + h) / 2
-
-    def step(old: Bracket) -> Bracket:
-        r = old.residual
-        rho = r * r
-        rho += old.squared_width[:, None] * supports.stretch
-        rho = xp.sqrt(rho)
-        smooth_signs = r / rho
-        # The first step has no multipliers yet, and is Newton's on the smoothed loss.
-        v = pick(old.steps == 0, smooth_signs, old.signs)
-        curvature = (1 - v * smooth_signs) / rho
-        hessian = supports.hessians(half_total * curvature)
-        inverse = inverses(hessian)
-        gradient = _imbalance(supports, rows, smooth_signs, old.coef)
-        change = (inverse * gradient[:, None, :]).sum(axis=2)
-        moved = supports.orders(change)
-
-        coef = old.coef + change
-        signs = smooth_signs - curvature * moved
-        bound = _lower_bound(supports, rows, old._replace(coef=coef, signs=signs), hessian, inverse)
-
-        residual = r - moved
-        objective = half_total * dot(abs(residual), p) + middle * dot(residual, p)
-        objective += (supports.ridge * coef * coef).sum(axis=1) / 2
-        promised = (gradient * change).sum(axis=1) / 2
-        wanted = precision * objective
-        cost = half_total * dot(abs(r) - r * smooth_signs, p)
-        allowed = xp.maximum(SLACK_SHARE * (objective - cutoff), PROMISE_SHARE * promised)
-        return Bracket(
-            coef=coef,
-            residual=residual,
-            signs=xp.minimum(xp.maximum(signs, -1.0), 1.0),
-            objective=objective,
-            lower_bound=xp.fmax(old.lower_bound, bound),
-            squared_width=_adjusted(old.squared_width, cost, xp.maximum(allowed, wanted)),
-            close=(promised <= CLOSE * wanted) & (cost <= 2 * wanted),
-            steps=old.steps + 1,
-        )
+    xp = array_module(supports.own)
 
     def unfinished(now: Bracket) -> Any:
         is_open = (now.lower_bound <= cutoff) & ~now.close & xp.isfinite(now.objective)
@@ -280,4 +307,4 @@ def bracket(supports: Supports, rows: Rows, start: Start, cutoff: Any, precision
         close=zeros > 0,
         steps=xp.zeros((), np.int32),
     )
-    return while_loop(unfinished, step, first)
+    return while_loop(unfinished, partial(_step, supports, _Loss.of(rows), cutoff, precision), first)

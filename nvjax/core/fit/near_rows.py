@@ -40,7 +40,7 @@ BINNED_RANGE = 4.0
 # the policy is within this share of that from the optimum.
 NOISE_SHARE = 0.5
 # A rough fit is within about this share of the optimum.
-ROUGH_PRECISION = 1e-3
+ROUGH_PRECISION = 2e-3
 # Merging may hide this share of the margin for ties.
 HIDDEN_SHARE = 0.3
 # How often rows are merged before the fit falls back on all of them.
@@ -98,7 +98,7 @@ def _approach(
     present = columns.size > 0
     is_new = present & (start == 0)
     leverage = _leverage(columns, xp.where(is_new.any(), is_new, present))
-    shared = SharedTerms.of(A[:-1], columns.size[:-1], p)
+    shared = SharedTerms(A[:-1], columns.size[:-1])
     support = Supports.of(shared, A[-1:], columns.size[-1:], ridge[None], leverage[None], p)
     noise = NOISE_SHARE * present.sum(dtype=p.dtype) * dot(p, p)
     precision = xp.where(rough, xp.maximum(noise, ROUGH_PRECISION), noise)

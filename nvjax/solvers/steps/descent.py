@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
 from nvjax.core.design import EMPTY, Design
@@ -30,6 +30,7 @@ from nvjax.core.runtime.portable import cond, pick
 from nvjax.core.runtime.precision import array_module
 from nvjax.solvers.steps.moves import moves
 from nvjax.solvers.steps.ranking import comparable
+from nvjax.solvers.steps.steepest import among_steepest, is_wide, slopes_rank_well
 
 # The phases: fit a given support, add features to it, exchange them, and do nothing more.
 JUMP, GROW, EXCHANGE, DONE = range(4)
@@ -59,6 +60,7 @@ class SearchState(NamedTuple):
     """The support in hand, and the best of the local optima so far.
 
     `target` is the support that the phase `JUMP` fits, and `barred` may not enter while it grows.
+    `is_quick` says that the next round may look at only the steepest features.
     """
 
     current: Incumbent
@@ -67,6 +69,7 @@ class SearchState(NamedTuple):
     target: Int[Array, " slots"]
     barred: Int[Array, " slots"]
     restarts: Int[Array, ""]
+    is_quick: Bool[Array, ""]
 
     def result(self) -> Incumbent:
         """The best policy, with the work of the whole search."""
@@ -84,7 +87,8 @@ def first_state(design: Design, slots: Int[Array, " slots"]) -> SearchState:
     xp, start = array_module(design.columns), featureless(design.rows, len(slots))
     phase = xp.where(support_size(slots) > 0, JUMP, GROW).astype(np.int32)
     best = unfitted(design.rows, len(slots))
-    return SearchState(start, best, phase, slots, start.slots, start.solves)
+    is_quick = slopes_rank_well(design) & is_wide(design, len(slots))
+    return SearchState(start, best, phase, slots, start.slots, start.solves, is_quick)
 
 
 def _perturbed(design: Design, best: Incumbent, forced: Any, draws: Array) -> tuple[Array, Array]:
@@ -110,7 +114,8 @@ def advance(
     design: Design, state: SearchState, plan: SearchPlan, batching: Batching
 ) -> SearchState:
     """Take one step. A search that is `DONE` stays as it is."""
-    xp, (current, best, phase, target, barred, restarts) = array_module(design.columns), state
+    xp = array_module(design.columns)
+    current, best, phase, target, barred, restarts, is_quick = state
     jumping, growing, exchanging = phase == JUMP, phase == GROW, phase == EXCHANGE
     # Under a transformation the budget may be larger than the number of features that vary.
     budget = xp.minimum(plan.budget, support_size(target) + design.outside(target).sum())
@@ -119,7 +124,11 @@ def advance(
 
     def propose() -> Candidates:
         visible = design._replace(usable=design.outside(xp.where(growing, barred, EMPTY)))
-        return moves(visible, current, plan.forced, additions, plan.exchanges)
+        among = partial(moves, forced=plan.forced, additions=additions, length=plan.exchanges)
+        among_all = partial(among, visible, current)
+        if not is_wide(design, len(target)):
+            return among_all()
+        return cond(is_quick, partial(among_steepest, among, visible, current), among_all)
 
     candidates = cond(growing | exchanging, propose, partial(Candidates.only, target))
     candidates = candidates._replace(length=candidates.length * (phase != DONE))
@@ -142,7 +151,9 @@ def advance(
     stuck = exchanging & ~(found.fit.objective < current.fit.objective)
     # A restart that is back at the best objective would only repeat the exchanges tried there.
     back = ~unfilled & (abs(found.fit.objective - best.fit.objective) <= margin)
-    ended = (stuck | back) & (phase != DONE)
+    # The first search goes on among all features. A restart can only improve on it, and need not.
+    widens = stuck & is_quick & (restarts == 0)
+    ended = ((stuck & ~widens) | back) & (phase != DONE)
     best = pick(ended & ~(found.fit.objective >= best.fit.objective - margin), found, best)
     again = ended & (restarts < plan.restarts) & (best.fit.objective > margin)
     draws = xp.asarray(plan.draws)[xp.minimum(restarts, len(plan.draws) - 1)]
@@ -151,4 +162,4 @@ def advance(
     )
     following = xp.where(ended | (phase == DONE), DONE, xp.where(unfilled, GROW, EXCHANGE))
     phase = xp.where(again, JUMP, following).astype(np.int32)
-    return SearchState(found, best, phase, target, barred, restarts + again)
+    return SearchState(found, best, phase, target, barred, restarts + again, is_quick & ~widens)

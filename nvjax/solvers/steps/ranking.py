@@ -16,7 +16,7 @@ from nvjax.core.design import EMPTY, Design, Rows, padded, slots_in_use, weighte
 from nvjax.core.fit.candidates import LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.fit.linear_algebra import inverse_factor
 from nvjax.core.runtime.compiling import portable
-from nvjax.core.runtime.portable import highest, prepend
+from nvjax.core.runtime.portable import cond, highest, prepend
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 from nvjax.solvers.steps.indicators import Shifts
 
@@ -32,8 +32,9 @@ SHORTLIST = 5
 # Where solves are dear, this many are always made, and the others only if they may win.
 FEWEST_SOLVED = 2
 # Past its start, a list of additions goes on while this many times a predicted gain would beat the
-# best that was solved. Lopsided costs make predictions worse, and raise it to the root of their ratio.
-OPTIMISM = 1.5
+# best that was solved. An indicator's gain is less certain. Lopsided costs make every prediction
+# worse, and raise the factor to the root of their ratio.
+OPTIMISM, INDICATOR_OPTIMISM = 1.5, 3.0
 # It must beat it by this share of the objective.
 MATERIAL = 2e-3
 # The quadratic model's share in an indicator's predicted gain. The rest is its gain from a shift.
@@ -94,23 +95,33 @@ def _own_curvature(design: Design, weight: Array, sums: Array) -> Float[Array, "
     return squares
 
 
+def _products(design: Design, factors: list[Array]) -> Float[Array, "factors features"]:
+    """Each row of the `factors` times each feature, with `X` read only once."""
+    return dot(design.columns, array_module(design.columns).concatenate(factors).T).T
+
+
 def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     """The model around `current`, for every feature."""
     xp, rows, fit = array_module(design.columns), design.rows, current.fit
     weight = curvature(rows, fit.residual)
     slots = current.slots[: slots_in_use(current.slots)]
     terms = len(slots) + 1
-    factors = [design.terms(slots) * weight[None, :], (rows.weight * fit.dual)[None]]
-    shifts = None
-    if xp is not np or design.is_indicator.any():
+    weighted = design.terms(slots) * weight[None, :]
+    factors = [weighted, (rows.weight * fit.dual)[None]]
+
+    def without_shifts() -> tuple[Array, Array]:
+        return _products(design, factors), 0 * design.variance
+
+    def with_shifts() -> tuple[Array, Array]:
         shifts = Shifts.around(fit.residual, rows)
-        factors.append(shifts.saving)
-    # One product gives all three, so `X` is read only once for them.
-    products = dot(design.columns, xp.concatenate(factors).T).T
+        products = _products(design, [*factors, shifts.saving])
+        return products[: terms + 1], shifts.gains(design, products[terms + 1 :])
+
+    products, shift_gain = cond(design.is_indicator.any(), with_shifts, without_shifts)
     cross, slope = padded(products[:terms], len(fit.coef)), products[terms]
 
     present = prepend(True, (current.slots != EMPTY) & design.usable[current.slots])
-    with_intercept = padded(factors[0].sum(axis=1), len(fit.coef))
+    with_intercept = padded(weighted.sum(axis=1), len(fit.coef))
     among = xp.concatenate([with_intercept[:, None], cross[:, current.slots]], axis=1)
     return QuadraticModel(
         hessian=xp.where(present[None, :], among, 0.0) + xp.diag(design.penalties(current.slots)),
@@ -118,7 +129,7 @@ def local_model(design: Design, current: Incumbent) -> QuadraticModel:
         diagonal=_own_curvature(design, weight, cross[0]) + design.ridge,
         coef=fit.coef,
         slope=slope,
-        shift_gain=0 * slope if shifts is None else shifts.gains(design, products[terms + 1 :]),
+        shift_gain=shift_gain,
     )
 
 
@@ -219,18 +230,21 @@ class Shortlist(NamedTuple):
     slope: Float[Array, " features"]
 
 
-def listed_additions(rows: Rows, current: Incumbent, gain: Array, least: int) -> Candidates:
-    """The supports with one more feature, by falling `gain`. At `least` so many get solved.
+def listed_additions(design: Design, current: Incumbent, gain: Array, least: int) -> Candidates:
+    """Supports with one more feature: at `least` so many by their `gain`, then others that may win.
 
     `gain` is `-inf` for a feature that cannot enter.
     """
-    xp, objective = array_module(gain), current.fit.objective
-    features, available = best_scores(gain, objective, LIST_LENGTH)
+    xp, rows, objective = array_module(gain), design.rows, current.fit.objective
     ratio = xp.maximum(rows.shortage / rows.holding, rows.holding / rows.shortage)
-    optimism = xp.maximum(OPTIMISM, xp.sqrt(ratio))
-    reach = (1 + MATERIAL) * objective - optimism * gain[features]
-    hopes = xp.where(np.arange(len(features)) < least, -np.inf, reach)
-    return Candidates.of(additions(current.slots, features), features, available, hopes)
+    optimism = xp.maximum(xp.where(design.is_indicator, INDICATOR_OPTIMISM, OPTIMISM), ratio**0.5)
+    features, available = best_scores(gain, objective, LIST_LENGTH)
+    place = np.arange(len(features))
+    reach = (1 + MATERIAL) * objective - (optimism * gain)[features]
+    hopes = xp.where(place < least, -np.inf, xp.where(place < available, reach, np.inf))
+    order = xp.argsort(comparable(hopes, objective), stable=True)
+    features = features[order]
+    return Candidates.of(additions(current.slots, features), features, available, hopes[order])
 
 
 @portable()
@@ -240,4 +254,4 @@ def shortlist(design: Design, current: Incumbent, least: int) -> Shortlist:
     schur = _whitened(model)[2]
     gain = addition_gains(corrected_slopes(design, model, schur), schur)
     gain = xp.where(design.outside(current.slots), gain, -np.inf)
-    return Shortlist(listed_additions(design.rows, current, gain, least), gain, model.slope)
+    return Shortlist(listed_additions(design, current, gain, least), gain, model.slope)

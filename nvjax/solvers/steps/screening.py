@@ -25,9 +25,9 @@ from nvjax.solvers.steps.near_screening import not_ruled_out_on_near_rows
 from nvjax.solvers.steps.ranking import Shortlist, comparable
 
 # The numbers in a group of features that is bounded on all rows. A CPU keeps them in its cache.
-CPU_GROUP, ACCELERATOR_GROUP = 2**16, 2**22
-# The products of all pairs of terms are kept if they are at most this many numbers.
-MOST_PAIR_NUMBERS = 2**22
+CPU_GROUP, ACCELERATOR_GROUP = 2**17, 2**22
+# The products of all pairs of terms pay for at most this many terms, and this many numbers.
+MOST_PAIRED_TERMS, MOST_PAIR_NUMBERS = 16, 2**22
 # Bounds stop at this share of what a fit gains from noise alone. Closer rivals are solved.
 NOISE_SHARE = 0.01
 
@@ -53,8 +53,10 @@ def _not_ruled_out_on_all_rows(
     slots = current.slots[: slots_in_use(current.slots)]
     columns, ridge = Columns.in_slots(design, slots), design.penalties(slots)
     terms, length = columns.A.shape
-    with_pairs = length * terms * (terms + 1) // 2 <= MOST_PAIR_NUMBERS
-    shared = SharedTerms.of(columns.A, columns.size, rows.weight, with_pairs)
+    with_pairs = terms <= MOST_PAIRED_TERMS and length * terms**2 / 2 <= MOST_PAIR_NUMBERS
+    shared = SharedTerms(columns.A, columns.size)
+    if with_pairs:
+        shared = shared.with_pairs()
     coef = padded(fit.coef[:terms], terms + 1)
     start = Start.at(coef, fit.residual, padded(ridge, terms + 1), rows, rival)
     precision = NOISE_SHARE * dot(rows.weight, rows.weight)
@@ -64,7 +66,6 @@ def _not_ruled_out_on_all_rows(
     count = alive.sum()
     numbers = CPU_GROUP if on_cpu() else ACCELERATOR_GROUP
     size = min(max(numbers // (length if with_pairs else length * terms), 1), len(alive))
-    if with_pairs: size = max(size, SG)
 
     def screen(number: Any, alive: Array) -> Array:
         group = order[batch_positions(number * size, size, count)]
@@ -77,8 +78,6 @@ def _not_ruled_out_on_all_rows(
         return put(alive, group, ~(found.lower_bound > rival))
 
     return for_loop((count + size - 1) // size, screen, alive)
-
-SG=4
 
 def survivors(
     design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent, ceiling: Any = np.inf
