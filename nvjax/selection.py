@@ -13,7 +13,7 @@ from nvjax.core.design import EMPTY, padded
 from nvjax.core.fit.traced import in_traced_dtype
 from nvjax.core.problem import Problem, require_problem
 from nvjax.core.runtime.compiling import kernel
-from nvjax.core.runtime.precision import in_float64, is_traced
+from nvjax.core.runtime.precision import in_float64, in_standard_promotion, is_traced
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
 from nvjax.exact import BigM, BranchAndBound, Perspective  # type: ignore[import-not-found]
@@ -103,7 +103,9 @@ def _traced_solve(
     # A solver may have fewer slots than the budget, or one spare if the budget is 0.
     support = solution.support if max_features else solution.support[:0]
     support = padded(support, max(max_features, len(support)), EMPTY)
-    return replace(solution, support=support, stats=solution.stats | {"solver": method.name})
+    # It is not timed, but needs the keys of an eager solution to be stacked with one.
+    stats = solution.stats | {"solver": method.name, "seconds": jnp.zeros((), problem.X.dtype)}
+    return replace(solution, support=support, stats=stats)
 
 
 def require_traceable(method: Solver) -> None:
@@ -118,6 +120,7 @@ def require_traceable(method: Solver) -> None:
         raise TypeError("A solver's settings cannot be traced. Make the solver a static argument.")
 
 
+@in_standard_promotion
 def solve(
     problem: Problem,
     max_features: int,

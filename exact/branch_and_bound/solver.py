@@ -16,7 +16,7 @@ from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_me
 from nvjax.core.runtime.progress import Progress, no_report
 from nvjax.core.solution import ConvergenceWarning, Solution, rounding_cost
 from nvjax.solvers.base import Solver
-from nvjax.solvers.local_search import LocalSearch, tidy_solution
+from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.task import PROVEN_GAP, Task, with_bound
 
 from .bounders import Bounder, ByInteriorPoint, BySplitting, narrowed
@@ -125,7 +125,7 @@ class BranchAndBound(Solver):
         self, task: Task, start: Incumbent, search: TreeSearch | None, stopped: str
     ) -> Solution:
         stats: dict[str, Any] = {"stopped": stopped, "nodes": search.nodes if search else 0}
-        solution = tidy_solution(task, search.best if search else start)
+        solution = task.solution(search.best if search else start)
         stats["bounds"] = search.bounder.name if search else "none"
         if search is not None:
             solution = with_bound(solution, search.lower_bound, max(self.gap, PROVEN_GAP))

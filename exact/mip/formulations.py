@@ -15,7 +15,7 @@ from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import ConvergenceWarning, Relaxation, Solution
 from nvjax.solvers.base import Solver
-from nvjax.solvers.local_search import LocalSearch, tidy_solution
+from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.task import Task, make_task, with_bound
 
 from .backend import BackendRequest, BackendUnavailableError, Outcome
@@ -190,7 +190,7 @@ class _Formulation(Solver):
         if outcome.s is not None:
             support = np.union1d(task.forced, program.columns[outcome.s > 0.5])
             if len(support) <= task.max_features:
-                refit = tidy_solution(task, task.fit(support, task.batching()))
+                refit = task.solution(task.fit(support, task.batching()))
                 best = refit if refit.objective < start.objective else start
         bound = _proved(program, outcome.bound)
         # A bound above the objective of a policy in hand shows that the back end went wrong.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats
+from nvjax.core.runtime.precision import zero_if_rounding
 
 # A column counts as rare above this kurtosis: twice the normal's, and just above that of a weekday
 # indicator. The power did best on the training periods of Yaz and Bakery.
@@ -108,7 +109,9 @@ class Scaling(NamedTuple):
     def undo(self, coefs: Any, intercepts: Any, features: Any) -> tuple[Floats, Any]:
         """Policies on the standardised columns `features`, rewritten for their own units."""
         coefs = coefs * self.factor[features]
-        return coefs, intercepts - coefs @ self.mean[features]
+        mean = self.mean[features]
+        size = np.abs(intercepts) + np.abs(coefs) @ np.abs(mean)
+        return coefs, zero_if_rounding(intercepts - coefs @ mean, size)
 
     def apply(self, X: Floats) -> Floats:
         """A standardised copy of `X`."""

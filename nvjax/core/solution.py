@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import warnings
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 import equinox as eqx
@@ -13,7 +13,13 @@ from nvjax.core.checks import as_matrix, used_columns
 from nvjax.core.design import EMPTY
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, weights_of
-from nvjax.core.runtime.precision import array_module, dot, is_traced
+from nvjax.core.runtime.precision import (
+    array_module,
+    dot,
+    in_standard_promotion,
+    is_traced,
+    zero_if_rounding,
+)
 from nvjax.core.scaling import centred_demand
 from nvjax.core.text import as_array, as_string
 
@@ -46,6 +52,20 @@ class GreedyPath(eqx.Module):
     objectives: Any
     coefs: Any
     intercepts: Any
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The static part of a `Solution`.
+
+    Attributes:
+        status: The status, if it is no leaf.
+        padded_size: The length to which an eager support was padded, to be undone when it is
+            unflattened. It takes no part in comparisons, so eager and traced solutions stack.
+    """
+
+    status: Any
+    padded_size: int | None = field(compare=False)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -81,7 +101,7 @@ class Solution:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         """The fields as arrays. The status of a plain fit never varies, so it is no leaf."""
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts = {each.name: getattr(self, each.name) for each in fields(self)}
         size = parts.pop("_padded_size")
         if size is not None and _is_vector(self.support):
             missing = np.full(max(size - len(self.support), 0), EMPTY, self.support.dtype)
@@ -89,18 +109,19 @@ class Solution:
         fixed = self.status if isinstance(self.status, str) and "solver" not in self.stats else None
         parts["status"] = None if fixed else as_array(self.status)
         parts["stats"] = {name: as_array(value) for name, value in self.stats.items()}
-        return [(GetAttrKey(name), part) for name, part in parts.items()], (size, fixed)
+        return [(GetAttrKey(name), part) for name, part in parts.items()], _Layout(fixed, size)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, parts: Any) -> "Solution":
+    def tree_unflatten(cls, layout: _Layout, parts: Any) -> "Solution":
         """Undo `tree_flatten_with_keys`."""
-        (size, fixed), found = static, cls(*parts)
+        found = cls(*parts)
+        size = layout.padded_size
         support, stats = found.support, found.stats
         if size is not None and _is_vector(support):
             support = support[support != EMPTY]
         if isinstance(stats, dict):
             stats = {name: as_string(value) for name, value in stats.items()}
-        status = fixed or as_string(found.status)
+        status = layout.status or as_string(found.status)
         return replace(found, support=support, status=status, stats=stats, _padded_size=size)
 
     def __eq__(self, other: object) -> Any:
@@ -114,6 +135,7 @@ class Solution:
         """`(objective - lower_bound) / objective`, and 0 when the objective is 0."""
         return _gap(self.objective, self.lower_bound)
 
+    @in_standard_promotion
     def predict(self, X: Any) -> Any:
         """The order for each row of `X`, not clipped at zero. Only `support` need be finite.
 
@@ -136,7 +158,7 @@ class Solution:
         # A traced X cannot be refused, so a value that an order needs and lacks makes it NaN.
         known = xp.isfinite(X)
         missing = _orders((~known).astype(coef.dtype), (coef != 0).astype(coef.dtype)) > 0
-        return xp.where(missing, np.nan, _orders(xp.where(known, X, 0.0), coef)) + intercept
+        return xp.where(missing, np.nan, linear_orders(xp.where(known, X, 0.0), coef, intercept))
 
 
 def _is_vector(support: Any) -> bool:
@@ -146,6 +168,12 @@ def _is_vector(support: Any) -> bool:
 def _orders(X: Any, coef: Any) -> Any:
     """`X @ coef` for each of a batch of coefficients, with one `X` for all or one for each."""
     return dot(coef, X.T) if X.ndim == 2 else dot(X, coef[..., None])[..., 0]
+
+
+def linear_orders(X: Any, coef: Any, intercept: Any) -> Any:
+    """`_orders` plus `intercept`. An order whose terms cancel is exactly 0."""
+    size = _orders(abs(X), abs(coef)) + abs(intercept)
+    return zero_if_rounding(_orders(X, coef) + intercept, size)
 
 
 class Relaxation(eqx.Module):
@@ -213,6 +241,7 @@ def evaluate(problem: Problem, support: Any, values: Any) -> Solution:
     if np.abs(X).max(axis=0) @ np.abs(values) > CANCELLATION * error:
         remainder = problem.y - X @ values.astype(np.longdouble)
     intercept = float(critical_quantile(remainder, weight, *costs))
+    intercept = float(zero_if_rounding(intercept, weight @ np.abs(problem.y)))
     loss = weight @ pinball_loss(remainder - intercept, *costs)
     coef = np.zeros(problem.n_features)
     coef[support] = values

@@ -10,7 +10,6 @@ import numpy as np
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.checks import positive_number, positive_values, whole_number
-from nvjax.core.fit.fixed_support import fit_support
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
@@ -154,7 +153,9 @@ class Lasso(Solver):
                 size = np.abs(beyond.coef[late]) / np.abs(beyond.coef).max()
                 late = late[np.argsort(-size.astype(np.float32), kind="stable")]
                 support = np.append(support, late[: task.budget - len(support)])
-            solution = replace(fit_support(task.problem, support), stats=solution.stats)
+            solution = replace(
+                task.refit(np.sort(support), drop_idle=True)[0], stats=solution.stats
+            )
         return with_bound(solution, 0.0)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from nvjax.core.checks import optional_count, whole_number
-from nvjax.core.design import EMPTY, Design, padded_shape, to_slots
+from nvjax.core.design import EMPTY, padded_shape, to_slots
 from nvjax.core.fit.candidates import (
     LAST_KEY,
     LIST_LENGTH,
@@ -18,14 +18,11 @@ from nvjax.core.fit.candidates import (
     Incumbent,
     SolveOptions,
     best_of,
-    tie_margin,
     unfitted,
 )
 from nvjax.core.fit.interior_point import COLD
 from nvjax.core.runtime.batching import Batching, stacked
-from nvjax.core.runtime.compiling import portable
-from nvjax.core.runtime.portable import pick, prepend, while_loop
-from nvjax.core.runtime.precision import array_module, dot
+from nvjax.core.runtime.portable import while_loop
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.core.solution import Solution
 from nvjax.solvers.base import Solver
@@ -53,8 +50,6 @@ FEWEST_EXCHANGES = 4
 # Local optima matter once the terms pass this share of the rows. There is one restart for each
 # further step in that share, which makes 4 at a tenth.
 CROWDED, CROWDING_STEP, MOST_RESTARTS = 0.05, 0.0125, 8
-# A feature that moves orders by less than this share of the objective may be doing nothing.
-NEGLIGIBLE = 1e-4
 
 
 def search(
@@ -90,29 +85,11 @@ def _best_of_all(task: Task, batching: Batching) -> Incumbent:
     return best_of(task.design, start, every, SolveOptions(COLD), batching)
 
 
-@portable()
-def without_idle(design: Design, found: Incumbent, forced: Any) -> Incumbent:
-    """Drop free features that do nothing, as when fewer than the budget fit exactly."""
-    xp, rows, fit = array_module(design.columns), design.rows, found.fit
-    A, ridge = design.terms(found.slots), design.penalties(found.slots)
-    effect = abs(fit.coef) * xp.ptp(A, axis=1) * (rows.shortage + rows.holding)
-    scale = xp.maximum(fit.objective, tie_margin(rows, effect.max()))
-    idle = prepend(False, (effect[1:] <= NEGLIGIBLE * scale) & ~forced[found.slots])
-    coef, residual = xp.where(idle, 0.0, fit.coef), fit.residual + dot(idle * fit.coef, A)
-    objective = rows.cost(residual) + dot(ridge, coef * coef) / 2
-    smaller = found._replace(
-        slots=xp.where(idle[1:], EMPTY, found.slots),
-        fit=fit._replace(coef=coef, residual=residual, objective=objective),
-    )
-    return pick(objective <= fit.objective + tie_margin(rows, fit.objective), smaller, found)
-
-
 class LocalSearch(Solver):
     """Grow a support greedily, exchange features while that helps, and restart from near the best.
 
     Each round first tries several exchanges at once, then the most promising single ones. Only
     exact fits decide. If there are no more supports than a round has exchanges, it tries them all.
-    Features that turn out to do nothing are left out of the support.
 
     Attributes:
         stride: How many features enter between two exact fits. By default the support fills in
@@ -184,13 +161,8 @@ class LocalSearch(Solver):
         found = search(
             partial(batch.advance, plan=self._plan(first)), states, first.budget, first.report
         )
-        return [tidy_solution(*pair) for pair in zip(tasks, batch.split(found), strict=True)]
+        return [task.solution(own) for task, own in zip(tasks, batch.split(found), strict=True)]
 
     def select(self, task: Task) -> Solution:
         """Search from the forced features and the warm start."""
-        return tidy_solution(task, self._search(task, task.first_slots))
-
-
-def tidy_solution(task: Task, found: Incumbent) -> Solution:
-    """The solution of `found`, without the features that do nothing."""
-    return task.solution(without_idle(task.design, found, task.region.inside))
+        return task.solution(self._search(task, task.first_slots))

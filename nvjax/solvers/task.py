@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from nvjax.core.arrays import Array, Floats, Indices
+from nvjax.core.arrays import Array, Flags, Floats, Indices
 from nvjax.core.bounds import Region, dual_bound
 from nvjax.core.checks import checked_budget
 from nvjax.core.design import (
@@ -26,6 +26,7 @@ from nvjax.core.design import (
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
 from nvjax.core.fit.checked import survives_rounding, survives_worst_rounding
 from nvjax.core.fit.fixed_support import eager_fit
+from nvjax.core.fit.idle import cleaned
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.batching import Batching, choose_batching
 from nvjax.core.runtime.compiling import portable
@@ -122,7 +123,8 @@ class Task:
         return fit_slots(self.design, to_slots(support, self.slots), batching, check)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
-        """The policy of `incumbent`, with the lower bound that its multipliers prove."""
+        """The policy of `incumbent` less its idle features, and the bound that it proves."""
+        incumbent = without_idle(self.design, incumbent, self.region.inside)
         bound = dual_bound(self.design, incumbent.fit.dual, self.region)
         slots, fit, _, solves, iterations, reliable, _ = jax.device_get(incumbent)
         filled = slots != EMPTY
@@ -154,12 +156,31 @@ class Task:
         if self.has_choice:
             return None
         support = np.union1d(self.forced, self.free[: self.free_slots])
-        solution, bound = self.refit(support)
+        solution, bound = self.refit(support, drop_idle=True)
         return with_bound(replace(solution, stats=solution.stats | {"solves": 1}), bound)
 
-    def refit(self, support: Any, bandwidth: Any = None) -> tuple[Solution, Any]:
-        """What `fit_support` gives, and a lower bound on every policy on `support`."""
-        return eager_fit(self.problem, support, bandwidth)
+    def refit(
+        self, support: Any, bandwidth: Any = None, *, drop_idle: bool = False
+    ) -> tuple[Solution, Any]:
+        """What `fit_support` gives, and a lower bound on every policy on `support`.
+
+        With `drop_idle`, the free features that do nothing leave the support.
+        """
+        return eager_fit(self.problem, support, bandwidth, self._optional(drop_idle))
+
+    def _optional(self, drop_idle: bool) -> Flags:
+        """Which features may leave a support."""
+        return drop_idle & ~np.isin(np.arange(self.problem.n_features), self.forced)
+
+
+@portable()
+def without_idle(design: Design, found: Incumbent, forced: Bool[Array, " features"]) -> Incumbent:
+    """`found` without the free features that do nothing, as when fewer than the budget fit exactly."""
+    xp, slots = array_module(design.columns), found.slots
+    optional = prepend(False, ~xp.asarray(forced)[slots])
+    fit = cleaned(design.terms(slots), design.penalties(slots), design.rows, found.fit, optional)
+    is_idle = (optional & (fit.coef == 0))[1:]
+    return found._replace(slots=xp.where(is_idle, EMPTY, slots), fit=fit)
 
 
 @portable()

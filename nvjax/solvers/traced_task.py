@@ -26,7 +26,7 @@ from nvjax.core.fit.traced import (
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.precision import nan_unless
 from nvjax.core.solution import GreedyPath, Solution
-from nvjax.solvers.task import Task, with_bound
+from nvjax.solvers.task import Task, with_bound, without_idle
 
 
 @dataclass(frozen=True)
@@ -69,14 +69,16 @@ class TracedTask(Task):
         return Batching(spread.size if batch_size else spread.size // spread.devices)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
-        """The policy of `incumbent`, with the lower bound that its multipliers prove."""
-        (X, ridge, rows), slots = self.parts, incumbent.slots
+        """The policy of `incumbent` less its idle features, and the bound that it proves."""
+        X, ridge, rows = self.parts
         fit = incumbent.fit._replace(converged=incumbent.fit.converged & self.is_precise(incumbent))
         if X.dtype == jnp.float32:
             # In float32 the search's own test of convergence can be wrong, so use a checked fit.
-            checked = fit_slots(self.design, slots, Batching(), check=True)
+            checked = fit_slots(self.design, incumbent.slots, Batching(), check=True)
             fit = checked.fit._replace(converged=checked.reliable)
-        fit = differentiable(fit, columns_in(X, slots), ridge, rows)
+        kept = without_idle(self.design, incumbent._replace(fit=fit), self.region.inside)
+        slots = kept.slots
+        fit = differentiable(kept.fit, columns_in(X, slots), ridge, rows)
         solution = traced_solution(fit, slots, self.problem.n_features, rows)
         stats |= {"solves": incumbent.solves, "iterations": incumbent.iterations}
         stats["converged"] = solution.stats["converged"] & incumbent.reliable
@@ -92,9 +94,12 @@ class TracedTask(Task):
         )(coefs)
         return GreedyPath(order, objectives, nan_unless(is_possible(rows), coefs), intercepts)
 
-    def refit(self, support: Any, bandwidth: Any = None) -> tuple[Solution, Any]:
+    def refit(
+        self, support: Any, bandwidth: Any = None, *, drop_idle: bool = False
+    ) -> tuple[Solution, Any]:
         """What `fit_support` gives on those of `support` that are forced or vary, and its bound."""
         support = jnp.asarray(support, int)
         kept = (self.design.usable | self.region.inside)[support]
         support = jnp.where(kept, support, EMPTY)
-        return traced_fit(self.problem, support, bandwidth, is_possible(self.parts[2]))
+        possible = is_possible(self.parts[2])
+        return traced_fit(self.problem, support, bandwidth, possible, self._optional(drop_idle))

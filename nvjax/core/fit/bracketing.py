@@ -307,4 +307,6 @@ def bracket(supports: Supports, rows: Rows, start: Start, cutoff: Any, precision
         close=zeros > 0,
         steps=xp.zeros((), np.int32),
     )
-    return while_loop(unfinished, partial(_step, supports, _Loss.of(rows), cutoff, precision), first)
+    return while_loop(
+        unfinished, partial(_step, supports, _Loss.of(rows), cutoff, precision), first
+    )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import finite_array, positive_number, support_indices
-from nvjax.core.design import Rows, padded_rows, padded_shape, raw_rows, slot_count
+from nvjax.core.design import EMPTY, Rows, padded_rows, padded_shape, raw_rows, slot_count
 from nvjax.core.fit.basis import Columns, column_scale, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, survives_rounding
 from nvjax.core.fit.derivatives import (
@@ -21,6 +21,7 @@ from nvjax.core.fit.derivatives import (
     selection_slopes,
     with_derivative,
 )
+from nvjax.core.fit.idle import cleaned
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.fit.linear_algebra import sorted_qr
 from nvjax.core.fit.smoothed import smoothed_fit
@@ -37,7 +38,17 @@ from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
-from nvjax.core.runtime.precision import dot, epsilon, in_float64, is_traced, nan_unless
+from nvjax.core.runtime.portable import prepend
+from nvjax.core.runtime.precision import (
+    array_module,
+    dot,
+    epsilon,
+    in_float64,
+    in_standard_promotion,
+    is_traced,
+    nan_unless,
+    zero_if_rounding,
+)
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Solution, evaluate, warn_unless
 
@@ -119,15 +130,30 @@ def smooth_columns(
     return fit._replace(coef=coef, converged=_usable(fit, columns, ridge, rows, coef))
 
 
+def _cleaned(fit: Fit, columns: Any, ridge: Any, rows: Rows, optional: Any) -> Fit:
+    """`cleaned`, for a fit of `fit_columns` on these arguments. NumPy or JAX."""
+    xp, weight = array_module(columns), rows.weight
+    centred = columns.T - dot(weight, columns)[:, None]
+    A = xp.concatenate([xp.ones_like(weight)[None], centred])
+    rows = rows._replace(demand=centred_demand(rows.demand, weight))
+    penalties = prepend(0.0, ridge + xp.zeros(len(centred), weight.dtype))
+    return cleaned(A, penalties, rows, fit, prepend(False, optional))
+
+
 @kernel()
-def _exact_columns(columns: Array, ridge: Array, rows: Rows) -> Fit:
-    return differentiable(fit_columns(*stop_gradient((columns, ridge, rows))), columns, ridge, rows)
+def _exact_columns(columns: Array, ridge: Array, rows: Rows, optional: Array) -> tuple[Fit, Array]:
+    """The best policy, with derivatives; and which of the `optional` columns it does without."""
+    still = stop_gradient((columns, ridge, rows))
+    fit = _cleaned(fit_columns(*still), *still, optional)
+    is_idle = optional & (fit.coef[1:] == 0)
+    return differentiable(fit, jnp.where(is_idle[None, :], 0.0, columns), ridge, rows), is_idle
 
 
 def best_intercept(columns: Array, ridge: Array, rows: Rows, values: Array) -> tuple[Array, Array]:
     """The lowest best intercept for the coefficients `values`, and the objective with it."""
     remainder = rows.demand - dot(columns, values)
     intercept = critical_quantile(remainder, *rows[1:])
+    intercept = zero_if_rounding(intercept, dot(rows.weight, jnp.abs(rows.demand)))
     return intercept, rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
 
 
@@ -173,15 +199,20 @@ def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = Non
     fit: Fit = jax.device_get(
         fit_columns(*parts) if bandwidth is None else smooth_columns(*parts, np.float64(bandwidth))
     )
-    return fit._replace(coef=fit.coef[: size + 1])
+    return fit._replace(coef=fit.coef[: size + 1], residual=fit.residual[:count])
 
 
 def traced_fit(
-    problem: Problem, support: Any, bandwidth: Any = None, possible: Any = True
+    problem: Problem,
+    support: Any,
+    bandwidth: Any = None,
+    possible: Any = True,
+    optional: Any = False,
 ) -> tuple[Solution, Array]:
     """`fit_support` under a transformation, and a lower bound on every policy on `support`.
 
     `possible` is false if the caller has found its own input impossible. The fit is then NaN.
+    `optional` is as for `eager_fit`.
     """
     problem, features = in_traced_dtype(problem, bandwidth), problem.n_features
     possible, slots = possible & names_columns(support, features), sorted_support(support, features)
@@ -190,17 +221,32 @@ def traced_fit(
         possible &= (bandwidth > 0) & jnp.isfinite(bandwidth)
     X, ridge, rows = traced_parts(problem, possible)
     parts = columns_in(X, slots), ridge, rows
-    fit = _exact_columns(*parts) if bandwidth is None else smooth_columns(*parts, bandwidth)
+    if bandwidth is None:
+        fit, is_idle = _exact_columns(*parts, jnp.broadcast_to(optional, features)[slots])
+        slots = jnp.where(is_idle, EMPTY, slots)
+    else:
+        fit = smooth_columns(*parts, bandwidth)
     return traced_solution(fit, slots, features, rows), fit.lower_bound
 
 
-def eager_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[Solution, float]:
-    """`fit_support` in float64, and a lower bound on every policy on `support`."""
-    fit = fit_on_host(problem, problem.X[:, support], bandwidth)
-    solution, rows = evaluate(problem, support, fit.coef[1:]), raw_rows(problem)
+def eager_fit(
+    problem: Problem, support: Any, bandwidth: Any = None, optional: Any = False
+) -> tuple[Solution, float]:
+    """`fit_support` in float64, and a lower bound on every policy on `support`.
+
+    `optional` is a mask of the features that leave the support if they do nothing.
+    """
+    support = np.asarray(support, np.intp)
+    columns, rows = problem.X[:, support], raw_rows(problem)
+    fit = fit_on_host(problem, columns, bandwidth)
     if bandwidth is None:
+        optional = np.broadcast_to(optional, problem.n_features)[support]
+        values = _cleaned(fit, columns, 1 / problem.gamma, rows, optional).coef[1:]
+        kept = ~optional | (values != 0)
+        solution = evaluate(problem, support[kept], values[kept])
         converged = fit.converged and survives_rounding(solution.objective, fit.objective, rows)
     else:
+        solution = evaluate(problem, support, fit.coef[1:])
         # The kernel was given centred demand.
         intercept, converged = float(fit.coef[0] + rows.weight @ rows.demand), fit.converged
         solution = replace(solution, intercept=intercept, objective=float(fit.objective))
@@ -209,6 +255,7 @@ def eager_fit(problem: Problem, support: Any, bandwidth: Any = None) -> tuple[So
     return replace(solution, stats=stats), min(float(fit.lower_bound), solution.objective)
 
 
+@in_standard_promotion
 def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Solution:
     """The policy with the lowest objective among those that use only the given features.
 
@@ -240,6 +287,7 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
     return eager_fit(on_host(problem), support, bandwidth)[0]
 
 
+@in_standard_promotion
 def dual_objective(problem: Problem, s: Any) -> Any:
     """The paper's G(S) for a 0/1 vector `s`, and its convex extension g(s) for fractional `s`.
 

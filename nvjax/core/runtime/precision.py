@@ -12,6 +12,23 @@ from jaxtyping import Array
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# A sum is rounding error if it is within this many machine epsilons of the size of its terms.
+CANCELLED = 16.0
+
+
+def in_standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` under JAX's standard rules for mixing dtypes, whatever the caller's are.
+
+    The kernels mix flags and counts with floats on purpose, as NumPy does.
+    """
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with 64-bit arrays, leaving JAX's global configuration as it is.
@@ -24,7 +41,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         with jax.enable_x64(True), jax.core.eval_context():
             return function(*args, **kwargs)
 
-    return wrapped
+    return in_standard_promotion(wrapped)
 
 
 def is_traced(tree: Any) -> bool:
@@ -56,6 +73,17 @@ def epsilon(like: Array) -> float:
 def tiny(like: Array) -> float:
     """A number that keeps a denominator of this dtype above zero, and changes no other."""
     return float(np.finfo(like.dtype).tiny / np.finfo(like.dtype).eps)
+
+
+def zero_if_rounding(total: Any, size: Any) -> Any:
+    """`total`, or exactly 0 if it is only the rounding error of terms whose sizes add up to `size`.
+
+    An order of 1e-16 would be rounded up to a whole unit. Derivatives stay those of `total`.
+    """
+    xp = array_module(total, size)
+    total = xp.asarray(total)
+    error = xp.where(abs(total) < CANCELLED * epsilon(total) * size, total, 0.0)
+    return total - (error if xp is np else jax.lax.stop_gradient(error))
 
 
 def nan_unless(condition: Any, value: Array) -> Array:

@@ -13,7 +13,9 @@ THREADED_SIZE = 2**21
 MOST_THREADS = 8
 
 
-def for_blocks(work: Callable[[slice], None], count: int, numbers_each: int, least: int = 1) -> None:
+def for_blocks(
+    work: Callable[[slice], None], count: int, numbers_each: int, least: int = 1
+) -> None:
     """Call `work` on blocks of at least `least` among `count` items. It must write its own results.
 
     The blocks do not depend on the machine, and so neither does the rounding.

@@ -24,7 +24,7 @@ from nvjax.core.checks import (
 )
 from nvjax.core.problem import Problem, costs_of
 from nvjax.core.scaling import Scaling
-from nvjax.core.solution import Solution
+from nvjax.core.solution import Solution, linear_orders
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.rule_text import format_rule
@@ -182,7 +182,8 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         Only the chosen features need be finite. A table with names may leave the others out.
         """
         used = np.flatnonzero(self._get_support_mask())
-        orders = self._chosen_columns(X, used) @ self.coef_[..., used].T + self.intercept_
+        intercept = np.asarray(self.intercept_)[..., None]
+        orders = linear_orders(self._chosen_columns(X, used), self.coef_[..., used], intercept).T
         return np.asarray(np.where(self._clipped(), np.maximum(orders, 0.0), orders))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

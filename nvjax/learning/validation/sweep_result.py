@@ -93,7 +93,10 @@ class Sweep:
     def support(self, gamma_index: int, size: int, fold: int) -> Indices:
         """The sorted features of the policy whose cost is `cost[gamma_index, size - 1, fold]`."""
         size = whole_number("size", size, 1, len(self.sizes))
-        return np.sort(to_support(self._of_one_pair().order[gamma_index, fold, :size]))
+        order = self._of_one_pair().order[gamma_index, fold, :size]
+        is_used = self.coefs[gamma_index, fold, size - 1, :size] != 0
+        is_forced = np.arange(size) < self.n_forced
+        return np.sort(to_support(order[is_used | is_forced]))
 
     def frequency(self, gamma_index: int | None = None, size: int | None = None) -> Floats:
         """The share of folds that chose each feature, at a setting that is `best` by default."""

@@ -23,7 +23,13 @@ from nvjax.core.fit.traced import in_traced_dtype, is_possible
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.portable import cond, prepend
-from nvjax.core.runtime.precision import array_module, in_float64, is_traced, nan_unless
+from nvjax.core.runtime.precision import (
+    array_module,
+    in_float64,
+    in_standard_promotion,
+    is_traced,
+    nan_unless,
+)
 from nvjax.core.solution import Relaxation, evaluate, rounding_cost, warn_unless
 from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
 from nvjax.solvers.task import Task, make_task
@@ -140,6 +146,7 @@ def _traced_relaxation(task: TracedTask, gamma: Any, tol: float, max_iterations:
     )
 
 
+@in_standard_promotion
 def relax(
     problem: Problem,
     max_features: int,

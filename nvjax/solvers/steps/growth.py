@@ -22,9 +22,10 @@ from nvjax.core.fit.candidates import (
     best_of,
     featureless,
 )
+from nvjax.core.fit.interior_point import tie_margin
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.compiling import portable
-from nvjax.core.runtime.portable import cond, for_loop, put
+from nvjax.core.runtime.portable import cond, for_loop, pick, put
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.solvers.steps.ranking import FEWEST_SOLVED, Shortlist, additions, shortlist
@@ -84,6 +85,14 @@ def add_feature(
     return best_among(design, best, rivals, options, batching, rule.prove)
 
 
+def _same_policy_if_tied(rows: Rows, before: Incumbent, after: Incumbent) -> Incumbent:
+    """`after`, but if its new feature gains nothing, with the coefficient 0 for it."""
+    old = before.fit
+    tied = after.fit.objective >= old.objective - tie_margin(rows, old.objective)
+    same = after.fit._replace(coef=old.coef, residual=old.residual, objective=old.objective)
+    return after._replace(fit=pick(tied, same, after.fit))
+
+
 class Growth(NamedTuple):
     """The last fit, and in row `k` of `coefs` the fit on the first `k` features of its slots."""
 
@@ -103,6 +112,7 @@ def greedy_path(
 
     def grow(done: Any, growth: Growth) -> Growth:
         last = add_feature(design, growth.last, rule, xp.asarray(given)[done])
+        last = _same_policy_if_tied(design.rows, growth.last, last)
         if not is_traced(last):
             report(Progress("adding features", int(done) + 1, size, float(last.fit.objective)))
         return Growth(last, put(growth.coefs, done + 1, last.fit.coef[1:]))

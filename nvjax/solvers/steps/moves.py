@@ -192,4 +192,6 @@ def moves(
     # The model cannot tell what is left to gain after an indicator with a large gain.
     large_indicator = xp.where(design.is_indicator, add, 0.0).max() > LARGE_GAIN * scale
     one_at_a_time = (additions == 1) | ((additions > 1) & large_indicator)
-    return cond(one_at_a_time, partial(listed_additions, design, current, add, FEWEST_SOLVED), several)
+    return cond(
+        one_at_a_time, partial(listed_additions, design, current, add, FEWEST_SOLVED), several
+    )

@@ -138,9 +138,7 @@ def _boxed(e: Array, low: Array, high: Array) -> Array:
     return xp.minimum(xp.maximum(e, low), high)
 
 
-def _ruled_out(
-    near: _Near, x: Array, lam: Array, g: Array, doubt: Array, allowed: Array
-) -> Array:
+def _ruled_out(near: _Near, x: Array, lam: Array, g: Array, doubt: Array, allowed: Array) -> Array:
     """Which features of a group provably gain less than `allowed`.
 
     `x` is `(group, near)`. Each feature has a penalty `lam`, and a slope `g` within `doubt`.
@@ -202,9 +200,7 @@ def _ruled_out(
 
     start = start + 0 * own
     first = (start, start, np.float32(0)), xp.zeros(len(x), bool)
-    return while_loop(lambda s: ~s[1].all() & (s[0][2] < MOST_ROUNDS * ROUND), one_round, first)[
-        1
-    ]
+    return while_loop(lambda s: ~s[1].all() & (s[0][2] < MOST_ROUNDS * ROUND), one_round, first)[1]
 
 
 def not_ruled_out_on_near_rows(

@@ -6,7 +6,7 @@ of the residuals. An indicator is judged by its true gain too. Predictions say w
 solve first and how many; exact solves decide between them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int

@@ -28,8 +28,9 @@ from nvjax.solvers.steps.ranking import Shortlist, comparable
 CPU_GROUP, ACCELERATOR_GROUP = 2**17, 2**22
 # The products of all pairs of terms pay for at most this many terms, and this many numbers.
 MOST_PAIRED_TERMS, MOST_PAIR_NUMBERS = 16, 2**22
-# Bounds stop at this share of what a fit gains from noise alone. Closer rivals are solved.
-NOISE_SHARE = 0.01
+# Bounds stop at this share of what the best feature gains, or of what one gains from noise alone if
+# that is less. A feature that is closer to the best is solved.
+PRECISION = 0.01
 
 
 def _not_ruled_out_as_they_are(
@@ -59,7 +60,8 @@ def _not_ruled_out_on_all_rows(
         shared = shared.with_pairs()
     coef = padded(fit.coef[:terms], terms + 1)
     start = Start.at(coef, fit.residual, padded(ridge, terms + 1), rows, rival)
-    precision = NOISE_SHARE * dot(rows.weight, rows.weight)
+    noise, slack = dot(rows.weight, rows.weight), 1 - rival / fit.objective
+    precision = PRECISION * xp.minimum(noise, abs(slack))
 
     # Features with similar predicted gains need similar numbers of steps, so they share a group.
     order = xp.argsort(xp.where(alive, -comparable(ranked.gain, fit.objective), np.inf))
@@ -79,6 +81,7 @@ def _not_ruled_out_on_all_rows(
 
     return for_loop((count + size - 1) // size, screen, alive)
 
+
 def survivors(
     design: Design, current: Incumbent, ranked: Shortlist, best: Incumbent, ceiling: Any = np.inf
 ) -> tuple[Bool[Array, " features"], Float[Array, ""]]:
@@ -93,12 +96,17 @@ def survivors(
 
     margin = tie_margin(design.rows, best.fit.objective)
     rival = xp.minimum(best.fit.objective, ceiling)
-    alive &= _not_ruled_out_as_they_are(design, current, ranked, rival + margin)
+    # If the best gains nothing, every feature ties with it. Only the lowest wins by that.
+    all_tie = rival >= current.fit.objective - margin
+    wins_the_tie = all_tie & alive & (features == xp.argmax(alive))
+    cutoff = xp.where(all_tie, rival - margin, rival + margin)
+    alive &= _not_ruled_out_as_they_are(design, current, ranked, cutoff)
     # Nothing beats an exact fit by more than a tie, so only a lower index can take its place.
     exact = best.fit.objective <= margin
-    alive &= ~exact | (features < best.key)
+    alive &= ~exact | ((features < best.key) & ~all_tie)
 
     for not_ruled_out in (not_ruled_out_on_near_rows, _not_ruled_out_on_all_rows):
-        screen = partial(not_ruled_out, design, current, ranked, alive, rival + margin)
+        screen = partial(not_ruled_out, design, current, ranked, alive, cutoff)
         alive = cond(alive.any(), screen, partial(xp.zeros_like, alive))
-    return alive, xp.where(exact, 0.0, xp.minimum(rival, best.lower_bound))
+    bound = xp.minimum(xp.minimum(rival, cutoff), best.lower_bound)
+    return alive | wins_the_tie, xp.where(exact, 0.0, bound)

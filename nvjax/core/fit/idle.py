@@ -1,0 +1,92 @@
+"""Give a term that does nothing a coefficient of exactly zero, and meet the met rows exactly.
+
+An interior point method ends a little inside the set of optimal policies. So a coefficient that
+should be 0 is 1e-14, and where several policies are optimal it ends between them, using every term.
+The symbols are those of `interior_point`.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from nvjax.core.arrays import Array
+from nvjax.core.design import Rows
+from nvjax.core.fit.interior_point import Fit, tie_margin
+from nvjax.core.fit.linear_algebra import factorise, solve_factorised
+from nvjax.core.runtime.compiling import portable
+from nvjax.core.runtime.portable import for_loop, pick
+from nvjax.core.runtime.precision import array_module, dot, tiny
+
+# A term that moves orders by less than this share of the objective may be rounding error.
+NEGLIGIBLE = 1e-4
+# A row is met if its residual costs less than this many margins for ties.
+MET = 10.0
+
+
+class _Cleaner:
+    """Changes to a fit on the terms `A`, each made only if the objective stays tied with `fit`'s."""
+
+    def __init__(self, A: Array, ridge: Array, rows: Rows, fit: Fit) -> None:
+        self.A, self.ridge, self.rows, self.xp = A, ridge, rows, array_module(A)
+        self.margin = tie_margin(rows, fit.objective)
+        self.limit = fit.objective + self.margin
+
+    def changed(self, fit: Fit, change: Float[Array, " terms"]) -> Fit:
+        """`fit` with `change` added to its coefficients, if that costs nothing."""
+        coef = fit.coef + change
+        residual = fit.residual - dot(change, self.A)
+        objective = self.rows.cost(residual) + dot(self.ridge, coef * coef) / 2
+        new = fit._replace(coef=coef, residual=residual, objective=objective)
+        return pick(objective <= self.limit, new, fit)
+
+    def response(self, hessian: Array, fit: Fit, force: Array) -> Float[Array, " terms"]:
+        """How the terms that are not zero give way to a `force` on them. The intercept always may."""
+        xp = self.xp
+        moves = (fit.coef != 0) | (np.arange(len(fit.coef)) == 0)
+        factor = factorise(xp.where(moves[:, None] & moves[None, :], hessian, 0.0))
+        return solve_factorised(factor, xp.where(moves, force, 0.0)[:, None])[:, 0]
+
+
+@portable()
+def cleaned(
+    A: Float[Array, "terms rows"],
+    ridge: Float[Array, " terms"],
+    rows: Rows,
+    fit: Fit,
+    optional: Bool[Array, " terms"],
+) -> Fit:
+    """An optimal `fit`, in which the terms that do nothing have coefficients of zero.
+
+    Any term loses a coefficient that is rounding error. An `optional` one also loses a coefficient
+    that the others can make up for, as for a copy of a column without a ridge.
+    """
+    xp, cleaner = array_module(A), _Cleaner(A, ridge, rows, fit)
+    terms, total = np.arange(len(A)), rows.shortage + rows.holding
+    effect = abs(fit.coef) * xp.ptp(A, axis=1) * total
+    scale = xp.maximum(fit.objective, tie_margin(rows, effect.max()))
+    is_negligible = (terms > 0) & (effect <= NEGLIGIBLE * scale)
+    fit = cleaner.changed(fit, xp.where(is_negligible, -fit.coef, 0.0))
+    if len(A) > A.shape[1]:
+        return fit  # The square matrix of the terms could be far larger than the data.
+
+    # With this curvature, a change keeps the met rows met if it can, as a free one must.
+    least = cleaner.margin / (MET * total) + tiny(A)
+    curvature = rows.weight * total / (abs(fit.residual) + least)
+    scaled = A * xp.sqrt(curvature)[None, :]
+    hessian = dot(scaled, scaled.T) + xp.diag(ridge)
+
+    # A ridge makes the best coefficients unique. The last terms are tried first.
+    is_suspect = (is_negligible | (optional & (ridge == 0))) & (fit.coef != 0)
+    suspects = xp.argsort(xp.where(is_suspect, -terms, 1))
+
+    def try_without(number: Any, fit: Fit) -> Fit:
+        is_term = terms == suspects[number]
+        direction = cleaner.response(hessian, fit, is_term.astype(A.dtype))
+        change = -direction * (fit.coef[suspects[number]] / direction[suspects[number]])
+        return cleaner.changed(fit, xp.where(is_term, -fit.coef, change))
+
+    fit = for_loop(is_suspect.sum(), try_without, fit)
+    is_met = total * abs(fit.residual) <= MET * cleaner.margin
+    pull = dot(A, xp.where(is_met, curvature * fit.residual, 0.0))
+    return cleaner.changed(fit, cleaner.response(hessian, fit, pull))
