@@ -24,7 +24,7 @@ from .splitting import prepare_splitting, split
 
 # Iterations of the splitting in one visit to a small batch and to a large one. In a large tree most
 # nodes differ little from their parents, and the few that need more are visited again.
-ITERATIONS = (20, 12)
+ITERATIONS = (12, 8)
 # Nodes in a batch while few are open, and once many are. Most proofs never need the second size.
 CPU_BATCHES, ACCELERATOR_BATCHES = (8, 128), (64, 1024)
 # Vectors as long as a warm start that the splitting holds for each node.

@@ -29,15 +29,18 @@ from .nodes import (
 
 # A node is worked on again, not split, while its bound is well below the estimate of its optimum:
 # by more than this share of the distance from that estimate to the cutoff.
-TRAILING = 0.1
+TRAILING = 0.3
 # The share of the search that goes to looking for better policies.
-HEURISTIC_SHARE = 0.1
+HEURISTIC_SHARE = 0.05
 # Many proofs end within this many nodes, sooner than a better policy could help them.
 QUICK_PROOF = 32
 # A local search starts from a rounded relaxation that is within this share of the gap of the best.
 PROMISING = 0.5
 # With this many features for each slot, screening a node's last choice costs less than splitting.
 FEATURES_PER_SLOT = 4
+# Screening settles a node for good, but splitting raises the lower bound sooner. So screening gets
+# only this share of the time.
+FINISHING_SHARE = 0.1
 
 
 class TreeSearch:
@@ -57,7 +60,9 @@ class TreeSearch:
         self.lower_bound = float(root.bound[0])
         self.nodes = 0
         self._tried: set[bytes] = set()
-        self._began, self._heuristic_seconds = time.perf_counter(), 0.0
+        self._began = time.perf_counter()
+        self._heuristic_seconds = 0.0
+        self._finishing_seconds = 0.0
 
     @property
     def cutoff(self) -> float:
@@ -77,17 +82,21 @@ class TreeSearch:
 
     def _finish(self, state: Any, bound: float) -> None:
         """Solve a node with at most one feature left to choose, by greedy's certified step."""
+        began = time.perf_counter()
         single = not (state == FREE).any()
         policy = self.task.fit(np.flatnonzero(state == IN), self.batching, check=single)
         if not single:
             design = self.task.design
             free = padded(state != OUT, len(design.usable))
             design = design._replace(usable=free & design.usable)
-            rule = GrowthRule(1, certify=True, prove=True, batching=self.batching)
+            # Mostly no addition reaches the cutoff, and bounds show that without any solve.
+            shortlist = int(policy.fit.objective <= self.cutoff)
+            rule = GrowthRule(shortlist, certify=True, prove=True, batching=self.batching)
             policy = add_feature(design, policy, rule, ceiling=self.cutoff)
         self._offer(policy)
         if (bound := max(bound, float(policy.lower_bound))) < self.cutoff:
             self.unresolved = min(self.unresolved, bound)
+        self._finishing_seconds += time.perf_counter() - began
 
     def _round(self, state: Any, effect: Float[Any, " features"]) -> None:
         """Try the features that a node's relaxation uses most, and search from a good set."""
@@ -146,13 +155,15 @@ class TreeSearch:
     def _can_finish(self, states: States) -> Bool[Any, " nodes"]:
         """The nodes that are single supports, or cheaper to finish than to split."""
         budget, free = self.task.budget, np.count_nonzero(states == FREE, axis=1)
-        cheap = self.bounder.most_visits == 1 or len(states.T) >= FEATURES_PER_SLOT * budget
+        many_features = len(states.T) >= FEATURES_PER_SLOT * budget
+        due = self._finishing_seconds <= FINISHING_SHARE * (time.perf_counter() - self._began)
+        cheap = self.bounder.most_visits == 1 or (many_features and due)
         return np.asarray((free == 0) | (cheap & (free_slots_in(states, budget) == 1)))
 
     def step(self) -> None:
         """Work on one batch of the nodes with the lowest bounds."""
         small, large = self.bounder.batches
-        nodes = self.frontier.pop(large if len(self.frontier) > 2 * large else small, self.cutoff)
+        nodes = self.frontier.pop(large if len(self.frontier) > large else small, self.cutoff)
         # A full solve of a relaxation costs more than finishing a node that is nearly done.
         ready = (nodes.visits >= self.bounder.most_visits) | (self.bounder.most_visits == 1)
         ready &= self._can_finish(nodes.states)

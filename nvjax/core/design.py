@@ -71,12 +71,12 @@ class Rows(NamedTuple):
 
 
 class ColumnSummary(NamedTuple):
-    """Each column's mean, and its variance and range once it is centred. A constant has variance 0."""
+    """Each column's mean, its variance, which is 0 for a constant, and its range once centred."""
 
-    mean: Float[Array, " features"]
-    variance: Float[Array, " features"]
-    lowest: Float[Array, " features"]
-    highest: Float[Array, " features"]
+    mean: Float[Any, " features"]
+    variance: Float[Any, " features"]
+    lowest: Float[Any, " features"]
+    highest: Float[Any, " features"]
 
 
 class Design(NamedTuple):
@@ -84,6 +84,7 @@ class Design(NamedTuple):
 
     Each feature is a row of `columns`, so that picking some reads memory in order, which is 15
     times faster. `mean` is what centring took off, and tells how precise the columns are.
+    `lowest` and `highest` are the range of each centred feature.
     """
 
     columns: Float[Array, "features rows"]
@@ -96,7 +97,7 @@ class Design(NamedTuple):
     highest: Float[Array, " features"]
 
     @classmethod
-    def of(cls, columns: Array, summary: ColumnSummary, ridge: Any, rows: Rows) -> "Design":
+    def of(cls, columns: Any, summary: ColumnSummary, ridge: Any, rows: Rows) -> "Design":
         """The design of centred `columns` that all have the same `ridge`."""
         ridges = ridge + 0 * summary.variance
         return cls(columns, ridges, summary.variance > 0, rows, **summary._asdict())
@@ -106,7 +107,8 @@ class Design(NamedTuple):
         """Which features take just two values."""
         largest = -self.lowest * self.highest
         tolerance = epsilon(largest) ** TWO_VALUES_POWER
-        return self.usable & (self.variance >= (1 - tolerance) * largest)
+        has_two_values: Array = self.variance >= (1 - tolerance) * largest
+        return self.usable & has_two_values
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -229,7 +231,7 @@ def _transpose(X: Floats, columns: Floats) -> None:
             some = slice(first, first + TILE_COLUMNS)
             columns[some, rows] = X[rows, some].T
 
-    for_blocks(copy, *X.shape, least=TILE_ROWS)
+    for_blocks(copy, len(X), len(columns), least=TILE_ROWS)
 
 
 def _centre(columns: Floats, weight: Floats) -> ColumnSummary:

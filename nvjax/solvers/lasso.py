@@ -153,9 +153,8 @@ class Lasso(Solver):
                 size = np.abs(beyond.coef[late]) / np.abs(beyond.coef).max()
                 late = late[np.argsort(-size.astype(np.float32), kind="stable")]
                 support = np.append(support, late[: task.budget - len(support)])
-            solution = replace(
-                task.refit(np.sort(support), drop_idle=True)[0], stats=solution.stats
-            )
+            refitted, _ = task.refit(np.sort(support), drop_idle=True)
+            solution = replace(refitted, stats=solution.stats)
         return with_bound(solution, 0.0)
 
 

@@ -175,7 +175,7 @@ class Task:
 
 @portable()
 def without_idle(design: Design, found: Incumbent, forced: Bool[Array, " features"]) -> Incumbent:
-    """`found` without the free features that do nothing, as when fewer than the budget fit exactly."""
+    """`found` without the free features that do nothing, as when fewer fit exactly."""
     xp, slots = array_module(design.columns), found.slots
     optional = prepend(False, ~xp.asarray(forced)[slots])
     fit = cleaned(design.terms(slots), design.penalties(slots), design.rows, found.fit, optional)

@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 
 import nvjax
-from nvjax.core.design import to_slots
+from nvjax.core.design import ColumnSummary, to_slots
 from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.fit.fixed_support import fit_columns
 from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.runtime import compiling
 from nvjax.core.runtime.batching import Batching
-from nvjax.core.scaling import Moments
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
 from nvjax.solvers.steps.growth import GrowthRule, add_feature, greedy_paths
 from nvjax.solvers.task import make_task
@@ -94,7 +93,8 @@ def test_kernels_lower_for_cuda():
         splitting, warm = prepare_splitting(design, current.slots, current.fit)
         nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
         settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
-        folds = np.stack([design.columns] * 2), Moments(np.zeros((2, 32)), np.ones((2, 32)))
+        summary = ColumnSummary(design.mean, design.variance, design.lowest, design.highest)
+        folds = jax.tree.map(lambda leaf: np.stack([leaf] * 2), (design.columns, summary))
         rule = GrowthRule(5, certify=False, prove=False, batching=Batching())
         paths = partial(greedy_paths, rule=rule, batching=Batching(4))
         kernels = [

@@ -170,7 +170,7 @@ def choose_basis(
 def rotating_if_needed(
     succeeded: Callable[[Any], Any],
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Put off a kernel's static `may_rotate`, so that few problems wait for the rotation to compile.
+    """Put off a kernel's static `may_rotate`, so that few problems wait for it to compile.
 
     An eager call first tries without it, and repeats with it unless the result has `succeeded`.
     """

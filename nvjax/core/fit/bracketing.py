@@ -1,8 +1,8 @@
 """Bracket the optima of a group of supports between a policy and a proven lower bound.
 
-The symbols are those of `interior_point`, with `a = m + c v` for `m = (b - h) / 2`, `c = (b + h) / 2`
-and `v` in `[-1, 1]`. The loss's `|r|` is smoothed to `rho = sqrt(r^2 + w^2)`, and the primal-dual
-Newton method of Chan, Golub and Mulet solves `rho v = r` together with `A (p a) = ridge t`.
+The symbols are those of `interior_point`. Write `a = m + c v`, where `m = (b - h) / 2`,
+`c = (b + h) / 2` and `v` lies in `[-1, 1]`. The loss's `|r|` becomes `rho = sqrt(r^2 + w^2)`.
+A primal-dual Newton method then solves `rho v = r` together with `A (p a) = ridge t`.
 
 Every step meets the second condition, which is linear. So its multipliers prove a bound as soon as
 they lie within their interval, and that mostly takes one or two steps. The width `w` is as large as
@@ -307,6 +307,5 @@ def bracket(supports: Supports, rows: Rows, start: Start, cutoff: Any, precision
         close=zeros > 0,
         steps=xp.zeros((), np.int32),
     )
-    return while_loop(
-        unfinished, partial(_step, supports, _Loss.of(rows), cutoff, precision), first
-    )
+    step = partial(_step, supports, _Loss.of(rows), cutoff, precision)
+    return while_loop(unfinished, step, first)

@@ -25,7 +25,7 @@ MET = 10.0
 
 
 class _Cleaner:
-    """Changes to a fit on the terms `A`, each made only if the objective stays tied with `fit`'s."""
+    """Changes to a fit on the terms `A`, each made only if it leaves the objective tied."""
 
     def __init__(self, A: Array, ridge: Array, rows: Rows, fit: Fit) -> None:
         self.A, self.ridge, self.rows, self.xp = A, ridge, rows, array_module(A)
@@ -41,7 +41,7 @@ class _Cleaner:
         return pick(objective <= self.limit, new, fit)
 
     def response(self, hessian: Array, fit: Fit, force: Array) -> Float[Array, " terms"]:
-        """How the terms that are not zero give way to a `force` on them. The intercept always may."""
+        """How the intercept and the terms that are not zero give way to a `force` on them."""
         xp = self.xp
         moves = (fit.coef != 0) | (np.arange(len(fit.coef)) == 0)
         factor = factorise(xp.where(moves[:, None] & moves[None, :], hessian, 0.0))

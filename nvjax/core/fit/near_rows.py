@@ -1,9 +1,9 @@
 """Fit on many rows by solving on the few whose residuals are near zero.
 
 A few Newton steps on a smoothed loss come close to the optimum, or prove that it misses a cutoff.
-The rows that are then not among the nearest to zero are merged with others of similar residual. The
-loss is convex, so merging can only lower it: the small problem's optimum bounds the true one, and is
-the true one if its policy costs no more on all rows (Portnoy and Koenker, 1997).
+The rows that are then not among the nearest to zero are merged with others of similar residual.
+The loss is convex, so merging can only lower it. The small problem's optimum thus bounds the true
+one, and is the true one if its policy costs no more on all rows (Portnoy and Koenker, 1997).
 
 Rows are told apart only by their values, so their order has no effect. The symbols are those of
 `interior_point`.

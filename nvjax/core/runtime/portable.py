@@ -63,7 +63,7 @@ def highest(values: Any, count: int, *, ordered: bool = True) -> Any:
 
 
 def batch_positions(first: Any, size: int, count: Any) -> Any:
-    """`size` positions from `first` on, below `count`. Compiled code repeats the last to fill up."""
+    """`size` positions from `first` on, below `count`. Compiled code repeats the last one."""
     if is_traced((first, count)):
         return jnp.minimum(first + np.arange(size), count - 1)
     return np.arange(first, min(first + size, count))

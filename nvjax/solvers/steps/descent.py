@@ -19,10 +19,9 @@ from nvjax.core.fit.candidates import (
     SolveOptions,
     best_of,
     featureless,
-    tie_margin,
     unfitted,
 )
-from nvjax.core.fit.interior_point import COLD
+from nvjax.core.fit.interior_point import COLD, tie_margin
 from nvjax.core.fit.near_rows import worth_merging
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.compiling import portable

@@ -40,7 +40,8 @@ class GrowthRule:
     """How a step chooses its feature.
 
     Attributes:
-        shortlist: How many of the most promising features are solved first.
+        shortlist: How many of the most promising features are solved first. It may be 0 in a
+            certified step whose `ceiling` lies below the current objective.
         certify: Whether every other feature is then either ruled out by a bound, or solved too.
         prove: Whether those fits are checked, so that the `lower_bound` holds for every addition.
     """
@@ -76,7 +77,9 @@ def add_feature(
 
     listed = ranked.candidates._replace(length=xp.minimum(ranked.candidates.length, least))
     ranked = ranked._replace(candidates=listed)
-    best = best_of(design, current, listed, options, batching, check=rule.prove)
+    best = current._replace(lower_bound=current.lower_bound + np.inf)
+    if least:
+        best = best_of(design, current, listed, options, batching, check=rule.prove)
     screen = partial(survivors, design, current, ranked, best, ceiling)
     alive, bound = cond(given == EMPTY, screen, lambda: (design.usable & False, best.lower_bound))
     features = xp.argsort(~alive, stable=True).astype(np.int32)

@@ -2,8 +2,8 @@
 
 A quadratic model often misjudges an indicator, which is any feature with just two values. Its rows
 may be few, far from zero residual, or tied, and under lopsided costs its gain depends on the sign.
-But the gain from shifting its rows by a given amount is linear in the indicator. So one product with
-`X` gives the true gain of every indicator at each of several shifts.
+But the gain from shifting its rows by a given amount is linear in the indicator. So one product
+with `X` gives the true gain of every indicator at each of several shifts.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from nvjax.core.design import Design, Rows
 from nvjax.core.losses import pinball
 from nvjax.core.runtime.precision import array_module, dot, tiny
 
-# The shifts of each sign rise in this many geometric steps, up to the largest residual of that sign.
+# The shifts of each sign rise in this many geometric steps, up to its largest residual.
 SHIFTS_EACH_SIGN = 6
 # The smallest shift, as a share of the mean absolute residual.
 SMALLEST_SHIFT = 0.1

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
 from nvjax.core.design import EMPTY, Design, membership, padded, slot_count
-from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent, tie_margin
+from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent
+from nvjax.core.fit.interior_point import tie_margin
 from nvjax.core.runtime.portable import cond, put, while_loop
 from nvjax.core.runtime.precision import array_module, dot, tiny
 from nvjax.solvers.steps.ranking import (
@@ -139,9 +140,9 @@ def moves(
 ) -> Candidates:
     """The supports that a local search should solve next. The first `forced` slots never change.
 
-    If `additions` is 1, those are the most promising single additions; if it is more, one support
-    with that many more features. If it is 0, they are the result of several exchanges, if several
-    gain, and then up to `length` of the best single exchanges.
+    If `additions` is 1, or an indicator promises much, those are the best single additions. If it
+    is more, there is one support with that many more features. If it is 0, they are the result of
+    several exchanges, if several gain, and then up to `length` of the best single exchanges.
     """
     xp, slots, scale = array_module(design.columns), current.slots, current.fit.objective
     count, outside = len(slots), design.outside(slots)
@@ -192,6 +193,5 @@ def moves(
     # The model cannot tell what is left to gain after an indicator with a large gain.
     large_indicator = xp.where(design.is_indicator, add, 0.0).max() > LARGE_GAIN * scale
     one_at_a_time = (additions == 1) | ((additions > 1) & large_indicator)
-    return cond(
-        one_at_a_time, partial(listed_additions, design, current, add, FEWEST_SOLVED), several
-    )
+    single_additions = partial(listed_additions, design, current, add, FEWEST_SOLVED)
+    return cond(one_at_a_time, single_additions, several)
