@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 SHARE_COMPILED_CODE := JAX_COMPILATION_CACHE_DIR='$(CURDIR)/build/compiled' \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2
 
-.PHONY: demo test layers docs bench proofs versions lowest-versions newest-versions
+.PHONY: demo test layers docs bench proofs quality versions lowest-versions newest-versions
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
@@ -37,9 +37,14 @@ bench: $(BENCH_VENV)/has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks $(SUITES)
 
 # The long form of the test that no bound and no proof is false.
-PROBLEMS ?= 10000
+proofs: PROBLEMS ?= 10000
 proofs: $(VENV)/has-tests
 	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.proofs.claims $(PROBLEMS)
+
+# The long form of the test that the heuristics choose well on tables that look like real ones.
+quality: PROBLEMS ?= 2000
+quality: $(VENV)/has-tests
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.quality.misses $(PROBLEMS)
 
 # The demo and a few solves, on the lowest and the newest versions that pyproject.toml allows.
 # The newest need a recent Python: make versions NEWEST_PYTHON=python3.13

@@ -13,6 +13,7 @@ import psutil
 from benchmarks.common import isolated
 
 SUITES = (
+    "real_tables",
     "selection",
     "local_optima",
     "traced",

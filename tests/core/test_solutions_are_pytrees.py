@@ -62,3 +62,20 @@ def test_padded_repeated_and_impossible_supports():
     assert nvjax.fit_support(PROBLEM, batch.support[0]).objective == two.objective
     with pytest.raises(ValueError, match="names column -1"):
         nvjax.fit_support(PROBLEM, [0, -1])
+
+
+def test_strict_dtype_promotion_changes_nothing():
+    def cost(y):
+        problem = nvjax.Problem(DATA.X, y, 2, 1, 5.0)
+        return nvjax.solve(problem, 3, nvjax.Greedy(certify=False)).objective
+
+    expected = nvjax.solve(PROBLEM, 3, bound=True)
+    with jax.numpy_dtype_promotion("strict"):
+        found = nvjax.solve(PROBLEM, 3, bound=True)
+        value, gradient = jax.jit(jax.value_and_grad(cost))(DATA.y)
+        orders = jax.jit(found.predict)(DATA.X)
+    assert (found.objective, found.lower_bound) == (expected.objective, expected.lower_bound)
+    assert value == pytest.approx(cost(DATA.y), rel=1e-4)
+    # The intercept absorbs a shift of all demand.
+    assert abs(gradient.sum()) < 1e-4 < abs(gradient).max()
+    np.testing.assert_allclose(orders, expected.predict(DATA.X), atol=1e-5)

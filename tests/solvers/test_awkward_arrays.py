@@ -46,7 +46,9 @@ def test_useless_columns_are_never_preferred(solver, gamma):
     columns = np.column_stack([np.zeros(63), np.full(63, 0.1), X[:, 1], X[:, 1], X[:, 4], X[:, 0]])
     problem = Problem(columns, y, 2, 1, gamma)
     assert list(assert_optimal(problem, 2, solver).support) in ([2, 4], [3, 4])
-    assert list(assert_optimal(problem, 5, solver).support) == [2, 3, 4, 5]
+    # Two copies share a ridge. Without one, the second does nothing.
+    useful = [2, 4, 5] if np.isinf(gamma) else [2, 3, 4, 5]
+    assert list(assert_optimal(problem, 5, solver).support) == useful
 
 
 @pytest.mark.parametrize("gamma", [100, np.inf])

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from nvjax.core.arrays import Array
 from nvjax.core.design import Rows
+from nvjax.core.fit.basis import sizes
 from nvjax.core.fit.interior_point import Fit, tie_margin
 from nvjax.core.fit.linear_algebra import factorise, solve_factorised
 from nvjax.core.runtime.compiling import portable
@@ -20,6 +21,9 @@ from nvjax.core.runtime.precision import array_module, dot, tiny
 
 # A term that moves orders by less than this share of the objective may be rounding error.
 NEGLIGIBLE = 1e-4
+# A given term's coefficient is no rounding error, however small, if the ridge holds it against a
+# slope of this share of the steepest possible.
+REAL_SLOPE = 1e-6
 # A row is met if its residual costs less than this many margins for ties.
 MET = 10.0
 
@@ -65,7 +69,8 @@ def cleaned(
     terms, total = np.arange(len(A)), rows.shortage + rows.holding
     effect = abs(fit.coef) * xp.ptp(A, axis=1) * total
     scale = xp.maximum(fit.objective, tie_margin(rows, effect.max()))
-    is_negligible = (terms > 0) & (effect <= NEGLIGIBLE * scale)
+    is_held_down = ridge * abs(fit.coef) > REAL_SLOPE * total * sizes(A, rows.weight)
+    is_negligible = (terms > 0) & (effect <= NEGLIGIBLE * scale) & (optional | ~is_held_down)
     fit = cleaner.changed(fit, xp.where(is_negligible, -fit.coef, 0.0))
     if len(A) > A.shape[1]:
         return fit  # The square matrix of the terms could be far larger than the data.
