@@ -10,6 +10,11 @@ unexport PYTHONDONTWRITEBYTECODE
 # Compiling takes most of the tests' time, so their processes share what one run has compiled.
 SHARE_COMPILED_CODE := JAX_COMPILATION_CACHE_DIR='$(CURDIR)/build/compiled' \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2
+# They also skip most optimisations, and use XLA's older code generator if this XLA still has it.
+# The long checks and the benchmarks compile as users do.
+QUICK_GENERATOR := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
+COMPILE_QUICKLY = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(shell $(QUICK_GENERATOR) $(VENV)/bin/python \
+	-c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK_GENERATOR))
 
 .PHONY: demo test layers docs bench proofs quality versions lowest-versions newest-versions
 
@@ -21,7 +26,8 @@ test: layers docs
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	rm -rf build/compiled
-	$(SHARE_COMPILED_CODE) $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --quiet
+	$(SHARE_COMPILED_CODE) $(COMPILE_QUICKLY) $(VENV)/bin/pytest \
+		--numprocesses auto --maxprocesses 4 --dist loadfile --quiet
 
 # import-linter reads a copy that is laid out as it is installed, with exact inside nvjax.
 layers: $(VENV)/has-tests

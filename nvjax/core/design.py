@@ -54,6 +54,11 @@ class Rows(NamedTuple):
         """The weighted mean newsvendor cost of `residual`, demand minus order."""
         return dot(self.weight, pinball(residual, self.shortage, self.holding))
 
+    def cost_ratio(self) -> Any:
+        """The higher of the two costs over the lower."""
+        ratio = self.shortage / self.holding
+        return array_module(ratio).maximum(ratio, 1 / ratio)
+
     def barrier_factor(self) -> Float[Array, " rows"]:
         """How much stronger than its weight each row's barrier is in an interior point method.
 

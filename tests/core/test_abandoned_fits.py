@@ -94,7 +94,7 @@ def test_merged_rows_mostly_settle_a_fit_and_then_it_is_exact():
         columns, ridge, rows, smaller = extension(problem, support)
         cutoff = optimum * (1 + 1e-7)
         with np.errstate(all="ignore"):
-            fit = fit_on_near_rows(columns, ridge, rows, smaller.coef, cutoff, np.False_, True)
+            fit = fit_on_near_rows(columns, ridge, rows, smaller.coef, cutoff, np.False_)
         if fit.converged:
             assert fit.objective == pytest.approx(optimum, rel=1e-7)
             settled += 1

@@ -13,7 +13,7 @@ from nvjax.core.fit.near_rows import worth_merging
 from nvjax.solvers.steps.growth import MANY_ROWS
 from nvjax.solvers.steps.steepest import is_wide
 from nvjax.solvers.task import make_task
-from tests.oracles import enumerate_optimum, refit
+from tests.oracles import enumerate_optimum, highs, refit
 from tests.quality import misses
 from tests.quality.problems import SHAPES, table_like
 
@@ -78,6 +78,18 @@ def test_a_wide_search_ends_only_after_a_look_at_every_feature():
     X[:, 799] = X[:, 0] + 1e-3 * hidden
     problem = nvjax.Problem(X, 5 * X[:, 0] + hidden + 0.3 * rng.standard_normal(700), 2, 1)
     assert {0, 799} <= set(nvjax.solve(problem, 3).support)
+
+
+@pytest.mark.parametrize("solver", ["local_search", "greedy"])
+def test_a_budget_above_the_rank_of_sorted_categories(solver):
+    rng = np.random.default_rng(0)
+    region, flag = np.arange(16820) * 4 // 16820, 1 * (rng.random(16820) < 0.1)
+    X = np.column_stack([np.eye(4)[region], np.eye(2)[flag], np.eye(2)[region % 2]])
+    y = np.exp(0.2 * region + 0.3 * flag + 0.5 * rng.standard_normal(len(X)))
+    problem = nvjax.Problem((X - X.mean(axis=0)) / X.std(axis=0), y, 2, 1)
+    solution = nvjax.solve(problem, 7, solver)
+    assert solution.objective == pytest.approx(highs(problem, [0, 1, 2, 4]), rel=1e-8)
+    assert len(solution.support) == 4
 
 
 def test_a_start_on_count_demand_is_kept_if_it_is_the_best():

@@ -111,6 +111,10 @@ class Supports(NamedTuple):
         parts = dot(values, self.shared.A.T), row_products(values, self.own)
         return array_module(values).concatenate(parts, axis=1)
 
+    def imbalance(self, weighted_multipliers: Array, t: Array) -> Float[Array, "group terms"]:
+        """`A (p a) - ridge t` for each member."""
+        return self.times(weighted_multipliers) - self.ridge * t
+
     def hessians(self, weight: Float[Array, "group rows"]) -> Float[Array, "group terms terms"]:
         """`A diag(weight) A'` plus the ridge, for each member."""
         xp = array_module(weight)
@@ -185,7 +189,6 @@ class _Loss(NamedTuple):
     middle: Float[Array, ""]
     half_total: Float[Array, ""]
     swing: Float[Array, " rows"]
-    mean_demand: Float[Array, ""]
     spread: Float[Array, ""]
     least_weight: Float[Array, ""]
 
@@ -197,16 +200,15 @@ class _Loss(NamedTuple):
             middle=(b - h) / 2,
             half_total=(b + h) / 2,
             swing=p * ((b + h) / 2),
-            mean_demand=dot(p, y),
             spread=dot(p, abs(y)),
             least_weight=array_module(p).where(p > 0, p, 1.0).min(),
         )
 
-    def imbalance(self, supports: Supports, swung: Array, t: Array) -> Float[Array, "group terms"]:
-        """`A (p a) - ridge t`, where `swung = swing v`. Only the intercept's term has a mean."""
-        is_intercept = np.arange(t.shape[1]) == 0
-        means = array_module(t).where(is_intercept, self.middle, 0.0)[None, :]
-        return means + supports.times(swung) - supports.ridge * t
+    def weighted_multipliers(self, v: Float[Array, "group rows"]) -> Float[Array, "group rows"]:
+        """`p a`."""
+        weighted = v * self.swing[None, :]
+        weighted += (self.middle * self.rows.weight)[None, :]
+        return weighted
 
 
 def _lower_bound(
@@ -215,18 +217,17 @@ def _lower_bound(
     """What the multipliers of a step prove. They may lie outside their interval."""
     xp, (y, _, b, h) = array_module(hessian), loss.rows
     v, t = now.signs, now.coef
-    swung = v * loss.swing[None, :]
+    weighted = loss.weighted_multipliers(v)
 
     # Zero lies inside the interval, so scaling the multipliers down brings them into it.
     highest = loss.middle + loss.half_total * v.max(axis=1)
     lowest = loss.middle + loss.half_total * v.min(axis=1)
     excess = xp.maximum(xp.maximum(highest / b, -lowest / h), 1.0)
     scale = 1 / (excess + 4 * epsilon(v) * loss.half_total / xp.minimum(b, h))
-    linear = loss.middle * loss.mean_demand + dot(swung, y)
-    bound = scale * linear - scale**2 * (supports.ridge * t * t).sum(axis=1) / 2
+    bound = scale * dot(weighted, y) - scale**2 * (supports.ridge * t * t).sum(axis=1) / 2
 
     # The error in the linear condition, times the size of the best coefficients, is taken off.
-    error = abs(loss.imbalance(supports, swung, t)) + largest_slope_error(loss.rows, supports.size)
+    error = abs(supports.imbalance(weighted, t)) + largest_slope_error(loss.rows, supports.size)
     variance = abs(xp.diagonal(inverse, axis1=1, axis2=2))
     # Twice the norm of the errors, since the inverse is itself inexact.
     norm = 2 * (error * xp.sqrt(variance)).sum(axis=1)
@@ -252,7 +253,7 @@ def _step(supports: Supports, loss: _Loss, cutoff: Any, precision: Any, old: Bra
     curvature = abs(1 - v * smooth_signs) / rho
     hessian = supports.hessians(curvature * loss.swing[None, :])
     inverse = inverses(hessian)
-    gradient = loss.imbalance(supports, smooth_signs * loss.swing[None, :], old.coef)
+    gradient = supports.imbalance(loss.weighted_multipliers(smooth_signs), old.coef)
     change = (inverse * gradient[:, None, :]).sum(axis=2)
     moved = supports.orders(change)
     stepped = old._replace(coef=old.coef + change, signs=smooth_signs - curvature * moved)

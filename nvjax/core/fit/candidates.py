@@ -153,7 +153,7 @@ def _solve_candidate(
     if not worth_merging(design.shape[0], len(coef)):
         return on_all_rows(cutoff)
     used = Columns.in_slots(design, slots[: slots_in_use(slots)])
-    quick = fit_on_near_rows(used, ridge, rows, coef, cutoff, options.rough, may_rotate)
+    quick = fit_on_near_rows(used, ridge, rows, coef, cutoff, options.rough)
     # Under vmap both branches run, so a fit that is not needed must give up at once.
     fallback = partial(on_all_rows, xp.where(quick.converged, -np.inf, cutoff))
     return cond(quick.converged, lambda: quick, fallback)

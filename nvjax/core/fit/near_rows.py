@@ -135,7 +135,6 @@ def _solve_merged(
     bins: Int[Array, " rows"],
     distance: Float[Array, " rows"],
     cutoff: Any,
-    may_rotate: bool,
 ) -> Fit:
     """The fit with all but the nearest rows merged. Its objective is that of the merged rows."""
     xp, A = array_module(columns.A), columns.A
@@ -156,7 +155,8 @@ def _solve_merged(
     # The start is close, so the first barrier parameter is on the scale of the near residuals.
     barrier = xp.asarray(len(near) / padded_shape(len(distance), 0)[0] / 4, A.dtype)
     settings = close.coef, close.objective, barrier, cutoff, np.False_
-    fit = stable_fit(columns, ridge, small, *settings, may_rotate=may_rotate)
+    # Dependent columns are left to all rows. The means' rounding would pass for a new direction.
+    fit = stable_fit(columns, ridge, small, *settings, may_rotate=False)
     dual = fit.dual[len(near) :][bins]
     dual = put(dual, near, xp.where(is_near[near], fit.dual[: len(near)], dual[near]), copy=False)
     return fit._replace(residual=rows.demand - dot(fit.coef[: len(A)], A), dual=dual)
@@ -171,13 +171,7 @@ class _Attempt(NamedTuple):
 
 
 def fit_on_near_rows(
-    columns: Columns,
-    ridge: Array,
-    rows: Rows,
-    start: Array,
-    cutoff: Any,
-    rough: Any,
-    may_rotate: bool,
+    columns: Columns, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
 ) -> Fit:
     """What `stable_fit` gives, if the result has `converged`; otherwise all rows are needed.
 
@@ -191,9 +185,7 @@ def fit_on_near_rows(
         bins = _bins(approach)
 
         def attempt(last: _Attempt) -> _Attempt:
-            fit = _solve_merged(
-                columns, ridge, rows, close, bins, last.distance, cutoff, may_rotate
-            )
+            fit = _solve_merged(columns, ridge, rows, close, bins, last.distance, cutoff)
             beaten = xp.isinf(fit.objective)
             objective = rows.cost(fit.residual) + dot(ridge, fit.coef**2) / 2
             exact = objective - fit.objective <= HIDDEN_SHARE * tie_margin(rows, objective)

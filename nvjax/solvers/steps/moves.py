@@ -35,8 +35,9 @@ POOL_EXTRA = 16
 REGAINED, NOISE_GAINS = 0.6, 2.0
 # The model can be far off, so this many of the best exchanges are tried whatever it says of them.
 ALWAYS_TRIED = 8
-# Features enter one at a time while an indicator promises this share of the objective.
-LARGE_GAIN = 0.02
+# The model cannot tell what is left to gain after an indicator that promises this share of the
+# objective, nor when the costs are further apart than this ratio. Features then enter singly.
+LARGE_GAIN, LOPSIDED = 0.02, 10.0
 
 
 def _pivot(tableau: Array, term: Any, pivot: Array, sign: float) -> Array:
@@ -140,7 +141,7 @@ def moves(
 ) -> Candidates:
     """The supports that a local search should solve next. The first `forced` slots never change.
 
-    If `additions` is 1, or an indicator promises much, those are the best single additions. If it
+    If `additions` is 1, or the model is unsure, those are the best single additions. If it
     is more, there is one support with that many more features. If it is 0, they are the result of
     several exchanges, if several gain, and then up to `length` of the best single exchanges.
     """
@@ -190,8 +191,8 @@ def moves(
         lists = xp.where(leads, with_it, without)
         return Candidates.of(lists, LAST_KEY, xp.minimum(total, LIST_LENGTH))
 
-    # The model cannot tell what is left to gain after an indicator with a large gain.
     large_indicator = xp.where(design.is_indicator, add, 0.0).max() > LARGE_GAIN * scale
-    one_at_a_time = (additions == 1) | ((additions > 1) & large_indicator)
+    is_unsure = large_indicator | (design.rows.cost_ratio() > LOPSIDED)
+    one_at_a_time = (additions == 1) | ((additions > 1) & is_unsure)
     single_additions = partial(listed_additions, design, current, add, FEWEST_SOLVED)
     return cond(one_at_a_time, single_additions, several)

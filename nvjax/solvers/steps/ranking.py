@@ -235,8 +235,7 @@ def listed_additions(design: Design, current: Incumbent, gain: Array, least: int
 
     `gain` is `-inf` for a feature that cannot enter.
     """
-    xp, rows, objective = array_module(gain), design.rows, current.fit.objective
-    ratio = xp.maximum(rows.shortage / rows.holding, rows.holding / rows.shortage)
+    xp, objective, ratio = array_module(gain), current.fit.objective, design.rows.cost_ratio()
     optimism = xp.maximum(xp.where(design.is_indicator, INDICATOR_OPTIMISM, OPTIMISM), ratio**0.5)
     features, available = best_scores(gain, objective, LIST_LENGTH)
     place = np.arange(len(features))
