@@ -22,9 +22,10 @@ class Greedy(Solver):
 
     Attributes:
         certify: Whether each step is the true argmin over all features. Dual bounds rule out most
-            of them, and the rest are solved. `False` solves only the shortlist; on 16,000 rows
-            or more, only those of it that promise at least half of the best one's gain.
-        shortlist: How many of the most promising features each step solves first, up to 64.
+            of them, and the rest are solved. `False` solves the shortlist, and any further feature
+            whose predicted gain comes near the best gain found.
+        shortlist: How many of the most promising features each step solves first, up to 64. From
+            16,000 rows on, two in five of them are sure to be solved.
         batch_size: How many candidates are solved at once. By default it follows the device.
     """
 

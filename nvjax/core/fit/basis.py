@@ -100,6 +100,8 @@ def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps:
         earlier = dot(Q, weight * rest[j])
         q = rest[j] - dot(earlier, Q)
         length = sizes(q[None], weight)[0]
+        # On many rows, what seemed to be left can be the rounding of the sums in earlier steps.
+        length = jnp.where(length > floor[j], length, 0.0)
         q, rest = jnp.where(length > 0, q / length, 0.0), rest.at[j].set(0.0)
         first = dot(rest, weight * q)
         rest -= jnp.outer(first, q)

@@ -3,6 +3,7 @@
 `Greedy` and the paths of a sweep both grow by `greedy_path`, whether they are traced or not.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,10 +29,10 @@ from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import cond, for_loop, pick, put
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
-from nvjax.solvers.steps.ranking import FEWEST_SOLVED, Shortlist, additions, shortlist
+from nvjax.solvers.steps.ranking import FEWEST_SOLVED, SHORTLIST, Shortlist, additions, shortlist
 from nvjax.solvers.steps.screening import survivors
 
-# From this many rows on, solves are dear and predictions are accurate.
+# From this many rows on, solves are dear and predictions are accurate, so the shortlist shrinks.
 MANY_ROWS = 2**14
 
 
@@ -66,7 +67,7 @@ def add_feature(
     unranked = Shortlist(single, 0 * design.variance, 0 * design.variance)
     least = rule.shortlist
     if padded_shape(*design.shape)[0] >= MANY_ROWS:
-        least = min(least, FEWEST_SOLVED)
+        least = math.ceil(least * FEWEST_SOLVED / SHORTLIST)
     if rule.certify:
         # The choice is the same for any shortlist, so fill the last batch with real candidates.
         least = min(least + -least % batching.size, LIST_LENGTH)
