@@ -1,7 +1,7 @@
 """How far the heuristics miss on problems that look like real tables, and whether promises hold.
 
-`python -m tests.quality.misses COUNT` checks that many problems, and `make quality` runs it. It uses
-only the public interface, so it can judge any release.
+`python -m tests.quality.misses COUNT` checks that many problems, and `make quality` runs it. It
+uses only the public interface, so it can judge any release.
 """
 
 import argparse
