@@ -112,16 +112,16 @@ class Solution:
         return [(GetAttrKey(name), part) for name, part in parts.items()], _Layout(fixed, size)
 
     @classmethod
-    def tree_unflatten(cls, layout: _Layout, parts: Any) -> "Solution":
+    def tree_unflatten(cls, static: _Layout, parts: Any) -> "Solution":
         """Undo `tree_flatten_with_keys`."""
         found = cls(*parts)
-        size = layout.padded_size
+        size = static.padded_size
         support, stats = found.support, found.stats
         if size is not None and _is_vector(support):
             support = support[support != EMPTY]
         if isinstance(stats, dict):
             stats = {name: as_string(value) for name, value in stats.items()}
-        status = layout.status or as_string(found.status)
+        status = static.status or as_string(found.status)
         return replace(found, support=support, status=status, stats=stats, _padded_size=size)
 
     def __eq__(self, other: object) -> Any:

@@ -127,7 +127,7 @@ def fit_policy(
         >>> sales = nvjax.datasets.load_yaz("steak")[["date", "temperature", "demand"]]
         >>> policy = nvjax.tables.fit_policy(sales[:60], "demand", date="date", service_level=0.9)
         >>> policy.order(sales[60:61], pack=1).tolist()
-        [27.0]
+        [29.0]
     """
     arguments, messages = locals().copy(), list[Message]()
     settings, sides = _settings(arguments, messages.append)

@@ -1,5 +1,7 @@
 """The quick form of `make proofs`, and cases whose right answers are known."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -85,10 +87,27 @@ def test_the_rounding_of_a_sum_is_no_direction_to_fit():
         assert np.abs(solution.coef).max() < 10
 
 
+@pytest.fixture
+def _compiled_as_for_users():
+    """`make test` skips XLA's optimisations, and that changes the rounding of float32."""
+    name = "jax_disable_most_optimizations"
+    before = jax.config.read(name)
+    jax.config.update(name, False)
+    yield
+    jax.config.update(name, before)
+
+
+@jax.jit
+def fit_and_bound(problem):
+    unridged = replace(problem, gamma=np.inf)
+    return nvjax.fit_support(problem, np.arange(6)), nvjax.relax(unridged, 2).lower_bound
+
+
+@pytest.mark.usefixtures("_compiled_as_for_users")
 @pytest.mark.parametrize("apart", [1e-2, 1e-3, 1e-4])
 def test_float32_fits_near_copies(apart):
     problem = near_copies(apart, dtype=np.float32)
-    fit, _, bound = claims.traced(problem, 1.0)
+    fit, bound = fit_and_bound(problem)
     best = oracle.Oracle(problem, np.float32).on(range(6))
     assert fit.objective == pytest.approx(best, rel=1e-3)
     assert 0.8 * best < bound <= best
