@@ -1,24 +1,18 @@
 """The moments of features, and the shift and factor that standardise them."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nvjax.core.arrays import Floats
 from nvjax.core.runtime.precision import zero_if_rounding
+from nvjax.core.runtime.threads import BLOCK, for_blocks
 
 # A column counts as rare above this kurtosis: twice the normal's, and just above that of a weekday
 # indicator. The power did best on the training periods of Yaz and Bakery.
 RARE_KURTOSIS, RARE_POWER = 6.0, 0.3
-
-
-# The size and the width of a block of `X` that stays in the processor's cache while it is used.
-BLOCK, BLOCK_WIDTH = 62500, 250
-# A matrix with this many numbers is cut into `PARTS` parts, which are summed in parallel.
-THREADED_SIZE, PARTS = 2**21, 8
+# A block has at least this many rows, so that the blocks' sums are far smaller than `X`.
+FEWEST_BLOCK_ROWS = 64
 # A column whose spread is below this share of its mean varies by rounding alone.
 CONSTANT_SPREAD = 1e-15
 # So does one whose variance is below this share of the second moment that it is computed from.
@@ -35,25 +29,16 @@ class Moments(NamedTuple):
 def column_moments(X: Floats, weight: Floats) -> Moments:
     """The moments of `X` under weights that sum to one."""
     mean = weight @ X
-    height = BLOCK // max(min(X.shape[1], BLOCK_WIDTH), 1)
+    sums_from_row: dict[int, Floats] = {}
 
-    def sums_over(tops: Any) -> Floats:
-        sums = np.zeros((2, len(mean)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for top, left in product(tops, range(0, len(mean), BLOCK_WIDTH)):
-                rows, some = slice(top, top + height), slice(left, left + BLOCK_WIDTH)
-                block = X[rows, some] - mean[some]
-                sums[0, some] += weight[rows] @ block
-                sums[1, some] += weight[rows] @ np.square(block, out=block)
-        return sums
+    def add_up(rows: slice) -> None:
+        block = X[rows] - mean
+        first = weight[rows] @ block
+        second = weight[rows] @ np.square(block, out=block)
+        sums_from_row[rows.start] = np.stack([first, second])
 
-    tops = np.arange(0, len(X), height)
-    if X.size < THREADED_SIZE:
-        first, second = sums_over(tops)
-    else:
-        # The parts do not depend on the machine, and so neither does the rounding.
-        with ThreadPoolExecutor(os.cpu_count()) as threads:
-            first, second = np.sum(list(threads.map(sums_over, np.array_split(tops, PARTS))), 0)
+    for_blocks(add_up, len(X), len(mean), least=FEWEST_BLOCK_ROWS)
+    first, second = np.sum([sums_from_row[row] for row in sorted(sums_from_row)], axis=0)
     return Moments(mean, spread_from(mean, first, second))
 
 

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 from nvjax.core.design import to_slots
 from nvjax.core.fit.basis import Columns
-from nvjax.core.fit.bracketing import SharedTerms, Start, Supports, bracket
+from nvjax.core.fit.bracketing import Start, bracket
 from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.fit.checked import stable_fit
+from nvjax.core.fit.groups import SharedTerms, Supports
 from nvjax.core.fit.near_rows import fit_on_near_rows
 from nvjax.core.runtime.batching import Batching
 from nvjax.solvers.task import make_task

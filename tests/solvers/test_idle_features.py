@@ -76,3 +76,13 @@ def test_orders_for_days_without_demand_are_exactly_zero(seed, sells_when):
         orders = model.predict(X)
         assert (orders[sells] > 5).all()
         assert not orders[~sells].any()
+
+
+def test_a_feature_that_later_ones_replace_leaves_the_path():
+    y = NOISE[:, 0] + NOISE[:, 1]
+    near_copy = y + 0.3 * NOISE[:, 2]
+    problem = nvjax.Problem(np.column_stack([near_copy, NOISE[:, :2]]), y, 2, 1)
+    path = nvjax.solve(problem, 3, "greedy").path
+    assert path.order[0] == 0
+    assert path.coefs[0, 0] > 0.5
+    assert path.coefs[-1, 0] == 0

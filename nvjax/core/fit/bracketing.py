@@ -19,8 +19,9 @@ from jaxtyping import Bool, Float, Int
 from nvjax.core.arrays import Array
 from nvjax.core.bounds import SAFETY, largest_slope_error
 from nvjax.core.design import Rows
+from nvjax.core.fit.groups import STRETCH, Supports
 from nvjax.core.fit.linear_algebra import inverses
-from nvjax.core.runtime.portable import cond, pick, row_products, while_loop
+from nvjax.core.runtime.portable import cond, pick, while_loop
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 
 # The smoothing may cost this share of the distance from the objective down to the cutoff.
@@ -32,97 +33,9 @@ NARROWING, WIDENING = 0.1, 4.0
 # A policy is close once a step promises less than this share of the precision that is wanted.
 CLOSE = 0.1
 MOST_STEPS = 16
-# A squared value of a new feature, in standard deviations, widens its row by this factor.
-STRETCH = 2.0
 # An inverse is trusted while its variance inflation factors add up to less than this, by bytes per
 # number. A support with nearly dependent columns therefore gets no bound here.
 LARGEST_INFLATION = {8: 1e10, 4: 1e4}
-
-
-class SharedTerms(NamedTuple):
-    """The terms that all supports of a group have.
-
-    Attributes:
-        size: The root mean square of each term.
-        pairs: The product of each pair of terms. With them, one matrix product gives the Gram
-            matrices of a whole group. They are `None` where making them would not pay.
-    """
-
-    A: Float[Array, "shared rows"]
-    size: Float[Array, " shared"]
-    pairs: Float[Array, "pairs rows"] | None = None
-
-    def with_pairs(self) -> "SharedTerms":
-        """The same terms, ready for a large group."""
-        pairs = [self.A[: term + 1] * self.A[term][None, :] for term in range(len(self.A))]
-        return self._replace(pairs=array_module(self.A).concatenate(pairs))
-
-    def grams(self, weight: Float[Array, "group rows"]) -> Float[Array, "group shared shared"]:
-        """`A diag(weight) A'` for each member of a group."""
-        if self.pairs is None:
-            scaled = self.A[None] * array_module(weight).sqrt(weight)[:, None, :]
-            return dot(scaled, scaled.mT)
-        terms = np.arange(len(self.A))
-        later, earlier = np.maximum.outer(terms, terms), np.minimum.outer(terms, terms)
-        return dot(weight, self.pairs.T)[:, later * (later + 1) // 2 + earlier]
-
-
-class Supports(NamedTuple):
-    """A group of supports: the shared terms, followed by one term of each member's own.
-
-    Attributes:
-        size: The root mean square of each member's terms.
-        stretch: The squared width of the smoothing on each row, relative to its mean.
-    """
-
-    shared: SharedTerms
-    own: Float[Array, "group rows"]
-    size: Float[Array, "group terms"]
-    ridge: Float[Array, "group terms"]
-    stretch: Float[Array, "group rows"]
-
-    @classmethod
-    def of(
-        cls,
-        shared: SharedTerms,
-        own: Float[Array, "group rows"],
-        own_size: Float[Array, " group"],
-        ridge: Float[Array, "group terms"],
-        leverage: Float[Array, "group rows"],
-        weight: Float[Array, " rows"],
-    ) -> "Supports":
-        """`leverage` is the mean square of the new features on each row, in standard deviations."""
-        xp = array_module(own)
-        shared_size = xp.broadcast_to(shared.size, (len(own), len(shared.size)))
-        size = xp.concatenate([shared_size, own_size[:, None]], axis=1)
-        stretch = leverage * (STRETCH / (1 + STRETCH))
-        # An infinite width keeps a row without weight in the middle of its interval.
-        stretch += xp.where(weight > 0, 1 / (1 + STRETCH), np.inf).astype(own.dtype)[None, :]
-        return cls(shared, own, size, ridge, stretch)
-
-    def orders(self, t: Float[Array, "group terms"]) -> Float[Array, "group rows"]:
-        """`A' t` for each member."""
-        orders = dot(t[:, :-1], self.shared.A)
-        orders += t[:, -1:] * self.own
-        return orders
-
-    def times(self, values: Float[Array, "group rows"]) -> Float[Array, "group terms"]:
-        """`A values` for each member."""
-        parts = dot(values, self.shared.A.T), row_products(values, self.own)
-        return array_module(values).concatenate(parts, axis=1)
-
-    def imbalance(self, weighted_multipliers: Array, t: Array) -> Float[Array, "group terms"]:
-        """`A (p a) - ridge t` for each member."""
-        return self.times(weighted_multipliers) - self.ridge * t
-
-    def hessians(self, weight: Float[Array, "group rows"]) -> Float[Array, "group terms terms"]:
-        """`A diag(weight) A'` plus the ridge, for each member."""
-        xp = array_module(weight)
-        border = self.times(weight * self.own)
-        upper = xp.concatenate([self.shared.grams(weight), border[:, :-1, None]], axis=2)
-        identity = xp.eye(border.shape[1], dtype=border.dtype)
-        grams = xp.concatenate([upper, border[:, None, :]], axis=1)
-        return grams + self.ridge[:, :, None] * identity[None]
 
 
 class Start(NamedTuple):

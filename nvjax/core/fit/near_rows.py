@@ -18,8 +18,9 @@ from jaxtyping import Float, Int
 from nvjax.core.arrays import Array
 from nvjax.core.design import Rows, padded, padded_shape, slot_count
 from nvjax.core.fit.basis import Columns
-from nvjax.core.fit.bracketing import SharedTerms, Start, Supports, bracket
+from nvjax.core.fit.bracketing import Start, bracket
 from nvjax.core.fit.checked import stable_fit
+from nvjax.core.fit.groups import SharedTerms, Supports
 from nvjax.core.fit.interior_point import Fit, tie_margin
 from nvjax.core.losses import pinball
 from nvjax.core.runtime.portable import cond, group_sums, highest, put, while_loop

@@ -97,6 +97,15 @@ def _same_policy_if_tied(rows: Rows, before: Incumbent, after: Incumbent) -> Inc
     return after._replace(fit=pick(tied, same, after.fit))
 
 
+def _reported_coef(design: Design, found: Incumbent) -> Float[Array, " slots"]:
+    """The features' coefficients, with 0 for one too small to change the objective beyond a tie."""
+    rows, coef = design.rows, found.fit.coef[1:]
+    mean_effect = abs(coef) * design.variance[found.slots] ** 0.5
+    most_cost = (rows.shortage + rows.holding) * mean_effect
+    is_idle = most_cost <= tie_margin(rows, found.fit.objective)
+    return array_module(coef).where(is_idle, 0.0, coef)
+
+
 class Growth(NamedTuple):
     """The last fit, and in row `k` of `coefs` the fit on the first `k` features of its slots."""
 
@@ -119,7 +128,7 @@ def greedy_path(
         last = _same_policy_if_tied(design.rows, growth.last, last)
         if not is_traced(last):
             report(Progress("adding features", int(done) + 1, size, float(last.fit.objective)))
-        return Growth(last, put(growth.coefs, done + 1, last.fit.coef[1:]))
+        return Growth(last, put(growth.coefs, done + 1, _reported_coef(design, last)))
 
     first = featureless(design.rows, len(given))
     # The path starts at the empty support, so that counts among the supports solved.

@@ -35,7 +35,7 @@ FEWEST_SOLVED = 2
 # best that was solved. An indicator's gain is less certain. Lopsided costs make every prediction
 # worse, and raise the factor to the root of their ratio.
 OPTIMISM, INDICATOR_OPTIMISM = 1.5, 3.0
-# It must beat it by this share of the objective.
+# A hope counts only if it beats the best that was solved by this share of the objective.
 MATERIAL = 2e-3
 # The quadratic model's share in an indicator's predicted gain. The rest is its gain from a shift.
 MODEL_SHARE = 0.1

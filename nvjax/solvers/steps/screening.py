@@ -15,8 +15,9 @@ from nvjax.core.arrays import Array
 from nvjax.core.bounds import feasible, gains, linear_term
 from nvjax.core.design import EMPTY, Design, padded, slots_in_use
 from nvjax.core.fit.basis import Columns, sizes
-from nvjax.core.fit.bracketing import SharedTerms, Start, Supports, bracket
+from nvjax.core.fit.bracketing import Start, bracket
 from nvjax.core.fit.candidates import Incumbent
+from nvjax.core.fit.groups import SharedTerms, Supports
 from nvjax.core.fit.interior_point import tie_margin
 from nvjax.core.runtime.devices import on_cpu
 from nvjax.core.runtime.portable import batch_positions, cond, for_loop, put
