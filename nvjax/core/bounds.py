@@ -27,6 +27,13 @@ SAFETY = 64.0
 SLOPE_ROUNDING = 2.0
 
 
+class LargestGain(NamedTuple):
+    """The most that any support of a region gains, and its free features' gains, largest first."""
+
+    total: Float[Any, " *batch"]
+    ranked: Float[Any, "*batch features"]
+
+
 class Region(NamedTuple):
     """The supports that hold all of `inside` and at most `free_slots` of `free`."""
 
@@ -34,13 +41,14 @@ class Region(NamedTuple):
     free: Bool[Any, "*batch features"]
     free_slots: Int[Any, " *batch"]
 
-    def largest_gain(self, gain: Float[Any, "*batch features"]) -> tuple[Any, Any]:
-        """The most that any of the supports gains, and the free features' gains, largest first."""
+    def largest_gain(self, gain: Float[Any, "*batch features"]) -> LargestGain:
+        """The most that any of the supports gains, given each feature's `gain`."""
         xp = array_module(gain)
         ranked = -xp.sort(-xp.where(self.free, gain, 0.0), axis=-1)
-        chosen = xp.arange(gain.shape[-1]) < xp.asarray(self.free_slots)[..., None]
-        total = xp.where(self.inside, gain, 0.0).sum(-1) + xp.where(chosen, ranked, 0.0).sum(-1)
-        return total, ranked
+        is_chosen = xp.arange(gain.shape[-1]) < xp.asarray(self.free_slots)[..., None]
+        from_inside = xp.where(self.inside, gain, 0.0).sum(-1)
+        from_free = xp.where(is_chosen, ranked, 0.0).sum(-1)
+        return LargestGain(total=from_inside + from_free, ranked=ranked)
 
 
 def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
@@ -49,19 +57,26 @@ def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
     The sum is first corrected on rows strictly inside the interval. Their residuals are near zero,
     so moving them costs the bound almost nothing. What is left is removed by shrinking one sign.
     """
-    p, b, h = rows.weight, rows.shortage, rows.holding
+    p = rows.weight
     xp = array_module(a, p)
-    a = xp.clip(a, -h, b)
-    margin = xp.minimum(b - a, a + h)
-    total = xp.sum(p * margin)
-    a = a - margin * xp.clip(xp.sum(p * a) / xp.where(total > 0, total, 1.0), -1.0, 1.0)
-    up, down = xp.sum(p * xp.maximum(a, 0.0)), xp.sum(p * xp.maximum(-a, 0.0))
-    side = xp.where(a > 0, up, down)
-    return a * xp.minimum(up, down) / xp.where(side > 0, side, 1.0)
+    a = xp.clip(a, -rows.holding, rows.shortage)
+
+    margin = xp.minimum(rows.shortage - a, a + rows.holding)
+    total_margin = xp.sum(p * margin)
+    share_of_margin = xp.sum(p * a) / xp.where(total_margin > 0, total_margin, 1.0)
+    a = a - margin * xp.clip(share_of_margin, -1.0, 1.0)
+
+    positive_sum = xp.sum(p * xp.maximum(a, 0.0))
+    negative_sum = xp.sum(p * xp.maximum(-a, 0.0))
+    own_sum = xp.where(a > 0, positive_sum, negative_sum)
+    return a * xp.minimum(positive_sum, negative_sum) / xp.where(own_sum > 0, own_sum, 1.0)
 
 
 def slope_error(a: Float[Array, " rows"], weight: Float[Array, " rows"], size: Any) -> Array:
-    """The most that rounding, in centring and in the sum, changes the slopes of such columns."""
+    """The most that rounding, in centring and in the sum, changes a slope.
+
+    `size` is the root mean square of the slope's column.
+    """
     error: Array = SLOPE_ROUNDING * epsilon(a) * (weight * a * a).sum() ** 0.5 * size
     return error
 
@@ -69,14 +84,16 @@ def slope_error(a: Float[Array, " rows"], weight: Float[Array, " rows"], size: A
 def largest_slope_error(rows: Rows, size: Array) -> Array:
     """`slope_error` for any multipliers within their interval."""
     largest = array_module(*rows).maximum(rows.shortage, rows.holding)[None]
-    return slope_error(largest, 1 + 0 * largest, size)
+    # The worst case is that of one row, which has all the weight and the largest multiplier.
+    return slope_error(largest, weight=1 + 0 * largest, size=size)
 
 
 def linear_term(a: Float[Array, " rows"], rows: Rows) -> Float[Array, ""]:
     """`(p a) . y`, rounded down. Rounding also leaves `p . a` times the intercept."""
     terms = rows.weight * a * rows.demand
-    intercept = slope_error(a, rows.weight, (rows.weight * abs(rows.demand)).sum())
-    return terms.sum() - SAFETY * epsilon(a) * abs(terms).sum() - intercept
+    demand_size = (rows.weight * abs(rows.demand)).sum()
+    intercept_error = slope_error(a, rows.weight, demand_size)
+    return terms.sum() - SAFETY * epsilon(a) * abs(terms).sum() - intercept_error
 
 
 def gains(design: Design, a: Float[Array, " rows"], slope: Float[Array, " features"]) -> Array:
@@ -91,19 +108,26 @@ def gains(design: Design, a: Float[Array, " rows"], slope: Float[Array, " featur
 @portable()
 def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
-    xp, a = array_module(a, design.columns), feasible(a, design.rows)
+    xp = array_module(a, design.columns)
+    a = feasible(a, design.rows)
     linear = linear_term(a, design.rows)
-    quadratic, _ = region.largest_gain(gains(design, a, design.slopes(a)))
+    gain = gains(design, a, design.slopes(a))
+    quadratic = region.largest_gain(gain).total
     # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
     s = xp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
     return xp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
 
 
-def certificate(
-    design: Design, multipliers: Float[Array, "nodes rows"]
-) -> tuple[Float[Array, " nodes"], Float[Array, "nodes features"]]:
+class DualBoundParts(NamedTuple):
     """The linear term and each feature's gain, both rounded toward a lower bound."""
-    rows = design.rows
-    a = jax.vmap(feasible, (0, None))(jnp.nan_to_num(multipliers), rows)
-    gain = jax.vmap(gains, (None, 0, 0))(design, a, design.slopes(a))
-    return jax.vmap(linear_term, (0, None))(a, rows), gain
+
+    linear: Float[Array, " nodes"]
+    gain: Float[Array, "nodes features"]
+
+
+def certificate(design: Design, multipliers: Float[Array, "nodes rows"]) -> DualBoundParts:
+    """The parts of a bound, for each of a batch of multipliers that need not be feasible."""
+    a = jax.vmap(feasible, in_axes=(0, None))(jnp.nan_to_num(multipliers), design.rows)
+    gain = jax.vmap(gains, in_axes=(None, 0, 0))(design, a, design.slopes(a))
+    linear = jax.vmap(linear_term, in_axes=(0, None))(a, design.rows)
+    return DualBoundParts(linear, gain)

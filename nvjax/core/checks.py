@@ -31,17 +31,20 @@ def _numbers(name: str, values: Any, columns: Any = None) -> Floats:
     try:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        for place, value in np.ndenumerate(array):
-            try:
-                float(value)
-            except (TypeError, ValueError) as cause:
-                found = (
-                    f"{name} must hold numbers, but has {value!r}{_where(values, place, columns)}"
-                )
-                if isinstance(value, Collection) and not isinstance(value, str | bytes):
-                    raise TypeError(f"{found}: {cause}") from None
-                raise ValueError(f"{found}.") from None
+        _refuse_first_non_number(name, array, values, columns)
         raise ValueError(f"{name} must hold numbers: {error}") from error
+
+
+def _refuse_first_non_number(name: str, array: np.ndarray, source: Any, columns: Any) -> None:
+    """Raise an error that names the first such cell of `array`, which was made from `source`."""
+    for place, value in np.ndenumerate(array):
+        try:
+            float(value)
+        except (TypeError, ValueError) as cause:
+            found = f"{name} must hold numbers, but has {value!r}{_where(source, place, columns)}"
+            if isinstance(value, Collection) and not isinstance(value, str | bytes):
+                raise TypeError(f"{found}: {cause}") from None
+            raise ValueError(f"{found}.") from None
 
 
 def _where(source: Any, place: tuple[int, ...], columns: Any) -> str:
@@ -50,31 +53,42 @@ def _where(source: Any, place: tuple[int, ...], columns: Any) -> str:
         case (row, column):
             names = getattr(source, "columns", None)
             label = "" if names is None else f" ({names[column]!r})"
-            return f" at row {row}, column {column if columns is None else columns[column]}{label}"
+            number = column if columns is None else columns[column]
+            return f" at row {row}, column {number}{label}"
         case (row, *_):
             return f" at row {row}"
     return ""
 
 
+def _is_surely_finite(array: Floats) -> bool:
+    """Whether a quick test finds no NaN or infinity. A sum that overflows fails it too."""
+    with np.errstate(all="ignore"):
+        # One product finds a NaN or an infinity faster than testing every entry.
+        tested = np.ones(len(array)) @ array if array.ndim == 2 else array
+        return bool(np.isfinite(tested).all())
+
+
 def finite_array(name: str, values: Any, columns: Any = None) -> Floats:
     """`values` as a float64 array, or a `ValueError` that locates the first bad entry."""
     array = _numbers(name, values, columns)
-    with np.errstate(all="ignore"):
-        # One product finds a NaN or an infinity faster than testing every entry.
-        suspect = not np.isfinite(np.ones(len(array)) @ array if array.ndim == 2 else array).all()
-    if suspect and not (finite := np.isfinite(array)).all():
-        first = int(np.argmin(finite))
-        place = tuple(map(int, np.unravel_index(first, finite.shape)))
-        found = str(array.flat[first]).replace("nan", "NaN")
-        raise ValueError(
-            f"{name} contains {found}{_where(values, place, columns)}. Fill in or drop such values."
-        )
-    return array
+    if _is_surely_finite(array):
+        return array
+    is_finite = np.isfinite(array)
+    if is_finite.all():
+        return array
+    first = int(np.argmin(is_finite))
+    place = tuple(map(int, np.unravel_index(first, is_finite.shape)))
+    found = str(array.flat[first]).replace("nan", "NaN")
+    raise ValueError(
+        f"{name} contains {found}{_where(values, place, columns)}. Fill in or drop such values."
+    )
 
 
 def refuse_categories(X: Any) -> None:
     """Refuse a pandas or polars column of categories, whose codes would be fitted as numbers."""
-    for name, dtype in zip(getattr(X, "columns", ()), getattr(X, "dtypes", ()), strict=False):
+    names = getattr(X, "columns", ())
+    dtypes = getattr(X, "dtypes", ())
+    for name, dtype in zip(names, dtypes, strict=False):
         if str(dtype).lower().startswith(("categor", "enum")):
             raise ValueError(
                 f"The column {name!r} of X holds categories, which are not numbers. Make an "
@@ -95,7 +109,8 @@ def used_columns(X: Any, used: Indices) -> Floats:
 
 def as_matrix(X: Any) -> Any:
     """`X` with two dimensions and at least one row. Its values are not checked."""
-    X = X if hasattr(X, "shape") else _numbers("X", X)
+    if not hasattr(X, "shape"):
+        X = _numbers("X", X)
     if len(X.shape) != 2:
         raise ValueError(
             f"X must have two dimensions (rows, features), but its shape is {X.shape}. "
@@ -108,7 +123,8 @@ def as_matrix(X: Any) -> Any:
 
 def feature_matrix(X: Any) -> Any:
     """`X` as a dense, finite matrix with at least one row."""
-    if is_traced(X := as_matrix(X)):
+    X = as_matrix(X)
+    if is_traced(X):
         return X
     rows, columns = X.shape
     what = f"X, with {rows:,} rows and {columns:,} columns held densely,"
@@ -145,7 +161,10 @@ def positive_values(name: str, values: Any, *, allow_infinite: bool = False) -> 
     if is_traced(values):
         return values
     array = _numbers(name, values)
-    if not ((array > 0) & (allow_infinite | np.isfinite(array))).all():
+    is_valid = array > 0
+    if not allow_infinite:
+        is_valid &= np.isfinite(array)
+    if not is_valid.all():
         kind = "positive" if allow_infinite else "positive and finite"
         raise ValueError(f"{name} must be {kind}, but is {values!r}.")
     return array
@@ -166,11 +185,8 @@ def whole_number(name: str, value: Any, minimum: int = 0, maximum: float = np.in
             f"{name} decides the shapes of arrays, so it cannot be traced by jit, vmap or grad. "
             "Pass a Python integer, and make it a static argument of your jit."
         )
-    if (
-        isinstance(value, bool)
-        or not hasattr(value, "__index__")
-        or not minimum <= value <= maximum
-    ):
+    is_integer = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not is_integer or not minimum <= value <= maximum:
         allowed = f"{minimum} or more" if maximum == np.inf else f"from {minimum} to {maximum}"
         raise ValueError(f"{name} must be a whole number, {allowed}, but is {value!r}.")
     return operator.index(value)
@@ -179,7 +195,7 @@ def whole_number(name: str, value: Any, minimum: int = 0, maximum: float = np.in
 def optional_count(name: str, value: Any, maximum: float = np.inf) -> None:
     """Check a setting that is a positive integer, or `None` for its default."""
     if value is not None:
-        whole_number(name, value, 1, maximum)
+        whole_number(name, value, minimum=1, maximum=maximum)
 
 
 def stopping_rules(time_limit: Any, gap: Any) -> None:
@@ -220,7 +236,8 @@ def support_indices(name: str, values: Any, features: int) -> Any:
         return values
     # In a list, -1 is more likely to be meant as the last column, and is refused.
     if isinstance(values, np.ndarray | jax.Array) and values.ndim == 1 and values.dtype.kind == "i":
-        values = np.extract(np.asarray(values) != -1, np.asarray(values))
+        padded = np.asarray(values)
+        values = padded[padded != -1]
     return column_indices(name, values, features)
 
 

@@ -18,6 +18,7 @@ from nvjax.core.arrays import Floats, Indices
 from nvjax.core.losses import pinball
 from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.runtime.devices import on_device
+from nvjax.core.runtime.memory import BYTES_PER_NUMBER
 from nvjax.core.runtime.portable import prepend, put
 from nvjax.core.runtime.precision import array_module, dot, epsilon
 from nvjax.core.runtime.threads import for_blocks
@@ -27,8 +28,18 @@ from nvjax.core.scaling import centred_demand, spread_from
 EMPTY = -1
 # Large sizes are rounded up to one of this many steps per doubling, wasting at most 12.5%.
 STEPS_PER_DOUBLING = 8
+# Rows are padded to a multiple of this.
+ROW_STEP = 64
 # Up to this many rows, compiling costs far more than coarse padding of the columns does.
 FEW_ROWS = 4096
+# On so few rows, features are padded to a multiple of this.
+COARSE_FEATURE_STEP = 32
+# On more rows each column of padding costs time, so they are padded to a multiple of this.
+FINE_FEATURE_STEP = 4
+# The terms of a fit are padded to a multiple of this.
+TERM_STEP = 4
+# Small budgets all get this many terms, and so share their kernels.
+FEWEST_TERMS = 8
 # XLA reads host memory in place only if it starts on a multiple of this many bytes.
 ALIGNMENT = 64
 # A cost below this many machine epsilons of the featureless cost is rounding error.
@@ -38,8 +49,10 @@ LEAST_BARRIER = 0.05
 # A feature has just two values if its variance is the most that its range allows, to within the
 # machine epsilon to this power.
 TWO_VALUES_POWER = 0.6
-# `X` is transposed in tiles of this many rows and columns, which stay in the processor's cache.
-TILE_ROWS, TILE_COLUMNS = 1024, 64
+# `X` is transposed in tiles, which stay in the processor's cache. A tile has at least this height.
+TILE_ROWS = 1024
+# A tile has this width.
+TILE_COLUMNS = 64
 
 
 class Rows(NamedTuple):
@@ -64,9 +77,10 @@ class Rows(NamedTuple):
 
         A row of almost no weight would otherwise hug its boundary, and shorten every step.
         """
-        xp, live = array_module(self.weight), self.weight > 0
-        least = LEAST_BARRIER / live.sum(dtype=self.weight.dtype)
-        factor: Array = xp.where(live, xp.maximum(least / self.weight, 1.0), 1.0)
+        xp = array_module(self.weight)
+        has_weight = self.weight > 0
+        least = LEAST_BARRIER / has_weight.sum(dtype=self.weight.dtype)
+        factor: Array = xp.where(has_weight, xp.maximum(least / self.weight, 1.0), 1.0)
         return factor
 
     def roundoff(self) -> Float[Array, ""]:
@@ -104,26 +118,43 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, columns: Any, summary: ColumnSummary, ridge: Any, rows: Rows) -> "Design":
         """The design of centred `columns` that all have the same `ridge`."""
-        ridges = ridge + 0 * summary.variance
-        return cls(columns, ridges, summary.variance > 0, rows, **summary._asdict())
+        return cls(
+            columns=columns,
+            ridge=ridge + 0 * summary.variance,
+            usable=summary.variance > 0,
+            rows=rows,
+            variance=summary.variance,
+            mean=summary.mean,
+            lowest=summary.lowest,
+            highest=summary.highest,
+        )
 
     @property
     def is_indicator(self) -> Bool[Array, " features"]:
         """Which features take just two values."""
-        largest = -self.lowest * self.highest
-        tolerance = epsilon(largest) ** TWO_VALUES_POWER
-        has_two_values: Array = self.variance >= (1 - tolerance) * largest
+        largest_variance = -self.lowest * self.highest
+        tolerance = epsilon(largest_variance) ** TWO_VALUES_POWER
+        has_two_values: Array = self.variance >= (1 - tolerance) * largest_variance
         return self.usable & has_two_values
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of features, padding included."""
-        return self.columns.shape[1], self.columns.shape[0]
+        features, rows = self.columns.shape
+        return rows, features
 
     def of_features(self, chosen: Any) -> "Design":
         """The design of some of the features."""
-        parts = {name: part for name, part in self._asdict().items() if name != "rows"}
-        return self._replace(**{name: part[chosen] for name, part in parts.items()})
+        return Design(
+            columns=self.columns[chosen],
+            ridge=self.ridge[chosen],
+            usable=self.usable[chosen],
+            rows=self.rows,
+            variance=self.variance[chosen],
+            mean=self.mean[chosen],
+            lowest=self.lowest[chosen],
+            highest=self.highest[chosen],
+        )
 
     def slopes(self, a: Float[Array, "*batch rows"]) -> Float[Array, "*batch features"]:
         """The rate at which the loss falls with each coefficient, under the multipliers `a`."""
@@ -140,7 +171,8 @@ class Design(NamedTuple):
         absent = prepend(False, (slots == EMPTY) | ~self.usable[slots])
         terms = self.columns[prepend(0, slots)]
         if isinstance(terms, np.ndarray):  # This saves two copies of the columns.
-            terms[0], terms[absent] = 1.0, 0.0
+            terms[0] = 1.0
+            terms[absent] = 0.0
             return terms
         return jnp.where(absent[:, None], 0.0, terms.at[0].set(1.0))
 
@@ -171,18 +203,26 @@ def weighted_squares(A: Float[Array, "terms rows"], weight: Float[Array, " rows"
 
 def bucket(size: int, step: int) -> int:
     """`size` rounded up to a multiple of `step`, or of a coarser step when it is large."""
-    step = max(step, 2 ** max(size, 1).bit_length() // (2 * STEPS_PER_DOUBLING))
+    next_power_of_two = 2 ** max(size, 1).bit_length()
+    step = max(step, next_power_of_two // (2 * STEPS_PER_DOUBLING))
     return step * max(1, math.ceil(size / step))
+
+
+def padded_length(rows: int) -> int:
+    """The number of rows that the kernels are compiled for."""
+    return bucket(rows, ROW_STEP)
 
 
 def padded_shape(rows: int, features: int) -> tuple[int, int]:
     """The shape that the kernels are compiled for."""
-    return bucket(rows, 64), bucket(features, 32 if rows <= FEW_ROWS else 4)
+    feature_step = COARSE_FEATURE_STEP if rows <= FEW_ROWS else FINE_FEATURE_STEP
+    return padded_length(rows), bucket(features, feature_step)
 
 
 def slot_count(features: int) -> int:
     """The number of slots that hold a support of up to `features` features."""
-    return max(8, bucket(features + 1, 4)) - 1
+    terms = max(FEWEST_TERMS, bucket(features + 1, TERM_STEP))
+    return terms - 1  # The intercept needs no slot.
 
 
 def to_slots(support: Any, count: int) -> NDArray[np.int32]:
@@ -199,7 +239,8 @@ def slots_in_use(slots: Int[Array, " slots"]) -> int:
     """
     if array_module(slots) is jnp:
         return len(slots)
-    return int(np.flatnonzero(slots != EMPTY).max(initial=-1)) + 1
+    last_filled = np.flatnonzero(slots != EMPTY).max(initial=-1)
+    return int(last_filled) + 1
 
 
 def to_support(slots: Any) -> Indices:
@@ -210,22 +251,24 @@ def to_support(slots: Any) -> Indices:
 
 def padded(values: Any, length: int, fill: Any = 0, axis: int = 0) -> Any:
     """`values`, followed along one axis by `fill`. NumPy or JAX."""
-    xp, shape = array_module(values), list(values.shape)
+    xp = array_module(values)
+    shape = list(values.shape)
     shape[axis] = length - shape[axis]
     return xp.concatenate([values, xp.full(shape, fill, values.dtype)], axis)
 
 
 def raw_rows(problem: Problem) -> Rows:
     """The demand, weights and costs of `problem`, on the host."""
-    parts: list[Any] = [problem.y, weights_of(problem), *np.array(costs_of(problem))]
-    return Rows(*parts)
+    weight: Any = weights_of(problem)
+    shortage, holding = np.array(costs_of(problem))  # Unlike Python's floats, these have a dtype.
+    return Rows(demand=problem.y, weight=weight, shortage=shortage, holding=holding)
 
 
 def padded_rows(problem: Problem, length: int) -> Rows:
     """`raw_rows` with the demand centred, on `length` rows."""
-    y, weight, *costs = raw_rows(problem)
-    parts: list[Any] = [padded(each, length) for each in (centred_demand(y, weight), weight)]
-    return Rows(*parts, *costs)
+    rows = raw_rows(problem)
+    demand = centred_demand(rows.demand, rows.weight)
+    return rows._replace(demand=padded(demand, length), weight=padded(rows.weight, length))
 
 
 def _transpose(X: Floats, columns: Floats) -> None:
@@ -236,12 +279,17 @@ def _transpose(X: Floats, columns: Floats) -> None:
             some = slice(first, first + TILE_COLUMNS)
             columns[some, rows] = X[rows, some].T
 
-    for_blocks(copy, len(X), len(columns), least=TILE_ROWS)
+    for_blocks(copy, count=len(X), numbers_each=len(columns), least=TILE_ROWS)
 
 
 def _centre(columns: Floats, weight: Floats) -> ColumnSummary:
     """Take each column's weighted mean off it, in place."""
-    mean, first, second, lowest, highest = np.zeros((5, len(columns)))
+    features, rows = columns.shape
+    mean = np.zeros(features)
+    first_moment = np.zeros(features)
+    second_moment = np.zeros(features)
+    lowest = np.zeros(features)
+    highest = np.zeros(features)
 
     def centre(some: slice) -> None:
         block = columns[some]
@@ -249,32 +297,41 @@ def _centre(columns: Floats, weight: Floats) -> ColumnSummary:
         mean[some] = np.einsum("ij,j->i", block, weight)
         block -= mean[some, None]
         weighted = block * weight
-        first[some] = weighted.sum(axis=1)
-        second[some] = np.einsum("ij,ij->i", block, weighted)
+        first_moment[some] = weighted.sum(axis=1)
+        second_moment[some] = np.einsum("ij,ij->i", block, weighted)
         lowest[some] = block.min(axis=1)
         highest[some] = block.max(axis=1)
 
-    for_blocks(centre, *columns.shape)
-    return ColumnSummary(mean, spread_from(mean, first, second) ** 2, lowest, highest)
+    for_blocks(centre, count=features, numbers_each=rows)
+    variance = spread_from(mean, first_moment, second_moment) ** 2
+    return ColumnSummary(mean=mean, variance=variance, lowest=lowest, highest=highest)
+
+
+def _aligned_empty(size: int) -> Floats:
+    """`np.empty(size)`, in memory that starts on a multiple of `ALIGNMENT`."""
+    raw = np.empty(size + ALIGNMENT // BYTES_PER_NUMBER)
+    bytes_to_skip = -raw.ctypes.data % ALIGNMENT
+    first = bytes_to_skip // BYTES_PER_NUMBER
+    return raw[first : first + size]
 
 
 def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats, ColumnSummary]:
     """`Design.columns` on at least `length` rows, in memory that XLA on a CPU need not copy."""
     rows, features = X.shape
     length, width = padded_shape(max(rows, length), features)
-    raw = np.empty(length * width + ALIGNMENT // 8)
-    offset = -raw.ctypes.data % ALIGNMENT // 8
-    buffer = raw[offset : offset + length * width].reshape(width, length)
+    buffer = _aligned_empty(length * width).reshape(width, length)
     _transpose(X, buffer[:features, :rows])
     summary = _centre(buffer[:features, :rows], weight)
-    buffer[features:], buffer[:features, rows:] = 0.0, 0.0
-    return buffer, ColumnSummary(*(padded(part, width) for part in summary))
+    buffer[features:] = 0.0
+    buffer[:features, rows:] = 0.0
+    return buffer, ColumnSummary._make(padded(part, width) for part in summary)
 
 
 def with_demand(design: Design, problem: Problem) -> Design:
     """`design` with the demand, costs and gamma of a problem that has the same features."""
     length, width = design.shape
-    ridge, rows = on_device((np.full(width, 1 / problem.gamma), padded_rows(problem, length)))
+    ridge = on_device(np.full(width, 1 / problem.gamma))
+    rows = on_device(padded_rows(problem, length))
     return design._replace(ridge=ridge, rows=rows)
 
 

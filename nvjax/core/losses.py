@@ -45,7 +45,8 @@ def pinball_loss(residual: Any, shortage_cost: Any, holding_cost: Any) -> Any:
         A JAX array if any argument is one, otherwise a float64 NumPy array.
     """
     r, b, h = _operands(residual, shortage_cost=shortage_cost, holding_cost=holding_cost)
-    return array_module(r, b, h).maximum(b * r, -h * r)
+    xp = array_module(r, b, h)
+    return xp.maximum(b * r, -h * r)
 
 
 def smoothed_pinball_loss(
@@ -70,10 +71,12 @@ def smoothed_pinball_loss(
     )
     z = r / width
     if isinstance(z, jax.Array):
-        above, density = norm.cdf(z), norm.pdf(z)
+        shortage_chance = norm.cdf(z)
+        density = norm.pdf(z)
     else:
-        above, density = ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    return (b + h) * (r * above + width * density) - h * r
+        shortage_chance = ndtr(z)
+        density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    return (b + h) * (r * shortage_chance + width * density) - h * r
 
 
 def critical_quantile(

@@ -9,8 +9,11 @@ from nvjax.core.runtime.precision import zero_if_rounding
 from nvjax.core.runtime.threads import BLOCK, for_blocks
 
 # A column counts as rare above this kurtosis: twice the normal's, and just above that of a weekday
-# indicator. The power did best on the training periods of Yaz and Bakery.
-RARE_KURTOSIS, RARE_POWER = 6.0, 0.3
+# indicator.
+RARE_KURTOSIS = 6.0
+# A rare column is divided by its kurtosis over that one, to this power. It did best on the training
+# periods of Yaz and Bakery.
+RARE_POWER = 0.3
 # A block has at least this many rows, so that the blocks' sums are far smaller than `X`.
 FEWEST_BLOCK_ROWS = 64
 # A column whose spread is below this share of its mean varies by rounding alone.
@@ -37,8 +40,10 @@ def column_moments(X: Floats, weight: Floats) -> Moments:
         second = weight[rows] @ np.square(block, out=block)
         sums_from_row[rows.start] = np.stack([first, second])
 
-    for_blocks(add_up, len(X), len(mean), least=FEWEST_BLOCK_ROWS)
-    first, second = np.sum([sums_from_row[row] for row in sorted(sums_from_row)], axis=0)
+    for_blocks(add_up, count=len(X), numbers_each=len(mean), least=FEWEST_BLOCK_ROWS)
+    # Threads finish in any order, which must not change the rounding.
+    in_order = [sums_from_row[row] for row in sorted(sums_from_row)]
+    first, second = np.sum(in_order, axis=0)
     return Moments(mean, spread_from(mean, first, second))
 
 
@@ -78,13 +83,12 @@ class Scaling(NamedTuple):
         ridge shrinks it more. A fit on a few rows is otherwise easily mistaken for a signal.
         """
         mean, spread = column_moments(X, weight)
-        plain = cls(mean, np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0))
+        factor = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
+        standard = cls(mean, factor)
         if not shrink_rare:
-            return plain
-        kurtosis, step = np.zeros_like(mean), max(1, BLOCK // max(len(mean), 1))
-        for rows in np.split(np.flatnonzero(weight), range(step, len(X), step)):
-            kurtosis += weight[rows] @ np.square(np.square(plain.apply(X[rows])))
-        return cls(mean, plain.factor * np.maximum(kurtosis / RARE_KURTOSIS, 1.0) ** -RARE_POWER)
+            return standard
+        rarity = np.maximum(_kurtosis(X, weight, standard) / RARE_KURTOSIS, 1.0)
+        return cls(mean, factor * rarity**-RARE_POWER)
 
     @classmethod
     def identity(cls, X: Floats, _weight: Floats) -> "Scaling":
@@ -103,3 +107,13 @@ class Scaling(NamedTuple):
         scaled = X - self.mean
         scaled *= self.factor
         return scaled
+
+
+def _kurtosis(X: Floats, weight: Floats, standard: Scaling) -> Floats:
+    """The kurtosis of each column of `X`, which `standard` standardises."""
+    kurtosis = np.zeros_like(standard.mean)
+    block_rows = max(1, BLOCK // max(len(kurtosis), 1))
+    block_starts = range(block_rows, len(X), block_rows)
+    for rows in np.split(np.flatnonzero(weight), block_starts):
+        kurtosis += weight[rows] @ np.square(np.square(standard.apply(X[rows])))
+    return kurtosis

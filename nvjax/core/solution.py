@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import GetAttrKey
 
+from nvjax.core.arrays import Floats
 from nvjax.core.checks import as_matrix, used_columns
 from nvjax.core.design import EMPTY
 from nvjax.core.losses import critical_quantile, pinball_loss
@@ -106,19 +107,22 @@ class Solution:
         if size is not None and _is_vector(self.support):
             missing = np.full(max(size - len(self.support), 0), EMPTY, self.support.dtype)
             parts["support"] = np.concatenate([self.support, missing])
-        fixed = self.status if isinstance(self.status, str) and "solver" not in self.stats else None
-        parts["status"] = None if fixed else as_array(self.status)
+        is_plain_fit = isinstance(self.status, str) and "solver" not in self.stats
+        static_status = self.status if is_plain_fit else None
+        parts["status"] = None if static_status else as_array(self.status)
         parts["stats"] = {name: as_array(value) for name, value in self.stats.items()}
-        return [(GetAttrKey(name), part) for name, part in parts.items()], _Layout(fixed, size)
+        children = [(GetAttrKey(name), part) for name, part in parts.items()]
+        return children, _Layout(status=static_status, padded_size=size)
 
     @classmethod
     def tree_unflatten(cls, static: _Layout, parts: Any) -> "Solution":
         """Undo `tree_flatten_with_keys`."""
         found = cls(*parts)
         size = static.padded_size
-        support, stats = found.support, found.stats
+        support = found.support
         if size is not None and _is_vector(support):
             support = support[support != EMPTY]
+        stats = found.stats
         if isinstance(stats, dict):
             stats = {name: as_string(value) for name, value in stats.items()}
         status = static.status or as_string(found.status)
@@ -142,7 +146,9 @@ class Solution:
         A batch of solutions gives `(*batch, rows)`. It takes one matrix for all, or one for each.
         """
         *batch, features = np.shape(self.coef)
-        X = X if batch and np.ndim(X) == len(batch) + 2 else as_matrix(X)
+        has_one_matrix_each = bool(batch) and np.ndim(X) == len(batch) + 2
+        if not has_one_matrix_each:
+            X = as_matrix(X)
         if X.shape[-1] != features:
             raise ValueError(
                 f"X has {X.shape[-1]} columns, but the policy was fitted on {features}."
@@ -152,13 +158,21 @@ class Solution:
             # JAX's coefficients are all used, since a caller may differentiate or train them.
             used = np.arange(features) if isinstance(coef, jax.Array) else np.unique(self.support)
             used = used[used != EMPTY]
-            X, coef = used_columns(X, used), coef[..., used]
-        xp = array_module(X, coef)
-        X, coef, intercept = xp.asarray(X), xp.asarray(coef), xp.asarray(self.intercept)[..., None]
-        # A traced X cannot be refused, so a value that an order needs and lacks makes it NaN.
-        known = xp.isfinite(X)
-        missing = _orders((~known).astype(coef.dtype), (coef != 0).astype(coef.dtype)) > 0
-        return xp.where(missing, np.nan, linear_orders(xp.where(known, X, 0.0), coef, intercept))
+            X = used_columns(X, used)
+            coef = coef[..., used]
+        return _orders_or_nan(X, coef, self.intercept)
+
+
+def _orders_or_nan(X: Any, coef: Any, intercept: Any) -> Any:
+    """The orders, with NaN for each that needs a missing value. A traced `X` cannot be refused."""
+    xp = array_module(X, coef)
+    X = xp.asarray(X)
+    coef = xp.asarray(coef)
+    intercept = xp.asarray(intercept)[..., None]
+    is_known = xp.isfinite(X)
+    missing_count = _orders((~is_known).astype(coef.dtype), (coef != 0).astype(coef.dtype))
+    orders = linear_orders(xp.where(is_known, X, 0.0), coef, intercept)
+    return xp.where(missing_count > 0, np.nan, orders)
 
 
 def _is_vector(support: Any) -> bool:
@@ -167,7 +181,9 @@ def _is_vector(support: Any) -> bool:
 
 def _orders(X: Any, coef: Any) -> Any:
     """`X @ coef` for each of a batch of coefficients, with one `X` for all or one for each."""
-    return dot(coef, X.T) if X.ndim == 2 else dot(X, coef[..., None])[..., 0]
+    if X.ndim == 2:
+        return dot(coef, X.T)
+    return dot(X, coef[..., None])[..., 0]
 
 
 def linear_orders(X: Any, coef: Any, intercept: Any) -> Any:
@@ -205,7 +221,9 @@ class Relaxation(eqx.Module):
 
 
 def _gap(objective: Any, lower_bound: Any) -> Any:
-    return (objective - lower_bound) / (objective + (objective == 0))
+    # This divides by 1 in place of 0. Unlike `where`, it leaves a Python float a Python float.
+    divisor = objective + (objective == 0)
+    return (objective - lower_bound) / divisor
 
 
 def rounding_cost(problem: Problem) -> float:
@@ -228,24 +246,41 @@ def warn_unless(converged: Any, what: str = "A fit") -> None:
         )
 
 
+def _remainder(y: Floats, X: Floats, values: Floats, weight: Floats) -> Any:
+    """`y - X values`, in extended precision if large terms cancel in it."""
+    remainder = y - X @ values
+    order_error = weight @ np.abs(remainder - weight @ remainder)
+    term_size = np.abs(X).max(axis=0) @ np.abs(values)
+    if term_size > CANCELLATION * order_error:
+        return y - X @ values.astype(np.longdouble)
+    return remainder
+
+
 def evaluate(problem: Problem, support: Any, values: Any) -> Solution:
     """The policy with coefficients `values` on `support` and its best intercept.
 
     The objective is computed afresh from the caller's data, so no solver's error can reach it.
     """
-    support, values = np.asarray(support, np.intp), np.asarray(values, np.float64)
+    support = np.asarray(support, np.intp)
+    values = np.asarray(values, np.float64)
     weight = weights_of(problem)
-    X, costs = problem.X[:, support], costs_of(problem)
-    remainder = problem.y - X @ values
-    error = weight @ np.abs(remainder - weight @ remainder)
-    if np.abs(X).max(axis=0) @ np.abs(values) > CANCELLATION * error:
-        remainder = problem.y - X @ values.astype(np.longdouble)
-    intercept = float(critical_quantile(remainder, weight, *costs))
+    shortage, holding = costs_of(problem)
+
+    remainder = _remainder(problem.y, problem.X[:, support], values, weight)
+    intercept = float(critical_quantile(remainder, weight, shortage, holding))
     intercept = float(zero_if_rounding(intercept, weight @ np.abs(problem.y)))
-    loss = weight @ pinball_loss(remainder - intercept, *costs)
+    loss = weight @ pinball_loss(remainder - intercept, shortage, holding)
+    penalty = values @ values / (2 * problem.gamma)
+    fits_exactly = penalty == 0 and loss <= rounding_cost(problem)
+
     coef = np.zeros(problem.n_features)
     coef[support] = values
-    penalty = values @ values / (2 * problem.gamma)
-    exact = penalty == 0 and loss <= rounding_cost(problem)
-    objective = 0.0 if exact else float(loss + penalty)
-    return Solution(np.sort(support), coef, intercept, objective, 0.0, "feasible", {})
+    return Solution(
+        support=np.sort(support),
+        coef=coef,
+        intercept=intercept,
+        objective=0.0 if fits_exactly else float(loss + penalty),
+        lower_bound=0.0,
+        status="feasible",
+        stats={},
+    )

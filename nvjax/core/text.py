@@ -1,5 +1,6 @@
 """Short texts as arrays, so that a solution's status can be stacked and pass through `jit`."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ from nvjax.core.runtime.precision import array_module, is_traced
 WIDTH = 32
 
 
-def _encoded(text: str, width: int = WIDTH) -> Any:
+def _encoded(text: str) -> Any:
     data = text.encode()
-    return np.frombuffer(data.ljust(width * max(1, -(-len(data) // width)), b"\0"), np.uint8)
+    length = WIDTH * max(1, math.ceil(len(data) / WIDTH))
+    return np.frombuffer(data.ljust(length, b"\0"), np.uint8)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -27,7 +29,8 @@ class Text:
     @classmethod
     def either(cls, condition: Any, if_true: str, if_false: str) -> Any:
         """One of two texts, by a condition that may be traced."""
-        return cls(array_module(condition).where(condition, _encoded(if_true), _encoded(if_false)))
+        xp = array_module(condition)
+        return cls(xp.where(condition, _encoded(if_true), _encoded(if_false)))
 
     def tree_flatten(self) -> tuple[tuple[Any], None]:
         return (self.codes,), None
@@ -57,7 +60,8 @@ class Text:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         codes = np.ascontiguousarray(self.codes, np.uint8)
-        texts = np.char.decode(codes.view(f"S{codes.shape[-1]}")[..., 0], errors="replace")
+        byte_strings = codes.view(f"S{codes.shape[-1]}")[..., 0]
+        texts = np.char.decode(byte_strings, errors="replace")
         return np.asarray(texts, dtype)
 
     def __str__(self) -> str:
@@ -75,5 +79,5 @@ def as_array(value: Any) -> Any:
 
 def as_string(value: Any) -> Any:
     """A single `Text` that is held in NumPy as a string; any other value as it is."""
-    single = isinstance(value, Text) and isinstance(value.codes, np.ndarray)
-    return str(value) if single and value.codes.ndim == 1 else value
+    is_numpy_text = isinstance(value, Text) and isinstance(value.codes, np.ndarray)
+    return str(value) if is_numpy_text and value.codes.ndim == 1 else value

@@ -23,9 +23,23 @@ def padded_positions(count: int, size: int) -> Any:
     return np.minimum(np.arange(size), count - 1)
 
 
+def rounded_up(count: int, step: int) -> int:
+    """The smallest multiple of `step` that is at least `count`."""
+    return count + -count % step
+
+
 def stacked(trees: Sequence[Any]) -> Any:
     """One pytree from several of the same shape, with a new first axis. One alone is not copied."""
-    return jax.tree.map(lambda *each: np.stack(each) if len(each) > 1 else each[0][None], *trees)
+
+    def stack(*leaves: Any) -> Any:
+        return np.stack(leaves) if len(leaves) > 1 else leaves[0][None]
+
+    return jax.tree.map(stack, *trees)
+
+
+def taken_from(batch: Any, index: Any) -> Any:
+    """The part of a `stacked` pytree at `index` on its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
 @dataclass(frozen=True)
@@ -39,7 +53,7 @@ class Batching:
         """Apply `function` to one batch, inside a jitted kernel."""
         if self.size == 1:
             # XLA compiles a product with a batch axis of length one to slower code.
-            result = function(*jax.tree.map(lambda leaf: leaf[0], batch))
+            result = function(*taken_from(batch, 0))
             return jax.tree.map(lambda leaf: leaf[None], result)
         if self.devices == 1:
             return jax.vmap(function)(*batch)
@@ -59,12 +73,16 @@ class Batching:
     def map(self, function: Callable[..., Any], *pieces: Any) -> Any:
         """Apply `function` to any number of pieces, one batch at a time, inside a jitted kernel."""
         count = len(jax.tree.leaves(pieces)[0])
-        order = padded_positions(count, count + -count % self.size).reshape(-1, self.size)
-        result = jax.lax.map(
-            lambda chosen: self.vmap(function, *jax.tree.map(lambda leaf: leaf[chosen], pieces)),
-            order,
-        )
-        return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], result)
+        padded_count = rounded_up(count, self.size)
+        batches = padded_positions(count, padded_count).reshape(-1, self.size)
+
+        def on_batch(positions: Any) -> Any:
+            return self.vmap(function, *taken_from(pieces, positions))
+
+        def unbatched(leaf: Any) -> Any:
+            return leaf.reshape(padded_count, *leaf.shape[2:])[:count]
+
+        return jax.tree.map(unbatched, jax.lax.map(on_batch, batches))
 
 
 def choose_batching(
@@ -76,9 +94,11 @@ def choose_batching(
     """
     devices = devices_in_use()
     if batch_size is None:
-        each = usual or (1 if on_cpu() else ACCELERATOR_BATCH)
+        if not usual:
+            usual = 1 if on_cpu() else ACCELERATOR_BATCH
         affordable = int(BATCH_MEMORY_SHARE * memory_limit() / (BYTES_PER_NUMBER * numbers_each))
-        batch_size = max(1, min(each * len(devices), affordable))
+        batch_size = max(1, min(usual * len(devices), affordable))
     batch_size = min(batch_size, pieces)
-    count = min(len(devices), batch_size)
-    return Batching(batch_size // count * count, count)
+    device_count = min(len(devices), batch_size)
+    per_device = batch_size // device_count
+    return Batching(size=per_device * device_count, devices=device_count)

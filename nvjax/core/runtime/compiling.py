@@ -44,7 +44,8 @@ def _caching_quick_kernels() -> Iterator[None]:
     """Let JAX's persistent cache, if it is on, keep kernels that compile in under a second too."""
     name = "jax_persistent_cache_min_compile_time_secs"
     threshold = getattr(jax.config, name)
-    if threshold != JAX_CACHE_THRESHOLD or not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    cache_folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if threshold != JAX_CACHE_THRESHOLD or not cache_folder:
         yield
         return
     jax.config.update(name, 0.0)
@@ -75,9 +76,10 @@ def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
         def call(*args: Any, **kwargs: Any) -> T:
             from_host = in_numpy((args, kwargs))
             if not from_host and is_traced((args, kwargs)):
-                return jitted(False)(*args, **kwargs)  # Only the outermost jit may set options.
+                # Only the outermost jit may set options.
+                return jitted(with_options=False)(*args, **kwargs)
             with jax.core.eval_context(), _caching_quick_kernels():
-                result = jitted(on_cpu())(*args, **kwargs)
+                result = jitted(with_options=on_cpu())(*args, **kwargs)
             return jax.tree.map(np.asarray, result) if from_host else result
 
         return call

@@ -18,35 +18,47 @@ from nvjax.core.runtime.devices import on_cpu
 LARGEST_PART = 150_000
 
 
+def _all_batched(count: int, is_batched: list[bool], arrays: tuple[Any, ...]) -> list[Any]:
+    """`arrays`, with a first axis of length `count` added to those that lack it."""
+    return [
+        array if has_axis else jnp.broadcast_to(array, (count, *array.shape))
+        for array, has_axis in zip(arrays, is_batched, strict=True)
+    ]
+
+
+def _marked_as_batched(result: Any) -> tuple[Any, Any]:
+    """What a rule for `vmap` returns: its result, and which of the leaves have a batch axis."""
+    return result, jax.tree.map(lambda _: True, result)
+
+
 def call_in_parts(function: Callable[..., Any], operations: int, *matrices: Any) -> Any:
     """`function(*matrices)`, which takes at most so many `operations`. It has no gradient."""
     if not on_cpu():
         return function(*matrices)
-    size = max(LARGEST_PART // max(operations, 1), 1)
-
-    def batched(count: int, given: list[bool], *arrays: Any) -> list[Any]:
-        pairs = zip(arrays, given, strict=True)
-        return [a if each else jnp.broadcast_to(a, (count, *a.shape)) for a, each in pairs]
+    part_size = max(LARGEST_PART // max(operations, 1), 1)
 
     @custom_vmap
     def on_stacks(*stacks: Any) -> Any:
-        if len(stacks[0]) <= size:
+        if len(stacks[0]) <= part_size:
             return jax.vmap(function)(*stacks)
-        return jax.lax.map(lambda each: function(*each), stacks, batch_size=size)
+        return jax.lax.map(lambda each: function(*each), stacks, batch_size=part_size)
 
     @on_stacks.def_vmap
-    def on_stacks_of_stacks(count: int, given: list[bool], *stacks: Any) -> tuple[Any, Any]:
-        flat = on_stacks(*(jax.lax.collapse(a, 0, 2) for a in batched(count, given, *stacks)))
-        result = jax.tree.map(lambda a: a.reshape(count, len(a) // count, *a.shape[1:]), flat)
-        return result, jax.tree.map(lambda _: True, result)
+    def on_stacks_of_stacks(count: int, is_batched: list[bool], *stacks: Any) -> tuple[Any, Any]:
+        def split_first_axis(leaf: Any) -> Any:
+            return leaf.reshape(count, len(leaf) // count, *leaf.shape[1:])
+
+        nested = _all_batched(count, is_batched, stacks)
+        flat = [jax.lax.collapse(stack, 0, 2) for stack in nested]
+        return _marked_as_batched(jax.tree.map(split_first_axis, on_stacks(*flat)))
 
     @custom_vmap
     def single(*arrays: Any) -> Any:
         return function(*arrays)
 
     @single.def_vmap
-    def on_batch(count: int, given: list[bool], *arrays: Any) -> tuple[Any, Any]:
-        result = on_stacks(*batched(count, given, *arrays))
-        return result, jax.tree.map(lambda _: True, result)
+    def on_batch(count: int, is_batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        stacks = _all_batched(count, is_batched, arrays)
+        return _marked_as_batched(on_stacks(*stacks))
 
     return single(*matrices)

@@ -22,23 +22,33 @@ ROW_VECTORS = 24
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
+# Where Linux lists this process's control groups.
+OWN_GROUPS = Path("/proc/self/cgroup")
+# Where it keeps their limits.
+GROUPS = Path("/sys/fs/cgroup")
 
-# Where Linux lists this process's control groups, and where their limits are.
-OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+def _limit_files(line: str) -> list[Path]:
+    """The files with the memory limits of a group in `OWN_GROUPS` and of the groups above it."""
+    _, controllers, path = line.split(":", 2)
+    if not controllers:
+        name = "memory.max"  # Version 2 of control groups.
+    elif "memory" in controllers.split(","):
+        name = "memory.limit_in_bytes"
+    else:
+        return []
+    own = Path(path.lstrip("/"))
+    return [GROUPS / controllers / group / name for group in (own, *own.parents)]
 
 
 def _container_limits() -> Iterator[int]:
     """The memory limits of this process's control group (v1 or v2) and of the groups above it."""
     with suppress(OSError):
-        for _, controllers, path in (
-            line.split(":", 2) for line in OWN_GROUPS.read_text().splitlines()
-        ):
-            if not controllers or "memory" in controllers.split(","):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                for group in (own := Path(path.lstrip("/")), *own.parents):
-                    # A file is missing where the group is not visible, and says "max" for no limit.
-                    with suppress(OSError, ValueError):
-                        yield int((GROUPS / controllers / group / name).read_text())
+        for line in OWN_GROUPS.read_text().splitlines():
+            for file in _limit_files(line):
+                # A file is missing where the group is not visible, and says "max" for no limit.
+                with suppress(OSError, ValueError):
+                    yield int(file.read_text())
 
 
 @cache
@@ -64,7 +74,8 @@ def memory_limit(*, on_host: bool = False) -> int:
     match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kmgt]?)b?\s*", text.lower())
     if match is None:
         raise ValueError(f"{LIMIT_VARIABLE} is {text!r}; write a size such as 500MB or 16GB.")
-    return int(float(match[1]) * _UNITS[match[2]])
+    amount, unit = match.groups()
+    return int(float(amount) * _UNITS[unit])
 
 
 def fit_numbers(rows: int, terms: int) -> int:
@@ -74,7 +85,8 @@ def fit_numbers(rows: int, terms: int) -> int:
 
 def require_memory(numbers: float, what: str, *, on_host: bool = False) -> None:
     """Raise `MemoryError` unless `numbers` float64 values fit within the limit."""
-    needed, limit = numbers * BYTES_PER_NUMBER, memory_limit(on_host=on_host)
+    needed = numbers * BYTES_PER_NUMBER
+    limit = memory_limit(on_host=on_host)
     if needed > limit:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and the limit is "

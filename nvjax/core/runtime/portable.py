@@ -6,7 +6,7 @@ and on JAX's under `jit`, `vmap` and `shard_map`.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -54,12 +54,21 @@ def group_sums(values: Any, groups: Any, count: int) -> Any:
 def highest(values: Any, count: int, *, ordered: bool = True) -> Any:
     """The positions of the `count` highest values; if `ordered`, best first and ties in order."""
     if array_module(values) is jnp:
-        return jax.lax.top_k(values, count)[1]
+        _, positions = jax.lax.top_k(values, count)
+        return positions
     chosen = np.argpartition(-values, count - 1)[:count]
     if ordered:
-        chosen = np.flatnonzero(values >= values[chosen[-1]])
-        chosen = chosen[np.argsort(-values[chosen], kind="stable")[:count]]
+        # The partition breaks ties arbitrarily, so all that tie with its last value are sorted.
+        contenders = np.flatnonzero(values >= values[chosen[-1]])
+        best_first = np.argsort(-values[contenders], kind="stable")
+        chosen = contenders[best_first[:count]]
     return chosen.astype(np.int32)
+
+
+def ranks(values: Any) -> Any:
+    """The place of each value when the last axis is sorted, lowest first and ties in order."""
+    xp = array_module(values)
+    return xp.argsort(xp.argsort(values, stable=True))
 
 
 def batch_positions(first: Any, size: int, count: Any) -> Any:
@@ -89,8 +98,9 @@ def varying_alike(tree: T, *others: Any) -> T:
     """
     if not _in_shard_map():
         return tree
-    flag = reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves((tree, others))))
-    return pick(flag, tree, tree)
+    flags = [jnp.any(leaf) for leaf in jax.tree.leaves((tree, others))]
+    depends_on_all = reduce(jnp.logical_or, flags)
+    return pick(depends_on_all, tree, tree)
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -120,10 +130,20 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T)
     return jax.lax.while_loop(unfinished, same_types, varying_alike(state))
 
 
+class _CountedLoop(NamedTuple):
+    """The state of a `for_loop`. It holds the `total`, so that a traced one makes it traced."""
+
+    done: Any
+    total: Any
+    state: Any
+
+
 def for_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
     """`step(k, state)` for each `k` below `count`."""
 
-    def counted(now: tuple[Any, Any, T]) -> tuple[Any, Any, T]:
-        return now[0] + 1, count, step(now[0], now[2])
+    def counted(loop: _CountedLoop) -> _CountedLoop:
+        return _CountedLoop(done=loop.done + 1, total=count, state=step(loop.done, loop.state))
 
-    return while_loop(lambda now: now[0] < count, counted, (np.int32(0), count, state))[2]
+    first = _CountedLoop(done=np.int32(0), total=count, state=state)
+    last: T = while_loop(lambda loop: loop.done < count, counted, first).state
+    return last

@@ -83,7 +83,9 @@ def zero_if_rounding(total: Any, size: Any) -> Any:
     xp = array_module(total, size)
     total = xp.asarray(total)
     error = xp.where(abs(total) < CANCELLED * epsilon(total) * size, total, 0.0)
-    return total - (error if xp is np else jax.lax.stop_gradient(error))
+    if xp is jnp:
+        error = jax.lax.stop_gradient(error)
+    return total - error
 
 
 def nan_unless(condition: Any, value: Array) -> Array:
@@ -93,5 +95,6 @@ def nan_unless(condition: Any, value: Array) -> Array:
 
 def traced_dtype(*trees: Any) -> Any:
     """The floating-point dtype that the traced leaves have together; at least float32."""
-    dtype = jnp.result_type(float, *(leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)))
+    traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
+    dtype = jnp.result_type(float, *traced)
     return jnp.promote_types(dtype, jnp.float32)

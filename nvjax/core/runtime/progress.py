@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Progress:
-    """One report from a running solver.
+    """How far a running solver has come.
 
     Attributes:
         stage: What the solver is doing, in a few words.
@@ -28,25 +28,34 @@ Reporter = Callable[[Progress], None]
 
 
 def no_report(_: Progress) -> None:
-    """Ignore a report."""
+    """The progress callback that does nothing."""
 
 
-def _figures(report: Progress) -> str:
-    if report.objective is None:
+def _figures(progress: Progress) -> str:
+    if progress.objective is None:
         return ""
-    text = f"objective {report.objective:.6g}"
-    if report.lower_bound is not None:
-        gap = 1 - report.lower_bound / report.objective if report.objective else 0.0
-        text += f"  bound {report.lower_bound:.6g}  gap {gap:.2%}"
+    text = f"objective {progress.objective:.6g}"
+    if progress.lower_bound is not None:
+        gap = 1 - progress.lower_bound / progress.objective if progress.objective else 0.0
+        text += f"  bound {progress.lower_bound:.6g}  gap {gap:.2%}"
     return text
 
 
 @contextmanager
 def reporter(progress: bool | Reporter) -> Iterator[Reporter]:
-    """The function to call with each report: the caller's own, a progress bar, or nothing."""
-    if callable(progress) or not progress:
-        yield progress if callable(progress) else no_report
-        return
+    """The function to call with each `Progress`: the caller's own, a progress bar, or nothing."""
+    if callable(progress):
+        yield progress
+    elif progress:
+        with _progress_bars() as draw:
+            yield draw
+    else:
+        yield no_report
+
+
+@contextmanager
+def _progress_bars() -> Iterator[Reporter]:
+    """A callback that draws one bar for each stage."""
     import rich.console
     import rich.progress
 
