@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from nvjax.core.arrays import Indices
 from nvjax.core.bounds import dual_bound
-from nvjax.core.design import EMPTY, Design, Rows
+from nvjax.core.design import EMPTY, Design
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, fit_slots
-from nvjax.core.fit.fixed_support import best_intercept, differentiable, traced_fit
+from nvjax.core.fit.fixed_support import BoundedPolicy, best_intercept, differentiable, traced_fit
 from nvjax.core.fit.traced import (
+    TracedParts,
     columns_in,
     is_possible,
     names_columns,
@@ -38,15 +39,17 @@ class TracedTask(Task):
     """
 
     @cached_property
-    def parts(self) -> tuple[Array, Array, Rows]:
+    def parts(self) -> TracedParts:
         """The features, the ridge and the rows, with their derivatives."""
-        features = self.problem.n_features
-        return traced_parts(self.problem, self.start is None or names_columns(self.start, features))
+        if self.start is None:
+            return traced_parts(self.problem)
+        start_is_possible = names_columns(self.start, self.problem.n_features)
+        return traced_parts(self.problem, start_is_possible)
 
     @cached_property
     def design(self) -> Design:
         """The problem, centred and without padding."""
-        return traced_design(*self.parts)
+        return traced_design(self.parts)
 
     @cached_property
     def free(self) -> Indices:
@@ -65,8 +68,10 @@ class TracedTask(Task):
 
     def batching(self, batch_size: int | None = None, most: int = LIST_LENGTH) -> Batching:
         """How to batch fixed-support solves. Spreading work over devices is left to the caller."""
-        spread = super().batching(batch_size, most)
-        return Batching(spread.size if batch_size else spread.size // spread.devices)
+        on_all_devices = super().batching(batch_size, most)
+        if batch_size:
+            return Batching(on_all_devices.size)
+        return Batching(on_all_devices.size // on_all_devices.devices)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent` less its idle features, and the bound that it proves."""
@@ -77,9 +82,8 @@ class TracedTask(Task):
             checked = fit_slots(self.design, incumbent.slots, Batching(), check=True)
             fit = checked.fit._replace(converged=checked.reliable)
         kept = without_idle(self.design, incumbent._replace(fit=fit), self.region.inside)
-        slots = kept.slots
-        fit = differentiable(kept.fit, columns_in(X, slots), ridge, rows)
-        solution = traced_solution(fit, slots, self.problem.n_features, rows)
+        fit = differentiable(kept.fit, columns_in(X, kept.slots), ridge, rows)
+        solution = traced_solution(fit, kept.slots, self.problem.n_features, rows)
         stats |= {"solves": incumbent.solves, "iterations": incumbent.iterations}
         stats["converged"] = solution.stats["converged"] & incumbent.reliable
         bound = dual_bound(self.design, incumbent.fit.dual, self.region)
@@ -88,18 +92,23 @@ class TracedTask(Task):
     def path(self, slots: Int[Any, " slots"], coefs: Float[Any, "slots+1 slots"]) -> GreedyPath:
         """The policies on the first features of `slots`. They have no derivatives."""
         X, ridge, rows = stop_gradient(self.parts)
-        order, coefs = slots[: self.budget], coefs[1 : self.budget + 1, : self.budget]
-        intercepts, objectives = jax.vmap(
-            partial(best_intercept, columns_in(X, order), ridge, rows)
-        )(coefs)
-        return GreedyPath(order, objectives, nan_unless(is_possible(rows), coefs), intercepts)
+        order = slots[: self.budget]
+        coefs = coefs[1 : self.budget + 1, : self.budget]
+        with_best_intercept = partial(best_intercept, columns_in(X, order), ridge, rows)
+        intercepts, objectives = jax.vmap(with_best_intercept)(coefs)
+        return GreedyPath(
+            order=order,
+            objectives=objectives,
+            coefs=nan_unless(is_possible(rows), coefs),
+            intercepts=intercepts,
+        )
 
     def refit(
         self, support: Any, bandwidth: Any = None, *, drop_idle: bool = False
-    ) -> tuple[Solution, Any]:
+    ) -> BoundedPolicy:
         """What `fit_support` gives on those of `support` that are forced or vary, and its bound."""
         support = jnp.asarray(support, int)
         kept = (self.design.usable | self.region.inside)[support]
         support = jnp.where(kept, support, EMPTY)
-        possible = is_possible(self.parts[2])
+        possible = is_possible(self.parts.rows)
         return traced_fit(self.problem, support, bandwidth, possible, self._optional(drop_idle))

@@ -20,10 +20,12 @@ from nvjax.core.runtime.precision import array_module, dot, epsilon, is_traced
 
 T = TypeVar("T")
 
-# What is left of a column beside the others counts as absent if it is below this many machine
-# epsilons of the column's mean, which covers the rounding of the data, plus this many of its
-# standard deviation times the root of the number of terms, which covers our own arithmetic.
-MEAN_ROUNDING, SPREAD_ROUNDING = 4.0, 16.0
+# What is left of a column beside the others counts as absent if it is below the sum of two errors.
+# The rounding of the data is this many machine epsilons of the column's mean.
+MEAN_ROUNDING = 4.0
+# That of our own arithmetic is this many of its standard deviation, times the root of the number
+# of terms.
+SPREAD_ROUNDING = 16.0
 # Columns are used as they are while every variance inflation factor is below the machine epsilon
 # to this power: 160,000 in float64 and 200 in float32.
 LARGEST_INFLATION_POWER = -1 / 3
@@ -51,7 +53,8 @@ class Columns(NamedTuple):
     def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "Columns":
         """The columns of `design.terms(slots)`."""
         present = (slots != EMPTY) & design.usable[slots]
-        size = prepend(1.0, array_module(present).sqrt(design.variance[slots]) * present)
+        xp = array_module(present)
+        size = prepend(1.0, xp.sqrt(design.variance[slots]) * present)
         mean = prepend(0.0, design.mean[slots] * present)
         return cls(design.terms(slots), size, resolution(size, mean))
 
@@ -82,7 +85,17 @@ def resolution(size: Float[Array, " terms"], mean: Float[Array, " terms"]) -> Ar
     return epsilon(size) * (MEAN_ROUNDING * abs(mean) + SPREAD_ROUNDING * count**0.5 * size)
 
 
-def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps: Any) -> Any:
+class _GramSchmidt(NamedTuple):
+    """Orthonormal rows `Q`, coefficients `R`, and the `rest` of the vectors beside `R' Q`."""
+
+    rest: Array
+    Q: Array
+    R: Array
+
+
+def _pivoted_qr(
+    vectors: Array, *, weight: Array, floor: Array, unit: Array, steps: Any
+) -> _GramSchmidt:
     """Orthonormal rows `Q` and coefficients `R` with `vectors = R' Q`, by Gram-Schmidt.
 
     Each step takes the vector of which most is left, in multiples of its `unit`. What is left of a
@@ -90,42 +103,63 @@ def _pivoted_qr(vectors: Array, weight: Array, floor: Array, unit: Array, steps:
     GPU it needs the host or the MAGMA library.
     """
 
-    def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, Q, R = state
-        size = sizes(rest, weight)
+    def step(row: Array, old: _GramSchmidt) -> _GramSchmidt:
+        size = sizes(old.rest, weight)
         present = size > floor
-        j = jnp.argmax(jnp.where(present, size / unit, 0.0))
-        rest = jnp.where(present[:, None], rest, 0.0)
+        pivot = jnp.argmax(jnp.where(present, size / unit, 0.0))
+        rest = jnp.where(present[:, None], old.rest, 0.0)
+
         # Every projection is made twice, since the first leaves its own rounding error behind.
-        earlier = dot(Q, weight * rest[j])
-        q = rest[j] - dot(earlier, Q)
+        earlier = dot(old.Q, weight * rest[pivot])
+        q = rest[pivot] - dot(earlier, old.Q)
         length = sizes(q[None], weight)[0]
         # On many rows, what seemed to be left can be the rounding of the sums in earlier steps.
-        length = jnp.where(length > floor[j], length, 0.0)
-        q, rest = jnp.where(length > 0, q / length, 0.0), rest.at[j].set(0.0)
+        length = jnp.where(length > floor[pivot], length, 0.0)
+        q = jnp.where(length > 0, q / length, 0.0)
+
+        rest = rest.at[pivot].set(0.0)
         first = dot(rest, weight * q)
         rest -= jnp.outer(first, q)
         second = dot(rest, weight * q)
-        R = R.at[:, j].add(earlier).at[i].set((first + second).at[j].set(length))
-        return rest - jnp.outer(second, q), Q.at[i].set(q), R
+        R = old.R.at[:, pivot].add(earlier)
+        R = R.at[row].set((first + second).at[pivot].set(length))
+        return _GramSchmidt(rest=rest - jnp.outer(second, q), Q=old.Q.at[row].set(q), R=R)
 
-    empty = jnp.zeros_like(vectors), jnp.zeros((len(vectors),) * 2, vectors.dtype)
-    return for_loop(steps, step, (vectors, *empty))[1:]
+    count = len(vectors)
+    start = _GramSchmidt(
+        rest=vectors, Q=jnp.zeros_like(vectors), R=jnp.zeros((count, count), vectors.dtype)
+    )
+    return for_loop(steps, step, start)
 
 
-def rotate(columns: Columns, weight: Array, ridge: Array, steps: Any) -> tuple[Array, Array]:
-    """`Basis.terms` and `Basis.back`, by Stewart's QLP decomposition in up to `steps` steps.
+class Rotation(NamedTuple):
+    """New columns, and the way back from their coefficients. Both are as in `Basis`."""
+
+    terms: Float[Array, "terms rows"]
+    back: Float[Array, "terms terms"]
+
+
+def rotate(columns: Columns, weight: Array, ridge: Array, steps: Any) -> Rotation:
+    """Nearly orthogonal columns, by Stewart's QLP decomposition in up to `steps` steps.
 
     The first QR finds the rank, taking the most precise columns first and the intercept before all.
     The second gives the rotation that makes the columns nearly orthogonal.
     """
-    (A, _, floor), scale = columns, column_scale(columns.size, ridge)
-    Q, R = _pivoted_qr(A, weight, floor, floor.at[0].multiply(epsilon(A)), steps)
+    A = columns.A
+    scale = column_scale(columns.size, ridge)
+    unit = columns.floor.at[0].multiply(epsilon(A))
+    first = _pivoted_qr(A, weight=weight, floor=columns.floor, unit=unit, steps=steps)
+
     ones = jnp.ones_like(scale[1:])
-    Z, L = _pivoted_qr(R[1:, 1:] * scale[None, 1:], ones, 0 * ones, ones, steps - 1)
-    slopes = scale[1:, None] * Z.T
-    back = jnp.pad(slopes, ((1, 0), (1, 0))).at[0, 0].set(1.0).at[0, 1:].set(-dot(R[0, 1:], slopes))
-    return jnp.concatenate([A[:1], dot(L, Q[1:])]), back
+    triangle = first.R[1:, 1:] * scale[None, 1:]
+    second = _pivoted_qr(triangle, weight=ones, floor=0 * ones, unit=ones, steps=steps - 1)
+
+    features_back = scale[1:, None] * second.Q.T
+    back = jnp.pad(features_back, ((1, 0), (1, 0))).at[0, 0].set(1.0)
+    # The intercept makes up for the part of each column that is constant.
+    back = back.at[0, 1:].set(-dot(first.R[0, 1:], features_back))
+    terms = jnp.concatenate([A[:1], dot(second.R, first.Q[1:])])
+    return Rotation(terms, back)
 
 
 def column_scale(size: Float[Array, " terms"], ridge: Array) -> Float[Array, " terms"]:
@@ -141,12 +175,15 @@ def gram_root(A: Array, weight: Array, ridge: Array) -> Float[Array, "terms term
 
 def well_conditioned(columns: Columns, weight: Array, ridge: Array) -> Bool[Array, ""]:
     """Whether the normal equations will do. `ridge` is relative to the curvature of the loss."""
-    A, size, floor = columns
+    largest_inflation = epsilon(columns.A) ** LARGEST_INFLATION_POWER
+    # The least mean square that each column must have left beside the others.
+    least = (columns.size**2 + ridge) / largest_inflation
     # A column whose remainder is near its floor is never left to the normal equations.
-    least = jnp.maximum((size**2 + ridge) / epsilon(A) ** LARGEST_INFLATION_POWER, 4 * floor**2)
+    least = jnp.maximum(least, 4 * columns.floor**2)
 
     def by_inflation() -> Array:
-        return jnp.all(jnp.sum(gram_root(A, weight, ridge) ** 2, axis=0) * least <= 1)
+        inverse_diagonal = jnp.sum(gram_root(columns.A, weight, ridge) ** 2, axis=0)
+        return jnp.all(inverse_diagonal * least <= 1)
 
     # A strong enough ridge keeps the matrix well conditioned, whatever the columns are.
     by_ridge = jnp.all(ridge[1:] >= least[1:]) & (ridge[-1] > 0)
@@ -157,16 +194,18 @@ def choose_basis(
     columns: Columns, weight: Array, ridge: Array, may_rotate: bool, force: Any = False
 ) -> Basis:
     """The columns' rotation if they are not `well_conditioned`, or if `force`; else themselves."""
-    A, ill = columns.A, force | ~well_conditioned(columns, weight, ridge)
-    unchanged = A, jnp.eye(len(A), dtype=A.dtype)
+    A = columns.A
+    ill = force | ~well_conditioned(columns, weight, ridge)
+    unchanged = Rotation(terms=A, back=jnp.eye(len(A), dtype=A.dtype))
 
-    def rotated() -> tuple[Array, Array]:
+    def rotated() -> Rotation:
         # Under vmap both branches run, so a well-conditioned batch must take no steps.
-        return rotate(columns, weight, ridge, jnp.where(ill, len(A), 0))
+        return rotate(columns, weight, ridge, steps=jnp.where(ill, len(A), 0))
 
-    rotatable = may_rotate and len(A) > 1
-    terms, back = cond(ill, rotated, lambda: unchanged) if rotatable else unchanged
-    return Basis(terms, back, ill)
+    chosen = unchanged
+    if may_rotate and len(A) > 1:
+        chosen = cond(ill, rotated, lambda: unchanged)
+    return Basis(terms=chosen.terms, back=chosen.back, ill=ill)
 
 
 def rotating_if_needed(

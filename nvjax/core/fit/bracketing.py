@@ -26,10 +26,14 @@ from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 
 # The smoothing may cost this share of the distance from the objective down to the cutoff.
 SLACK_SHARE = 0.6
-# It may also cost this share of what the last step promised; before the first, of the objective.
-PROMISE_SHARE, FIRST_SHARE = 0.1, 0.02
-# A step multiplies the squared width by at least the first factor, and at most by the second.
-NARROWING, WIDENING = 0.1, 4.0
+# It may also cost this share of what the last step promised.
+PROMISE_SHARE = 0.1
+# Before the first step nothing is promised, so it may cost this share of the objective.
+FIRST_SHARE = 0.02
+# A step multiplies the squared width by at least this.
+NARROWING = 0.1
+# A step multiplies the squared width by at most this.
+WIDENING = 4.0
 # A policy is close once a step promises less than this share of the precision that is wanted.
 CLOSE = 0.1
 MOST_STEPS = 16
@@ -60,7 +64,7 @@ class Start(NamedTuple):
             signs = size / xp.sqrt(size * size + squared_width)
             cost = half_total * dot(rows.weight, size - size * signs)
             squared_width = _adjusted(squared_width, cost, allowed)
-        return cls(coef, residual, objective, squared_width)
+        return cls(coef=coef, residual=residual, objective=objective, squared_width=squared_width)
 
 
 class Bracket(NamedTuple):
@@ -94,6 +98,7 @@ class _Loss(NamedTuple):
 
     Attributes:
         middle: `m`.
+        half_total: `c`.
         swing: `p c` for each row, so that `p a = p m + swing v`.
         spread: The mean absolute demand.
     """
@@ -107,14 +112,15 @@ class _Loss(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "_Loss":
-        y, p, b, h = rows
+        xp = array_module(rows.weight)
+        half_total = (rows.shortage + rows.holding) / 2
         return cls(
             rows=rows,
-            middle=(b - h) / 2,
-            half_total=(b + h) / 2,
-            swing=p * ((b + h) / 2),
-            spread=dot(p, abs(y)),
-            least_weight=array_module(p).where(p > 0, p, 1.0).min(),
+            middle=(rows.shortage - rows.holding) / 2,
+            half_total=half_total,
+            swing=rows.weight * half_total,
+            spread=dot(rows.weight, abs(rows.demand)),
+            least_weight=xp.where(rows.weight > 0, rows.weight, 1.0).min(),
         )
 
     def weighted_multipliers(self, v: Float[Array, "group rows"]) -> Float[Array, "group rows"]:
@@ -128,8 +134,11 @@ def _lower_bound(
     supports: Supports, loss: _Loss, now: Bracket, hessian: Array, inverse: Array
 ) -> Float[Array, " group"]:
     """What the multipliers of a step prove. They may lie outside their interval."""
-    xp, (y, _, b, h) = array_module(hessian), loss.rows
-    v, t = now.signs, now.coef
+    xp = array_module(hessian)
+    b = loss.rows.shortage
+    h = loss.rows.holding
+    v = now.signs
+    t = now.coef
     weighted = loss.weighted_multipliers(v)
 
     # Zero lies inside the interval, so scaling the multipliers down brings them into it.
@@ -137,7 +146,9 @@ def _lower_bound(
     lowest = loss.middle + loss.half_total * v.min(axis=1)
     excess = xp.maximum(xp.maximum(highest / b, -lowest / h), 1.0)
     scale = 1 / (excess + 4 * epsilon(v) * loss.half_total / xp.minimum(b, h))
-    bound = scale * dot(weighted, y) - scale**2 * (supports.ridge * t * t).sum(axis=1) / 2
+    linear = scale * dot(weighted, loss.rows.demand)
+    quadratic = scale**2 * (supports.ridge * t * t).sum(axis=1) / 2
+    bound = linear - quadratic
 
     # The error in the linear condition, times the size of the best coefficients, is taken off.
     error = abs(supports.imbalance(weighted, t)) + largest_slope_error(loss.rows, supports.size)
@@ -156,7 +167,8 @@ def _lower_bound(
 
 def _step(supports: Supports, loss: _Loss, cutoff: Any, precision: Any, old: Bracket) -> Bracket:
     """One Newton step. If it rules out the whole group, only `lower_bound` and `steps` change."""
-    xp, r = array_module(supports.own), old.residual
+    xp = array_module(supports.own)
+    r = old.residual
     rho = old.squared_width[:, None] * supports.stretch
     rho += r * r
     rho = xp.sqrt(rho)
@@ -171,11 +183,11 @@ def _step(supports: Supports, loss: _Loss, cutoff: Any, precision: Any, old: Bra
     moved = supports.orders(change)
     stepped = old._replace(coef=old.coef + change, signs=smooth_signs - curvature * moved)
 
-    bound = cond(
-        (old.objective > cutoff).any(),
-        lambda: xp.fmax(old.lower_bound, _lower_bound(supports, loss, stepped, hessian, inverse)),
-        lambda: old.lower_bound,
-    )
+    def raised_bound() -> Array:
+        return xp.fmax(old.lower_bound, _lower_bound(supports, loss, stepped, hessian, inverse))
+
+    # No bound can rule out a member whose policy is already below the cutoff.
+    bound = cond((old.objective > cutoff).any(), raised_bound, lambda: old.lower_bound)
     bounded = old._replace(lower_bound=bound, steps=old.steps + 1)
 
     def advanced() -> Bracket:
@@ -184,15 +196,16 @@ def _step(supports: Supports, loss: _Loss, cutoff: Any, precision: Any, old: Bra
         objective += (supports.ridge * stepped.coef**2).sum(axis=1) / 2
         promised = (gradient * change).sum(axis=1) / 2
         wanted = precision * objective
-        cost = dot(abs(r) - r * smooth_signs, loss.swing)
+        smoothing_cost = dot(abs(r) - r * smooth_signs, loss.swing)
         allowed = xp.maximum(SLACK_SHARE * (objective - cutoff), PROMISE_SHARE * promised)
+        allowed = xp.maximum(allowed, wanted)
         return bounded._replace(
             coef=stepped.coef,
             residual=residual,
             signs=xp.minimum(xp.maximum(stepped.signs, -1.0), 1.0),
             objective=objective,
-            squared_width=_adjusted(old.squared_width, cost, xp.maximum(allowed, wanted)),
-            close=(promised <= CLOSE * wanted) & (cost <= 2 * wanted),
+            squared_width=_adjusted(old.squared_width, smoothing_cost, allowed),
+            close=(promised <= CLOSE * wanted) & (smoothing_cost <= 2 * wanted),
         )
 
     return cond((bound > cutoff).all(), lambda: bounded, advanced)

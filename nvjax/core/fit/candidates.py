@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,14 +14,14 @@ from nvjax.core.fit.checked import checked_fit, stable_fit
 from nvjax.core.fit.interior_point import COLD, Fit, tie_margin
 from nvjax.core.fit.near_rows import fit_on_near_rows, worth_merging
 from nvjax.core.losses import critical_quantile
-from nvjax.core.runtime.batching import Batching, padded_positions
+from nvjax.core.runtime.batching import Batching, padded_positions, taken_from
 from nvjax.core.runtime.compiling import in_numpy, kernel, portable
 from nvjax.core.runtime.portable import cond, for_loop, pick, prepend, while_loop
 from nvjax.core.runtime.precision import array_module
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
 LIST_LENGTH = 64
-# A candidate is abandoned when a lower bound passes the incumbent by this many such margins.
+# A candidate is abandoned when a lower bound passes the incumbent by this many margins for ties.
 ABANDON = 100.0
 # The key of a candidate that loses every tie.
 LAST_KEY = 2**30
@@ -64,18 +62,18 @@ class Candidates(NamedTuple):
     def of(cls, slots: Any, keys: Any, length: Any, hopes: Any = -np.inf) -> "Candidates":
         """A list of `LIST_LENGTH` from at most that many. One key or hope may stand for all."""
         xp = array_module(slots, keys, length, hopes)
-        rows = padded_positions(len(slots), LIST_LENGTH)
+        positions = padded_positions(len(slots), LIST_LENGTH)
         return cls(
-            slots=xp.asarray(slots[rows], np.int32),
-            keys=xp.asarray(xp.broadcast_to(keys, len(slots))[rows], np.int32),
+            slots=xp.asarray(slots[positions], np.int32),
+            keys=xp.asarray(xp.broadcast_to(keys, len(slots))[positions], np.int32),
             length=xp.asarray(length, np.int32),
-            hopes=xp.asarray(xp.broadcast_to(hopes, len(slots))[rows], np.float32),
+            hopes=xp.asarray(xp.broadcast_to(hopes, len(slots))[positions], np.float32),
         )
 
     @classmethod
     def only(cls, slots: Any) -> "Candidates":
         """A list of one support."""
-        return cls.of(slots[None], LAST_KEY, 1)
+        return cls.of(slots[None], keys=LAST_KEY, length=1)
 
 
 class LongList(NamedTuple):
@@ -101,14 +99,41 @@ class SolveOptions(NamedTuple):
     stop_early: Any = False
     rough: Any = False
 
+    def as_arrays(self, dtype: Any) -> "SolveOptions":
+        """The options with fixed types, so that one compiled kernel takes them all."""
+        xp = array_module(*self)
+        return SolveOptions(
+            barrier=xp.asarray(self.barrier, dtype),
+            replace=xp.asarray(self.replace, bool),
+            stop_early=xp.asarray(self.stop_early, bool),
+            rough=xp.asarray(self.rough, bool),
+        )
+
 
 def _before_any_solve(coef: Array, residual: Array, dual: Array, objective: Any) -> Incumbent:
     """An incumbent with empty slots."""
     xp = array_module(residual)
-    count, yes, bound = xp.zeros((), np.int32), xp.ones((), bool), xp.zeros((), residual.dtype)
-    fit = Fit(coef, residual, dual, bound + objective, yes, iterations=count, lower_bound=bound)
-    empty = xp.full(len(coef) - 1, EMPTY, np.int32)
-    return Incumbent(empty, fit, count, count, count, reliable=yes, lower_bound=bound)
+    zero_count = xp.zeros((), np.int32)
+    true = xp.ones((), bool)
+    zero = xp.zeros((), residual.dtype)
+    fit = Fit(
+        coef=coef,
+        residual=residual,
+        dual=dual,
+        objective=zero + objective,
+        converged=true,
+        iterations=zero_count,
+        lower_bound=zero,
+    )
+    return Incumbent(
+        slots=xp.full(len(coef) - 1, EMPTY, np.int32),
+        fit=fit,
+        key=zero_count,
+        solves=zero_count,
+        iterations=zero_count,
+        reliable=true,
+        lower_bound=zero,
+    )
 
 
 @portable("slots")
@@ -121,14 +146,16 @@ def unfitted(rows: Rows, slots: int) -> Incumbent:
 @portable("slots")
 def featureless(rows: Rows, slots: int) -> Incumbent:
     """The best policy on no features, which is a quantile and needs no solve."""
-    (y, p, b, h), xp = rows, array_module(*rows)
-    order = critical_quantile(y, p, b, h)
-    residual = y - order
-    dual, met = xp.where(residual > 0, b, -h) * (residual != 0), residual == 0
+    xp = array_module(*rows)
+    order = critical_quantile(rows.demand, rows.weight, rows.shortage, rows.holding)
+    residual = rows.demand - order
+    dual = xp.where(residual > 0, rows.shortage, -rows.holding) * (residual != 0)
     # The rows that the order meets exactly take the multiplier that makes the weighted sum zero.
-    dual = xp.where(met, xp.clip(-xp.sum(p * dual) / xp.sum(p * met), -h, b), dual)
-    coef = prepend(order, xp.zeros(slots, y.dtype))
-    return _before_any_solve(coef, residual, dual, xp.sum(p * dual * residual))
+    is_met = residual == 0
+    balancing = -xp.sum(rows.weight * dual) / xp.sum(rows.weight * is_met)
+    dual = xp.where(is_met, xp.clip(balancing, -rows.holding, rows.shortage), dual)
+    coef = prepend(order, xp.zeros(slots, rows.demand.dtype))
+    return _before_any_solve(coef, residual, dual, objective=xp.sum(rows.weight * dual * residual))
 
 
 def _solve_candidate(
@@ -140,23 +167,63 @@ def _solve_candidate(
     slots: Any,
 ) -> Fit:
     """The fit on `slots`, from the coefficients that it shares with `start`."""
-    xp, rows = array_module(design.columns), design.rows
+    xp = array_module(design.columns)
+    rows = design.rows
     ridge = design.penalties(slots)
-    coef = xp.where(prepend(True, slots == start.slots), start.fit.coef, 0.0)
+    is_shared = prepend(True, slots == start.slots)
+    coef = xp.where(is_shared, start.fit.coef, 0.0)
 
     def on_all_rows(cutoff: Any) -> Fit:
-        columns = Columns.in_slots(design, slots)
-        expected = xp.minimum(start.fit.objective, rows.cost(rows.demand))
-        settings = coef, expected, options.barrier, cutoff, options.rough
-        return stable_fit(columns, ridge, rows, *settings, may_rotate=may_rotate)
+        return stable_fit(
+            Columns.in_slots(design, slots),
+            ridge,
+            rows,
+            start=coef,
+            expected=xp.minimum(start.fit.objective, rows.cost(rows.demand)),
+            barrier=options.barrier,
+            cutoff=cutoff,
+            rough=options.rough,
+            may_rotate=may_rotate,
+        )
 
-    if not worth_merging(design.shape[0], len(coef)):
+    if not worth_merging(len(rows.demand), terms=len(coef)):
         return on_all_rows(cutoff)
     used = Columns.in_slots(design, slots[: slots_in_use(slots)])
-    quick = fit_on_near_rows(used, ridge, rows, coef, cutoff, options.rough)
+    quick = fit_on_near_rows(used, ridge, rows, start=coef, cutoff=cutoff, rough=options.rough)
     # Under vmap both branches run, so a fit that is not needed must give up at once.
     fallback = partial(on_all_rows, xp.where(quick.converged, -np.inf, cutoff))
     return cond(quick.converged, lambda: quick, fallback)
+
+
+class _ListState(NamedTuple):
+    """The `position` of the next candidate, whether the last one `improved`, and the `best`."""
+
+    position: Any
+    improved: Any
+    best: Incumbent
+
+
+def _judge(rows: Rows, candidates: Candidates, fit: Fit, state: _ListState) -> _ListState:
+    """Move past the next candidate, whose fit is `fit`, and keep it if it beats the best."""
+    xp = array_module(rows.demand)
+    best = state.best
+    slots = candidates.slots[state.position]
+    key = candidates.keys[state.position]
+    lowest = xp.minimum(fit.objective, best.fit.objective)
+    highest_tied = lowest + tie_margin(rows, lowest)
+    is_as_good = fit.objective <= highest_tied
+    is_better = best.fit.objective > highest_tied
+    wins = is_as_good & (is_better | (key < best.key))
+    found = Incumbent(
+        slots=pick(wins, slots, best.slots),
+        fit=pick(wins, fit, best.fit),
+        key=pick(wins, key, best.key),
+        solves=best.solves + 1,
+        iterations=best.iterations + fit.iterations,
+        reliable=best.reliable & fit.converged,
+        lower_bound=xp.minimum(best.lower_bound, fit.lower_bound),
+    )
+    return _ListState(position=state.position + 1, improved=wins, best=found)
 
 
 def _best_of(
@@ -168,7 +235,8 @@ def _best_of(
     check: bool,
     may_rotate: bool,
 ) -> Incumbent:
-    xp, rows = array_module(design.columns), design.rows
+    xp = array_module(design.columns)
+    rows = design.rows
 
     def solve(cutoff: Any, slots: Array) -> Fit:
         if check:
@@ -176,51 +244,42 @@ def _best_of(
             return checked_fit(columns, design.penalties(slots), rows, may_rotate)
         return _solve_candidate(design, start, options, may_rotate, cutoff, slots)
 
-    def unfinished(state: tuple[Any, Any, Incumbent]) -> Any:
-        position, improved, best = state
-        hopeless = candidates.hopes[xp.minimum(position, LIST_LENGTH - 1)] >= best.fit.objective
-        return (position < candidates.length) & ~hopeless & ~(improved & options.stop_early)
+    def unfinished(state: _ListState) -> Any:
+        hope = candidates.hopes[xp.minimum(state.position, LIST_LENGTH - 1)]
+        is_hopeless = hope >= state.best.fit.objective
+        has_more = state.position < candidates.length
+        stops_early = state.improved & options.stop_early
+        return has_more & ~is_hopeless & ~stops_early
 
-    def judge(fit: Fit, state: tuple[Any, Any, Incumbent]) -> tuple[Any, Any, Incumbent]:
-        position, _, best = state
-        slots, key = candidates.slots[position], candidates.keys[position]
-        lowest = xp.minimum(fit.objective, best.fit.objective)
-        tied = lowest + tie_margin(rows, lowest)
-        wins = (fit.objective <= tied) & ((best.fit.objective > tied) | (key < best.key))
-        found = Incumbent(
-            *pick(wins, (slots, fit, key), best[:3]),
-            solves=best.solves + 1,
-            iterations=best.iterations + fit.iterations,
-            reliable=best.reliable & fit.converged,
-            lower_bound=xp.minimum(best.lower_bound, fit.lower_bound),
-        )
-        return position + 1, wins, found
-
-    def next_batch(state: tuple[Any, Any, Incumbent]) -> tuple[Any, Any, Incumbent]:
-        position, objective = state[0], state[2].fit.objective
-        limit = objective + ABANDON * tie_margin(rows, objective)
-        solve_one = partial(solve, limit)
+    def next_batch(state: _ListState) -> _ListState:
+        first = state.position
+        objective = state.best.fit.objective
+        cutoff = objective + ABANDON * tie_margin(rows, objective)
         if batching.size == 1:
-            return judge(solve_one(candidates.slots[position]), state)
-        chosen = xp.minimum(position + xp.arange(batching.size), candidates.length - 1)
-        fits = batching.vmap(solve_one, candidates.slots[chosen])
+            return _judge(rows, candidates, solve(cutoff, candidates.slots[first]), state)
+        chosen = xp.minimum(first + xp.arange(batching.size), candidates.length - 1)
+        fits = batching.vmap(partial(solve, cutoff), candidates.slots[chosen])
+
+        def is_in_batch(now: _ListState) -> Any:
+            return unfinished(now) & (now.position < first + batching.size)
+
+        def judge_next(now: _ListState) -> _ListState:
+            return _judge(rows, candidates, taken_from(fits, now.position - first), now)
+
         # The fits are judged one by one, so that the winner does not depend on the batch size.
-        return while_loop(
-            lambda now: unfinished(now) & (now[0] < position + batching.size),
-            lambda now: judge(jax.tree.map(itemgetter(now[0] - position), fits), now),
-            state,
-        )
+        return while_loop(is_in_batch, judge_next, state)
 
-    replaced = options.replace & (candidates.length > 0)
-    objective = xp.where(replaced, np.inf, start.fit.objective)
-    bound = xp.where(replaced, np.inf, start.lower_bound)
-    first = start._replace(fit=start.fit._replace(objective=objective), lower_bound=bound)
-    return while_loop(unfinished, next_batch, (np.int32(0), np.False_, first))[2]
+    is_replaced = options.replace & (candidates.length > 0)
+    to_beat = start._replace(
+        fit=start.fit._replace(objective=xp.where(is_replaced, np.inf, start.fit.objective)),
+        lower_bound=xp.where(is_replaced, np.inf, start.lower_bound),
+    )
+    at_start = _ListState(position=np.int32(0), improved=np.False_, best=to_beat)
+    return while_loop(unfinished, next_batch, at_start).best
 
 
-_compiled: Callable[..., Incumbent] = rotating_if_needed(lambda found: found.reliable)(
-    kernel("batching", "check", "may_rotate")(_best_of)
-)
+_kernel: Callable[..., Incumbent] = kernel("batching", "check", "may_rotate")(_best_of)
+_compiled: Callable[..., Incumbent] = rotating_if_needed(lambda found: found.reliable)(_kernel)
 
 
 def best_of(
@@ -236,13 +295,10 @@ def best_of(
 
     With `check`, each is solved to the end and gets a lower bound, whatever the `options` say.
     """
-    xp, dtype = array_module(*options), design.columns.dtype
-    options = SolveOptions(
-        xp.asarray(options.barrier, dtype), *(xp.asarray(flag, bool) for flag in options[1:])
-    )
+    options = options.as_arrays(design.columns.dtype)
     # With merged rows most of the work is products over all rows, which NumPy does faster.
-    merging = worth_merging(design.shape[0], len(start.fit.coef))
-    if merging and batching.size == 1 and not check and in_numpy((design, start, candidates)):
+    merges_rows = not check and worth_merging(len(design.rows.demand), terms=len(start.fit.coef))
+    if merges_rows and batching.size == 1 and in_numpy((design, start, candidates)):
         with np.errstate(all="ignore"):
             return _best_of(design, start, candidates, options, batching, check, may_rotate=True)
     return _compiled(design, start, candidates, options, batching, check)
@@ -266,10 +322,12 @@ def best_among(
         part = Candidates.of(supports.slots[chosen], supports.keys[chosen], length)
         return best_of(design, best, part, options, batching, check=check)
 
-    return for_loop((supports.length + LIST_LENGTH - 1) // LIST_LENGTH, solve_part, start)
+    part_count = (supports.length + LIST_LENGTH - 1) // LIST_LENGTH
+    return for_loop(part_count, solve_part, start)
 
 
 def fit_slots(design: Design, slots: Any, batching: Batching, check: bool = False) -> Incumbent:
     """The best policy on `slots`, from a cold start; with `check`, also a bound on it."""
-    start, options = unfitted(design.rows, len(slots)), SolveOptions(COLD)
+    start = unfitted(design.rows, len(slots))
+    options = SolveOptions(barrier=COLD)
     return best_of(design, start, Candidates.only(slots), options, batching, check=check)

@@ -3,7 +3,7 @@
 The symbols are those of `interior_point`. docs/derivations.md derives the bound.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -41,53 +41,67 @@ NORM_MARGIN = 1.2
 POOR_START = 1e3
 
 
+class _CheckedBounds(NamedTuple):
+    """A bound on the optimum on a basis, and a lower one that allows for rounding error too."""
+
+    on_basis: Float[Array, ""]
+    proven: Float[Array, ""]
+
+
 def _bounds(
     basis: Basis, size: Array, ridge: Array, softness: Array, rows: Rows, fit: Fit
-) -> tuple[Array, Array]:
-    """A bound on the optimum on `basis`, and a lower one that allows for rounding error too.
+) -> _CheckedBounds:
+    """What the multipliers of `fit` prove. `size` is that of the columns before any rotation.
 
     The multipliers are corrected by least squares until they satisfy `A (p a) = ridge t`, and are
     then scaled back into their interval.
     """
-    (y, p, b, h), A, r = rows, basis.terms, fit.residual
+    A = basis.terms
+    p = rows.weight
+    r = fit.residual
     root = gram_root(A, p, softness * ridge)
 
     def imbalance(a: Array, t: Array) -> Array:
         return dot(root, dot(A, p * a) - ridge * t)
 
     correction = dot(imbalance(fit.dual, fit.coef), root)
-    a, t = fit.dual - dot(correction, A), fit.coef + softness * correction
+    a = fit.dual - dot(correction, A)
+    t = fit.coef + softness * correction
     leverage = jnp.where(p > 0, jnp.linalg.norm(dot(root, A), axis=0), 0.0)
 
     def bound(left: Array) -> Array:
         """An exact correction of norm `left` moves each multiplier by `left` times its leverage."""
         moved = left * leverage
-        excess = jnp.where(p > 0, jnp.maximum((moved + a) / b, (moved - a) / h), 0.0)
-        s = 1 / jnp.maximum(jnp.max(excess), 1.0)
-        apart = jnp.sqrt(jnp.sum(ridge * (s * t - fit.coef) ** 2))
+        excess = jnp.maximum((moved + a) / rows.shortage, (moved - a) / rows.holding)
+        excess = jnp.where(p > 0, excess, 0.0)
+        scale = 1 / jnp.maximum(jnp.max(excess), 1.0)
+        apart = jnp.sqrt(jnp.sum(ridge * (scale * t - fit.coef) ** 2))
         apart += jnp.where(jnp.any(ridge > 0), left * jnp.sqrt(softness), 0.0)
-        loss = s * jnp.sum(p * (a * r - moved * jnp.abs(r)))
+        loss = scale * jnp.sum(p * (a * r - moved * jnp.abs(r)))
         return loss + (jnp.sum(ridge * fit.coef**2) - apart**2) / 2
 
     # `root` is trusted only if its error is below a quarter, and norms are raised to cover that.
     inflation = jnp.sum(root**2, axis=0)
     diagonal = sizes(A, p) ** 2 + softness * ridge
-    usable = 4 * JITTER * epsilon(A) * jnp.sum(inflation * diagonal) < 1
+    is_trusted = 4 * JITTER * epsilon(A) * jnp.sum(inflation * diagonal) < 1
     left = NORM_MARGIN * jnp.linalg.norm(imbalance(a, t))
+
     doubt = slope_error(a, p, dot(size, jnp.abs(basis.back)))
     proven = bound(left + NORM_MARGIN * dot(doubt, jnp.sqrt(inflation)))
     proven -= dot(doubt, jnp.abs(fit.coef))
-    proven -= SAFETY * epsilon(A) * jnp.sum(p * jnp.abs(a) * (jnp.abs(y) + jnp.abs(r)))
-    found = jnp.stack([bound(left), proven])
-    on_basis, proven = jnp.where(usable & (found > 0), found, 0.0)
-    return on_basis, proven
+    proven -= SAFETY * epsilon(A) * jnp.sum(p * jnp.abs(a) * (jnp.abs(rows.demand) + jnp.abs(r)))
+
+    both = jnp.stack([bound(left), proven])
+    on_basis, proven = jnp.where(is_trusted & (both > 0), both, 0.0)
+    return _CheckedBounds(on_basis, proven)
 
 
 def _negligible(rows: Rows) -> Any:
     """A cost too small to judge a fit by. An almost exact fit has no relative accuracy."""
-    (y, p, b, h), eps = rows, epsilon(rows.demand)
-    spread = (p * abs(centred_demand(y, p))).sum()
-    return (b + h) * (eps ** (2 / 3) * spread + eps * (p * abs(y)).sum())
+    eps = epsilon(rows.demand)
+    spread = (rows.weight * abs(centred_demand(rows.demand, rows.weight))).sum()
+    size = (rows.weight * abs(rows.demand)).sum()
+    return (rows.shortage + rows.holding) * (eps ** (2 / 3) * spread + eps * size)
 
 
 def survives_rounding(objective: Any, fitted: Any, rows: Rows) -> Any:
@@ -131,12 +145,28 @@ def stable_fit(
     false, the fit gives up at once, unconverged.
     """
     basis = choose_basis(columns, rows.weight, _softness(rows, expected) * ridge, may_rotate)
-    spread, sound = dot(rows.weight, jnp.abs(rows.demand)), may_rotate | ~basis.ill
-    afresh = basis.ill | ~(dot(columns.size, jnp.abs(start)) <= POOR_START * spread)
-    start, barrier = jnp.where(afresh, 0.0, start), jnp.where(afresh, COLD, barrier)
-    cutoff = jnp.where(sound, cutoff, -jnp.inf)
-    fit = interior_point(basis.terms, ridge, rows, start, barrier, cutoff, rough=rough)
-    return fit._replace(coef=dot(basis.back, fit.coef), converged=fit.converged & sound)
+    spread = dot(rows.weight, jnp.abs(rows.demand))
+    is_sound = may_rotate | ~basis.ill
+    is_good_start = dot(columns.size, jnp.abs(start)) <= POOR_START * spread
+    starts_afresh = basis.ill | ~is_good_start
+    fit = interior_point(
+        basis.terms,
+        ridge,
+        rows,
+        start=jnp.where(starts_afresh, 0.0, start),
+        barrier=jnp.where(starts_afresh, COLD, barrier),
+        cutoff=jnp.where(is_sound, cutoff, -jnp.inf),
+        rough=rough,
+    )
+    return fit._replace(coef=dot(basis.back, fit.coef), converged=fit.converged & is_sound)
+
+
+class _CheckedAttempt(NamedTuple):
+    """The latest fit, whether the next attempt must rotate, and whether none is needed."""
+
+    must_rotate: Array
+    is_final: Array
+    fit: Fit
 
 
 def checked_fit(columns: Columns, ridge: Array, rows: Rows, may_rotate: bool) -> Fit:
@@ -145,25 +175,46 @@ def checked_fit(columns: Columns, ridge: Array, rows: Rows, may_rotate: bool) ->
     If `may_rotate`, a fit that fails the check on the columns as they are is repeated on their
     rotation. Otherwise it is left unconverged.
     """
-    zero, cold = jnp.zeros_like(ridge), rows.cost(rows.demand)
-    softness = _softness(rows, cold)
+    zero_coef = jnp.zeros_like(ridge)
+    first_cost = rows.cost(rows.demand)
+    softness = _softness(rows, first_cost)
 
-    def attempt(state: tuple[Array, Array, Fit]) -> tuple[Array, Array, Fit]:
-        again, _, earlier = state
-        basis = choose_basis(columns, rows.weight, softness * ridge, may_rotate, force=again)
-        sound = may_rotate | ~basis.ill
-        cutoff = jnp.where(sound, jnp.inf, -jnp.inf)
-        fit = interior_point(basis.terms, ridge, rows, zero, COLD, cutoff)
-        on_basis, proven = _bounds(basis, columns.size, ridge, softness, rows, fit)
-        allowed = CHECKED_GAP[zero.dtype.itemsize] * fit.objective + EXACT * rows.roundoff()
-        coef, iterations = dot(basis.back, fit.coef), earlier.iterations + fit.iterations
-        converged = sound & fit.converged & (fit.objective - on_basis <= allowed)
-        written = _objective(columns.A, ridge, rows, coef)
-        converged &= survives_rounding(written, fit.objective, rows)
-        converged &= survives_worst_rounding(fit._replace(coef=coef), columns.size, rows)
-        fit = Fit(coef, fit.residual, fit.dual, fit.objective, converged, iterations, proven)
-        return jnp.array(True), converged | basis.ill | (not may_rotate), fit
+    def attempt(last: _CheckedAttempt) -> _CheckedAttempt:
+        basis = choose_basis(
+            columns, rows.weight, softness * ridge, may_rotate, force=last.must_rotate
+        )
+        is_sound = may_rotate | ~basis.ill
+        cutoff = jnp.where(is_sound, jnp.inf, -jnp.inf)
+        fit = interior_point(basis.terms, ridge, rows, start=zero_coef, barrier=COLD, cutoff=cutoff)
+        bounds = _bounds(basis, columns.size, ridge, softness, rows, fit)
+        allowed_gap = CHECKED_GAP[ridge.dtype.itemsize] * fit.objective + EXACT * rows.roundoff()
+        fit = fit._replace(
+            coef=dot(basis.back, fit.coef),
+            iterations=last.fit.iterations + fit.iterations,
+            lower_bound=bounds.proven,
+        )
 
-    no, empty = jnp.array(False), jnp.zeros_like(rows.demand)
-    nothing = Fit(zero, empty, empty, cold, no, jnp.zeros((), jnp.int32), cold)
-    return while_loop(lambda state: ~state[1], attempt, (no, no, nothing))[2]
+        converged = is_sound & fit.converged & (fit.objective - bounds.on_basis <= allowed_gap)
+        as_written = _objective(columns.A, ridge, rows, fit.coef)
+        converged &= survives_rounding(as_written, fit.objective, rows)
+        converged &= survives_worst_rounding(fit, columns.size, rows)
+        return _CheckedAttempt(
+            must_rotate=jnp.array(True),
+            is_final=converged | basis.ill | (not may_rotate),
+            fit=fit._replace(converged=converged),
+        )
+
+    # A loop, so that the solver is compiled once for both attempts.
+    false = jnp.array(False)
+    zero_rows = jnp.zeros_like(rows.demand)
+    no_fit = Fit(
+        coef=zero_coef,
+        residual=zero_rows,
+        dual=zero_rows,
+        objective=first_cost,
+        converged=false,
+        iterations=jnp.zeros((), jnp.int32),
+        lower_bound=first_cost,
+    )
+    first = _CheckedAttempt(must_rotate=false, is_final=false, fit=no_fit)
+    return while_loop(lambda last: ~last.is_final, attempt, first).fit

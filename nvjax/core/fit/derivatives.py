@@ -43,8 +43,10 @@ def with_derivative(value: Array, expression: Array) -> Array:
 
 @with_derivative.defjvp
 def _lend(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, expression = primals
+    _, expression_tangent = tangents
     # The expression's second derivative is wrong, since it treats the optimum as fixed.
-    return with_derivative(*primals), tangents[1] * _ones_once(primals[1])
+    return with_derivative(value, expression), expression_tangent * _ones_once(expression)
 
 
 def change(value: Array) -> Array:
@@ -78,12 +80,14 @@ def selection_slopes(
     At the optimum `sqrt(s_j) x_j . p a = ridge t_j`. Under a weak ridge the left side is mostly
     the solver's error, so the right side is used; it is the other way round as `s_j` goes to 0.
     """
-    p, columns = rows.weight, A[1:]
+    p = rows.weight
+    columns = A[1:]
     curvature = (rows.shortage + rows.holding) * s * dot(columns**2, p)
-    weak = curvature > ridge * dot(p, jnp.abs(rows.demand))
+    is_ridge_weak = curvature > ridge * dot(p, jnp.abs(rows.demand))
     from_primal = ridge * fit.coef[1:] ** 2 / s
     from_dual = dot(columns, p * fit.dual) ** 2 / ridge
-    return jnp.where(ridge > 0, -jnp.where(weak, from_primal, from_dual) / 2, 0.0)
+    slopes = -jnp.where(is_ridge_weak, from_primal, from_dual) / 2
+    return jnp.where(ridge > 0, slopes, 0.0)
 
 
 def _met_exactly(rows: Rows, fit: Fit) -> Bool[Array, " rows"]:
@@ -92,12 +96,13 @@ def _met_exactly(rows: Rows, fit: Fit) -> Bool[Array, " rows"]:
     In each row the solver drives either the residual or the multiplier's slack to zero. To tell
     which, each is compared with the smallest value that it would take by chance.
     """
-    total, live = rows.shortage + rows.holding, rows.weight > 0
+    total = rows.shortage + rows.holding
+    has_weight = rows.weight > 0
     slack = jnp.minimum(rows.shortage - fit.dual, fit.dual + rows.holding) / total
     spread = dot(rows.weight, jnp.abs(rows.demand))
     typical = fit.objective / total + epsilon(spread) ** 0.5 * spread
-    crowding = jnp.maximum(jnp.sum(live).astype(spread.dtype) / len(fit.coef), 1.0)
-    return jnp.logical_and(live, crowding * jnp.abs(fit.residual) <= slack * typical)
+    rows_per_term = jnp.maximum(jnp.sum(has_weight).astype(spread.dtype) / len(fit.coef), 1.0)
+    return jnp.logical_and(has_weight, rows_per_term * jnp.abs(fit.residual) <= slack * typical)
 
 
 def coefficient_change(
@@ -108,25 +113,32 @@ def coefficient_change(
     On a piece, the rows that are met exactly stay met, which fixes `t` in the directions that
     they span. In the other directions the ridge balances the multipliers, `A (p a) = ridge t`.
     """
-    still, strength, fixed = stop_gradient((A, ridge, rows))
+    fixed_A = stop_gradient(A)
+    fixed_ridge = stop_gradient(ridge)
+    fixed_rows = stop_gradient(rows)
     penalised = jnp.ones_like(fit.coef).at[0].set(0.0)
-    met = _met_exactly(fixed, fit)
-    size = jnp.sqrt(dot(still**2, fixed.weight))
+
+    # Find the directions that the met rows span.
+    is_met = _met_exactly(fixed_rows, fit)
+    size = jnp.sqrt(dot(fixed_A**2, fixed_rows.weight))
     unit = 1 / jnp.where(size > 0, size, 1.0)
-    root = jnp.where(met, jnp.sqrt(fixed.weight), 0.0)
+    root_weight = jnp.where(is_met, jnp.sqrt(fixed_rows.weight), 0.0)
+    on_met_rows = unit[:, None] * fixed_A * root_weight[None, :]
     # Padded, so that the left factor is a whole basis even with more terms than rows.
-    spanned = jnp.pad(unit[:, None] * still * root[None, :], ((0, 0), (0, len(A))))
-    left, singular, right = thin_svd(spanned)
-    held = singular > COLLINEAR * epsilon(A) * singular[0]
+    left, singular, right = thin_svd(jnp.pad(on_met_rows, ((0, 0), (0, len(A)))))
+    is_spanned = singular > COLLINEAR * epsilon(A) * singular[0]
     basis = unit[:, None] * left
 
+    # In those directions, `t` follows the met rows.
     residual = _residual(A, rows, fit)
-    misfit = dot(right[:, : len(root)], root * change(residual))
-    follow = dot(basis, jnp.where(held, 1 / singular, 0.0) * misfit)
+    misfit = dot(right[:, : len(root_weight)], root_weight * change(residual))
+    follow = dot(basis, jnp.where(is_spanned, 1 / singular, 0.0) * misfit)
 
-    a = jnp.where(met, fit.dual, jnp.where(residual > 0, rows.shortage, -rows.holding))
+    # In the others, it restores the balance.
+    at_limit = jnp.where(residual > 0, rows.shortage, -rows.holding)
+    a = jnp.where(is_met, fit.dual, at_limit)
     imbalance = change(dot(A, rows.weight * a) - ridge * penalised * fit.coef)
-    free = jnp.where(held[None, :], 0.0, basis)
+    free = jnp.where(is_spanned[None, :], 0.0, basis)
     factor = factorise(dot(free.T * penalised[None, :], free))
-    pull = jnp.where(strength > 0, 1 / strength, 0.0) * imbalance - penalised * follow
+    pull = jnp.where(fixed_ridge > 0, 1 / fixed_ridge, 0.0) * imbalance - penalised * follow
     return follow + dot(free, dot(solve_factorised(factor, free.T), pull))

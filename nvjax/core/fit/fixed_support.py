@@ -1,7 +1,7 @@
 """The best policy on given features, and the paper's set function G(S)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nvjax.core.arrays import Floats
 from nvjax.core.checks import finite_array, positive_number, support_indices
-from nvjax.core.design import EMPTY, Rows, padded_rows, padded_shape, raw_rows, slot_count
+from nvjax.core.design import EMPTY, Rows, padded_length, padded_rows, raw_rows, slot_count
 from nvjax.core.fit.basis import Columns, column_scale, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, survives_rounding
 from nvjax.core.fit.derivatives import (
@@ -53,10 +53,43 @@ from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Solution, evaluate, warn_unless
 
 
-def _columns(given: Float[Array, "rows features"], weight: Array, offset: Any = 0.0) -> Columns:
+class BoundedPolicy(NamedTuple):
+    """The best policy on a support, and a lower bound on every policy on that support."""
+
+    solution: Solution
+    lower_bound: Any
+
+
+def _centred_columns(given: Float[Array, "rows features"], weight: Array, offset: Any) -> Columns:
     """`given` centred. `offset` is a mean that was already taken off it."""
     mean = jnp.pad(dot(weight, given) + offset, (1, 0))
     return Columns.of(centred_terms(given, weight), mean, weight)
+
+
+def _penalties(ridge: Array, terms: int, dtype: Any) -> Float[Array, " terms"]:
+    """0 for the intercept, and then `ridge` for every feature."""
+    return jnp.pad(jnp.full(terms - 1, ridge, dtype), (1, 0))
+
+
+def _in_span_of_rows(columns: Columns, weight: Array, ridge: Array) -> tuple[Columns, Array]:
+    """As many columns as there are rows, and the matrix that takes their coefficients back.
+
+    The best coefficients lie in the span of the rows, and rotating them keeps the penalty.
+    """
+    scale = column_scale(columns.size, ridge)[1:, None]
+    span, triangle = sorted_qr(jnp.where(weight[None, :] > 0, scale * columns.A[1:], 0.0))
+    span *= scale
+    A = jnp.concatenate([columns.A[:1], triangle])
+    new = Columns.of(A, mean=jnp.zeros_like(A[:, 0]), weight=weight)
+
+    def with_inherited(own_error: Array, old_error: Array) -> Array:
+        """A new column has its own rounding error, and that of the columns that it combines."""
+        inherited = jnp.linalg.norm(span * old_error[1:, None], axis=0)
+        return own_error.at[1:].max(inherited)
+
+    size = with_inherited(new.size, columns.size)
+    floor = with_inherited(new.floor, columns.floor)
+    return Columns(A, size, floor), span
 
 
 @rotating_if_needed(lambda fit: fit.converged)
@@ -70,44 +103,42 @@ def fit_columns(
     may_rotate: bool,
 ) -> Fit:
     """The best policy on all the `given` columns. Its intercept belongs to the centred data."""
-    columns, span = _columns(given, rows.weight, offset), None
+    columns = _centred_columns(given, rows.weight, offset)
     rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
-    if given.shape[1] > given.shape[0]:
-        # The best coefficients lie in the span of the rows, and rotating them keeps the penalty.
-        scale = column_scale(columns.size, ridge)[1:, None]
-        span, triangle = sorted_qr(jnp.where(rows.weight[None, :] > 0, scale * columns.A[1:], 0.0))
-        span *= scale
-        A = jnp.concatenate([columns.A[:1], triangle])
-        # Each new column has its own rounding error, and that of the columns that it combines.
-        own = Columns.of(A, jnp.zeros_like(A[:, 0]), rows.weight)[1:]
-        passed_on = (jnp.linalg.norm(span * each[1:, None], axis=0) for each in columns[1:])
-        columns = Columns(A, *(a.at[1:].max(b) for a, b in zip(own, passed_on, strict=True)))
-    penalties = jnp.pad(jnp.full(len(columns.A) - 1, ridge, given.dtype), (1, 0))
-    fit = checked_fit(columns, penalties, rows, may_rotate)
-    if span is None:
-        return fit
+
+    def fit_on(columns: Columns) -> Fit:
+        penalties = _penalties(ridge, len(columns.A), given.dtype)
+        return checked_fit(columns, penalties, rows, may_rotate)
+
+    row_count, feature_count = given.shape
+    if feature_count <= row_count:
+        return fit_on(columns)
+    fewer_columns, span = _in_span_of_rows(columns, rows.weight, ridge)
+    fit = fit_on(fewer_columns)
     return fit._replace(coef=jnp.concatenate([fit.coef[:1], dot(span, fit.coef[1:])]))
 
 
-def _usable(fit: Fit, columns: Array, ridge: Array, rows: Rows, coef: Array) -> Array:
-    """Whether `fit` converged, and its `coef` for the data as given order as it does."""
+def _has_converged(fit: Fit, columns: Array, ridge: Array, rows: Rows, coef: Array) -> Array:
+    """Whether `fit` converged, and `coef`, its policy for the data as given, costs the same."""
     residual = rows.demand - dot(columns, coef[1:]) - coef[0]
     # The intercept cancels the columns' means, and shares a rounding error with these residuals.
     shift = epsilon(coef) / 2 * dot(jnp.abs(dot(rows.weight, columns)), jnp.abs(coef[1:]))
     loss = jnp.maximum(rows.cost(residual - shift), rows.cost(residual + shift))
-    written = loss + ridge * jnp.sum(coef[1:] ** 2) / 2
-    return jnp.logical_and(fit.converged, survives_rounding(written, fit.objective, rows))
+    as_written = loss + ridge * jnp.sum(coef[1:] ** 2) / 2
+    return jnp.logical_and(fit.converged, survives_rounding(as_written, fit.objective, rows))
 
 
 def centred_parts(columns: Array, rows: Rows) -> tuple[Array, Rows]:
     """The terms and the rows, less means that are held fixed: the intercept absorbs any shift."""
-    still, fixed = stop_gradient((columns, rows))
-    A = centred_terms(still, fixed.weight)
+    fixed_columns = stop_gradient(columns)
+    fixed_rows = stop_gradient(rows)
+    weight = fixed_rows.weight
+    A = centred_terms(fixed_columns, weight)
     # A column may vary on rows of weight zero alone, and the derivative in their weights sees it.
-    unweighted = (still - dot(fixed.weight, still)[None, :]).T
-    slopes = jnp.where(fixed.weight[None, :] > 0, A[1:], unweighted) + change(columns).T
-    demand = centred_demand(fixed.demand, fixed.weight) + change(rows.demand)
-    return jnp.concatenate([A[:1], slopes]), rows._replace(demand=demand)
+    less_means = (fixed_columns - dot(weight, fixed_columns)[None, :]).T
+    features = jnp.where(weight[None, :] > 0, A[1:], less_means) + change(columns).T
+    demand = centred_demand(fixed_rows.demand, weight) + change(rows.demand)
+    return jnp.concatenate([A[:1], features]), rows._replace(demand=demand)
 
 
 @kernel()
@@ -118,21 +149,26 @@ def smooth_columns(
     bandwidth: Float[Array, ""],
 ) -> Fit:
     """The best policy under the smoothed loss. Its intercept belongs to the data as given."""
-    A, centred = centred_parts(columns, rows)
-    terms, given, weight = stop_gradient((A, columns, rows.weight))
-    floor = Columns.of(terms, jnp.pad(dot(weight, given), (1, 0)), weight).floor
-    penalties = jnp.pad(jnp.full(len(A) - 1, ridge, A.dtype), (1, 0))
-    fit = smoothed_fit(A, floor, penalties, centred, bandwidth)
+    A, centred_rows = centred_parts(columns, rows)
+    fixed_weight = stop_gradient(rows.weight)
+    means = dot(fixed_weight, stop_gradient(columns))
+    floor = Columns.of(stop_gradient(A), jnp.pad(means, (1, 0)), fixed_weight).floor
+    fit = smoothed_fit(A, floor, _penalties(ridge, len(A), A.dtype), centred_rows, bandwidth)
+
+    # A constant column gets a coefficient of exactly zero, which keeps its derivatives.
     varies = jnp.any((A[1:] != 0) & (rows.weight[None, :] > 0), axis=1)
     values = jnp.where(varies, fit.coef[1:], change(fit.coef[1:]))
-    means, level = stop_gradient((dot(rows.weight, columns), dot(rows.weight, rows.demand)))
-    coef = jnp.concatenate([(fit.coef[0] + level - dot(means, values))[None], values])
-    return fit._replace(coef=coef, converged=_usable(fit, columns, ridge, rows, coef))
+    mean_demand = stop_gradient(dot(rows.weight, rows.demand))
+    intercept = fit.coef[0] + mean_demand - dot(means, values)
+    coef = jnp.concatenate([intercept[None], values])
+    return fit._replace(coef=coef, converged=_has_converged(fit, columns, ridge, rows, coef))
 
 
 def _cleaned(fit: Fit, columns: Any, ridge: Any, rows: Rows, optional: Any) -> Fit:
     """`cleaned`, for a fit of `fit_columns` on these arguments. NumPy or JAX."""
-    xp, weight = array_module(columns), rows.weight
+    xp = array_module(columns)
+    weight = rows.weight
+    # `centred_terms` would not serve NumPy, and it rounds differently.
     centred = columns.T - dot(weight, columns)[:, None]
     A = xp.concatenate([xp.ones_like(weight)[None], centred])
     rows = rows._replace(demand=centred_demand(rows.demand, weight))
@@ -143,18 +179,23 @@ def _cleaned(fit: Fit, columns: Any, ridge: Any, rows: Rows, optional: Any) -> F
 @kernel()
 def _exact_columns(columns: Array, ridge: Array, rows: Rows, optional: Array) -> tuple[Fit, Array]:
     """The best policy, with derivatives; and which of the `optional` columns it does without."""
-    still = stop_gradient((columns, ridge, rows))
-    fit = _cleaned(fit_columns(*still), *still, optional)
+    fixed_columns = stop_gradient(columns)
+    fixed_ridge = stop_gradient(ridge)
+    fixed_rows = stop_gradient(rows)
+    fit = fit_columns(fixed_columns, fixed_ridge, fixed_rows)
+    fit = _cleaned(fit, fixed_columns, fixed_ridge, fixed_rows, optional)
     is_idle = optional & (fit.coef[1:] == 0)
-    return differentiable(fit, jnp.where(is_idle[None, :], 0.0, columns), ridge, rows), is_idle
+    used_columns = jnp.where(is_idle[None, :], 0.0, columns)
+    return differentiable(fit, used_columns, ridge, rows), is_idle
 
 
 def best_intercept(columns: Array, ridge: Array, rows: Rows, values: Array) -> tuple[Array, Array]:
     """The lowest best intercept for the coefficients `values`, and the objective with it."""
     remainder = rows.demand - dot(columns, values)
-    intercept = critical_quantile(remainder, *rows[1:])
+    intercept = critical_quantile(remainder, rows.weight, rows.shortage, rows.holding)
     intercept = zero_if_rounding(intercept, dot(rows.weight, jnp.abs(rows.demand)))
-    return intercept, rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
+    objective = rows.cost(remainder - intercept) + ridge * jnp.sum(values**2) / 2
+    return intercept, objective
 
 
 def differentiable(fit: Fit, columns: Array, ridge: Array, rows: Rows) -> Fit:
@@ -162,44 +203,51 @@ def differentiable(fit: Fit, columns: Array, ridge: Array, rows: Rows) -> Fit:
 
     Of several intercepts that are equally good, it takes the lowest.
     """
-    A, centred = centred_parts(columns, rows)
-    values = with_derivative(fit.coef, coefficient_change(A, ridge, centred, fit))[1:]
+    A, centred_rows = centred_parts(columns, rows)
+    centred_coef = with_derivative(fit.coef, coefficient_change(A, ridge, centred_rows, fit))
+    values = centred_coef[1:]
     intercept, objective = best_intercept(columns, ridge, rows, values)
     coef = jnp.concatenate([intercept[None], values])
-    return fit._replace(
-        coef=coef,
-        objective=with_derivative(stop_gradient(objective), lagrangian(A, ridge, centred, fit)),
-        converged=_usable(fit, columns, ridge, rows, coef),
-    )
+    objective = with_derivative(stop_gradient(objective), lagrangian(A, ridge, centred_rows, fit))
+    converged = _has_converged(fit, columns, ridge, rows, coef)
+    return fit._replace(coef=coef, objective=objective, converged=converged)
 
 
 @kernel()
 def _extension(X: Array, s: Array, ridge: Array, rows: Rows) -> Array:
     """g(s). Its derivative in `s` avoids the square root, whose slope at 0 is infinite."""
     root = jnp.sqrt(stop_gradient(s))
-    fit = fit_columns(*stop_gradient((X * root[None, :], ridge, rows)))
-    A, centred = centred_parts(X, rows)
-    slopes = selection_slopes(*stop_gradient((A, s, ridge, centred)), fit)
+    fixed_ridge = stop_gradient(ridge)
+    fit = fit_columns(stop_gradient(X * root[None, :]), fixed_ridge, stop_gradient(rows))
+    A, centred_rows = centred_parts(X, rows)
+    slopes = selection_slopes(
+        stop_gradient(A), stop_gradient(s), fixed_ridge, stop_gradient(centred_rows), fit
+    )
     scaled = A * jnp.pad(root, (1, 0), constant_values=1)[:, None]
-    expression = lagrangian(scaled, ridge, centred, fit) + dot(slopes, s)
+    expression = lagrangian(scaled, ridge, centred_rows, fit) + dot(slopes, s)
     return nan_unless(fit.converged, with_derivative(fit.objective, expression))
 
 
 @in_float64
 def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = None) -> Fit:
     """A fit on a padded shape, with the padding taken off the coefficients."""
-    count, size = columns.shape
+    row_count, features = columns.shape
+    terms = features + 1
     # The smoothed fit keeps a square matrix of the terms even when they outnumber the rows.
-    height = count if bandwidth is None else count + size
-    require_memory(columns.size + fit_numbers(height, size + 1), f"A fit of {size:,} features")
-    length = padded_shape(count, size)[0]
-    buffer = np.zeros((length, slot_count(size)))
-    buffer[:count, :size] = columns
-    parts = buffer, np.float64(1 / problem.gamma), padded_rows(problem, length)
-    fit: Fit = jax.device_get(
-        fit_columns(*parts) if bandwidth is None else smooth_columns(*parts, np.float64(bandwidth))
-    )
-    return fit._replace(coef=fit.coef[: size + 1], residual=fit.residual[:count])
+    height = row_count if bandwidth is None else row_count + features
+    require_memory(columns.size + fit_numbers(height, terms), f"A fit of {features:,} features")
+
+    length = padded_length(row_count)
+    padded_columns = np.zeros((length, slot_count(features)))
+    padded_columns[:row_count, :features] = columns
+    ridge = np.float64(1 / problem.gamma)
+    rows = padded_rows(problem, length)
+    if bandwidth is None:
+        fit = fit_columns(padded_columns, ridge, rows)
+    else:
+        fit = smooth_columns(padded_columns, ridge, rows, np.float64(bandwidth))
+    fit = jax.device_get(fit)
+    return fit._replace(coef=fit.coef[:terms], residual=fit.residual[:row_count])
 
 
 def traced_fit(
@@ -208,36 +256,40 @@ def traced_fit(
     bandwidth: Any = None,
     possible: Any = True,
     optional: Any = False,
-) -> tuple[Solution, Array]:
+) -> BoundedPolicy:
     """`fit_support` under a transformation, and a lower bound on every policy on `support`.
 
     `possible` is false if the caller has found its own input impossible. The fit is then NaN.
     `optional` is as for `eager_fit`.
     """
-    problem, features = in_traced_dtype(problem, bandwidth), problem.n_features
-    possible, slots = possible & names_columns(support, features), sorted_support(support, features)
+    features = problem.n_features
+    problem = in_traced_dtype(problem, bandwidth)
+    possible = possible & names_columns(support, features)
+    slots = sorted_support(support, features)
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
         possible &= (bandwidth > 0) & jnp.isfinite(bandwidth)
     X, ridge, rows = traced_parts(problem, possible)
-    parts = columns_in(X, slots), ridge, rows
+    columns = columns_in(X, slots)
     if bandwidth is None:
-        fit, is_idle = _exact_columns(*parts, jnp.broadcast_to(optional, features)[slots])
+        is_optional = jnp.broadcast_to(optional, features)[slots]
+        fit, is_idle = _exact_columns(columns, ridge, rows, is_optional)
         slots = jnp.where(is_idle, EMPTY, slots)
     else:
-        fit = smooth_columns(*parts, bandwidth)
-    return traced_solution(fit, slots, features, rows), fit.lower_bound
+        fit = smooth_columns(columns, ridge, rows, bandwidth)
+    return BoundedPolicy(traced_solution(fit, slots, features, rows), fit.lower_bound)
 
 
 def eager_fit(
     problem: Problem, support: Any, bandwidth: Any = None, optional: Any = False
-) -> tuple[Solution, float]:
+) -> BoundedPolicy:
     """`fit_support` in float64, and a lower bound on every policy on `support`.
 
     `optional` is a mask of the features that leave the support if they do nothing.
     """
     support = np.asarray(support, np.intp)
-    columns, rows = problem.X[:, support], raw_rows(problem)
+    columns = problem.X[:, support]
+    rows = raw_rows(problem)
     fit = fit_on_host(problem, columns, bandwidth)
     if bandwidth is None:
         optional = np.broadcast_to(optional, problem.n_features)[support]
@@ -248,11 +300,13 @@ def eager_fit(
     else:
         solution = evaluate(problem, support, fit.coef[1:])
         # The kernel was given centred demand.
-        intercept, converged = float(fit.coef[0] + rows.weight @ rows.demand), fit.converged
+        intercept = float(fit.coef[0] + rows.weight @ rows.demand)
         solution = replace(solution, intercept=intercept, objective=float(fit.objective))
+        converged = fit.converged
     warn_unless(converged)
     stats = {"iterations": int(fit.iterations), "converged": bool(converged)}
-    return replace(solution, stats=stats), min(float(fit.lower_bound), solution.objective)
+    lower_bound = min(float(fit.lower_bound), solution.objective)
+    return BoundedPolicy(replace(solution, stats=stats), lower_bound)
 
 
 @in_standard_promotion
@@ -283,8 +337,8 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
         bandwidth = positive_number("bandwidth", bandwidth)
     support = support_indices("support", support, problem.n_features)
     if is_traced((problem, support, bandwidth)):
-        return traced_fit(problem, jnp.asarray(support), bandwidth)[0]
-    return eager_fit(on_host(problem), support, bandwidth)[0]
+        return traced_fit(problem, jnp.asarray(support), bandwidth).solution
+    return eager_fit(on_host(problem), support, bandwidth).solution
 
 
 @in_standard_promotion
@@ -322,7 +376,8 @@ def dual_objective(problem: Problem, s: Any) -> Any:
         possible = ((s >= 0) & jnp.isfinite(s)).all()
         X, ridge, rows = traced_parts(in_traced_dtype(problem, s), possible)
         return _extension(X, jnp.asarray(s, X.dtype), ridge, rows)
-    problem, used = on_host(problem), np.flatnonzero(s)
+    problem = on_host(problem)
+    used = np.flatnonzero(s)
     fit = fit_on_host(problem, problem.X[:, used] * np.sqrt(s[used]))
     warn_unless(fit.converged)
     return float(fit.objective)

@@ -40,8 +40,10 @@ class SharedTerms(NamedTuple):
             scaled = self.A[None] * array_module(weight).sqrt(weight)[:, None, :]
             return dot(scaled, scaled.mT)
         terms = np.arange(len(self.A))
-        later, earlier = np.maximum.outer(terms, terms), np.minimum.outer(terms, terms)
-        return dot(weight, self.pairs.T)[:, later * (later + 1) // 2 + earlier]
+        later = np.maximum.outer(terms, terms)
+        earlier = np.minimum.outer(terms, terms)
+        place_in_pairs = later * (later + 1) // 2 + earlier
+        return dot(weight, self.pairs.T)[:, place_in_pairs]
 
 
 class Supports(NamedTuple):
@@ -75,7 +77,7 @@ class Supports(NamedTuple):
         stretch = leverage * (STRETCH / (1 + STRETCH))
         # An infinite width keeps a row without weight in the middle of its interval.
         stretch += xp.where(weight > 0, 1 / (1 + STRETCH), np.inf).astype(own.dtype)[None, :]
-        return cls(shared, own, size, ridge, stretch)
+        return cls(shared=shared, own=own, size=size, ridge=ridge, stretch=stretch)
 
     def orders(self, t: Float[Array, "group terms"]) -> Float[Array, "group rows"]:
         """`A' t` for each member."""
@@ -85,8 +87,9 @@ class Supports(NamedTuple):
 
     def times(self, values: Float[Array, "group rows"]) -> Float[Array, "group terms"]:
         """`A values` for each member."""
-        parts = dot(values, self.shared.A.T), row_products(values, self.own)
-        return array_module(values).concatenate(parts, axis=1)
+        with_shared = dot(values, self.shared.A.T)
+        with_own = row_products(values, self.own)
+        return array_module(values).concatenate([with_shared, with_own], axis=1)
 
     def imbalance(self, weighted_multipliers: Array, t: Array) -> Float[Array, "group terms"]:
         """`A (p a) - ridge t` for each member."""

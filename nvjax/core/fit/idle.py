@@ -32,7 +32,9 @@ class _Cleaner:
     """Changes to a fit on the terms `A`, each made only if it leaves the objective tied."""
 
     def __init__(self, A: Array, ridge: Array, rows: Rows, fit: Fit) -> None:
-        self.A, self.ridge, self.rows, self.xp = A, ridge, rows, array_module(A)
+        self.A = A
+        self.ridge = ridge
+        self.rows = rows
         self.margin = tie_margin(rows, fit.objective)
         self.limit = fit.objective + self.margin
 
@@ -46,7 +48,7 @@ class _Cleaner:
 
     def response(self, hessian: Array, fit: Fit, force: Array) -> Float[Array, " terms"]:
         """How the intercept and the terms that are not zero give way to a `force` on them."""
-        xp = self.xp
+        xp = array_module(self.A)
         moves = (fit.coef != 0) | (np.arange(len(fit.coef)) == 0)
         factor = factorise(xp.where(moves[:, None] & moves[None, :], hessian, 0.0))
         return solve_factorised(factor, xp.where(moves, force, 0.0)[:, None])[:, 0]
@@ -65,8 +67,12 @@ def cleaned(
     Any term loses a coefficient that is rounding error. An `optional` one also loses a coefficient
     that the others can make up for, as for a copy of a column without a ridge.
     """
-    xp, cleaner = array_module(A), _Cleaner(A, ridge, rows, fit)
-    terms, total = np.arange(len(A)), rows.shortage + rows.holding
+    xp = array_module(A)
+    cleaner = _Cleaner(A, ridge, rows, fit)
+    terms = np.arange(len(A))
+    total = rows.shortage + rows.holding
+
+    # First drop all the coefficients that look like rounding error, at once.
     effect = abs(fit.coef) * xp.ptp(A, axis=1) * total
     scale = xp.maximum(fit.objective, tie_margin(rows, effect.max()))
     is_held_down = ridge * abs(fit.coef) > REAL_SLOPE * total * sizes(A, rows.weight)
@@ -86,12 +92,15 @@ def cleaned(
     suspects = xp.argsort(xp.where(is_suspect, -terms, 1))
 
     def try_without(number: Any, fit: Fit) -> Fit:
-        is_term = terms == suspects[number]
+        term = suspects[number]
+        is_term = terms == term
         direction = cleaner.response(hessian, fit, is_term.astype(A.dtype))
-        change = -direction * (fit.coef[suspects[number]] / direction[suspects[number]])
+        change = -direction * (fit.coef[term] / direction[term])
         return cleaner.changed(fit, xp.where(is_term, -fit.coef, change))
 
     fit = for_loop(is_suspect.sum(), try_without, fit)
+
+    # Last, pull the residuals of the met rows to zero.
     is_met = total * abs(fit.residual) <= MET * cleaner.margin
     pull = dot(A, xp.where(is_met, curvature * fit.residual, 0.0))
     return cleaner.changed(fit, cleaner.response(hessian, fit, pull))

@@ -66,8 +66,8 @@ class Fit(NamedTuple):
 
 def tie_margin(rows: Rows, objective: Any) -> Any:
     """How far another objective may lie from `objective` and still be tied with it."""
-    size = rows.demand.dtype.itemsize
-    return TIED_ERRORS[size] * (TARGET_GAP[size] * objective + rows.roundoff())
+    itemsize = rows.demand.dtype.itemsize
+    return TIED_ERRORS[itemsize] * (TARGET_GAP[itemsize] * objective + rows.roundoff())
 
 
 class _Matrix(NamedTuple):
@@ -80,6 +80,7 @@ class _Matrix(NamedTuple):
     kink: Float[Array, " terms"] | None
 
     def _split(self, values: Array) -> list[Array]:
+        """The values of the dense columns, those of `diag(kink)`, and those of `-diag(kink)`."""
         terms, rows = self.dense.shape
         return jnp.split(values, [rows, rows + terms])
 
@@ -89,7 +90,8 @@ class _Matrix(NamedTuple):
             gram: Array = upper_product(self.dense * weight[None, :], self.dense)
             return gram
         own, plus, minus = self._split(weight)
-        return _Matrix(self.dense, None).gram(own) + jnp.diag(self.kink**2 * (plus + minus))
+        dense_gram = _Matrix(self.dense, kink=None).gram(own)
+        return dense_gram + jnp.diag(self.kink**2 * (plus + minus))
 
     def times(self, values: Array) -> Array:
         """`A values`."""
@@ -101,37 +103,125 @@ class _Matrix(NamedTuple):
     def orders(self, t: Array) -> Array:
         """`A' t`."""
         own = dot(t, self.dense)
-        return own if self.kink is None else jnp.concatenate([own, self.kink * t, -self.kink * t])
+        if self.kink is None:
+            return own
+        return jnp.concatenate([own, self.kink * t, -self.kink * t])
 
 
 def _with_l1(A: Array, rows: Rows, l1: Array | None) -> tuple[_Matrix, Rows]:
+    """The matrix and the rows, with the observations that stand for an l1 penalty."""
     if l1 is None:
-        return _Matrix(A, None), rows
-    share = 1 / len(rows.weight)
-    extra = jnp.tile(jnp.where(l1 > 0, share, 0.0), 2)
-    demand, weight = jnp.pad(rows.demand, (0, len(extra))), jnp.concatenate([rows.weight, extra])
-    longer = rows._replace(demand=demand, weight=weight)
-    return _Matrix(A, l1 / (share * (rows.shortage + rows.holding))), longer
+        return _Matrix(A, kink=None), rows
+    weight_each = 1 / len(rows.weight)
+    extra_weight = jnp.tile(jnp.where(l1 > 0, weight_each, 0.0), 2)
+    longer = rows._replace(
+        demand=jnp.pad(rows.demand, (0, len(extra_weight))),
+        weight=jnp.concatenate([rows.weight, extra_weight]),
+    )
+    kink = l1 / (weight_each * (rows.shortage + rows.holding))
+    return _Matrix(A, kink), longer
 
 
-class _PrimalDual(NamedTuple):
-    """An iterate. Pairs of vectors are stacked, which leaves fewer operations to compile and run.
+class _Variables(NamedTuple):
+    """What a step changes. Pairs are stacked, which leaves fewer operations to compile and run.
 
     Attributes:
         parts: `u` and `v`, the residual's positive and negative parts.
         slacks: `b - a` and `a + h`. Both are kept, since either may round to nothing.
-        gap: The duality gap, which is the weighted sum of `parts * slacks`.
-        imbalance: The dual residual, `A (p a) - ridge t`.
     """
 
     t: Float[Array, " terms"]
     parts: Float[Array, "2 rows"]
     slacks: Float[Array, "2 rows"]
+
+
+class _PrimalDual(NamedTuple):
+    """An iterate, and how far it is from optimal.
+
+    Attributes:
+        gap: The duality gap, which is the weighted sum of `parts * slacks`.
+        imbalance: The dual residual, `A (p a) - ridge t`.
+    """
+
+    variables: _Variables
     gap: Float[Array, ""]
     imbalance: Float[Array, " terms"]
 
 
+class _Program(NamedTuple):
+    """The quadratic program, and the scales by which its iterates are judged.
+
+    Attributes:
+        per_size: One over the size of each term, and 0 for a term of zeros.
+        roundoff: The cost below which a policy fits exactly.
+        centring: The central path keeps each row's `parts * slacks` in proportion to this.
+    """
+
+    A: _Matrix
+    ridge: Float[Array, " terms"]
+    rows: Rows
+    per_size: Float[Array, " terms"]
+    roundoff: Float[Array, ""]
+    centring: Float[Array, " rows"]
+
+    @classmethod
+    def of(cls, A: Array, ridge: Array, rows: Rows, l1: Array | None) -> "_Program":
+        size = sizes(A, rows.weight)
+        if l1 is not None:
+            size += l1 / (rows.shortage + rows.holding)
+        matrix, rows = _with_l1(A, rows, l1)
+        per_size = jnp.where(size > 0, 1 / size, 0.0)
+        roundoff = rows.roundoff()
+        centring = rows.barrier_factor()
+        centring /= jnp.sum(rows.weight * centring) / jnp.sum(rows.weight)
+        return cls(
+            A=matrix,
+            ridge=ridge,
+            rows=rows,
+            per_size=per_size,
+            roundoff=roundoff,
+            centring=centring,
+        )
+
+    def residual(self, t: Array) -> Array:
+        """Demand minus order."""
+        return self.rows.demand - self.A.orders(t)
+
+    def multipliers(self, variables: _Variables) -> Array:
+        """`a`, from the smaller of each row's two slacks, which is the more precise."""
+        below_b = variables.slacks[0]
+        above_h = variables.slacks[1]
+        is_nearer_b = below_b < above_h
+        return jnp.where(is_nearer_b, self.rows.shortage - below_b, above_h - self.rows.holding)
+
+    def assessed(self, variables: _Variables, a: Array) -> _PrimalDual:
+        """The iterate with these variables, whose multipliers are `a`."""
+        t, parts, slacks = variables
+        p = self.rows.weight
+        gap = jnp.sum(p * (parts[0] * slacks[0] + parts[1] * slacks[1]))
+        imbalance = self.A.times(p * a) - self.ridge * t
+        return _PrimalDual(variables, gap, imbalance)
+
+    def value(self, variables: _Variables) -> Array:
+        """The program's objective."""
+        u, v = variables.parts
+        loss = jnp.sum(self.rows.weight * (self.rows.shortage * u + self.rows.holding * v))
+        return loss + jnp.sum(self.ridge * variables.t * variables.t) / 2
+
+    def norm(self, imbalance: Array) -> Array:
+        """The norm of a dual residual, whatever the units of the terms."""
+        return jnp.sqrt(jnp.sum((imbalance * self.per_size) ** 2))
+
+
 class _LoopState(NamedTuple):
+    """The latest iterate, and the best one so far.
+
+    Attributes:
+        jitter: The share that is added to the diagonal of the normal equations.
+        stalled: How many iterations in a row have failed to improve on an acceptable error.
+        beaten: Whether a lower bound has passed the cutoff.
+    """
+
     point: _PrimalDual
     best_t: Array
     best_a: Array
@@ -142,60 +232,90 @@ class _LoopState(NamedTuple):
     iteration: Array
 
 
+class _NewtonDirection(NamedTuple):
+    """A change of the variables.
+
+    Attributes:
+        rate: One over the multiple of the change that reaches the boundary.
+        bend: The gap's second-order change.
+    """
+
+    change: _Variables
+    rate: Float[Array, ""]
+    bend: Float[Array, ""]
+
+
 def _signs(like: Array) -> Float[Array, "2 1"]:
     """The signs with which `u` and `v` enter the residual."""
     return 1 - 2 * jax.lax.broadcasted_iota(like.dtype, (2, 1), 0)
 
 
-def _central_point(residual: Array, mu: Array, total: Array) -> tuple[Array, Array]:
-    """The parts and slacks with `u - v = residual` whose products all equal `mu`."""
+def _first_point(program: _Program, start: Array, barrier: Any, is_trivial: Array) -> _PrimalDual:
+    """The iterate at `t = start` whose `u - v` is the residual.
+
+    Its products `parts * slacks` equal `mu`, which is each row's barrier parameter.
+    """
+    rows = program.rows
+    residual = program.residual(start)
+    start_objective = rows.cost(residual) + jnp.sum(program.ridge * start * start) / 2
+    # The barrier parameter must be positive even if the start already fits exactly.
+    least = program.roundoff / TARGET_GAP[program.A.dense.dtype.itemsize] ** 0.5
+    mu = program.centring * jnp.where(is_trivial, 1.0, barrier * start_objective + least)
+
+    total = rows.shortage + rows.holding
     scaled = _signs(residual) * (total * residual / (2 * mu))[None, :]
     far = jnp.sqrt(1 + scaled**2) + jnp.abs(scaled)
     ratio = 1 + jnp.where(scaled > 0, far, 1 / far)
-    return mu[None, :] / total * ratio, total / ratio
+    variables = _Variables(t=start, parts=mu[None, :] / total * ratio, slacks=total / ratio)
+    return program.assessed(variables, program.multipliers(variables))
 
 
-def _step(
-    A: _Matrix, ridge: Array, p: Array, point: _PrimalDual, jitter: Array, centring: Array
-) -> tuple[tuple[Array, Array, Array], Bool[Array, ""]]:
-    """One predictor-corrector step, toward products in proportion to `centring`.
-
-    It gives the new `t`, parts and slacks, and whether it failed and so left them as they were.
-    """
-    t, parts, slacks, gap, imbalance = point
-    live, signs, ratios = (p > 0)[None, :], _signs(p), parts / slacks
+def _step(program: _Program, point: _PrimalDual, jitter: Array) -> tuple[_Variables, Array]:
+    """One predictor-corrector step, and whether it failed and so changed nothing."""
+    A = program.A
+    p = program.rows.weight
+    t, parts, slacks = point.variables
+    has_weight = (p > 0)[None, :]
+    signs = _signs(p)
+    ratios = parts / slacks
     W = 1 / (ratios[0] + ratios[1])
-    factor = factorise(A.gram(p * W) + jnp.diag(ridge), jitter)
+    factor = factorise(A.gram(p * W) + jnp.diag(program.ridge), jitter)
 
-    def direction(aim: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
-        """The step that changes the products by `aim * slacks`, its rate, and its curvature.
-
-        One over the rate reaches the boundary. The curvature is the gap's second-order change.
-        """
+    def direction(aim: Array) -> _NewtonDirection:
+        """The direction that changes the products `parts * slacks` by `aim * slacks`."""
         pull = aim[1] - aim[0]
-        dt = solve_factorised(factor, A.times(p * W * pull) + imbalance)
-        fall = signs * (W * (pull - A.orders(dt)))[None, :]
-        rise = aim + ratios * fall
-        rate = jnp.max(jnp.where(live, jnp.maximum(-rise / parts, fall / slacks), 0.0))
-        return (dt, rise, -fall), rate, jnp.sum(dt * (ridge * dt - imbalance))
+        dt = solve_factorised(factor, A.times(p * W * pull) + point.imbalance)
+        slack_fall = signs * (W * (pull - A.orders(dt)))[None, :]
+        part_rise = aim + ratios * slack_fall
+        rates = jnp.maximum(-part_rise / parts, slack_fall / slacks)
+        rate = jnp.max(jnp.where(has_weight, rates, 0.0))
+        change = _Variables(t=dt, parts=part_rise, slacks=-slack_fall)
+        bend = jnp.sum(dt * (program.ridge * dt - point.imbalance))
+        return _NewtonDirection(change, rate, bend)
 
-    (_, part_change, slack_change), rate, bend = direction(-parts)
-    length = 1 / jnp.maximum(rate, 1.0)
-    target = gap / 2 * jnp.clip(1 - length + length**2 * bend / gap, 0.0, 1.0) ** 3
-    trust = jnp.minimum(length / SHORT_STEP, 1.0)
-    decrease = gap - 2 * target * jnp.sum(p) + trust * bend
-    products = target * centring[None, :] - trust * part_change * slack_change
-    (dt, *changes), rate, bend = direction(products / slacks - parts)
-    length = 1 / jnp.maximum(rate / STEP_SHARE, 1.0)
+    # The predictor aims at products of zero. How far it gets sets the corrector's target.
+    predictor = direction(-parts)
+    reach = 1 / jnp.maximum(predictor.rate, 1.0)
+    gap_share_left = jnp.clip(1 - reach + reach**2 * predictor.bend / point.gap, 0.0, 1.0)
+    target = point.gap / 2 * gap_share_left**3
+    trust = jnp.minimum(reach / SHORT_STEP, 1.0)
+    decrease = point.gap - 2 * target * jnp.sum(p) + trust * predictor.bend
+
+    second_order = trust * predictor.change.parts * predictor.change.slacks
+    products = target * program.centring[None, :] - second_order
+    change, rate, bend = direction(products / slacks - parts)
+
+    longest = 1 / jnp.maximum(rate / STEP_SHARE, 1.0)
     # With a ridge the gap is a parabola along the step. Passing its lowest point can cycle.
-    lowest = jnp.where((decrease > 0) & (bend > 0), decrease / (2 * bend), 1.0)
-    length = jnp.clip(lowest, SHORT_STEP * length, length)
-    sound = jnp.isfinite(rate + bend + length)
-    parts, slacks = (
-        jnp.where(live & sound, x + length * dx, x)
-        for x, dx in zip((parts, slacks), changes, strict=True)
+    lowest_point = jnp.where((decrease > 0) & (bend > 0), decrease / (2 * bend), 1.0)
+    length = jnp.clip(lowest_point, SHORT_STEP * longest, longest)
+    is_sound = jnp.isfinite(rate + bend + length)
+    moved = _Variables(
+        parts=jnp.where(has_weight & is_sound, parts + length * change.parts, parts),
+        slacks=jnp.where(has_weight & is_sound, slacks + length * change.slacks, slacks),
+        t=jnp.where(is_sound, t + length * change.t, t),
     )
-    return (jnp.where(sound, t + length * dt, t), parts, slacks), ~sound
+    return moved, ~is_sound
 
 
 def interior_point(
@@ -221,78 +341,76 @@ def interior_point(
         l1: Adds `l1 . |t|` to the objective.
         rough: Whether to stop at `ROUGH_GAP`, for a fit that only guides the next step.
     """
-    size = sizes(A, rows.weight)
-    if l1 is not None:
-        size += l1 / (rows.shortage + rows.holding)
-    matrix, rows = _with_l1(A, rows, l1)
-    p, b, h = rows.weight, rows.shortage, rows.holding
-    per_size = jnp.where(size > 0, 1 / size, 0.0)
-    floor, centring = rows.roundoff(), rows.barrier_factor()
-    centring /= jnp.sum(p * centring) / jnp.sum(p)
-    target, accepted = TARGET_GAP[A.dtype.itemsize], ACCEPTED_GAP[A.dtype.itemsize]
-    wanted = jnp.where(rough, ROUGH_GAP, target)
+    program = _Program.of(A, ridge, rows, l1)
+    row_count = A.shape[1]
+    b = rows.shortage
+    h = rows.holding
+    target_gap = TARGET_GAP[A.dtype.itemsize]
+    accepted_gap = ACCEPTED_GAP[A.dtype.itemsize]
+    wanted_gap = jnp.where(rough, ROUGH_GAP, target_gap)
 
-    def assessed(t: Array, parts: Array, slacks: Array) -> tuple[_PrimalDual, Array]:
-        """The iterate, and its multipliers."""
-        a = jnp.where(slacks[0] < slacks[1], b - slacks[0], slacks[1] - h)
-        gap = jnp.sum(p * (parts[0] * slacks[0] + parts[1] * slacks[1]))
-        return _PrimalDual(t, parts, slacks, gap, matrix.times(p * a) - ridge * t), a
+    # There is nothing to do if demand is constant, or NaN.
+    is_trivial = ~(program.roundoff > 0)
+    first_point = _first_point(program, start, barrier, is_trivial)
+    first_imbalance = program.norm(first_point.imbalance)
+    start_norm = jnp.sqrt(jnp.sum(ridge * start * start))
 
-    def norm(imbalance: Array) -> Array:
-        return jnp.sqrt(jnp.sum((imbalance * per_size) ** 2))
+    def error_of(point: _PrimalDual, value: Array) -> Array:
+        infeasibility = program.norm(point.imbalance) / jnp.minimum(b, h)
+        relative_gap = point.gap / (value + program.roundoff / target_gap)
+        return relative_gap + RESIDUAL_WEIGHT * infeasibility
 
-    def iterate(state: _LoopState) -> _LoopState:
-        moved, failed = _step(matrix, ridge, p, state.point, state.jitter, centring)
-        point, a = assessed(*moved)
-        t, (u, v), _, gap, imbalance = point
-        value = jnp.sum(p * (b * u + h * v)) + jnp.sum(ridge * t * t) / 2
-        infeasible = norm(imbalance) / jnp.minimum(b, h)
-        error = gap / (value + floor / target) + RESIDUAL_WEIGHT * infeasible
-        better = error < state.best_error
+    def lower_bound_of(point: _PrimalDual, value: Array) -> Array:
         # Each step only shrinks the dual residual, so it is a share of the first. The first is that
         # of multipliers within their interval, which limits its effect; see docs/derivations.md.
-        share = norm(imbalance) / (first_norm + tiny(t))
+        share = program.norm(point.imbalance) / (first_imbalance + tiny(point.variables.t))
         most_effect = (b + h) / jnp.minimum(b, h) * value + 2 * jnp.sqrt(2 * value) * start_norm
-        lower_bound = value - gap - share * most_effect
+        return value - point.gap - share * most_effect
+
+    def iterate(state: _LoopState) -> _LoopState:
+        variables, failed = _step(program, state.point, state.jitter)
+        a = program.multipliers(variables)
+        point = program.assessed(variables, a)
+        value = program.value(variables)
+        error = error_of(point, value)
+        is_better = error < state.best_error
+        lower_bound = lower_bound_of(point, value)
         return _LoopState(
-            point,
-            jnp.where(better, t, state.best_t),
-            jnp.where(better, a, state.best_a),
-            jnp.where(better, error, state.best_error),
-            jnp.where(failed, JITTER_GROWTH * state.jitter, state.jitter),
-            jnp.where(better | (state.best_error > accepted), 0, state.stalled + 1),
-            lower_bound > cutoff,
-            state.iteration + 1,
+            point=point,
+            best_t=jnp.where(is_better, variables.t, state.best_t),
+            best_a=jnp.where(is_better, a, state.best_a),
+            best_error=jnp.where(is_better, error, state.best_error),
+            jitter=jnp.where(failed, JITTER_GROWTH * state.jitter, state.jitter),
+            stalled=jnp.where(is_better | (state.best_error > accepted_gap), 0, state.stalled + 1),
+            beaten=lower_bound > cutoff,
+            iteration=state.iteration + 1,
         )
 
     def unfinished(state: _LoopState) -> Array:
-        going = (state.best_error > wanted) & (state.stalled < PATIENCE)
-        return going & ~state.beaten & (state.iteration < MAX_ITERATIONS)
+        may_improve = (state.best_error > wanted_gap) & (state.stalled < PATIENCE)
+        return may_improve & ~state.beaten & (state.iteration < MAX_ITERATIONS)
 
-    residual = rows.demand - matrix.orders(start)
-    # There is nothing to do if demand is constant, or NaN.
-    constant = ~(floor > 0)
-    # The barrier parameter must be positive even if the start already fits exactly.
-    mu = barrier * (rows.cost(residual) + jnp.sum(ridge * start * start) / 2) + floor / target**0.5
-    mu = centring * jnp.where(constant, 1.0, mu)
-    point, _ = assessed(start, *_central_point(residual, mu, b + h))
-    first_norm = norm(point.imbalance)
-    start_norm = jnp.sqrt(jnp.sum(ridge * start * start))
-    zero = jnp.zeros((), jnp.int32)
-    error = jnp.where(constant, 0.0, jnp.inf).astype(A.dtype)
-    jitter = jnp.asarray(JITTER * epsilon(A) * A.shape[1] ** 0.5, A.dtype)
-    best = jnp.zeros_like(start), jnp.zeros_like(p), error
-    first = _LoopState(point, *best, jitter, zero, jnp.array(False), zero)
+    zero_count = jnp.zeros((), jnp.int32)
+    first = _LoopState(
+        point=first_point,
+        best_t=jnp.zeros_like(start),
+        best_a=jnp.zeros_like(program.rows.weight),
+        best_error=jnp.where(is_trivial, 0.0, jnp.inf).astype(A.dtype),
+        jitter=jnp.asarray(JITTER * epsilon(A) * row_count**0.5, A.dtype),
+        stalled=zero_count,
+        beaten=jnp.array(False),
+        iteration=zero_count,
+    )
     last = while_loop(unfinished, iterate, first)
 
-    residual = rows.demand - matrix.orders(last.best_t)
-    objective = rows.cost(residual) + jnp.sum(ridge * last.best_t**2) / 2
+    residual = program.residual(last.best_t)
+    objective = program.rows.cost(residual) + jnp.sum(ridge * last.best_t**2) / 2
     return Fit(
-        last.best_t,
-        residual[: A.shape[1]],
-        last.best_a[: A.shape[1]],
-        jnp.where(last.beaten, jnp.inf, objective),
-        last.beaten | (last.best_error <= jnp.where(rough, ROUGH_GAP, accepted)),
-        last.iteration,
-        jnp.zeros_like(objective),
+        coef=last.best_t,
+        residual=residual[:row_count],
+        dual=last.best_a[:row_count],
+        objective=jnp.where(last.beaten, jnp.inf, objective),
+        converged=last.beaten | (last.best_error <= jnp.where(rough, ROUGH_GAP, accepted_gap)),
+        iterations=last.iteration,
+        lower_bound=jnp.zeros_like(objective),
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,9 @@ from nvjax.core.runtime.precision import array_module, dot, epsilon
 # In machine epsilons: the share added to a diagonal, so that rounding cannot fail a factorisation.
 JITTER = 16.0
 # From this size on, a product is computed in bands that skip the lower triangle, a third faster.
-BANDED_SIZE, BANDS = 640, 4
+BANDED_SIZE = 640
+# The number of those bands.
+BANDS = 4
 # A QR or an SVD takes at most this many operations for each entry, times the shorter side.
 DECOMPOSITION_WORK = 32
 
@@ -32,8 +34,11 @@ def upper_product(
     # NumPy itself computes only one triangle of a matrix times its own transpose.
     if size < BANDED_SIZE or array_module(left) is np:
         return dot(left, right.T)
-    edges = pairwise(size * band // BANDS for band in range(BANDS + 1))
-    bands = [jnp.pad(dot(left[a:b], right[a:].T), ((0, 0), (a, 0))) for a, b in edges]
+    edges = [size * band // BANDS for band in range(BANDS + 1)]
+    bands = []
+    for first, end in pairwise(edges):
+        from_diagonal_on = dot(left[first:end], right[first:].T)
+        bands.append(jnp.pad(from_diagonal_on, ((0, 0), (first, 0))))
     return jnp.concatenate(bands)
 
 
@@ -49,42 +54,46 @@ def factorise(
     matrix: Float[Array, "size size"], jitter: Float[Array, ""] | float | None = None
 ) -> Float[Array, "size size"]:
     """The lower Cholesky factor of a semidefinite matrix whose diagonal is raised by a share."""
-    xp, jitter = array_module(matrix), JITTER * epsilon(matrix) if jitter is None else jitter
+    xp = array_module(matrix)
+    if jitter is None:
+        jitter = JITTER * epsilon(matrix)
     # XLA would gather the diagonal in a kernel of its own, so there every entry is computed.
     entries = matrix if xp is jnp else matrix.diagonal()
-    padded = _raise_diagonal(xp.array(matrix), xp.where(entries > 0, jitter * entries, 1.0))
+    raised = _raise_diagonal(xp.array(matrix), xp.where(entries > 0, jitter * entries, 1.0))
     # LAPACK stores by columns, so the transpose is the form that needs no copy.
     if xp is jnp:
         cholesky = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-        return call_in_parts(cholesky, len(matrix) ** 3, padded.T)
+        operations = len(matrix) ** 3
+        return call_in_parts(cholesky, operations, raised.T)
     try:
-        return xp.linalg.cholesky(padded.T)
+        return xp.linalg.cholesky(raised.T)
     except np.linalg.LinAlgError:
-        return xp.full_like(padded, np.nan)  # As in JAX, which cannot raise.
+        return xp.full_like(raised, np.nan)  # As in JAX, which cannot raise.
 
 
 def solve_triangular(factor: Array, right: Array, *, lower: bool, trans: int = 0) -> Array:
     """Solve a triangular system, or its transpose, for each of a few columns of `right`."""
     if array_module(factor, right) is jnp:
         solve = partial(jax.scipy.linalg.solve_triangular, trans=trans, lower=lower)
-        return call_in_parts(solve, 2 * len(factor) * right.size, factor, right)
+        operations = 2 * len(factor) * right.size
+        return call_in_parts(solve, operations, factor, right)
     # For several columns at once SciPy starts its own threads, which then compete with NumPy's.
-    one = partial(scipy.linalg.blas.dtrsv, factor.T, lower=not lower, trans=1 - trans)
-    return np.stack([one(column) for column in right.T], axis=1)
+    solve_one = partial(scipy.linalg.blas.dtrsv, factor.T, lower=not lower, trans=1 - trans)
+    return np.stack([solve_one(column) for column in right.T], axis=1)
 
 
 def solve_factorised(factor: Array, right: Array) -> Array:
     """Solve a system whose matrix has the lower Cholesky factor `factor`."""
-    return solve_triangular(
-        factor, solve_triangular(factor, right, lower=True), lower=True, trans=1
-    )
+    halfway = solve_triangular(factor, right, lower=True)
+    return solve_triangular(factor, halfway, lower=True, trans=1)
 
 
 def inverse_factor(matrix: Float[Array, "size size"], jitter: float | None = None) -> Array:
     """The inverse of `factorise`'s factor, which turns later solves into matrix products."""
     factor = factorise(matrix, jitter)
     if array_module(factor) is np:
-        return scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+        inverse, _ = scipy.linalg.lapack.dtrtri(factor, lower=True)
+        return inverse
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
@@ -106,9 +115,15 @@ def inverses(matrices: Float[Array, "count size size"]) -> Float[Array, "count s
         return np.full_like(matrices, np.nan)  # As in JAX, which cannot raise.
 
 
-# For a batch of targets and priors, it gives each `x` that minimises
-# `|target - A' x|^2 + |x - prior|^2`, and its misfit `target - A' x`.
-RidgeSolver = Callable[[Array, Array], tuple[Array, Array]]
+class RidgeRegression(NamedTuple):
+    """Each `x` that minimises `|target - A' x|^2 + |x - prior|^2`, and its `target - A' x`."""
+
+    x: Float[Array, "batch features"]
+    misfit: Float[Array, "batch rows"]
+
+
+# It takes a batch of targets and one of priors.
+RidgeSolver = Callable[[Array, Array], RidgeRegression]
 
 
 def ridge_by_cholesky(A: Float[Array, "features rows"]) -> RidgeSolver:
@@ -117,12 +132,12 @@ def ridge_by_cholesky(A: Float[Array, "features rows"]) -> RidgeSolver:
     gram = upper_product(A.T, A.T) if wide else upper_product(A, A)
     factor = factorise(_raise_diagonal(gram, 1.0))
 
-    def solve(target: Array, prior: Array) -> tuple[Array, Array]:
+    def solve(target: Array, prior: Array) -> RidgeRegression:
         if wide:
             misfit = solve_factorised(factor, (target - dot(prior, A)).T).T
-            return prior + dot(A, misfit.T).T, misfit
+            return RidgeRegression(x=prior + dot(A, misfit.T).T, misfit=misfit)
         x = solve_factorised(factor, dot(A, target.T) + prior.T).T
-        return x, target - dot(x, A)
+        return RidgeRegression(x=x, misfit=target - dot(x, A))
 
     return solve
 
@@ -130,17 +145,18 @@ def ridge_by_cholesky(A: Float[Array, "features rows"]) -> RidgeSolver:
 def ridge_by_qr(A: Float[Array, "features rows"]) -> RidgeSolver:
     """Ridge regression by QR, which is slower but keeps nearly dependent features apart."""
     wide = len(A) > A.shape[1]
-    xp, tall = array_module(A), A if wide else A.T
+    xp = array_module(A)
+    tall = A if wide else A.T
     Q, R = sorted_qr(xp.concatenate([tall, xp.eye(tall.shape[1], dtype=A.dtype)]))
     top, bottom = xp.split(Q, [len(tall)])
     divide = partial(solve_triangular, R, lower=False)
 
-    def solve(target: Array, prior: Array) -> tuple[Array, Array]:
+    def solve(target: Array, prior: Array) -> RidgeRegression:
         if wide:
             inner = divide((target - dot(prior, A)).T, trans=1)
-            return prior + dot(top, inner).T, divide(inner).T
+            return RidgeRegression(x=prior + dot(top, inner).T, misfit=divide(inner).T)
         inner = dot(target, top) + dot(prior, bottom)
-        return divide(inner.T).T, target - dot(inner, top.T)
+        return RidgeRegression(x=divide(inner.T).T, misfit=target - dot(inner, top.T))
 
     return solve
 
@@ -148,7 +164,8 @@ def ridge_by_qr(A: Float[Array, "features rows"]) -> RidgeSolver:
 def _decomposed(decompose: Callable[[Array], Any], matrix: Array) -> Any:
     if array_module(matrix) is np:
         return decompose(matrix)
-    return call_in_parts(decompose, DECOMPOSITION_WORK * matrix.size * min(matrix.shape), matrix)
+    operations = DECOMPOSITION_WORK * matrix.size * min(matrix.shape)
+    return call_in_parts(decompose, operations, matrix)
 
 
 def thin_svd(matrix: Float[Array, "rows columns"]) -> tuple[Array, Array, Array]:

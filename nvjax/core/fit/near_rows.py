@@ -13,10 +13,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import Rows, padded, padded_shape, slot_count
+from nvjax.core.design import Rows, padded, padded_length, slot_count
 from nvjax.core.fit.basis import Columns
 from nvjax.core.fit.bracketing import Start, bracket
 from nvjax.core.fit.checked import stable_fit
@@ -31,6 +31,7 @@ from nvjax.core.runtime.precision import array_module, dot
 NEAR_ROWS = 1.75
 # Merging is worth its extra steps only if at most this share of the rows is kept.
 LARGEST_SHARE = 0.25
+# Nor is it worth them on fewer rows than this.
 FEWEST_ROWS = 2048
 # The other rows are merged into this many for each sign. Two would do, but for count demand: there
 # thousands of rows are met exactly, and only rows with like multipliers may be merged.
@@ -55,19 +56,22 @@ def near_count(rows: int, terms: int, factor: float) -> int:
 
 def _kept_count(rows: int, terms: int) -> int:
     """How many rows are not merged. Padding changes nothing, so traced calls keep the same."""
-    return near_count(padded_shape(rows, terms)[0], slot_count(terms - 1) + 1, NEAR_ROWS)
+    padded_terms = slot_count(terms - 1) + 1
+    return near_count(padded_length(rows), padded_terms, NEAR_ROWS)
 
 
 def worth_merging(rows: int, terms: int) -> bool:
     """Whether a fit of this shape is large enough for merging. Padding changes nothing."""
-    length = padded_shape(rows, terms)[0]
+    length = padded_length(rows)
     return length >= FEWEST_ROWS and _kept_count(rows, terms) <= LARGEST_SHARE * length
 
 
 def _closeness(distance: Float[Array, " rows"], weight: Array) -> Float[Array, " rows"]:
     """Minus `distance` in float32, which sorts faster and makes equal what differs by rounding."""
-    xp, typical = array_module(distance), dot(weight, distance)
-    closeness = xp.where(weight > 0, -distance / xp.where(typical > 0, typical, 1.0), -np.inf)
+    xp = array_module(distance)
+    typical = dot(weight, distance)
+    unit = xp.where(typical > 0, typical, 1.0)
+    closeness = xp.where(weight > 0, -distance / unit, -np.inf)
     return closeness.astype(np.float32)
 
 
@@ -95,12 +99,21 @@ def _approach(
     columns: Columns, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
 ) -> _Approach:
     """Come near the optimum. The objective is infinite if that is proven to be above `cutoff`."""
-    xp, A, p = array_module(columns.A), columns.A, rows.weight
+    A = columns.A
+    p = rows.weight
+    xp = array_module(A)
     present = columns.size > 0
     is_new = present & (start == 0)
     leverage = _leverage(columns, xp.where(is_new.any(), is_new, present))
-    shared = SharedTerms(A[:-1], columns.size[:-1])
-    support = Supports.of(shared, A[-1:], columns.size[-1:], ridge[None], leverage[None], p)
+    # `bracket` takes a group of supports. This one has a single member.
+    support = Supports.of(
+        shared=SharedTerms(A[:-1], columns.size[:-1]),
+        own=A[-1:],
+        own_size=columns.size[-1:],
+        ridge=ridge[None],
+        leverage=leverage[None],
+        weight=p,
+    )
     noise = NOISE_SHARE * present.sum(dtype=p.dtype) * dot(p, p)
     precision = xp.where(rough, xp.maximum(noise, ROUGH_PRECISION), noise)
     first = Start.at(start, rows.demand - dot(start, A), ridge, rows, cutoff)
@@ -120,46 +133,93 @@ def _approach(
     return _Approach(fit, xp.sqrt(found.squared_width[0] * support.stretch[0]))
 
 
-def _bins(close: _Approach) -> Int[Array, " rows"]:
+def _bins(approach: _Approach) -> Int[Array, " rows"]:
     """The bin of each row, in the order of the smoothed multipliers."""
-    xp = array_module(close.width)
-    scaled = xp.nan_to_num((close.fit.residual / close.width).astype(np.float32))
+    xp = array_module(approach.width)
+    scaled = xp.nan_to_num((approach.fit.residual / approach.width).astype(np.float32))
     place = xp.floor(xp.arcsinh(scaled) * (BINS_EACH_SIGN / BINNED_RANGE)) + BINS_EACH_SIGN
     return xp.minimum(xp.maximum(place, 0), 2 * BINS_EACH_SIGN - 1).astype(np.int32)
+
+
+class _MergedRows(NamedTuple):
+    """A small problem: the rows at the positions `near`, followed by the mean of each bin.
+
+    `is_kept` says which of the near rows stand for themselves. The others are in their bins, and
+    have no weight here.
+    """
+
+    A: Float[Array, "terms merged"]
+    rows: Rows
+    near: Int[Array, " near"]
+    is_kept: Bool[Array, " near"]
+
+
+def _merge(A: Array, rows: Rows, bins: Array, distance: Array, near_size: int) -> _MergedRows:
+    """Merge all rows into their bins, but for up to `near_size` with the smallest `distance`."""
+    xp = array_module(A)
+    closeness = _closeness(distance, rows.weight)
+    near = highest(closeness, near_size, ordered=False)
+    # Rows at the same distance as the last one may not all have room, so none of them is kept.
+    is_kept = closeness > closeness[near].min()
+    far_weight = xp.where(is_kept, 0.0, rows.weight)
+
+    # Demand is merged like one more term.
+    values = xp.concatenate([A, rows.demand[None]])
+    sums = group_sums(values * far_weight[None, :], bins, 2 * BINS_EACH_SIGN)
+    bin_weight = sums[0]  # The first term is the intercept's ones.
+    means = sums / xp.where(bin_weight > 0, bin_weight, 1.0)[None, :]
+    merged = xp.concatenate([xp.take(values, near, axis=1), means], axis=1)
+
+    near_is_kept = is_kept[near]
+    near_weight = xp.where(near_is_kept, rows.weight[near], 0.0)
+    small = rows._replace(demand=merged[-1], weight=xp.concatenate([near_weight, bin_weight]))
+    return _MergedRows(A=merged[:-1], rows=small, near=near, is_kept=near_is_kept)
+
+
+def _unmerged_dual(merged: _MergedRows, dual: Array, bins: Array) -> Float[Array, " rows"]:
+    """Each row's multiplier, from the `dual` of the merged rows: its own, or else its bin's."""
+    xp = array_module(merged.A)
+    near = merged.near
+    from_bins = dual[len(near) :][bins]
+    on_near_rows = xp.where(merged.is_kept, dual[: len(near)], from_bins[near])
+    return put(from_bins, near, on_near_rows, copy=False)
 
 
 def _solve_merged(
     columns: Columns,
     ridge: Array,
     rows: Rows,
-    close: Fit,
+    *,
+    start: Fit,
     bins: Int[Array, " rows"],
     distance: Float[Array, " rows"],
     cutoff: Any,
 ) -> Fit:
     """The fit with all but the nearest rows merged. Its objective is that of the merged rows."""
-    xp, A = array_module(columns.A), columns.A
-    closeness = _closeness(distance, rows.weight)
-    near = highest(closeness, _kept_count(len(distance), len(ridge)), ordered=False)
-    # Rows at the same distance as the last one may not all have room, so none of them is kept.
-    is_near = closeness > closeness[near].min()
-    far_weight = xp.where(is_near, 0.0, rows.weight)
-    values = xp.concatenate([A, rows.demand[None]])
-    sums = group_sums(values * far_weight[None, :], bins, 2 * BINS_EACH_SIGN)
-    mass = sums[0]
-    means = sums / xp.where(mass > 0, mass, 1.0)[None, :]
-    merged = xp.concatenate([xp.take(values, near, axis=1), means], axis=1)
-    near_weight = xp.where(is_near[near], rows.weight[near], 0.0)
-    small = rows._replace(demand=merged[-1], weight=xp.concatenate([near_weight, mass]))
-    columns = Columns(*(padded(part, len(ridge)) for part in columns._replace(A=merged[:-1])))
-
+    A = columns.A
+    xp = array_module(A)
+    terms = len(ridge)
+    merged = _merge(A, rows, bins, distance, near_size=_kept_count(len(distance), terms))
+    merged_columns = Columns(
+        A=padded(merged.A, terms),
+        size=padded(columns.size, terms),
+        floor=padded(columns.floor, terms),
+    )
     # The start is close, so the first barrier parameter is on the scale of the near residuals.
-    barrier = xp.asarray(len(near) / padded_shape(len(distance), 0)[0] / 4, A.dtype)
-    settings = close.coef, close.objective, barrier, cutoff, np.False_
-    # Dependent columns are left to all rows. The means' rounding would pass for a new direction.
-    fit = stable_fit(columns, ridge, small, *settings, may_rotate=False)
-    dual = fit.dual[len(near) :][bins]
-    dual = put(dual, near, xp.where(is_near[near], fit.dual[: len(near)], dual[near]), copy=False)
+    near_share = len(merged.near) / padded_length(len(distance))
+    fit = stable_fit(
+        merged_columns,
+        ridge,
+        merged.rows,
+        start=start.coef,
+        expected=start.objective,
+        barrier=xp.asarray(near_share / 4, A.dtype),
+        cutoff=cutoff,
+        rough=np.False_,
+        # Dependent columns are left to all rows. The means' rounding would pass for a direction.
+        may_rotate=False,
+    )
+    dual = _unmerged_dual(merged, fit.dual, bins)
     return fit._replace(residual=rows.demand - dot(fit.coef[: len(A)], A), dual=dual)
 
 
@@ -178,15 +238,18 @@ def fit_on_near_rows(
 
     `columns` may leave out the last terms, if those are zeros.
     """
-    xp, used = array_module(columns.A), len(columns.A)
-    approach = _approach(columns, ridge[:used], rows, start[:used], cutoff, rough)
+    xp = array_module(columns.A)
+    used = len(columns.A)
+    approach = _approach(columns, ridge[:used], rows, start[:used], cutoff=cutoff, rough=rough)
     close = approach.fit._replace(coef=padded(approach.fit.coef, len(ridge)))
 
     def exactly() -> Fit:
         bins = _bins(approach)
 
         def attempt(last: _Attempt) -> _Attempt:
-            fit = _solve_merged(columns, ridge, rows, close, bins, last.distance, cutoff)
+            fit = _solve_merged(
+                columns, ridge, rows, start=close, bins=bins, distance=last.distance, cutoff=cutoff
+            )
             beaten = xp.isinf(fit.objective)
             objective = rows.cost(fit.residual) + dot(ridge, fit.coef**2) / 2
             exact = objective - fit.objective <= HIDDEN_SHARE * tie_margin(rows, objective)
@@ -198,14 +261,17 @@ def fit_on_near_rows(
                 converged=fit.converged & (beaten | exact),
                 iterations=last.fit.iterations + fit.iterations,
             )
+            # If the small problem itself failed, keeping other rows would not help.
             number = xp.where(fit.converged, last.number + 1, ATTEMPTS)
-            return _Attempt(whole, xp.where(is_wrong, 0.0, last.distance), number)
+            distance = xp.where(is_wrong, 0.0, last.distance)
+            return _Attempt(fit=whole, distance=distance, number=number)
 
         def unfinished(last: _Attempt) -> Any:
             return ~last.fit.converged & (last.number < ATTEMPTS)
 
         # A row with large values, such as one of a rare indicator's, has a less certain residual.
         distance = abs(close.residual) / xp.sqrt(_leverage(columns, columns.size > 0))
-        return while_loop(unfinished, attempt, _Attempt(close, distance, np.int32(0))).fit
+        first = _Attempt(fit=close, distance=distance, number=np.int32(0))
+        return while_loop(unfinished, attempt, first).fit
 
     return cond(close.converged, lambda: close, exactly)

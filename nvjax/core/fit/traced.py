@@ -4,7 +4,7 @@ Input that an eager call would refuse makes all demand NaN. The solvers then sto
 number that they return is NaN.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,14 +38,29 @@ def in_traced_dtype(problem: Problem, *others: Any) -> Problem:
     return converted
 
 
-def traced_parts(problem: Problem, possible: Any = True) -> tuple[Array, Array, Rows]:
-    """The features, ridge and rows of an `in_traced_dtype` problem, if all of it is `possible`."""
-    X, y, weight, costs = problem.X, problem.y, problem.sample_weight, jnp.stack(costs_of(problem))
-    possible &= jnp.isfinite(X).all() & jnp.isfinite(y).all() & (problem.gamma > 0)
+class TracedParts(NamedTuple):
+    """A problem's features, ridge and rows. Nothing is centred, and all have their derivatives."""
+
+    X: Float[Array, "rows features"]
+    ridge: Float[Array, ""]
+    rows: Rows
+
+
+def traced_parts(problem: Problem, possible: Any = True) -> TracedParts:
+    """The parts of an `in_traced_dtype` problem. Demand is NaN unless all of it is `possible`."""
+    weight = problem.sample_weight
+    costs = jnp.stack(costs_of(problem))
+    possible &= jnp.isfinite(problem.X).all() & jnp.isfinite(problem.y).all() & (problem.gamma > 0)
     possible &= ((costs > 0) & jnp.isfinite(costs)).all()
     possible &= ((weight >= 0) & jnp.isfinite(weight)).all() & (weight > 0).any()
-    parts = X, 1 / problem.gamma, Rows(nan_unless(possible, y), weight / jnp.sum(weight), *costs)
-    return varying_alike(parts)
+    shortage, holding = costs
+    rows = Rows(
+        demand=nan_unless(possible, problem.y),
+        weight=weight / jnp.sum(weight),
+        shortage=shortage,
+        holding=holding,
+    )
+    return varying_alike(TracedParts(X=problem.X, ridge=1 / problem.gamma, rows=rows))
 
 
 def is_possible(rows: Rows) -> Bool[Array, ""]:
@@ -62,9 +77,12 @@ def names_columns(support: Int[Array, " slots"], features: int) -> Bool[Array, "
 def sorted_support(slots: Int[Array, " slots"], features: int) -> Int[Array, " slots"]:
     """The distinct features in `slots` in increasing order, followed by the padding."""
     slots = slots.astype(jnp.result_type(int))
-    ranked = jnp.sort(jnp.where(slots < 0, features, slots))
-    ranked = jnp.sort(jnp.where(ranked == prepend(EMPTY, ranked)[:-1], features, ranked))
-    return jnp.where(ranked < features, ranked, EMPTY)
+    # Padding and repeats are replaced by a number that sorts behind every feature.
+    behind = features
+    ranked = jnp.sort(jnp.where(slots < 0, behind, slots))
+    is_repeat = ranked == prepend(EMPTY, ranked)[:-1]
+    ranked = jnp.sort(jnp.where(is_repeat, behind, ranked))
+    return jnp.where(ranked < behind, ranked, EMPTY)
 
 
 def columns_in(X: Float[Array, "rows features"], slots: Array) -> Float[Array, "rows slots"]:
@@ -72,14 +90,19 @@ def columns_in(X: Float[Array, "rows features"], slots: Array) -> Float[Array, "
     return jnp.where((slots != EMPTY)[None, :], X[:, slots], 0.0)
 
 
-def traced_design(X: Array, ridge: Array, rows: Rows) -> Design:
+def traced_design(parts: TracedParts) -> Design:
     """What `prepare` gives, without padding and without derivatives."""
-    X, ridge, rows = stop_gradient((X, ridge, rows))
+    X, ridge, rows = stop_gradient(parts)
     columns = centred_terms(X, rows.weight)[1:]
     variance = weighted_squares(columns, rows.weight)
     rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
     variance = jnp.where(is_possible(rows), variance, 0.0)
-    summary = ColumnSummary(dot(rows.weight, X), variance, columns.min(axis=1), columns.max(axis=1))
+    summary = ColumnSummary(
+        mean=dot(rows.weight, X),
+        variance=variance,
+        lowest=columns.min(axis=1),
+        highest=columns.max(axis=1),
+    )
     return Design.of(columns, summary, ridge, rows)
 
 
@@ -106,5 +129,6 @@ def centred_terms(
     reference = columns[jnp.argmax(weight)][None, :]
     moves = jnp.abs(columns - reference) > MEAN_ROUNDING * epsilon(columns) * jnp.abs(reference)
     varies = jnp.any(moves & (weight > 0)[:, None], axis=0, keepdims=True)
-    centred = jnp.where(varies, jax.vmap(centred_demand, (1, None), 1)(columns, weight), 0.0)
+    centre_each = jax.vmap(centred_demand, in_axes=(1, None), out_axes=1)
+    centred = jnp.where(varies, centre_each(columns, weight), 0.0)
     return jnp.concatenate([jnp.ones_like(weight)[None], centred.T])
