@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Float
 
+from nvjax.core.arrays import Floats
 from nvjax.core.checks import checked_budget, positive_number, whole_number
 from nvjax.core.fit.candidates import unfitted
 from nvjax.core.fit.checked import EXACT
@@ -31,10 +33,11 @@ from nvjax.core.runtime.precision import (
     nan_unless,
 )
 from nvjax.core.solution import Relaxation, evaluate, rounding_cost, warn_unless
-from nvjax.solvers.relaxation.conic_solver import relax_again, relax_region
+from nvjax.solvers.relaxation.conic_solver import Relaxed, relax_again, relax_region
 from nvjax.solvers.task import Task, make_task
 from nvjax.solvers.traced_task import TracedTask
 
+# The relative gap at which the relaxation stops by default.
 TOLERANCE = 1e-4
 # A gap of 1e-4 takes 10 to 30 iterations.
 MAX_ITERATIONS = 100
@@ -47,11 +50,12 @@ COPIES = 5
 def best_shares(size: Float[Any, " free"], free_slots: int) -> Float[Any, " free"]:
     """The `s` in `[0, 1]` with a sum of at most `free_slots` that minimises `sum(size^2 / s)`."""
     xp = array_module(size)
-    tails = xp.cumsum(xp.sort(size))[::-1][:free_slots]
     # If the k largest are full, the others share free_slots - k in proportion to their sizes.
-    level = xp.min(tails / xp.arange(free_slots, 0, -1, dtype=size.dtype))
-    level = xp.maximum(xp.maximum(level, size), xp.finfo(size.dtype).tiny)
-    return xp.where(size > 0, size / level, 0.0)
+    sum_of_others = xp.cumsum(xp.sort(size))[::-1][:free_slots]
+    slots_for_others = xp.arange(free_slots, 0, -1, dtype=size.dtype)
+    full_size = xp.min(sum_of_others / slots_for_others)
+    divisor = xp.maximum(xp.maximum(full_size, size), xp.finfo(size.dtype).tiny)
+    return xp.where(size > 0, size / divisor, 0.0)
 
 
 def relax_task(
@@ -60,89 +64,149 @@ def relax_task(
     """The relaxation of `task`. Unless that is traced, call it with 64-bit arrays enabled."""
     if isinstance(task, TracedTask):
         # A solver only draws features and a bound from it, so derivatives would be wasted.
-        still = replace(task, problem=jax.lax.stop_gradient(task.problem))
-        return _traced_relaxation(still, task.problem.gamma, tol, max_iterations)
-    problem = task.problem
-    s = np.isin(np.arange(problem.n_features), task.forced).astype(np.float64)
-    if not task.has_choice or np.isinf(problem.gamma):
-        free = task.free if task.free_slots else task.free[:0]
-        fit, bound = eager_fit(problem, np.union1d(task.forced, free))
-        s[free] = best_shares(np.abs(fit.coef[free]), task.free_slots) if task.has_choice else 1.0
-        allowed = max(tol, ACCEPTED_GAP[8]) * fit.objective + rounding_cost(problem)
-        converged = fit.stats["converged"] and fit.objective - bound <= allowed
-        if fit.stats["converged"]:
-            warn_unless(converged, "The relaxation")
-        steps = fit.stats["iterations"]
-        return Relaxation(s, fit.coef, fit.intercept, fit.objective, bound, converged, steps)
+        fixed_task = replace(task, problem=stop_gradient(task.problem))
+        return _traced_relaxation(fixed_task, task.problem.gamma, tol, max_iterations)
+    if not task.has_choice or np.isinf(task.problem.gamma):
+        return _eager_on_all_features(task, tol)
+    return _eager_with_ridge(task, tol, max_iterations)
 
+
+def _forced_shares(task: Task) -> Floats:
+    """`s` with 1 for the forced features, and 0 for the others."""
+    return np.isin(np.arange(task.problem.n_features), task.forced).astype(np.float64)
+
+
+def _eager_on_all_features(task: Task, tol: float) -> Relaxation:
+    """The relaxation where the budget has no effect."""
+    free = task.free if task.free_slots else task.free[:0]
+    fit, bound = eager_fit(task.problem, np.union1d(task.forced, free))
+    s = _forced_shares(task)
+    s[free] = best_shares(np.abs(fit.coef[free]), task.free_slots) if task.has_choice else 1.0
+    allowed_gap = max(tol, ACCEPTED_GAP[s.itemsize]) * fit.objective + rounding_cost(task.problem)
+    converged = fit.stats["converged"] and fit.objective - bound <= allowed_gap
+    if fit.stats["converged"]:  # Otherwise the fit has warned already.
+        warn_unless(converged, "The relaxation")
+    return Relaxation(
+        s=s,
+        coef=fit.coef,
+        intercept=fit.intercept,
+        objective=fit.objective,
+        lower_bound=bound,
+        converged=converged,
+        iterations=fit.stats["iterations"],
+    )
+
+
+def _eager_attempts(task: Task, tol: float, max_iterations: int) -> Relaxed:
+    """The conic solver's result. Slower means are tried only while it falls short of `tol`."""
+    result = relax_region(task.design, task.region, tol, min(max_iterations, FIRST_ATTEMPT))
+    if result.within(tol, task.design) or result.iterations >= max_iterations:
+        return result
+    result = relax_again(task.design, task.region, tol, max_iterations, result)
+    if result.within(tol, task.design):
+        return result
+    # A very weak ridge magnifies rounding in the gains. The fit on all features has none.
+    on_all_features = fit_on_host(task.problem, task.problem.X).lower_bound
+    return result._replace(lower_bound=np.maximum(result.lower_bound, on_all_features))
+
+
+def _eager_with_ridge(task: Task, tol: float, max_iterations: int) -> Relaxation:
+    """The relaxation, with an objective that is computed afresh from the caller's data."""
+    problem = task.problem
     rows, features = problem.X.shape
     numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
     require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
-    result = relax_region(task.design, task.region, tol, min(max_iterations, FIRST_ATTEMPT))
-    if not result.within(tol, task.design) and result.iterations < max_iterations:
-        result = relax_again(task.design, task.region, tol, max_iterations, result)
-        if not result.within(tol, task.design):
-            # A very weak ridge magnifies rounding in the gains. The fit on all features has none.
-            full = fit_on_host(problem, problem.X).lower_bound
-            result = result._replace(lower_bound=np.maximum(result.lower_bound, full))
-    used = np.append(task.forced, task.free)
+    result = _eager_attempts(task, tol, max_iterations)
     converged = bool(result.within(tol, task.design))
     warn_unless(converged, "The relaxation")
+
     result = jax.device_get(result)
+    used = np.append(task.forced, task.free)
     policy = evaluate(problem, used, result.coef[used])
+    s = _forced_shares(task)
     s[used] = result.s[used]
-    objective = policy.objective + policy.coef[used] ** 2 @ (1 / s[used] - 1) / (2 * problem.gamma)
-    bound, steps = min(float(result.lower_bound), objective), int(result.iterations)
-    return Relaxation(s, policy.coef, policy.intercept, float(objective), bound, converged, steps)
-
-
-def _on_all_features(task: TracedTask, tol: float) -> Relaxation:
-    """The traced relaxation where the budget has no effect."""
-    free, free_slots = task.free, task.free_slots
-    fit, bound = task.refit(np.arange(task.problem.n_features) if free_slots else task.forced)
-    share = best_shares(jnp.abs(fit.coef[free]), free_slots) if task.has_choice else free_slots > 0
-    s = nan_unless(is_possible(task.design.rows), jnp.ones_like(fit.coef).at[free].set(share))
-    objective = jax.lax.stop_gradient(fit.objective)
-    bound = jnp.fmin(bound, objective) + fit.lower_bound
-    allowed = max(tol, ACCEPTED_GAP[s.dtype.itemsize]) * objective
-    allowed += EXACT * task.design.rows.roundoff()
-    converged = fit.stats["converged"] & (objective - bound <= allowed)
-    bound = with_derivative(bound, fit.objective)
+    # The policy's objective has the penalty for a share of 1.
+    extra_penalty = policy.coef[used] ** 2 @ (1 / s[used] - 1) / (2 * problem.gamma)
+    objective = policy.objective + extra_penalty
     return Relaxation(
-        s, fit.coef, fit.intercept, fit.objective, bound, converged, fit.stats["iterations"]
+        s=s,
+        coef=policy.coef,
+        intercept=policy.intercept,
+        objective=float(objective),
+        lower_bound=min(float(result.lower_bound), objective),
+        converged=converged,
+        iterations=int(result.iterations),
     )
 
 
-def _with_ridge(task: TracedTask, tol: float, max_iterations: int) -> Relaxation:
+def _traced_on_all_features(task: TracedTask, tol: float) -> Relaxation:
+    """The traced relaxation where the budget has no effect."""
+    support = np.arange(task.problem.n_features) if task.free_slots else task.forced
+    fit, bound = task.refit(support)
+    if task.has_choice:
+        free_shares = best_shares(jnp.abs(fit.coef[task.free]), task.free_slots)
+    else:
+        free_shares = 1.0 if task.free_slots else 0.0
+    s = jnp.ones_like(fit.coef).at[task.free].set(free_shares)
+    s = nan_unless(is_possible(task.design.rows), s)
+
+    objective = stop_gradient(fit.objective)
+    # The fit's own bound is 0, or NaN for impossible input.
+    bound = jnp.fmin(bound, objective) + fit.lower_bound
+    allowed_gap = max(tol, ACCEPTED_GAP[s.dtype.itemsize]) * objective
+    allowed_gap += EXACT * task.design.rows.roundoff()
+    converged = fit.stats["converged"] & (objective - bound <= allowed_gap)
+    return Relaxation(
+        s=s,
+        coef=fit.coef,
+        intercept=fit.intercept,
+        objective=fit.objective,
+        lower_bound=with_derivative(bound, fit.objective),
+        converged=converged,
+        iterations=fit.stats["iterations"],
+    )
+
+
+def _traced_with_ridge(task: TracedTask, tol: float, max_iterations: int) -> Relaxation:
     """The traced relaxation. By the envelope theorem, its value changes as the Lagrangian does."""
-    design, region, (X, ridge, rows) = task.design, task.region, task.parts
-    result = relax_region(design, region, tol, min(max_iterations, FIRST_ATTEMPT))
-    result = relax_again(design, region, tol, max_iterations, result)
+    design = task.design
+    X, ridge, rows = task.parts
+    result = relax_region(design, task.region, tol, min(max_iterations, FIRST_ATTEMPT))
+    result = relax_again(design, task.region, tol, max_iterations, result)
+
     # With the shares held, this is an ordinary fit on the columns `sqrt(s_j) x_j`.
     root = jnp.sqrt(result.s)
-    columns, values = X * root[None, :], result.coef / root
-    intercept, objective = best_intercept(*jax.lax.stop_gradient((columns, ridge, rows)), values)
-    fit = unfitted(design.rows, len(values)).fit._replace(
-        coef=prepend(result.intercept, values), dual=result.dual
+    columns = X * root[None, :]
+    values = result.coef / root
+    intercept, objective = best_intercept(
+        stop_gradient(columns), stop_gradient(ridge), stop_gradient(rows), values
     )
-    A, centred = centred_parts(columns, rows)
-    value = lagrangian(A, ridge, centred, fit)
-    objective, bound = (with_derivative(each, value) for each in (objective, result.lower_bound))
-    numbers = result.s, result.coef, intercept, objective, bound
-    s, coef, intercept, objective, bound = (nan_unless(is_possible(rows), x) for x in numbers)
-    converged = result.within(tol, design)
-    return Relaxation(s, coef, intercept, objective, bound, converged, result.iterations)
+    blank_fit = unfitted(design.rows, len(values)).fit
+    fit = blank_fit._replace(coef=prepend(result.intercept, values), dual=result.dual)
+    A, centred_rows = centred_parts(columns, rows)
+    value = lagrangian(A, ridge, centred_rows, fit)
+
+    possible = is_possible(rows)
+    return Relaxation(
+        s=nan_unless(possible, result.s),
+        coef=nan_unless(possible, result.coef),
+        intercept=nan_unless(possible, intercept),
+        objective=nan_unless(possible, with_derivative(objective, value)),
+        lower_bound=nan_unless(possible, with_derivative(result.lower_bound, value)),
+        converged=result.within(tol, design),
+        iterations=result.iterations,
+    )
 
 
 def _traced_relaxation(task: TracedTask, gamma: Any, tol: float, max_iterations: int) -> Relaxation:
     """`gamma` is the task's. If it is not traced, only one of the two methods is compiled."""
     if not task.has_choice:
-        return _on_all_features(task, tol)
+        return _traced_on_all_features(task, tol)
     # A task keeps what it has computed, which must not pass from one branch to the other.
     return cond(
         gamma < np.inf,
-        lambda: _with_ridge(replace(task), tol, max_iterations),
-        lambda: _on_all_features(replace(task), tol),
+        lambda: _traced_with_ridge(replace(task), tol, max_iterations),
+        lambda: _traced_on_all_features(replace(task), tol),
     )
 
 
@@ -181,9 +245,11 @@ def relax(
         >>> round(nvjax.relax(problem, max_features=1).lower_bound, 3)
         0.875
     """
-    tol, limit = positive_number("tol", tol), whole_number("max_iterations", max_iterations)
+    tol = positive_number("tol", tol)
+    max_iterations = whole_number("max_iterations", max_iterations)
     if is_traced(problem):
         budget, forced = checked_budget(problem.n_features, max_features, always_include)
-        task = TracedTask(in_traced_dtype(problem), budget, forced)
-        return _traced_relaxation(task, problem.gamma, tol, limit)
-    return in_float64(relax_task)(make_task(problem, max_features, always_include), tol, limit)
+        traced_task = TracedTask(in_traced_dtype(problem), budget, forced)
+        return _traced_relaxation(traced_task, problem.gamma, tol, max_iterations)
+    task = make_task(problem, max_features, always_include)
+    return in_float64(relax_task)(task, tol, max_iterations)

@@ -17,7 +17,11 @@ class Sym(NamedTuple):
 
     def inverse(self) -> "Sym":
         determinant = self.determinant()
-        return Sym(self.bottom / determinant, -self.off / determinant, self.top / determinant)
+        return Sym(
+            top=self.bottom / determinant,
+            off=-self.off / determinant,
+            bottom=self.top / determinant,
+        )
 
     def inner(self, other: "Sym") -> Array:
         """The trace of the product."""
@@ -26,15 +30,16 @@ class Sym(NamedTuple):
     def shrink_rate(self, step: "Sym") -> Array:
         """One over the longest multiple of `step` that keeps the matrix positive definite."""
         half_trace = -self.inverse().inner(step) / 2
-        spread = half_trace**2 - step.determinant() / self.determinant()
-        return half_trace + spread.clip(0.0) ** 0.5
+        discriminant = half_trace**2 - step.determinant() / self.determinant()
+        return half_trace + discriminant.clip(0.0) ** 0.5
 
 
 def sandwich(left: Sym, middle: Sym, right: Sym) -> Sym:
     """The symmetric part of `left @ middle @ right`."""
+    # `left @ middle` is `[[a, b], [c, d]]`.
     a = left.top * middle.top + left.off * middle.off
     b = left.top * middle.off + left.off * middle.bottom
     c = left.off * middle.top + left.bottom * middle.off
     d = left.off * middle.off + left.bottom * middle.bottom
     off = (a * right.off + b * right.bottom + c * right.top + d * right.off) / 2
-    return Sym(a * right.top + b * right.off, off, c * right.off + d * right.bottom)
+    return Sym(top=a * right.top + b * right.off, off=off, bottom=c * right.off + d * right.bottom)
