@@ -54,7 +54,7 @@ def _finished(task: Task, solution: Solution, bound: bool, bandwidth: Any) -> So
             solution = replace(solution, stats=solution.stats | {"relaxation": np.nan})
     if bandwidth is None:
         return solution
-    smooth = task.refit(solution.support, bandwidth)[0]
+    smooth = task.refit(solution.support, bandwidth).solution
     converged = smooth.stats["converged"] & solution.stats.get("converged", True)
     smooth = replace(smooth, stats=solution.stats | {"converged": converged}, path=solution.path)
     if isinstance(solution.status, str) and solution.status == "time_limit":
@@ -74,12 +74,18 @@ def solve_each(
     bandwidth: Any = None,
 ) -> list[Solution]:
     """`solve` for problems that share their features and weights, as a batch where possible."""
-    method, started = solver_from(solver), time.perf_counter()
-    with reporter(progress) as report:
-        pairs = zip(problems, budgets, strict=True)
-        tasks = sharing([make_task(*pair, always_include, report, start) for pair in pairs])
-        found = zip(tasks, method.run_each(tasks), strict=True)
-        solutions = [_finished(task, solution, bound, bandwidth) for task, solution in found]
+    method = solver_from(solver)
+    started = time.perf_counter()
+    with reporter(progress) as on_progress:
+        tasks = [
+            make_task(problem, budget, always_include, on_progress, start)
+            for problem, budget in zip(problems, budgets, strict=True)
+        ]
+        tasks = sharing(tasks)
+        solutions = [
+            _finished(task, solution, bound, bandwidth)
+            for task, solution in zip(tasks, method.run_each(tasks), strict=True)
+        ]
     stats = {"solver": method.name, "seconds": time.perf_counter() - started}
     sizes = [min(task.max_features, task.problem.n_features) for task in tasks]
     return [
@@ -175,9 +181,17 @@ def solve(
     if bandwidth is not None:
         bandwidth = positive_number("bandwidth", bandwidth)
     if not is_traced((problem, start, bandwidth, method)):
-        return solve_each(
-            [problem], [max_features], method, always_include, bound, progress, start, bandwidth
-        )[0]
+        (solution,) = solve_each(
+            problems=[problem],
+            budgets=[max_features],
+            solver=method,
+            always_include=always_include,
+            bound=bound,
+            progress=progress,
+            start=start,
+            bandwidth=bandwidth,
+        )
+        return solution
     require_traceable(method)
     max_features, forced = checked_budget(problem.n_features, max_features, always_include)
     if progress:
@@ -186,5 +200,11 @@ def solve(
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
     return _traced_solve(
-        problem, start, bandwidth, method, max_features, tuple(forced.tolist()), bound
+        problem,
+        start,
+        bandwidth,
+        method=method,
+        max_features=max_features,
+        forced=tuple(forced.tolist()),
+        bound=bound,
     )

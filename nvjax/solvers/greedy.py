@@ -37,7 +37,7 @@ class Greedy(Solver):
     batch_size: int | None = None
 
     def __check_init__(self) -> None:
-        whole_number("shortlist", self.shortlist, 1, LIST_LENGTH)
+        whole_number("shortlist", self.shortlist, minimum=1, maximum=LIST_LENGTH)
         optional_count("batch_size", self.batch_size)
 
     def run(self, task: Task) -> Solution:
@@ -51,13 +51,18 @@ class Greedy(Solver):
     def grow(self, task: Task, design: Design, *, complete: Any) -> Solution:
         """Select among the usable features of `design`; `complete` if that is all of the task's."""
         # Without certifying, a batch longer than the shortlist would only repeat its last support.
-        batching = task.batching(self.batch_size, LIST_LENGTH if self.certify else self.shortlist)
+        longest_list = LIST_LENGTH if self.certify else self.shortlist
+        batching = task.batching(self.batch_size, most=longest_list)
         # With one feature to choose, a certified step proves the optimum, and no start can help.
         prove = task.free_slots == 1 and self.certify
-        rule = GrowthRule(self.shortlist, self.certify, prove, batching)
+        rule = GrowthRule(self.shortlist, certify=self.certify, prove=prove, batching=batching)
         given = to_slots(task.forced, task.slots) if prove else task.first_slots
-        last, coefs = greedy_path(design, given, task.budget, rule, task.report)
+        last, coefs = greedy_path(design, given, task.budget, rule, on_progress=task.report)
         solution = replace(task.solution(last), path=task.path(last.slots, coefs))
         if not task.has_choice:
-            return with_bound(solution, fit_slots(design, last.slots, batching, True).lower_bound)
-        return with_bound(solution, last.lower_bound * complete) if prove else solution
+            checked = fit_slots(design, last.slots, batching, check=True)
+            return with_bound(solution, checked.lower_bound)
+        if prove:
+            # The bound says nothing of features that were left out. `complete` may be traced.
+            return with_bound(solution, last.lower_bound * complete)
+        return solution

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,9 +20,11 @@ from nvjax.solvers.task import Task, make_task, with_bound
 
 # A default path ends at this share of the smallest penalty that admits no feature.
 PATH_END = 1e-2
-# To fill a budget, the penalty is multiplied by `DESCENT` until too many features enter, and the
-# last step is then bisected. While no feature enters, the steps grow.
-DESCENT, BISECTIONS = 0.7, 12
+# To fill a budget, the penalty is multiplied by this until too many features enter. While no
+# feature enters, the steps grow.
+DESCENT = 0.7
+# The last step is then bisected up to this many times.
+BISECTIONS = 12
 # The search gives up at this share of the first penalty, or lower if the features' spreads differ.
 SMALLEST_PENALTY = 1e-7
 # Columns are copies if two random combinations of their rows agree to this share.
@@ -48,8 +50,8 @@ class LassoPath(eqx.Module):
 def _policy(task: Task, fit: L1Fit) -> Solution:
     """`fit` as it stands. Its objective leaves the l1 penalty out, and `stats` has the sum."""
     solution = evaluate(task.problem, fit.support, fit.coef[fit.support])
-    size = np.abs(np.delete(fit.coef, task.forced)).sum()
-    total = float(solution.objective + fit.penalty * size)
+    l1_norm = np.abs(np.delete(fit.coef, task.forced)).sum()
+    total = float(solution.objective + fit.penalty * l1_norm)
     return replace(solution, stats={"penalty": fit.penalty, "penalised_objective": total})
 
 
@@ -58,30 +60,42 @@ def _copies(task: Task) -> Indices:
     features = np.append(task.forced, task.free)
     weight = np.asarray(task.design.rows.weight)
     probes = np.random.default_rng(0).standard_normal((2, len(weight))) * weight
-    marks = np.abs(probes @ np.asarray(task.design.columns).T)[:, features]
-    order = np.argsort(marks[0])
-    same = np.isclose(marks[:, order[1:]], marks[:, order[:-1]], rtol=SAME, atol=0).all(axis=0)
-    groups = np.split(order, np.flatnonzero(~same) + 1)
-    return np.setdiff1d(task.free, features[[group.min() for group in groups]])
+    fingerprints = np.abs(probes @ np.asarray(task.design.columns).T)[:, features]
+    # Sorting by the first of the two brings copies together.
+    order = np.argsort(fingerprints[0])
+    ranked = fingerprints[:, order]
+    repeats_previous = np.isclose(ranked[:, 1:], ranked[:, :-1], rtol=SAME, atol=0).all(axis=0)
+    groups = np.split(order, np.flatnonzero(~repeats_previous) + 1)
+    originals = features[[group.min() for group in groups]]
+    return np.setdiff1d(task.free, originals)
 
 
 def _descent(task: Task, start: L1Fit) -> Iterator[L1Fit]:
     """Fits at ever smaller penalties."""
     spread = task.spread[task.free]
     smallest = SMALLEST_PENALTY * start.penalty * spread.min() / spread.max()
-    fit, factor = start, DESCENT
+    fit = start
+    factor = DESCENT
     while fit.penalty > smallest:
-        size, fit = len(fit.support), fit_penalty(task, fit.penalty * factor, fit)
-        factor = DESCENT if len(fit.support) > size else factor * DESCENT
+        size_before = len(fit.support)
+        fit = fit_penalty(task, fit.penalty * factor, fit)
+        factor = DESCENT if len(fit.support) > size_before else factor * DESCENT
         yield fit
 
 
-def _bracket(task: Task, within: L1Fit) -> tuple[L1Fit, L1Fit | None]:
+class _AroundBudget(NamedTuple):
+    """A fit `within` the budget, and one `beyond` it at a lower penalty if one was found."""
+
+    within: L1Fit
+    beyond: L1Fit | None = None
+
+
+def _bracket(task: Task, within: L1Fit) -> _AroundBudget:
     """The fits on either side of the budget, narrowed until one of them fills it."""
     beyond = None
     for fit in _descent(task, within):
         filled = min(len(fit.support), task.budget)
-        task.report(Progress("lowering the penalty", filled, task.budget))
+        task.report(Progress("lowering the penalty", done=filled, total=task.budget))
         if len(fit.support) > task.budget:
             beyond = fit
             break
@@ -91,9 +105,28 @@ def _bracket(task: Task, within: L1Fit) -> tuple[L1Fit, L1Fit | None]:
     for _ in range(BISECTIONS):
         if beyond is None or len(within.support) == task.budget:
             break
-        fit = fit_penalty(task, float(np.sqrt(within.penalty * beyond.penalty)), within)
-        within, beyond = (within, fit) if len(fit.support) > task.budget else (fit, beyond)
-    return within, beyond
+        between = float(np.sqrt(within.penalty * beyond.penalty))
+        fit = fit_penalty(task, between, within)
+        if len(fit.support) > task.budget:
+            beyond = fit
+        else:
+            within = fit
+    return _AroundBudget(within, beyond)
+
+
+def _filled_support(fits: _AroundBudget, budget: int) -> Indices:
+    """The support within the budget, filled up with the largest of the features that enter next.
+
+    Features that enter together can jump the budget.
+    """
+    support = fits.within.support
+    if fits.beyond is None:
+        return support
+    late = np.setdiff1d(fits.beyond.support, support)
+    size = np.abs(fits.beyond.coef[late]) / np.abs(fits.beyond.coef).max()
+    # In float32, sizes that differ by rounding alone are tied.
+    largest_first = late[np.argsort(-size.astype(np.float32), kind="stable")]
+    return np.append(support, largest_first[: budget - len(support)])
 
 
 class Lasso(Solver):
@@ -123,37 +156,31 @@ class Lasso(Solver):
         penalised = self.penalty is not None and task.free_slots > 0
         return self.select(task) if penalised else super().run(task)
 
-    def _choose(self, task: Task) -> tuple[L1Fit, L1Fit | None]:
+    def _choose(self, task: Task) -> _AroundBudget:
         start = forced_only(task)
         if self.penalty is None:
             # Copies enter together, and would spend the budget twice on one feature.
             distinct = replace(task, features_of=task, barred=_copies(task))
-            return _bracket(distinct, start) if distinct.free_slots else (start, None)
+            return _bracket(distinct, start) if distinct.free_slots else _AroundBudget(start)
         fit = fit_penalty(task, self.penalty, start)
         if len(fit.support) <= task.budget:
-            return fit, None
-        within, beyond = _bracket(task, start)
+            return _AroundBudget(fit)
+        fits = _bracket(task, start)
         warnings.warn(
             f"The penalty {self.penalty:g} leaves {len(fit.support)} features, more than "
-            f"max_features={task.max_features}, so it was raised to {within.penalty:g}. Raise "
+            f"max_features={task.max_features}, so it was raised to {fits.within.penalty:g}. Raise "
             "max_features to keep it.",
             stacklevel=2,
         )
-        return within, beyond
+        return fits
 
     def select(self, task: Task) -> Solution:
         """Find the penalty, and refit if asked."""
-        fit, beyond = self._choose(task)
-        solution = _policy(task, fit)
+        fits = self._choose(task)
+        solution = _policy(task, fits.within)
         if self.refit:
-            support = fit.support
-            if beyond is not None:
-                # Features that enter together can jump the budget. The largest of them fill it.
-                late = np.setdiff1d(beyond.support, support)
-                size = np.abs(beyond.coef[late]) / np.abs(beyond.coef).max()
-                late = late[np.argsort(-size.astype(np.float32), kind="stable")]
-                support = np.append(support, late[: task.budget - len(support)])
-            refitted, _ = task.refit(np.sort(support), drop_idle=True)
+            support = np.sort(_filled_support(fits, task.budget))
+            refitted = task.refit(support, drop_idle=True).solution
             solution = replace(refitted, stats=solution.stats)
         return with_bound(solution, 0.0)
 
@@ -181,20 +208,20 @@ def lasso_path(
     task = make_task(problem, problem.n_features, always_include)
     fit = forced_only(task)
     if np.ndim(penalties) == 0:
-        count = whole_number("penalties", penalties, 1)
+        count = whole_number("penalties", penalties, minimum=1)
         grid = fit.penalty * np.geomspace(1, PATH_END, count)
     else:
         grid = positive_values("penalties", penalties).ravel()
     policies = {}
-    with reporter(progress) as report:
+    with reporter(progress) as on_progress:
         for position in np.argsort(-grid):
             fit = fit_penalty(task, float(grid[position]), fit)
             policies[position] = _policy(task, fit)
-            report(Progress("following the path", len(policies), len(grid)))
+            on_progress(Progress("following the path", done=len(policies), total=len(grid)))
     ordered = [policies[position] for position in range(len(grid))]
     return LassoPath(
-        grid,
-        np.array([policy.coef for policy in ordered]),
-        np.array([policy.intercept for policy in ordered]),
-        np.array([policy.stats["penalised_objective"] for policy in ordered]),
+        penalties=grid,
+        coefs=np.array([policy.coef for policy in ordered]),
+        intercepts=np.array([policy.intercept for policy in ordered]),
+        objectives=np.array([policy.stats["penalised_objective"] for policy in ordered]),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from nvjax.core.checks import optional_count, whole_number
-from nvjax.core.design import EMPTY, padded_shape, to_slots
+from nvjax.core.design import EMPTY, padded_length, padded_shape, to_slots
 from nvjax.core.fit.candidates import (
     LAST_KEY,
     LIST_LENGTH,
@@ -40,36 +40,55 @@ from nvjax.solvers.task import Task
 
 # Work is counted in multiply-adds. Reading X once costs as much as this many more terms in a fit.
 PASS_OVERHEAD = 20
-# The support grows in as many rounds as this work allows for ranking features, within these limits.
-GROWTH_WORK, FEWEST_ROUNDS, MOST_ROUNDS = 5e7, 2, 3
+# The support grows in as many rounds as this work allows for ranking features.
+GROWTH_WORK = 5e7
+# It takes at least this many rounds, however large the problem is.
+FEWEST_ROUNDS = 2
+# It takes at most this many, however small the problem is.
+MOST_ROUNDS = 3
 # The quadratic model is trusted for at most this many additions between two exact fits.
 LONGEST_STRIDE = 17
 # The work allowed, for each interior point iteration, across one round's exchanges.
 EXCHANGE_WORK = 6e6
+# A round may try this many exchanges, however large the problem is.
 FEWEST_EXCHANGES = 4
-# Local optima matter once the terms pass this share of the rows. There is one restart for each
-# further step in that share, which makes 4 at a tenth.
-CROWDED, CROWDING_STEP, MOST_RESTARTS = 0.05, 0.0125, 8
+# Local optima matter once the terms pass this share of the rows.
+CROWDED = 0.05
+# There is one restart for each further step of this size in that share, which makes 4 at a tenth.
+CROWDING_STEP = 0.0125
+# By default there are no more restarts than this.
+MOST_RESTARTS = 8
 
 
 def search(
-    step: Callable[[SearchState], SearchState], state: SearchState, budget: int, report: Reporter
+    step: Callable[[SearchState], SearchState],
+    state: SearchState,
+    budget: int,
+    on_progress: Reporter,
 ) -> Incumbent:
     """Repeat `step` until the search is done, or each of a batch of searches is."""
     rounds = itertools.count(1)
 
-    def reported(old: SearchState) -> SearchState:
+    def progress_of(old: SearchState, new: SearchState) -> Progress:
+        lowest = np.minimum(new.current.fit.objective, new.best.fit.objective)
+        objective = float(lowest.mean())
+        is_first_growth = np.all(old.restarts == 0) and np.any(old.phase < EXCHANGE)
+        if not is_first_growth:
+            return Progress("exchanging features", done=next(rounds), objective=objective)
+        sizes = np.sum(new.current.slots != EMPTY, axis=-1)
+        return Progress("adding features", done=int(sizes.min()), total=budget, objective=objective)
+
+    def step_with_progress(old: SearchState) -> SearchState:
         new = step(old)
-        if report is not no_report:
-            lowest = np.minimum(new.current.fit.objective, new.best.fit.objective)
-            if np.all(old.restarts == 0) and np.any(old.phase < EXCHANGE):
-                size = int(np.min(np.sum(new.current.slots != EMPTY, axis=-1)))
-                report(Progress("adding features", size, budget, float(lowest.mean())))
-            else:
-                report(Progress("exchanging features", next(rounds), None, float(lowest.mean())))
+        # A traced search has no callback, and no numbers to give one.
+        if on_progress is not no_report:
+            on_progress(progress_of(old, new))
         return new
 
-    return while_loop(lambda now: (now.phase != DONE).any(), reported, state).result()
+    def unfinished(now: SearchState) -> Any:
+        return (now.phase != DONE).any()
+
+    return while_loop(unfinished, step_with_progress, state).result()
 
 
 def _has_few_supports(task: Task, plan: SearchPlan) -> bool:
@@ -81,8 +100,38 @@ def _best_of_all(task: Task, batching: Batching) -> Incumbent:
     chosen = itertools.combinations(task.free, task.free_slots)
     slots = np.array([to_slots([*task.forced, *more], task.slots) for more in chosen])
     start = unfitted(task.design.rows, task.slots)
-    every = Candidates.of(slots, LAST_KEY, len(slots))
-    return best_of(task.design, start, every, SolveOptions(COLD), batching)
+    every = Candidates.of(slots, keys=LAST_KEY, length=len(slots))
+    return best_of(task.design, start, every, SolveOptions(barrier=COLD), batching)
+
+
+def _default_stride(task: Task) -> int:
+    rows, features = padded_shape(task.problem.n_rows, task.problem.n_features)
+    terms = task.budget + 1
+    work_of_a_round = rows * features * (terms + PASS_OVERHEAD)
+    affordable = int(GROWTH_WORK / work_of_a_round)
+    rounds = min(max(affordable, FEWEST_ROUNDS), MOST_ROUNDS)
+    return min(math.ceil(task.free_slots / rounds), LONGEST_STRIDE)
+
+
+def _default_exchanges(task: Task) -> int:
+    terms = task.budget + 1
+    work_of_an_iteration = padded_length(task.problem.n_rows) * terms * (terms + PASS_OVERHEAD)
+    affordable = int(EXCHANGE_WORK / work_of_an_iteration)
+    return min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
+
+
+def _default_restarts(task: Task) -> int:
+    terms = task.budget + 1
+    crowding = max(terms / task.problem.n_rows - CROWDED, 0.0)
+    return min(int(crowding / CROWDING_STEP), MOST_RESTARTS)
+
+
+def _restart_draws(task: Task, restarts: int) -> Any:
+    """`SearchPlan.draws`. A restart's depend neither on how many follow nor on the spare slots."""
+    draws = np.random.default_rng(0).random((max(restarts, 1), task.budget + 2))
+    spare_slots = task.slots - task.budget
+    draws = np.pad(draws, ((0, 0), (0, spare_slots)), constant_values=1.0)
+    return draws.astype(task.design.columns.dtype)
 
 
 class LocalSearch(Solver):
@@ -112,55 +161,47 @@ class LocalSearch(Solver):
 
     def __check_init__(self) -> None:
         optional_count("stride", self.stride)
-        optional_count("exchanges", self.exchanges, LIST_LENGTH)
+        optional_count("exchanges", self.exchanges, maximum=LIST_LENGTH)
         optional_count("batch_size", self.batch_size)
         if self.restarts is not None:
             whole_number("restarts", self.restarts)
 
     def _plan(self, task: Task) -> SearchPlan:
         """The settings, with defaults that do about the same work on any problem."""
-        (rows, features), terms = padded_shape(*task.problem.X.shape), task.budget + 1
-        stride, exchanges, restarts = self.stride, self.exchanges, self.restarts
-        if stride is None:
-            affordable = int(GROWTH_WORK / (rows * features * (terms + PASS_OVERHEAD)))
-            rounds = min(max(affordable, FEWEST_ROUNDS), MOST_ROUNDS)
-            stride = min(math.ceil(task.free_slots / rounds), LONGEST_STRIDE)
-        if exchanges is None:
-            affordable = int(EXCHANGE_WORK / (rows * terms * (terms + PASS_OVERHEAD)))
-            exchanges = min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
-        if restarts is None:
-            crowding = max(terms / task.problem.n_rows - CROWDED, 0.0)
-            restarts = min(int(crowding / CROWDING_STEP), MOST_RESTARTS)
-        # A restart's numbers depend neither on how many follow it nor on the spare slots.
-        draws = np.random.default_rng(0).random((max(restarts, 1), task.budget + 2))
-        draws = np.pad(draws, ((0, 0), (0, task.slots - task.budget)), constant_values=1.0)
-        draws = draws.astype(task.design.columns.dtype)
-        return SearchPlan(len(task.forced), task.budget, stride, exchanges, restarts, draws)
+        restarts = _default_restarts(task) if self.restarts is None else self.restarts
+        return SearchPlan(
+            forced=len(task.forced),
+            budget=task.budget,
+            stride=_default_stride(task) if self.stride is None else self.stride,
+            exchanges=_default_exchanges(task) if self.exchanges is None else self.exchanges,
+            restarts=restarts,
+            draws=_restart_draws(task, restarts),
+        )
 
     def improve(self, task: Task, support: Any) -> Incumbent:
         """Search from `support`, which starts with the forced features."""
         return self._search(task, to_slots(support, task.slots))
 
     def _search(self, task: Task, slots: Int[Any, " slots"]) -> Incumbent:
-        design, plan = task.design, self._plan(task)
-        batching = task.batching(self.batch_size, max(plan.exchanges, SHORTLIST))
+        plan = self._plan(task)
+        batching = task.batching(self.batch_size, most=max(plan.exchanges, SHORTLIST))
         if _has_few_supports(task, plan):
             return _best_of_all(task, batching)
-        step = partial(advance, design, plan=plan, batching=batching)
-        return search(step, first_state(design, slots.astype(np.int32)), task.budget, task.report)
+        step = partial(advance, task.design, plan=plan, batching=batching)
+        state = first_state(task.design, slots.astype(np.int32))
+        return search(step, state, task.budget, on_progress=task.report)
 
     def run_each(self, tasks: list[Task]) -> list[Solution]:
         """Search for all the tasks at once, where they are alike and the device takes a batch."""
         first = tasks[0]
-        batching = first.batching(self.batch_size, len(tasks))
+        batching = first.batching(self.batch_size, most=len(tasks))
         alike = len({task.budget for task in tasks}) == 1 and first.has_choice
         if batching.size == 1 or not alike or _has_few_supports(first, self._plan(first)):
             return super().run_each(tasks)
         batch = TaskBatch(tasks, batching)
         states = stacked([first_state(task.design, task.first_slots) for task in tasks])
-        found = search(
-            partial(batch.advance, plan=self._plan(first)), states, first.budget, first.report
-        )
+        step = partial(batch.advance, plan=self._plan(first))
+        found = search(step, states, first.budget, on_progress=first.report)
         return [task.solution(own) for task, own in zip(tasks, batch.split(found), strict=True)]
 
     def select(self, task: Task) -> Solution:

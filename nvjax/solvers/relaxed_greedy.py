@@ -1,15 +1,15 @@
 """Greedy selection among the features that the relaxation uses (the paper's section 4.2)."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from nvjax.core.checks import optional_count, positive_number
 from nvjax.core.design import membership
-from nvjax.core.runtime.portable import put
+from nvjax.core.runtime.portable import put, ranks
 from nvjax.core.runtime.precision import array_module, is_traced
-from nvjax.core.solution import Solution
+from nvjax.core.solution import Relaxation, Solution
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.relaxation.api import TOLERANCE, relax_task
@@ -48,22 +48,29 @@ class RelaxedGreedy(Solver):
         positive_number("tol", self.tol)
         optional_count("batch_size", self.batch_size)
 
+    def _sizes_and_threshold(self, task: Task, relaxation: Relaxation) -> tuple[Any, Any]:
+        """The size of each free feature in the relaxation, and the size that admits one."""
+        size = abs(relaxation.coef[task.free])
+        if self.threshold is not None:
+            return size, self.threshold
+        effect = size * task.spread[task.free]
+        return effect, RELATIVE_THRESHOLD * effect.max()
+
     def select(self, task: Task) -> Solution:
         """Solve the relaxation, keep the features that it uses, and select greedily among them."""
         relaxation = relax_task(task, self.tol)
-        xp, free = array_module(relaxation.coef), task.free
-        size, threshold = abs(relaxation.coef[free]), self.threshold
-        if threshold is None:
-            size = size * task.spread[free]
-            threshold = RELATIVE_THRESHOLD * size.max()
+        xp = array_module(relaxation.coef)
+        size, threshold = self._sizes_and_threshold(task, relaxation)
         usable = xp.asarray(task.design.usable)
-        count = xp.minimum(
-            xp.maximum((size > threshold).sum(), task.free_slots), usable[free].sum()
-        )
-        rank = xp.argsort(xp.argsort(xp.where(usable[free], -size, np.inf), stable=True))
-        admitted = put(usable, free, rank < count)
+        free_is_usable = usable[task.free]
+
+        count = xp.maximum((size > threshold).sum(), task.free_slots)
+        count = xp.minimum(count, free_is_usable.sum())
+        rank = ranks(xp.where(free_is_usable, -size, np.inf))
+        admitted = put(usable, task.free, rank < count)
         # The features of a warm start are candidates too.
         admitted |= usable & membership(task.first_slots, len(usable))
+
         greedy = Greedy(certify=self.certify, batch_size=self.batch_size)
         design = task.design._replace(usable=admitted)
         solution = greedy.grow(task, design, complete=(admitted == usable).all())

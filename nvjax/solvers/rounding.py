@@ -14,7 +14,7 @@ from nvjax.core.fit.candidates import LongList, SolveOptions, best_among, unfitt
 from nvjax.core.fit.interior_point import COLD
 from nvjax.core.problem import Problem, on_host, weights_of
 from nvjax.core.runtime.memory import require_memory
-from nvjax.core.runtime.portable import put
+from nvjax.core.runtime.portable import put, ranks
 from nvjax.core.runtime.precision import array_module, is_traced, tiny
 from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import Relaxation, Solution
@@ -38,9 +38,10 @@ def _distinct(supports: Int[Array, "draws slots"]) -> LongList:
     xp = array_module(supports)
     order = xp.lexsort(supports.T)
     ranked = supports[order]
-    repeated = put(order < 0, order[1:], (ranked[1:] == ranked[:-1]).all(axis=1))
-    keys = xp.argsort(repeated, stable=True)
-    return LongList(supports[keys], keys, (~repeated).sum())
+    equals_previous = (ranked[1:] == ranked[:-1]).all(axis=1)
+    is_repeat = put(xp.zeros_like(order, bool), order[1:], equals_previous)
+    keys = xp.argsort(is_repeat, stable=True)
+    return LongList(slots=supports[keys], keys=keys, length=(~is_repeat).sum())
 
 
 class Rounding(Solver):
@@ -71,56 +72,70 @@ class Rounding(Solver):
 
     def __check_init__(self) -> None:
         whole_number("seed", self.seed)
-        whole_number("draws", self.draws, 1)
+        whole_number("draws", self.draws, minimum=1)
         positive_number("tol", self.tol)
         optional_count("batch_size", self.batch_size)
 
     def _draw(self, task: Task, relaxation: Relaxation) -> Bool[Array, "draws free"]:
         """Which of the free features each draw holds."""
-        xp, free = array_module(relaxation.s), task.free
+        xp = array_module(relaxation.s)
+        free = task.free
         uniform = np.random.default_rng(self.seed).random((self.draws, len(relaxation.s)))
         share = relaxation.s[free][None, :]
         ratio = uniform[:, free].astype(share.dtype) / xp.maximum(share, tiny(share))
-        ratio = xp.where(xp.asarray(task.design.usable)[free][None, :], ratio, np.inf)
+        is_usable = xp.asarray(task.design.usable)[free]
+        ratio = xp.where(is_usable[None, :], ratio, np.inf)
         if not self.enforce_budget:
             return ratio <= 1
         if self.draws > 1:
             # A feature in large units has a tiny coefficient and so a tiny s, whatever it is worth.
             effect = (abs(relaxation.coef) * task.spread)[free]
-            ratio = xp.concatenate([ratio, xp.where(ratio[0] < np.inf, -effect, np.inf)[None]])
-        rank = xp.argsort(xp.argsort(ratio, axis=1, stable=True), axis=1)
-        return (rank < task.free_slots) & (ratio < np.inf)
+            by_effect = xp.where(ratio[0] < np.inf, -effect, np.inf)
+            ratio = xp.concatenate([ratio, by_effect[None]])
+        return (ranks(ratio) < task.free_slots) & (ratio < np.inf)
+
+    def _slot_count(self, task: Task, drawn: Bool[Array, "draws free"]) -> int:
+        """Enough slots for the largest draw. If that is traced, almost surely enough."""
+        if not is_traced(drawn):
+            largest = len(task.forced) + int(drawn.sum(axis=1).max())
+            return max(task.slots, slot_count(largest))
+        if self.enforce_budget:
+            return task.slots
+        return min(int(_size_limit(task.slots, OVERFLOW_CHANCE)), task.problem.n_features)
 
     def _supports(self, task: Task, drawn: Bool[Array, "draws free"]) -> Int[Array, "draws slots"]:
         """The forced features and the drawn ones, in slots; then any warm start."""
-        xp, forced, count = array_module(drawn), task.forced, task.slots
-        if not is_traced(drawn):
-            count = max(count, slot_count(len(forced) + int(drawn.sum(axis=1).max())))
-        elif not self.enforce_budget:
-            count = min(int(_size_limit(count, OVERFLOW_CHANCE)), task.problem.n_features)
-        first = xp.argsort(~drawn, axis=1, stable=True)[:, : count - len(forced)]
-        chosen = xp.where(xp.take_along_axis(drawn, first, 1), xp.asarray(task.free)[first], EMPTY)
-        supports = xp.concatenate([np.tile(forced, (len(drawn), 1)), chosen], axis=1)
-        parts = [supports] if task.start is None else [supports, task.first_slots[None]]
-        return xp.concatenate([padded(part, count, EMPTY, axis=1) for part in parts])
+        xp = array_module(drawn)
+        slots = self._slot_count(task, drawn)
+        drawn_first = xp.argsort(~drawn, axis=1, stable=True)[:, : slots - len(task.forced)]
+        is_drawn = xp.take_along_axis(drawn, drawn_first, axis=1)
+        chosen = xp.where(is_drawn, xp.asarray(task.free)[drawn_first], EMPTY)
+        forced = np.tile(task.forced, (len(drawn), 1))
+        parts = [xp.concatenate([forced, chosen], axis=1)]
+        if task.start is not None:
+            parts.append(task.first_slots[None])
+        return xp.concatenate([padded(part, slots, EMPTY, axis=1) for part in parts])
 
     def select(self, task: Task) -> Solution:
         """Solve the relaxation, draw supports from it, and keep the one whose fit is best."""
         relaxation = relax_task(task, self.tol)
         drawn = self._draw(task, relaxation)
         supports = _distinct(self._supports(task, drawn))
-        count, batching = supports.slots.shape[1], task.batching(self.batch_size)
+        slots = supports.slots.shape[1]
+        batching = task.batching(self.batch_size)
+
         total = None if is_traced(drawn) else int(supports.length)
-        task.report(Progress("refitting draws", 0, total))
+        task.report(Progress("refitting draws", done=0, total=total))
+        start = unfitted(task.design.rows, slots)
         options = SolveOptions(barrier=COLD, replace=False)
-        best = best_among(
-            task.design, unfitted(task.design.rows, count), supports, options, batching
-        )
-        task.report(Progress("refitting draws", total or 0, total))
-        complete = len(task.forced) + drawn.sum(axis=1).max() <= count
-        best = best._replace(fit=best.fit._replace(converged=best.fit.converged & complete))
+        best = best_among(task.design, start, supports, options, batching)
+        task.report(Progress("refitting draws", done=total or 0, total=total))
+
+        all_had_room = len(task.forced) + drawn.sum(axis=1).max() <= slots
+        best = best._replace(fit=best.fit._replace(converged=best.fit.converged & all_had_room))
         over_budget = (best.slots != EMPTY).sum() > task.max_features
-        over_budget = over_budget if is_traced(over_budget) else bool(over_budget)
+        if not is_traced(over_budget):
+            over_budget = bool(over_budget)
         return with_relaxation(task.solution(best, over_budget=over_budget), relaxation)
 
 
@@ -154,20 +169,28 @@ def rounding_guarantee(problem: Problem, max_features: int, delta: float) -> Rou
         max_features: The budget `d`, at least 1.
         delta: The probability of failure, between 0 and 1.
     """
-    problem, d = on_host(problem), whole_number("max_features", max_features, 1)
+    problem = on_host(problem)
+    d = whole_number("max_features", max_features, minimum=1)
     if positive_number("delta", delta) >= 1:
         raise ValueError(f"delta is a probability and must be below 1, but is {delta!r}.")
     rows, features = problem.X.shape
     require_memory(2 * (rows + features) * features, f"The Gram matrix of {features:,} features")
     X = problem.X * np.sqrt(rows * weights_of(problem))[:, None]
     gram = X.T @ X
-    norms = np.sort(np.diagonal(gram))
-    gershgorin = np.sort(np.abs(gram), axis=1)[:, -d:].sum(axis=1).max()
-    largest = np.linalg.eigvalsh(gram if features <= rows else X @ X.T)[-1]
-    theta_1, theta_d = float(norms[-1]), float(min(norms[-d:].sum(), gershgorin, largest))
+    squared_norms = np.sort(np.diagonal(gram))
+    theta_1 = float(squared_norms[-1])
+
+    by_norms = squared_norms[-d:].sum()
+    largest_in_each_row = np.sort(np.abs(gram), axis=1)[:, -d:]
+    by_gershgorin = largest_in_each_row.sum(axis=1).max()
+    smaller_gram = gram if features <= rows else X @ X.T
+    by_eigenvalue = np.linalg.eigvalsh(smaller_gram)[-1]
+    theta_d = float(min(by_norms, by_gershgorin, by_eigenvalue))
 
     matrix_log = math.log(2 * rows / delta)
     deviation = 2 / 3 * theta_1 * matrix_log + math.sqrt(2 * theta_1 * theta_d * matrix_log)
     cost = max(problem.shortage_cost, problem.holding_cost)
     epsilon = problem.gamma * cost**2 * deviation / (2 * rows) if deviation else 0.0
-    return RoundingGuarantee(_size_limit(d, delta), epsilon, theta_1, theta_d)
+    return RoundingGuarantee(
+        support_size=_size_limit(d, delta), epsilon=epsilon, theta_1=theta_1, theta_d=theta_d
+    )

@@ -25,7 +25,7 @@ from nvjax.core.design import (
 )
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, featureless, fit_slots
 from nvjax.core.fit.checked import survives_rounding, survives_worst_rounding
-from nvjax.core.fit.fixed_support import eager_fit
+from nvjax.core.fit.fixed_support import BoundedPolicy, eager_fit
 from nvjax.core.fit.idle import cleaned
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.batching import Batching, choose_batching
@@ -45,8 +45,11 @@ PROVEN_GAP = 1e-7
 class Task:
     """One call of `solve`, checked: at most `max_features` features, `forced` among them.
 
-    `features_of` is a task with the same features, whose copy on the device this one shares.
-    `start` holds the column numbers of a warm start.
+    Attributes:
+        report: The progress callback.
+        features_of: A task with the same features, whose copy on the device this one shares.
+        barred: The column numbers of features that may not be chosen.
+        start: The column numbers of a warm start.
     """
 
     problem: Problem
@@ -72,7 +75,8 @@ class Task:
     @property
     def spread(self) -> Floats:
         """The standard deviation of each feature."""
-        return np.sqrt(np.asarray(self.design.variance, np.float64)[: self.problem.n_features])
+        variance = np.asarray(self.design.variance, np.float64)
+        return np.sqrt(variance[: self.problem.n_features])
 
     @property
     def budget(self) -> int:
@@ -100,8 +104,11 @@ class Task:
     def region(self) -> Region:
         """The supports that the budget allows."""
         columns = np.arange(len(self.design.usable))
-        inside, free = np.isin(columns, self.forced), np.isin(columns, self.free)
-        return Region(inside, free, np.int32(self.free_slots))
+        return Region(
+            inside=np.isin(columns, self.forced),
+            free=np.isin(columns, self.free),
+            free_slots=np.int32(self.free_slots),
+        )
 
     @cached_property
     def first_slots(self) -> Int[Any, " slots"]:
@@ -126,14 +133,20 @@ class Task:
         """The policy of `incumbent` less its idle features, and the bound that it proves."""
         incumbent = without_idle(self.design, incumbent, self.region.inside)
         bound = dual_bound(self.design, incumbent.fit.dual, self.region)
-        slots, fit, _, solves, iterations, reliable, _ = jax.device_get(incumbent)
-        filled = slots != EMPTY
-        policy = evaluate(self.problem, slots[filled], fit.coef[1:][filled])
-        rows = raw_rows(self.problem)
-        converged = reliable and survives_rounding(policy.objective, fit.objective, rows)
-        converged = bool(converged and self.is_precise(incumbent))
+        found: Incumbent = jax.device_get(incumbent)
+        filled = found.slots != EMPTY
+        policy = evaluate(self.problem, found.slots[filled], found.fit.coef[1:][filled])
+        converged = bool(
+            found.reliable
+            and survives_rounding(policy.objective, found.fit.objective, raw_rows(self.problem))
+            and self.is_precise(incumbent)
+        )
         warn_unless(converged)
-        stats |= {"solves": int(solves), "iterations": int(iterations), "converged": converged}
+        stats |= {
+            "solves": int(found.solves),
+            "iterations": int(found.iterations),
+            "converged": converged,
+        }
         return with_bound(replace(policy, stats=stats), bound)
 
     def is_precise(self, incumbent: Incumbent) -> Any:
@@ -147,9 +160,16 @@ class Task:
         coefs = np.asarray(coefs)[1 : len(order) + 1, : len(order)]
         # Reading the columns once is much faster than reading them from X for each size.
         chosen = replace(self.problem, X=np.asfortranarray(self.problem.X[:, order]))
-        policies = [evaluate(chosen, np.arange(k), row[:k]) for k, row in enumerate(coefs, 1)]
-        objectives = np.array([policy.objective for policy in policies])
-        return GreedyPath(order, objectives, coefs, np.array([p.intercept for p in policies]))
+        policies = [
+            evaluate(chosen, np.arange(size), coef[:size])
+            for size, coef in enumerate(coefs, start=1)
+        ]
+        return GreedyPath(
+            order=order,
+            objectives=np.array([policy.objective for policy in policies]),
+            coefs=coefs,
+            intercepts=np.array([policy.intercept for policy in policies]),
+        )
 
     def without_choice(self) -> Solution | None:
         """The optimum when the budget admits none of the free features, or all of them."""
@@ -161,7 +181,7 @@ class Task:
 
     def refit(
         self, support: Any, bandwidth: Any = None, *, drop_idle: bool = False
-    ) -> tuple[Solution, Any]:
+    ) -> BoundedPolicy:
         """What `fit_support` gives, and a lower bound on every policy on `support`.
 
         With `drop_idle`, the free features that do nothing leave the support.
@@ -170,13 +190,15 @@ class Task:
 
     def _optional(self, drop_idle: bool) -> Flags:
         """Which features may leave a support."""
-        return drop_idle & ~np.isin(np.arange(self.problem.n_features), self.forced)
+        is_forced = np.isin(np.arange(self.problem.n_features), self.forced)
+        return drop_idle & ~is_forced
 
 
 @portable()
 def without_idle(design: Design, found: Incumbent, forced: Bool[Array, " features"]) -> Incumbent:
     """`found` without the free features that do nothing, as when fewer fit exactly."""
-    xp, slots = array_module(design.columns), found.slots
+    xp = array_module(design.columns)
+    slots = found.slots
     optional = prepend(False, ~xp.asarray(forced)[slots])
     fit = cleaned(design.terms(slots), design.penalties(slots), design.rows, found.fit, optional)
     is_idle = (optional & (fit.coef == 0))[1:]
@@ -184,14 +206,19 @@ def without_idle(design: Design, found: Incumbent, forced: Bool[Array, " feature
 
 
 @portable()
-def _with_start(design: Design, forced: Array, start: Array, count: int, budget: int) -> Array:
-    """`count` forced features, then those of `start` that would each do most on their own."""
-    xp, plain = array_module(design.columns), featureless(design.rows, len(forced)).fit
+def _with_start(
+    design: Design, forced: Array, start: Array, forced_count: int, budget: int
+) -> Array:
+    """The slots `forced`, filled up with those of `start` that would each do most on their own."""
+    xp = array_module(design.columns)
+    constant_order = featureless(design.rows, len(forced)).fit
     offered = membership(start, len(design.usable)) & design.outside(forced)
-    score = xp.where(offered, design.slopes(plain.dual) ** 2 / design.variance, -np.inf)
-    best, place = xp.argsort(-score, stable=True).astype(np.int32), xp.arange(len(forced)) - count
-    taken = (place >= 0) & (place < xp.minimum(offered.sum(), budget - count))
-    return xp.where(taken, best[xp.clip(place, 0, len(best) - 1)], forced)
+    score = design.slopes(constant_order.dual) ** 2 / design.variance
+    best_first = xp.argsort(-xp.where(offered, score, -np.inf), stable=True).astype(np.int32)
+    # Each slot's place among those behind the forced features.
+    place = xp.arange(len(forced)) - forced_count
+    is_taken = (place >= 0) & (place < xp.minimum(offered.sum(), budget - forced_count))
+    return xp.where(is_taken, best_first[xp.clip(place, 0, len(best_first) - 1)], forced)
 
 
 def make_task(
@@ -215,7 +242,9 @@ def make_task(
 
 def sharing(tasks: list[Task]) -> list[Task]:
     """Tasks on the same features and weights, made to share the first one's copy on the device."""
-    return [tasks[0], *(replace(task, features_of=tasks[0]) for task in tasks[1:])]
+    first = tasks[0]
+    others = [replace(task, features_of=first) for task in tasks[1:]]
+    return [first, *others]
 
 
 def with_relaxation(solution: Solution, relaxation: Relaxation) -> Solution:
@@ -226,12 +255,13 @@ def with_relaxation(solution: Solution, relaxation: Relaxation) -> Solution:
 
 def with_bound(solution: Solution, bound: Any, gap: float = PROVEN_GAP) -> Solution:
     """`solution` with the better of its bound and `bound`; optimal if that leaves at most `gap`."""
+    over_budget = solution.stats.get("over_budget", False)
     if is_traced(solution.objective):
         bound = jnp.minimum(jnp.fmax(solution.lower_bound, bound), solution.objective)
         solution = replace(solution, lower_bound=jax.lax.stop_gradient(bound))
-        proven = (solution.gap <= gap) & jnp.logical_not(solution.stats.get("over_budget", False))
+        proven = (solution.gap <= gap) & jnp.logical_not(over_budget)
         return replace(solution, status=Text.either(proven, "optimal", "feasible"))
     bound = min(max(solution.lower_bound, float(bound)), solution.objective)
     solution = replace(solution, lower_bound=bound)
-    proven = solution.gap <= gap and not solution.stats.get("over_budget", False)
+    proven = solution.gap <= gap and not over_budget
     return replace(solution, status="optimal") if proven else solution

@@ -1,13 +1,12 @@
 """Advance the local searches of several demand columns that share their features."""
 
-from operator import itemgetter
 from typing import Any
 
 import jax
 
 from nvjax.core.design import Design
 from nvjax.core.fit.candidates import Incumbent
-from nvjax.core.runtime.batching import Batching, stacked
+from nvjax.core.runtime.batching import Batching, stacked, taken_from
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.devices import on_device
 from nvjax.solvers.steps.descent import SearchPlan, SearchState, advance
@@ -26,9 +25,12 @@ class TaskBatch:
     """Tasks with one matrix of features, whose other arrays are stacked along a first axis."""
 
     def __init__(self, tasks: list[Task], batching: Batching) -> None:
-        ridge, rows = on_device(stacked([(task.design.ridge, task.design.rows) for task in tasks]))
-        self.designs = tasks[0].design._replace(ridge=ridge, rows=rows)
-        self.count, self.batching = len(tasks), batching
+        self.designs = tasks[0].design._replace(
+            ridge=on_device(stacked([task.design.ridge for task in tasks])),
+            rows=on_device(stacked([task.design.rows for task in tasks])),
+        )
+        self.count = len(tasks)
+        self.batching = batching
 
     def advance(self, states: SearchState, plan: SearchPlan) -> SearchState:
         """One step of every task's search."""
@@ -38,4 +40,4 @@ class TaskBatch:
     def split(self, incumbents: Incumbent) -> list[Incumbent]:
         """One incumbent for each task."""
         on_host = jax.device_get(incumbents)
-        return [jax.tree.map(itemgetter(number), on_host) for number in range(self.count)]
+        return [taken_from(on_host, number) for number in range(self.count)]

@@ -5,14 +5,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, padded_shape
+from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, padded_length
 from nvjax.core.fit.candidates import (
     LIST_LENGTH,
     Candidates,
@@ -24,13 +23,13 @@ from nvjax.core.fit.candidates import (
     featureless,
 )
 from nvjax.core.fit.interior_point import tie_margin
-from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.batching import Batching, rounded_up
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import cond, for_loop, pick, put
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.solvers.steps.ranking import FEWEST_SOLVED, SHORTLIST, Shortlist, additions, shortlist
-from nvjax.solvers.steps.screening import survivors
+from nvjax.solvers.steps.screening import Survivors, survivors
 
 # From this many rows on, solves are dear and predictions are accurate, so the shortlist shrinks.
 MANY_ROWS = 2**14
@@ -53,6 +52,24 @@ class GrowthRule:
     batching: Batching
 
 
+def _surely_solved(design: Design, rule: GrowthRule) -> int:
+    """How many of the most promising features a step solves, whatever their predicted gains."""
+    count = rule.shortlist
+    if padded_length(len(design.rows.demand)) >= MANY_ROWS:
+        count = math.ceil(count * FEWEST_SOLVED / SHORTLIST)
+    if rule.certify:
+        # The choice is the same for any shortlist, so fill the last batch with real candidates.
+        count = min(rounded_up(count, rule.batching.size), LIST_LENGTH)
+    return count
+
+
+def _list_of_one(design: Design, current: Incumbent, given: Any) -> Shortlist:
+    """The shortlist of a step whose feature is `given`. It predicts nothing."""
+    feature = array_module(design.columns).asarray(given, np.int32)
+    single = Candidates.of(additions(current.slots, feature[None]), keys=feature, length=1)
+    return Shortlist(single, gain=0 * design.variance, slope=0 * design.variance)
+
+
 @portable("rule")
 def add_feature(
     design: Design, current: Incumbent, rule: GrowthRule, given: Any = EMPTY, ceiling: Any = np.inf
@@ -61,32 +78,36 @@ def add_feature(
 
     If no addition gets below `ceiling`, the one returned need not be the best.
     """
-    xp, batching = array_module(design.columns), rule.batching
-    feature = xp.asarray(given, np.int32)
-    single = Candidates.of(additions(current.slots, feature[None]), feature, 1)
-    unranked = Shortlist(single, 0 * design.variance, 0 * design.variance)
-    least = rule.shortlist
-    if padded_shape(*design.shape)[0] >= MANY_ROWS:
-        least = math.ceil(least * FEWEST_SOLVED / SHORTLIST)
-    if rule.certify:
-        # The choice is the same for any shortlist, so fill the last batch with real candidates.
-        least = min(least + -least % batching.size, LIST_LENGTH)
-    ranked = cond(given == EMPTY, partial(shortlist, design, current, least), lambda: unranked)
-    options = SolveOptions()
+    xp = array_module(design.columns)
+    has_choice = given == EMPTY
+    least = _surely_solved(design, rule)
+    unranked = _list_of_one(design, current, given)
+    ranked = cond(has_choice, lambda: shortlist(design, current, least), lambda: unranked)
     if not rule.certify:
-        return best_of(design, current, ranked.candidates, options, batching)
+        return best_of(design, current, ranked.candidates, SolveOptions(), rule.batching)
 
+    # Solve the start of the list.
     listed = ranked.candidates._replace(length=xp.minimum(ranked.candidates.length, least))
     ranked = ranked._replace(candidates=listed)
     best = current._replace(lower_bound=current.lower_bound + np.inf)
     if least:
-        best = best_of(design, current, listed, options, batching, check=rule.prove)
-    screen = partial(survivors, design, current, ranked, best, ceiling)
-    alive, bound = cond(given == EMPTY, screen, lambda: (design.usable & False, best.lower_bound))
-    features = xp.argsort(~alive, stable=True).astype(np.int32)
-    rivals = LongList(additions(current.slots, features), features, alive.sum(dtype=np.int32))
-    best, options = best._replace(lower_bound=bound), options._replace(replace=False)
-    return best_among(design, best, rivals, options, batching, rule.prove)
+        best = best_of(design, current, listed, SolveOptions(), rule.batching, check=rule.prove)
+
+    # Then solve every other feature that no bound rules out.
+    left = cond(
+        has_choice,
+        lambda: survivors(design, current, ranked, best, ceiling),
+        lambda: Survivors(alive=xp.zeros_like(design.usable), lower_bound=best.lower_bound),
+    )
+    alive_first = xp.argsort(~left.alive, stable=True).astype(np.int32)
+    rivals = LongList(
+        slots=additions(current.slots, alive_first),
+        keys=alive_first,
+        length=left.alive.sum(dtype=np.int32),
+    )
+    to_beat = best._replace(lower_bound=left.lower_bound)
+    options = SolveOptions(replace=False)
+    return best_among(design, to_beat, rivals, options, rule.batching, check=rule.prove)
 
 
 def _same_policy_if_tied(rows: Rows, before: Incumbent, after: Incumbent) -> Incumbent:
@@ -97,9 +118,10 @@ def _same_policy_if_tied(rows: Rows, before: Incumbent, after: Incumbent) -> Inc
     return after._replace(fit=pick(tied, same, after.fit))
 
 
-def _reported_coef(design: Design, found: Incumbent) -> Float[Array, " slots"]:
+def _coef_for_path(design: Design, found: Incumbent) -> Float[Array, " slots"]:
     """The features' coefficients, with 0 for one too small to change the objective beyond a tie."""
-    rows, coef = design.rows, found.fit.coef[1:]
+    rows = design.rows
+    coef = found.fit.coef[1:]
     mean_effect = abs(coef) * design.variance[found.slots] ** 0.5
     most_cost = (rows.shortage + rows.holding) * mean_effect
     is_idle = most_cost <= tie_margin(rows, found.fit.objective)
@@ -118,17 +140,20 @@ def greedy_path(
     given: Int[Array, " slots"],
     size: Any,
     rule: GrowthRule,
-    report: Reporter = no_report,
+    on_progress: Reporter = no_report,
 ) -> Growth:
     """Grow a support to `size` features, of which the first are those in `given`."""
     xp = array_module(design.columns, given)
 
     def grow(done: Any, growth: Growth) -> Growth:
-        last = add_feature(design, growth.last, rule, xp.asarray(given)[done])
+        feature = xp.asarray(given)[done]
+        last = add_feature(design, growth.last, rule, feature)
         last = _same_policy_if_tied(design.rows, growth.last, last)
         if not is_traced(last):
-            report(Progress("adding features", int(done) + 1, size, float(last.fit.objective)))
-        return Growth(last, put(growth.coefs, done + 1, _reported_coef(design, last)))
+            objective = float(last.fit.objective)
+            on_progress(Progress("adding features", int(done) + 1, total=size, objective=objective))
+        coefs = put(growth.coefs, done + 1, _coef_for_path(design, last))
+        return Growth(last, coefs)
 
     first = featureless(design.rows, len(given))
     # The path starts at the empty support, so that counts among the supports solved.
@@ -164,8 +189,10 @@ def greedy_paths(
     def one(columns: Array, summary: ColumnSummary, ridge: Array, rows: Rows) -> PathArrays:
         design = Design.of(columns, summary, ridge, rows)
         last, coefs = greedy_path(design, forced, size, rule)
-        return PathArrays(last.slots, coefs, last.reliable)
+        return PathArrays(order=last.slots, coefs=coefs, reliable=last.reliable)
 
-    each_design = partial(Batching(len(columns)).vmap, one, columns, summary)
-    paths: PathArrays = batching.vmap(each_design, ridge, rows)
+    def on_every_design(ridge: Array, rows: Rows) -> Any:
+        return Batching(size=len(columns)).vmap(one, columns, summary, ridge, rows)
+
+    paths: PathArrays = batching.vmap(on_every_design, ridge, rows)
     return paths

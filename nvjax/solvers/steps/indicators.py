@@ -31,17 +31,17 @@ class Shifts(NamedTuple):
     @classmethod
     def around(cls, residual: Float[Array, " rows"], rows: Rows) -> "Shifts":
         """The shifts for a policy with this `residual`."""
-        xp, (_, weight, shortage, holding) = array_module(residual), rows
-        typical = dot(weight, abs(residual)) + tiny(residual)
-        live = xp.where(weight > 0, residual, 0.0)
-        largest = xp.maximum(xp.stack([live.max(), -live.min()]), typical)
+        xp = array_module(residual)
+        typical = dot(rows.weight, abs(residual)) + tiny(residual)
+        counted = xp.where(rows.weight > 0, residual, 0.0)
+        largest = xp.maximum(xp.stack([counted.max(), -counted.min()]), typical)
         smallest = SMALLEST_SHIFT * typical
         powers = np.linspace(0, 1, SHIFTS_EACH_SIGN, dtype=residual.dtype)
         up, down = smallest * (largest[:, None] / smallest) ** powers[None, :]
         amount = xp.concatenate([up, -down])
-        shifted = pinball(residual[None, :] - amount[:, None], shortage, holding)
-        saving = pinball(residual, shortage, holding)[None, :] - shifted
-        saving *= weight[None, :]
+        shifted_cost = pinball(residual[None, :] - amount[:, None], rows.shortage, rows.holding)
+        saving = pinball(residual, rows.shortage, rows.holding)[None, :] - shifted_cost
+        saving *= rows.weight[None, :]
         return cls(amount, saving)
 
     def gains(self, design: Design, products: Float[Array, "shifts features"]) -> Array:

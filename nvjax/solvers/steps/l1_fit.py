@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.design import EMPTY, Design, slot_count, to_slots
@@ -22,7 +22,7 @@ from nvjax.solvers.task import Task
 AT_PENALTY = 1e-7
 # Below the penalty, a coefficient is zero if it moves the cost by less than this share.
 NO_EFFECT = 1e-7
-# Working sets come in these few sizes, since each is compiled; larger ones grow by half.
+# Working sets come in these few numbers of terms, since each is compiled; larger ones grow by half.
 SIZES = (16, 32, 64, 128)
 # How many features beyond twice the support may enter a working set at once.
 NEWCOMERS = 8
@@ -40,6 +40,14 @@ class L1Fit(NamedTuple):
     slope: Floats
 
 
+class _WorkingSetFit(NamedTuple):
+    """A fit on some slots, every feature's slope, and whether each slot `matters` to the cost."""
+
+    fit: Fit
+    slope: Float[Array, " features"]
+    matters: Bool[Array, " slots"]
+
+
 @kernel("several_forced")
 def _solve(
     design: Design,
@@ -48,58 +56,89 @@ def _solve(
     start: Float[Array, " terms"],
     barrier: float,
     several_forced: bool,
-) -> tuple[Fit, Array, Array]:
-    A, p = design.terms(slots), design.rows.weight
+) -> _WorkingSetFit:
+    rows = design.rows
+    A = design.terms(slots)
     l1 = jnp.where(jnp.pad(slots, (1, 0)) == EMPTY, 0.0, l1)
-    ridge, terms, back = design.penalties(slots), A, jnp.eye(len(A))
+    ridge = design.penalties(slots)
+    terms = A
+    back = jnp.eye(len(A))
     if several_forced:
         # Forced features may be nearly dependent. They have no l1 penalty, so they can be rotated.
-        forced = (l1 == 0) & jnp.pad(slots != EMPTY, (1, 0))
-        columns = Columns.in_slots(design, jnp.where(forced[1:], slots, EMPTY))
-        rotated, undo = rotate(columns, p, ridge, jnp.sum(forced) + 1)
-        terms, back = jnp.where(forced[:, None], rotated, A), jnp.where(forced[None, :], undo, back)
-        start = jnp.where(forced, 0.0, start)
-    fit = interior_point(terms, ridge, design.rows, start, barrier, l1=l1)
+        is_forced = (l1 == 0) & jnp.pad(slots != EMPTY, (1, 0))
+        columns = Columns.in_slots(design, jnp.where(is_forced[1:], slots, EMPTY))
+        rotation = rotate(columns, rows.weight, ridge, steps=jnp.sum(is_forced) + 1)
+        terms = jnp.where(is_forced[:, None], rotation.terms, A)
+        back = jnp.where(is_forced[None, :], rotation.back, back)
+        start = jnp.where(is_forced, 0.0, start)
+    fit = interior_point(terms, ridge, rows, start, barrier, l1=l1)
     fit = fit._replace(coef=dot(back, fit.coef))
-    effect = jnp.abs(fit.coef) * jnp.sqrt(jnp.sum(p[None, :] * A * A, axis=1))
-    effect *= design.rows.shortage + design.rows.holding
-    matters = effect[1:] > NO_EFFECT * fit.objective + design.rows.roundoff()
-    return fit, design.slopes(fit.dual), matters
+
+    effect = jnp.abs(fit.coef) * jnp.sqrt(jnp.sum(rows.weight[None, :] * A * A, axis=1))
+    effect *= rows.shortage + rows.holding
+    matters = effect[1:] > NO_EFFECT * fit.objective + rows.roundoff()
+    return _WorkingSetFit(fit=fit, slope=design.slopes(fit.dual), matters=matters)
 
 
-def _capacity(needed: int, most: int) -> int:
-    size = next((size for size in SIZES if size > needed), SIZES[-1])
-    while size <= needed:
-        size += 2 ** (size.bit_length() - 2)
-    return min(size - 1, max(slot_count(most), SIZES[0] - 1))
+def _capacity(task: Task, needed: int) -> int:
+    """The number of slots of a working set that must hold `needed` features."""
+    terms = next((size for size in SIZES if size > needed), SIZES[-1])
+    while terms <= needed:
+        terms += 2 ** (terms.bit_length() - 2)  # This gives 192, 256, 384, 512, and so on.
+    for_all_features = slot_count(len(task.forced) + len(task.free))
+    most_slots = max(for_all_features, SIZES[0] - 1)
+    return min(terms - 1, most_slots)
 
 
 def _fit(task: Task, working: Indices, penalty: float, start: L1Fit | None) -> L1Fit:
     """Solve on the forced features and `working`."""
-    features, forced = np.append(task.forced, working), len(task.forced)
-    count = _capacity(len(features), forced + len(task.free))
-    require_memory(fit_numbers(task.problem.n_rows, count), f"A fit of {len(features):,} features")
-    l1 = np.where(np.arange(count + 1) > forced, penalty, 0.0)
-    first = np.zeros(count + 1)
+    features = np.append(task.forced, working)
+    forced_count = len(task.forced)
+    slots = _capacity(task, len(features))
+    require_memory(fit_numbers(task.problem.n_rows, slots), f"A fit of {len(features):,} features")
+
+    # The intercept is term 0, so the features' terms start at 1.
+    feature_terms = slice(1, len(features) + 1)
+    l1 = np.where(np.arange(slots + 1) > forced_count, penalty, 0.0)
+    first_coef = np.zeros(slots + 1)
     if start is not None:
-        first[: len(features) + 1] = start.intercept, *start.coef[features]
-    barrier = COLD if start is None else WARM
-    slots = to_slots(features, count)
-    fit, slope, matters = jax.device_get(_solve(task.design, slots, l1, first, barrier, forced > 1))
+        first_coef[0] = start.intercept
+        first_coef[feature_terms] = start.coef[features]
+    found = _solve(
+        task.design,
+        to_slots(features, slots),
+        l1,
+        start=first_coef,
+        barrier=COLD if start is None else WARM,
+        several_forced=forced_count > 1,
+    )
+    fit, slope, matters = jax.device_get(found)
     warn_unless(fit.converged)
-    active = np.abs(slope[features]) >= penalty * (1 - AT_PENALTY)
-    active &= fit.coef[1 : len(features) + 1] != 0
-    active |= matters[: len(features)]
-    active[:forced] = True
+
+    values = fit.coef[feature_terms]
+    is_at_penalty = np.abs(slope[features]) >= penalty * (1 - AT_PENALTY)
+    is_active = (is_at_penalty & (values != 0)) | matters[: len(features)]
+    is_active[:forced_count] = True
     coef = np.zeros(task.problem.n_features)
-    coef[features] = np.where(active, fit.coef[1 : len(features) + 1], 0.0)
-    return L1Fit(penalty, np.sort(features[active]), coef, float(fit.coef[0]), slope)
+    coef[features] = np.where(is_active, values, 0.0)
+    return L1Fit(
+        penalty=penalty,
+        support=np.sort(features[is_active]),
+        coef=coef,
+        intercept=float(fit.coef[0]),
+        slope=slope,
+    )
+
+
+def _steepest_slope(task: Task, fit: L1Fit) -> float:
+    """The largest slope of a free feature in size."""
+    return float(np.abs(fit.slope[task.free]).max(initial=0.0))
 
 
 def forced_only(task: Task) -> L1Fit:
     """The fit on the forced features alone, at a penalty that admits no others."""
-    fit = _fit(task, task.free[:0], 0.0, None)
-    return fit._replace(penalty=float(np.abs(fit.slope[task.free]).max(initial=0.0)))
+    fit = _fit(task, working=task.free[:0], penalty=0.0, start=None)
+    return fit._replace(penalty=_steepest_slope(task, fit))
 
 
 def fit_penalty(task: Task, penalty: float, start: L1Fit) -> L1Fit:
@@ -108,17 +147,21 @@ def fit_penalty(task: Task, penalty: float, start: L1Fit) -> L1Fit:
     The working set is the support and the features whose slopes are steepest. It grows until no
     feature outside it has a slope above the penalty, which is the condition for optimality.
     """
-    forced, current, working = len(task.forced), start, np.setdiff1d(start.support, task.forced)
-    solved = not len(working) and penalty >= np.abs(start.slope[task.free]).max(initial=0.0)
+    current = start
+    working = np.setdiff1d(start.support, task.forced)
+    is_solved = not len(working) and penalty >= _steepest_slope(task, start)
     while True:
         outside = np.setdiff1d(task.free, working)
         steepness = np.abs(current.slope[outside])
-        violators = int(np.sum(steepness > penalty * (1 + AT_PENALTY)))
-        if solved and not violators:
+        if is_solved and not np.any(steepness > penalty * (1 + AT_PENALTY)):
             return current._replace(penalty=penalty)
         # Slopes rise as the penalty falls. Taking in those just below it saves a second solve.
-        likely = int(np.sum(steepness > penalty * (1 if solved else LIKELY)))
-        needed = forced + len(working) + min(likely, len(working) + NEWCOMERS)
-        spare = _capacity(needed, forced + len(task.free)) - forced - len(working)
-        working = np.append(working, outside[np.argsort(-steepness, kind="stable")[:spare]])
-        current, solved = _fit(task, working, penalty, current), True
+        threshold = penalty if is_solved else penalty * LIKELY
+        likely_count = int(np.sum(steepness > threshold))
+        newcomer_count = min(likely_count, len(working) + NEWCOMERS)
+        held_count = len(task.forced) + len(working)
+        spare_slots = _capacity(task, held_count + newcomer_count) - held_count
+        steepest_first = np.argsort(-steepness, kind="stable")
+        working = np.append(working, outside[steepest_first[:spare_slots]])
+        current = _fit(task, working, penalty, start=current)
+        is_solved = True

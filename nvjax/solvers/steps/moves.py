@@ -1,7 +1,6 @@
 """Supports several additions or exchanges away, found by searching the quadratic model."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,6 +14,7 @@ from nvjax.core.runtime.precision import array_module, dot, tiny
 from nvjax.solvers.steps.ranking import (
     FEWEST_SOLVED,
     Eliminated,
+    ExchangeGains,
     QuadraticModel,
     above_rounding,
     addition_gains,
@@ -30,82 +30,126 @@ from nvjax.solvers.steps.ranking import (
 
 # The model is searched on the support, one outside feature for each slot, and this many more.
 POOL_EXTRA = 16
-# An exchange is solved for if the model says that it regains this share of what it gives up, less
-# this many times what one feature gains from noise alone.
-REGAINED, NOISE_GAINS = 0.6, 2.0
+# An exchange is solved for if the model says that it regains this share of what it gives up.
+REGAINED = 0.6
+# It may fall short of that by this many times what one feature gains from noise alone.
+NOISE_GAINS = 2.0
 # The model can be far off, so this many of the best exchanges are tried whatever it says of them.
 ALWAYS_TRIED = 8
 # The model cannot tell what is left to gain after an indicator that promises this share of the
-# objective, nor when the costs are further apart than this ratio. Features then enter singly.
-LARGE_GAIN, LOPSIDED = 0.02, 10.0
+# objective. Features then enter singly.
+LARGE_GAIN = 0.02
+# Nor can it tell when the costs are further apart than this ratio.
+LOPSIDED = 10.0
 
 
 def _pivot(tableau: Array, term: Any, pivot: Array, sign: float) -> Array:
     """The sweep operator: bring `term` into the support (`sign` 1), or take it out again (-1)."""
     scaled = tableau[term] / pivot
-    swept, edge = (
-        tableau - tableau[term][:, None] * scaled[None, :],
-        put(sign * scaled, term, -1 / pivot),
+    swept = tableau - tableau[term][:, None] * scaled[None, :]
+    edge = put(sign * scaled, term, -1 / pivot)
+    # The term's own row and column are both that edge.
+    swept = put(swept, term, edge, copy=False)
+    return put(swept, (slice(None), term), edge, copy=False)
+
+
+class _SweptModel(NamedTuple):
+    """A quadratic model's Hessian, bordered by its slopes and swept on the terms in `places`."""
+
+    tableau: Float[Array, "terms+1 terms+1"]
+    places: Int[Array, " slots"]
+
+
+class _ModelMove(NamedTuple):
+    """Putting `term` in `slot`, and whether that `pays`."""
+
+    slot: Any
+    term: Any
+    pays: Any
+
+
+class _ModelSearch(NamedTuple):
+    """The model after so many moves were `made`, and whether the last one that was tried `paid`."""
+
+    model: _SweptModel
+    made: Any
+    paid: Any
+
+
+def _after_move(model: _SweptModel, move: _ModelMove, own: Array, diagonal: Array) -> _SweptModel:
+    """`model` after `move`. `own` is its tableau's diagonal, and `diagonal` the unswept one."""
+    old_term = model.places[move.slot]
+    emptied = cond(
+        old_term == EMPTY,
+        lambda: model.tableau,
+        lambda: _pivot(model.tableau, old_term, own[old_term], sign=-1.0),
     )
-    return put(put(swept, term, edge, copy=False), (slice(None), term), edge, copy=False)
+    pivot = above_rounding(emptied[move.term, move.term], diagonal[move.term])
+    return _SweptModel(
+        tableau=_pivot(emptied, move.term, pivot, sign=1.0),
+        places=put(model.places, move.slot, move.term.astype(model.places.dtype)),
+    )
 
 
 def _search(
-    tableau: Float[Array, "terms+1 terms+1"],
+    start: _SweptModel,
+    *,
     diagonal: Float[Array, " terms"],
-    places: Int[Array, " slots"],
     allowed: Bool[Array, " terms"],
     movable: Bool[Array, " slots"],
     additions: Any,
     threshold: Float[Array, ""],
-) -> tuple[Int[Array, " slots"], Any]:
-    """Minimise a quadratic model over supports, one best move at a time.
+) -> _ModelSearch:
+    """Minimise a quadratic model over supports, one best move at a time (Goodnight, 1979).
 
-    `tableau` is the model's Hessian, bordered by its slopes and swept on the terms in `places`
-    (Goodnight, 1979). It makes `additions` additions or, if that is zero, exchanges for as long as
-    they pay. It returns the places and the number of moves.
+    It makes `additions` additions or, if that is zero, exchanges for as long as they gain more than
+    `threshold`. `diagonal` is that of the Hessian before any sweep.
     """
-    xp = array_module(tableau)
+    xp = array_module(start.tableau)
 
-    def move(state: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
-        tableau, places, count, _ = state
+    def step(state: _ModelSearch) -> _ModelSearch:
+        tableau, places = state.model
         outside = allowed & ~membership(places, len(allowed))
-        slope, own = tableau[-1, :-1], tableau.diagonal()[:-1]
+        slope = tableau[-1, :-1]
+        own = tableau.diagonal()[:-1]
         schur = above_rounding(own, diagonal)
 
-        def best_addition() -> tuple[Any, Any, Any]:
+        def best_addition() -> _ModelMove:
             gain = xp.where(outside, comparable(addition_gains(slope, schur), threshold), -np.inf)
-            return xp.argmax(places == EMPTY), xp.argmax(gain), outside.any()
+            first_empty = xp.argmax(places == EMPTY)
+            return _ModelMove(slot=first_empty, term=xp.argmax(gain), pays=outside.any())
 
-        def best_exchange() -> tuple[Any, Any, Any]:
-            in_slots = slope[places], -own[places], tableau[places, :-1]
-            gain = comparable(exchange_gains(slope, schur, *in_slots)[0], threshold)
+        def best_exchange() -> _ModelMove:
+            # For a swept term, the tableau holds its coefficient and its negated variance.
+            gain = exchange_gains(
+                slope,
+                schur,
+                coef=slope[places],
+                variance=-own[places],
+                explained=tableau[places, :-1],
+            ).gain
+            gain = comparable(gain, threshold)
             gain = xp.where(movable[:, None] & outside[None, :], gain, -np.inf)
             slot, term = xp.divmod(xp.argmax(gain), len(allowed))
-            return slot, term, gain[slot, term] > 1
+            return _ModelMove(slot=slot, term=term, pays=gain[slot, term] > 1)
 
-        slot, term, pays = cond(additions > 0, best_addition, best_exchange)
+        move = cond(additions > 0, best_addition, best_exchange)
+        model = cond(
+            move.pays, lambda: _after_move(state.model, move, own, diagonal), lambda: state.model
+        )
+        return _ModelSearch(model, made=state.made + move.pays, paid=move.pays)
 
-        def moved() -> tuple[Array, Array]:
-            old = places[slot]
-            without = cond(
-                old == EMPTY, lambda: tableau, lambda: _pivot(tableau, old, own[old], -1.0)
-            )
-            pivot = above_rounding(without[term, term], diagonal[term])
-            return _pivot(without, term, pivot, 1.0), put(places, slot, term.astype(places.dtype))
-
-        return *cond(pays, moved, lambda: (tableau, places)), count + pays, pays
-
-    limit = xp.where(additions > 0, additions, len(places))
-    first = (tableau, places, np.int32(0), np.True_)
-    return while_loop(lambda s: s[3] & (s[2] < limit), move, first)[1:3]
+    most_moves = xp.where(additions > 0, additions, len(start.places))
+    first = _ModelSearch(start, made=np.int32(0), paid=np.True_)
+    return while_loop(lambda state: state.paid & (state.made < most_moves), step, first)
 
 
 def _tableau(
     design: Design, current: Incumbent, model: QuadraticModel, reduced: Eliminated, pool: Array
 ) -> Float[Array, "terms+1 terms+1"]:
     """The swept model on the slots, followed by the features in `pool`."""
-    xp, weighted = array_module(design.columns), design.columns[pool]
+    xp = array_module(design.columns)
+    weighted = design.columns[pool]
     weighted *= xp.sqrt(curvature(design.rows, current.fit.residual))[None, :]
     explained = reduced.explained[:, pool]
     among = dot(weighted, weighted.T) + xp.diag(design.ridge[pool])
@@ -114,26 +158,145 @@ def _tableau(
     upper = xp.concatenate([-reduced.inverse[1:, 1:], explained[1:], model.coef[1:, None]], axis=1)
     lower = xp.concatenate([explained[1:].T, among, model.slope[pool, None]], axis=1)
     body = xp.concatenate([upper, lower])
-    return xp.concatenate([body, padded(body[:, -1], len(body) + 1)[None]])
+    last_row = padded(body[:, -1], len(body) + 1)
+    return xp.concatenate([body, last_row[None]])
+
+
+class _SingleExchanges(NamedTuple):
+    """The supports one exchange away, best first; how many are legal; and how many are hopeful."""
+
+    slots: Int[Array, "list slots"]
+    legal: Any
+    hopeful: Any
 
 
 def _single_exchanges(
-    design: Design,
-    current: Incumbent,
-    pool: Int[Array, " pool"],
-    gain: Float[Array, "slots pool"],
-    drop: Float[Array, "slots 1"],
-) -> tuple[Int[Array, "list slots"], Any, Any]:
-    """The supports one exchange away, best first; how many are legal; and how many are hopeful."""
-    xp, slots, scale = array_module(gain), current.slots, current.fit.objective
+    design: Design, current: Incumbent, pool: Int[Array, " pool"], gains: ExchangeGains
+) -> _SingleExchanges:
+    """The exchanges of a slot for a feature in `pool`. `gains` has a column for each of those."""
+    xp = array_module(gains.gain)
+    slots = current.slots
+    objective = current.fit.objective
     # In the order of the columns, so that equal gains go to the lowest.
     order = xp.argsort(pool)
-    noise = scale * dot(design.rows.weight, design.rows.weight)
-    hopeful = (gain >= (REGAINED - 1) * drop - NOISE_GAINS * noise).sum()
-    pairs, legal = best_scores(gain[:, order].T.ravel(), scale, LIST_LENGTH)
+    gain_from_noise = objective * dot(design.rows.weight, design.rows.weight)
+    least_hopeful = (REGAINED - 1) * gains.loss - NOISE_GAINS * gain_from_noise
+    hopeful = (gains.gain >= least_hopeful).sum()
+
+    pairs, legal = best_scores(gains.gain[:, order].T.ravel(), objective, LIST_LENGTH)
     member, slot = xp.divmod(pairs, len(slots))
-    exchanged = np.arange(len(slots))[None, :] == slot[:, None]
-    return xp.where(exchanged, pool[order][member, None], slots[None, :]), legal, hopeful
+    is_exchanged = np.arange(len(slots))[None, :] == slot[:, None]
+    supports = xp.where(is_exchanged, pool[order][member, None], slots[None, :])
+    return _SingleExchanges(slots=supports, legal=legal, hopeful=hopeful)
+
+
+class _CombinedMove(NamedTuple):
+    """The support that a search of the model ends on, and how many moves it `made`."""
+
+    slots: Int[Array, " slots"]
+    made: Any
+
+
+def _listed(combined: _CombinedMove, singles: Array, count: Any, additions: Any) -> Candidates:
+    """The `combined` move and, unless features are being added, the first `count` of `singles`."""
+    xp = array_module(singles)
+    # The combined move leads the list, unless it is no more than one of the single exchanges.
+    leads = xp.where(additions > 0, combined.made > 0, combined.made > 1)
+    combined_first = xp.concatenate([combined.slots[None], singles])[:LIST_LENGTH]
+    combined_last = xp.concatenate([singles, combined.slots[None]])[:LIST_LENGTH]
+    total = leads + xp.where(additions > 0, 0, count)
+    supports = xp.where(leads, combined_first, combined_last)
+    return Candidates.of(supports, keys=LAST_KEY, length=xp.minimum(total, LIST_LENGTH))
+
+
+class _Neighbourhood:
+    """The quadratic model around `current`, and the moves that it suggests."""
+
+    def __init__(self, design: Design, current: Incumbent, forced: Any) -> None:
+        xp = array_module(design.columns)
+        self.design = design
+        self.current = current
+        self.outside = design.outside(current.slots)
+        self.movable = (np.arange(len(current.slots)) >= forced) & (current.slots != EMPTY)
+        model = local_model(design, current)
+        self.reduced = eliminate(model)
+        self.model = model._replace(slope=corrected_slopes(design, model, self.reduced.schur))
+        gain = addition_gains(self.model.slope, self.reduced.schur)
+        self.addition_gain = xp.where(self.outside, gain, -np.inf)
+
+    def is_unsure(self) -> Any:
+        """Whether the model cannot be trusted beyond one addition."""
+        xp = array_module(self.design.columns)
+        indicator_gain = xp.where(self.design.is_indicator, self.addition_gain, 0.0)
+        has_large_indicator = indicator_gain.max() > LARGE_GAIN * self.current.fit.objective
+        return has_large_indicator | (self.design.rows.cost_ratio() > LOPSIDED)
+
+    def single_additions(self) -> Candidates:
+        """The best supports with one more feature."""
+        return listed_additions(self.design, self.current, self.addition_gain, FEWEST_SOLVED)
+
+    def _exchange_gains(self) -> ExchangeGains:
+        """The gain of every exchange, and `-inf` for one that is not allowed."""
+        xp = array_module(self.design.columns)
+        gains = exchange_gains(
+            self.model.slope,
+            self.reduced.schur,
+            coef=self.model.coef[1:],
+            variance=self.reduced.inverse.diagonal()[1:],
+            explained=self.reduced.explained[1:],
+        )
+        is_allowed = self.movable[:, None] & self.outside[None, :]
+        return gains._replace(gain=xp.where(is_allowed, gains.gain, -np.inf))
+
+    def _searched(
+        self, pool: Array, is_real: Array, additions: Any, threshold: Any
+    ) -> _CombinedMove:
+        """The result of `_search` on the support and the features in `pool` that are real."""
+        xp = array_module(self.design.columns)
+        slots = self.current.slots
+        start = _SweptModel(
+            tableau=_tableau(self.design, self.current, self.model, self.reduced, pool),
+            places=xp.where(slots == EMPTY, EMPTY, np.arange(len(slots), dtype=np.int32)),
+        )
+        found = _search(
+            start,
+            diagonal=xp.concatenate([self.model.hessian.diagonal()[1:], self.model.diagonal[pool]]),
+            allowed=xp.concatenate([self.movable, is_real]),
+            movable=self.movable,
+            additions=additions,
+            threshold=threshold,
+        )
+        places = found.model.places
+        features = xp.concatenate([slots, pool])
+        return _CombinedMove(xp.where(places == EMPTY, EMPTY, features[places]), found.made)
+
+    def several(self, additions: Any, length: Any) -> Candidates:
+        """The result of several moves; and without `additions`, up to `length` single exchanges."""
+        xp = array_module(self.design.columns)
+        slots = self.current.slots
+        objective = self.current.fit.objective
+        exchanges = self._exchange_gains()
+        promise = xp.where(additions > 0, self.addition_gain, exchanges.gain.max(axis=0))
+        pool, available = best_scores(promise, objective, slot_count(len(slots)) + POOL_EXTRA)
+        is_real = np.arange(len(pool)) < available
+
+        # An exchange on the model must promise more than a tie, so that rounding cannot cycle.
+        threshold = tie_margin(self.design.rows, objective) + tiny(objective)
+        is_worthwhile = (additions > 0) | (promise.max() > threshold)
+        combined = cond(
+            is_worthwhile,
+            lambda: self._searched(pool, is_real, additions, threshold),
+            lambda: _CombinedMove(slots, made=np.int32(0)),
+        )
+
+        pool_gain = xp.where(is_real[None, :], exchanges.gain[:, pool], -np.inf)
+        in_pool = exchanges._replace(gain=pool_gain)
+        singles = _single_exchanges(self.design, self.current, pool, in_pool)
+        # If a round can try every exchange, it does, and the search ends in a true local optimum.
+        can_try_all = self.movable.sum() * self.outside.sum() <= length
+        worth_trying = xp.minimum(singles.legal, xp.maximum(singles.hopeful, ALWAYS_TRIED))
+        count = xp.where(can_try_all, singles.legal, worth_trying)
+        return _listed(combined, singles.slots, xp.minimum(count, length), additions)
 
 
 def moves(
@@ -145,54 +308,6 @@ def moves(
     is more, there is one support with that many more features. If it is 0, they are the result of
     several exchanges, if several gain, and then up to `length` of the best single exchanges.
     """
-    xp, slots, scale = array_module(design.columns), current.slots, current.fit.objective
-    count, outside = len(slots), design.outside(slots)
-    movable = (np.arange(count) >= forced) & (slots != EMPTY)
-    model = local_model(design, current)
-    reduced = eliminate(model)
-    model = model._replace(slope=corrected_slopes(design, model, reduced.schur))
-    add = xp.where(outside, addition_gains(model.slope, reduced.schur), -np.inf)
-
-    def several() -> Candidates:
-        in_slots = model.coef[1:], reduced.inverse.diagonal()[1:], reduced.explained[1:]
-        swap, drop = exchange_gains(model.slope, reduced.schur, *in_slots)
-        exchange = xp.where(movable[:, None] & outside[None, :], swap, -np.inf)
-        promise = xp.where(additions > 0, add, exchange.max(axis=0))
-        pool, available = best_scores(promise, scale, slot_count(count) + POOL_EXTRA)
-        real = np.arange(len(pool)) < available
-
-        # An exchange on the model must promise more than a tie, so that rounding cannot cycle.
-        threshold = tie_margin(design.rows, scale) + tiny(scale)
-
-        def searched() -> tuple[Array, Any]:
-            tableau = _tableau(design, current, model, reduced, pool)
-            diagonal = xp.concatenate([model.hessian.diagonal()[1:], model.diagonal[pool]])
-            places = xp.where(slots == EMPTY, EMPTY, np.arange(count, dtype=np.int32))
-            choices = xp.concatenate([movable, real]), movable, additions, threshold
-            places, made = _search(tableau, diagonal, places, *choices)
-            return xp.where(places == EMPTY, EMPTY, xp.concatenate([slots, pool])[places]), made
-
-        worthwhile = (additions > 0) | (promise.max() > threshold)
-        combined, made = cond(worthwhile, searched, lambda: (slots, np.int32(0)))
-
-        gain = xp.where(real[None, :], exchange[:, pool], -np.inf)
-        singles, legal, hopeful = _single_exchanges(design, current, pool, gain, drop)
-        # If a round can try every exchange, it does, and the search ends in a true local optimum.
-        few = movable.sum() * outside.sum() <= length
-        legal = xp.where(few, legal, xp.minimum(legal, xp.maximum(hopeful, ALWAYS_TRIED)))
-
-        # The combined move leads the list, unless it is no more than one of the single exchanges.
-        leads = xp.where(additions > 0, made > 0, made > 1)
-        with_it, without = (
-            xp.concatenate(parts)[:LIST_LENGTH]
-            for parts in ([combined[None], singles], [singles, combined[None]])
-        )
-        total = leads + xp.where(additions > 0, 0, xp.minimum(legal, length))
-        lists = xp.where(leads, with_it, without)
-        return Candidates.of(lists, LAST_KEY, xp.minimum(total, LIST_LENGTH))
-
-    large_indicator = xp.where(design.is_indicator, add, 0.0).max() > LARGE_GAIN * scale
-    is_unsure = large_indicator | (design.rows.cost_ratio() > LOPSIDED)
-    one_at_a_time = (additions == 1) | ((additions > 1) & is_unsure)
-    single_additions = partial(listed_additions, design, current, add, FEWEST_SOLVED)
-    return cond(one_at_a_time, single_additions, several)
+    around = _Neighbourhood(design, current, forced)
+    one_at_a_time = (additions == 1) | ((additions > 1) & around.is_unsure())
+    return cond(one_at_a_time, around.single_additions, lambda: around.several(additions, length))

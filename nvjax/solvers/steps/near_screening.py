@@ -19,7 +19,7 @@ indicator, since few of its rows are near.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
 from nvjax.core.bounds import largest_slope_error
@@ -36,13 +36,16 @@ from nvjax.solvers.steps.ranking import Shortlist, comparable
 # The rows that may change, as a multiple of `sqrt(rows * terms)`.
 NEAR_ROWS = 1.75
 # A row's step is `(b + h) STEP / (|r| + OFFSET mean |r|)`.
-STEP, OFFSET = 0.05, 0.5
+STEP = 0.05
+# This limits the steps of the rows whose residual is zero.
+OFFSET = 0.5
 # The share of the allowed gain that is spent on keeping iterates inside the box.
 MARGIN = 0.4
 # The most rounds for one group of features. It stops once all of it is ruled out.
 MOST_ROUNDS = 2
-# A group has about this many numbers, and at least `SMALLEST_GROUP` features.
+# A group has about this many numbers.
 GROUP_NUMBERS = 2**16
+# It has at least this many features.
 SMALLEST_GROUP = 8
 # The iterations of a round, after which the bounds are evaluated.
 ROUND = 4
@@ -50,8 +53,10 @@ ROUND = 4
 LATENESS = 3
 # The iterates' margin is at most this share of the way to the anchor.
 LARGEST_MARGIN = 0.3
-# The anchor is sought within this share of the box, by this many alternating projections.
-ANCHOR_BOX, ANCHOR_STEPS = 0.5, 4
+# The anchor is sought within this share of the box.
+ANCHOR_BOX = 0.5
+# It is sought by this many alternating projections.
+ANCHOR_STEPS = 4
 # Over-relaxation of the splitting; it converges for any value below 2.
 RELAXATION = 1.9
 # The least residual that sets a step, as a share of the objective. It keeps steps finite.
@@ -71,14 +76,20 @@ class _Change(NamedTuple):
 class _Near(NamedTuple):
     """The rows that may change, in units where every row's step is 1.
 
-    A row's features and residual are multiplied by `scale`, and its `p e` is divided by it.
-    `anchor` is a change well inside the box that nearly meets the conditions on `A`, and `basis`
-    is `A` with its rows made orthonormal.
-
-    `imbalance` is the current fit's own error in the linear conditions, and `doubt` the most that
-    rounding adds to it. `distance` bounds the norm of the change in the coefficients.
+    Attributes:
+        positions: Where they are among all rows.
+        scale: A row's features and residual are multiplied by it, and its `p e` is divided by it.
+        low: The box's lower limit on a change.
+        high: Its upper limit.
+        anchor: A change well inside the box that nearly meets the conditions on `A`.
+        inverse: That of the Gram matrix of `A`, ridge included.
+        basis: `A` with its rows made orthonormal.
+        imbalance: The current fit's own error in the linear conditions.
+        doubt: The most that rounding adds to that error.
+        distance: A bound on the norm of the change in the coefficients.
     """
 
+    positions: Int[Array, " near"]
     A: Float[Array, "terms near"]
     ridge: Float[Array, " terms"]
     scale: Float[Array, " near"]
@@ -101,35 +112,63 @@ class _Screening(NamedTuple):
     worthwhile: Any
 
 
-def _near_rows(design: Design, current: Incumbent) -> tuple[Array, _Near]:
-    rows, fit, (*_, b, h) = design.rows, current.fit, design.rows
-    xp, terms = array_module(design.columns), design.terms(current.slots)
+def _near_rows(design: Design, current: Incumbent) -> _Near:
+    xp = array_module(design.columns)
+    rows = design.rows
+    fit = current.fit
+    b = rows.shortage
+    h = rows.holding
+    terms = design.terms(current.slots)
     count = near_count(len(fit.residual), len(terms), NEAR_ROWS)
-    index = xp.sort(nearest_rows(abs(fit.residual), rows.weight, count))
-    p, r, a = rows.weight[index], fit.residual[index], fit.dual[index]
+    positions = xp.sort(nearest_rows(abs(fit.residual), rows.weight, count))
+    p = rows.weight[positions]
+    r = fit.residual[positions]
+    a = fit.dual[positions]
+
+    # Change to the units in which every step is 1.
     typical = OFFSET * dot(p, abs(r)) / p.sum() + SMALLEST_RESIDUAL * fit.objective
     step = STEP * (b + h) / (abs(r) + typical)
-    scale, unit = xp.sqrt(p * step), xp.sqrt(p / step)
-    A, ridge = xp.take(terms, index, axis=1) * scale[None, :], design.penalties(current.slots)
+    scale = xp.sqrt(p * step)
+    unit = xp.sqrt(p / step)
+    A = xp.take(terms, positions, axis=1) * scale[None, :]
+    ridge = design.penalties(current.slots)
     gram = dot(A, A.T) + xp.diag(ridge)
     root = inverse_factor(gram)
+    inverse = dot(root.T, root)
+
     # Rows with small steps stray less from the box, and so need less of a margin.
     inward = unit * typical / (abs(r) + typical)
-    inverse, middle = dot(root.T, root), ((b - h) / 2 - a) * inward
+    middle = ((b - h) / 2 - a) * inward
     reach = ANCHOR_BOX * xp.minimum(middle + (a + h) * unit, (b - a) * unit - middle)
 
     def toward_both(_: Any, e: Array) -> Array:
-        return middle + xp.clip(e - dot(dot(inverse, dot(A, e)), A) - middle, -reach, reach)
+        """Project on the linear conditions, and then on the inner part of the box."""
+        projected = e - dot(dot(inverse, dot(A, e)), A)
+        return middle + xp.clip(projected - middle, -reach, reach)
 
-    box = (-h - a) * unit, (b - a) * unit, for_loop(ANCHOR_STEPS, toward_both, middle)
-    imbalance = dot(terms, rows.weight * fit.dual) - ridge * fit.coef
-    doubt = largest_slope_error(rows, sizes(terms, rows.weight))
+    anchor = for_loop(ANCHOR_STEPS, toward_both, middle)
+
     # A better policy's orders differ from these by at most `2 F / min(b, h)` in the weighted mean.
-    distance = 2 * fit.objective / xp.minimum(b, h) * xp.max(xp.where(p > 0, step / p, 0)) ** 0.5
+    mean_difference = 2 * fit.objective / xp.minimum(b, h)
+    distance = mean_difference * xp.max(xp.where(p > 0, step / p, 0)) ** 0.5
     distance += xp.sqrt(2 * fit.objective)
-    trusted = xp.sum(root**2 * gram.diagonal()[None, :]) < LARGEST_INFLATION[A.dtype.itemsize]
-    errors = imbalance, doubt, xp.where(trusted, distance, np.inf)
-    return index, _Near(A, ridge, scale, scale * r, *box, inverse, dot(root, A), *errors)
+    inflation = xp.sum(root**2 * gram.diagonal()[None, :])
+    is_trusted = inflation < LARGEST_INFLATION[A.dtype.itemsize]
+    return _Near(
+        positions=positions,
+        A=A,
+        ridge=ridge,
+        scale=scale,
+        r=scale * r,
+        low=(-h - a) * unit,
+        high=(b - a) * unit,
+        anchor=anchor,
+        inverse=inverse,
+        basis=dot(root, A),
+        imbalance=dot(terms, rows.weight * fit.dual) - ridge * fit.coef,
+        doubt=largest_slope_error(rows, sizes(terms, rows.weight)),
+        distance=xp.where(is_trusted, distance, np.inf),
+    )
 
 
 def _boxed(e: Array, low: Array, high: Array) -> Array:
@@ -138,69 +177,141 @@ def _boxed(e: Array, low: Array, high: Array) -> Array:
     return xp.minimum(xp.maximum(e, low), high)
 
 
-def _ruled_out(near: _Near, x: Array, lam: Array, g: Array, doubt: Array, allowed: Array) -> Array:
-    """Which features of a group provably gain less than `allowed`.
+class _BorderedGroup:
+    """The linear conditions of a group of features, each of which borders those of the support.
 
-    `x` is `(group, near)`. Each feature has a penalty `lam`, and a slope `g` within `doubt`.
+    Each feature has its values `x` on the near rows, a penalty `lam`, and a slope `g` that is known
+    to within `doubt`.
+
+    Attributes:
+        through: Each feature's regression on the support's terms.
+        rest: What that regression leaves of it.
+        schur: The squared norm of that rest, penalties included.
+        is_distinct: Whether enough of it is left for its bound to be trusted.
     """
-    xp, A, ridge, inverse = array_module(x), near.A, near.ridge[None, :], near.inverse
-    r, low, high, x = (
-        near.r[None, :],
-        near.low[None, :],
-        near.high[None, :],
-        x * near.scale[None, :],
-    )
-    through = dot(dot(x, A.T), inverse)
-    rest = x - dot(through, A)
-    schur = row_products(rest, rest) + lam + row_products(ridge * through, through)
-    distinct = (row_products(x, x) < LARGEST_INFLATION[A.dtype.itemsize] * schur)[:, 0]
-    inflation = xp.sqrt(inverse.diagonal())
 
-    def project(z: Array) -> _Change:
-        s = (row_products(xp.broadcast_to(z, rest.shape), rest) + g) / schur
-        t = dot(dot(z, A.T), inverse)
-        return _Change(z - dot(t, A) - s * rest, t - s * through, s)
+    def __init__(
+        self,
+        near: _Near,
+        *,
+        x: Float[Array, "group near"],
+        lam: Float[Array, "group 1"],
+        g: Float[Array, "group 1"],
+        doubt: Float[Array, "group 1"],
+    ) -> None:
+        self.near = near
+        self.x = x * near.scale[None, :]
+        self.lam = lam
+        self.g = g
+        self.doubt = doubt
+        self.ridge = near.ridge[None, :]
+        self.low = near.low[None, :]
+        self.high = near.high[None, :]
 
-    # An iterate outside the box is mixed with this point, which keeps the linear conditions.
-    anchor = project(near.anchor[None, :])
+        self.through = dot(dot(self.x, near.A.T), near.inverse)
+        self.rest = self.x - dot(self.through, near.A)
+        penalty_through = row_products(self.ridge * self.through, self.through)
+        self.schur = row_products(self.rest, self.rest) + lam + penalty_through
+        largest_square = LARGEST_INFLATION[near.A.dtype.itemsize] * self.schur
+        self.is_distinct = (row_products(self.x, self.x) < largest_square)[:, 0]
+        self.inflation = array_module(x).sqrt(near.inverse.diagonal())
+        self.anchor = self.project(near.anchor[None, :])
 
-    def proven(change: _Change) -> Array:
-        back = anchor.e - change.e
-        share = xp.max(
-            abs(_boxed(change.e, low, high) - change.e) / (abs(back) + tiny(x)), 1, keepdims=True
+    def project(self, z: Array) -> _Change:
+        """For each feature, the change nearest to `z` that meets the linear conditions."""
+        xp = array_module(self.x)
+        A = self.near.A
+        s = (row_products(xp.broadcast_to(z, self.rest.shape), self.rest) + self.g) / self.schur
+        t = dot(dot(z, A.T), self.near.inverse)
+        return _Change(e=z - dot(t, A) - s * self.rest, t=t - s * self.through, s=s)
+
+    def _into_box(self, change: _Change) -> _Change:
+        """`change`, mixed with just enough of the anchor. That keeps the linear conditions."""
+        xp = array_module(self.x)
+        to_anchor = self.anchor.e - change.e
+        outside = abs(_boxed(change.e, self.low, self.high) - change.e)
+        share = xp.max(outside / (abs(to_anchor) + tiny(self.x)), axis=1, keepdims=True)
+        return _Change(
+            e=_boxed(change.e + share * to_anchor, self.low, self.high),
+            t=change.t + share * (self.anchor.t - change.t),
+            s=change.s + share * (self.anchor.s - change.s),
         )
-        e = _boxed(change.e + share * back, low, high)
-        t, s = (v + share * (w - v) for v, w in zip(change[1:], anchor[1:], strict=True))
-        error = abs(dot(e, A.T) + near.imbalance[None, :] - ridge * t) + near.doubt[None, :]
-        own_error = abs(row_products(e, x) + g - lam * s) + doubt
-        own_error += row_products(abs(through), error)
+
+    def gains_less(self, change: _Change, allowed: Array) -> Bool[Array, " group"]:
+        """Which features provably gain less than `allowed`. `change` may lie outside the box."""
+        xp = array_module(self.x)
+        near = self.near
+        e, t, s = self._into_box(change)
+        imbalance = dot(e, near.A.T) + near.imbalance[None, :] - self.ridge * t
+        error = abs(imbalance) + near.doubt[None, :]
+        own_error = abs(row_products(e, self.x) + self.g - self.lam * s) + self.doubt
+        own_error += row_products(abs(self.through), error)
         # Twice the norm of the errors, since `inverse` is itself inexact.
-        norm = 2 * (dot(error, inflation) + (own_error / xp.sqrt(schur))[:, 0])
-        gain = (row_products(ridge * t, t) + lam * s * s)[:, 0] / 2 - dot(e, near.r)
-        return distinct & (gain + norm * near.distance < allowed)
+        norm = 2 * (dot(error, self.inflation) + (own_error / xp.sqrt(self.schur))[:, 0])
+        penalty = (row_products(self.ridge * t, t) + self.lam * s * s)[:, 0] / 2
+        gain = penalty - dot(e, near.r)
+        return self.is_distinct & (gain + norm * near.distance < allowed)
 
-    # The iterates prove nothing, so float32 will do, in units of the objective that is at stake.
+
+class _DouglasRachford(NamedTuple):
+    """The splitting's latest iterate `z`, a weighted `mean` of all, and how many are `done`."""
+
+    z: Float[Array, "group near"]
+    mean: Float[Array, "group near"]
+    done: Any
+
+
+class _ScreeningRound(NamedTuple):
+    """The splitting after a round, and the features that any round has ruled out."""
+
+    iterates: _DouglasRachford
+    ruled_out: Bool[Array, " group"]
+
+
+def _ruled_out(group: _BorderedGroup, allowed: Array) -> Bool[Array, " group"]:
+    """Which features of a group provably gain less than `allowed`."""
+    xp = array_module(group.x)
+    near = group.near
+    unit = allowed**0.5
+
+    def for_iterates(values: Array) -> Array:
+        """The iterates prove nothing, so float32 will do, in units of the objective at stake."""
+        return (values / unit).astype(np.float32)
+
+    # The iterates keep to a smaller box, which is drawn toward the anchor by a margin.
     margin = xp.clip(MARGIN * allowed / abs(dot(near.anchor, near.r)), 0.0, LARGEST_MARGIN)
-    unit, length, inner = allowed**0.5, schur**0.5, margin * near.anchor[None, :]
-    parts = inner + (1 - margin) * low, inner + (1 - margin) * high, r, g / length, inner
-    lowest, highest, pull, slope, start = ((part / unit).astype(np.float32) for part in parts)
-    basis, own = near.basis.astype(np.float32), (rest / length).astype(np.float32)
+    inner = margin * near.anchor[None, :]
+    lowest = for_iterates(inner + (1 - margin) * group.low)
+    highest = for_iterates(inner + (1 - margin) * group.high)
 
-    def iterate(_: Any, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        z, mean, count = state
-        e = z - dot(dot(z, basis.T), basis)
-        e -= (row_products(z, own) + slope) * own
-        z = z + RELAXATION * (_boxed(e + e - z + pull, lowest, highest) - e)
+    length = group.schur**0.5
+    pull = for_iterates(near.r[None, :])
+    slope = for_iterates(group.g / length)
+    basis = near.basis.astype(np.float32)
+    own = (group.rest / length).astype(np.float32)
+
+    def iterate(_: Any, old: _DouglasRachford) -> _DouglasRachford:
+        e = old.z - dot(dot(old.z, basis.T), basis)
+        e -= (row_products(old.z, own) + slope) * own
+        z = old.z + RELAXATION * (_boxed(e + e - old.z + pull, lowest, highest) - e)
         # The iterates oscillate, so their weighted average gives a tighter bound than the last one.
-        return z, mean + (LATENESS + 1) / (count + LATENESS + 2) * (z - mean), count + 1
+        weight = (LATENESS + 1) / (old.done + LATENESS + 2)
+        return _DouglasRachford(z=z, mean=old.mean + weight * (z - old.mean), done=old.done + 1)
 
-    def one_round(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        iterates = for_loop(ROUND, iterate, state[0])
-        return iterates, state[1] | proven(project(unit * iterates[1]))
+    def one_round(old: _ScreeningRound) -> _ScreeningRound:
+        iterates = for_loop(ROUND, iterate, old.iterates)
+        change = group.project(unit * iterates.mean)
+        return _ScreeningRound(iterates, old.ruled_out | group.gains_less(change, allowed))
 
-    start = start + 0 * own
-    first = (start, start, np.float32(0)), xp.zeros(len(x), bool)
-    return while_loop(lambda s: ~s[1].all() & (s[0][2] < MOST_ROUNDS * ROUND), one_round, first)[1]
+    def unfinished(now: _ScreeningRound) -> Any:
+        return ~now.ruled_out.all() & (now.iterates.done < MOST_ROUNDS * ROUND)
+
+    start = for_iterates(inner) + 0 * own
+    first = _ScreeningRound(
+        iterates=_DouglasRachford(z=start, mean=start, done=np.float32(0)),
+        ruled_out=xp.zeros(len(group.x), bool),
+    )
+    return while_loop(unfinished, one_round, first).ruled_out
 
 
 def not_ruled_out_on_near_rows(
@@ -211,26 +322,32 @@ def not_ruled_out_on_near_rows(
     rival: Float[Array, ""],
 ) -> Bool[Array, " features"]:
     """Those of `alive` that the splitting does not prove to stay above `rival`."""
-    xp, rows, fit = array_module(design.columns), design.rows, current.fit
-    index, near = _near_rows(design, current)
+    xp = array_module(design.columns)
+    rows = design.rows
+    fit = current.fit
+    near = _near_rows(design, current)
     lagrangian = xp.sum(rows.weight * fit.dual * fit.residual) + dot(near.ridge, fit.coef**2) / 2
     allowed = lagrangian - dot(near.doubt, abs(fit.coef)) - rows.roundoff() - rival
     # The least promising features are the easiest, and come first.
     order = xp.argsort(xp.where(alive, comparable(ranked.gain, fit.objective), np.inf))
     count = xp.where((allowed > 0) & xp.isfinite(near.distance), alive.sum(), 0)
-    size = min(max(GROUP_NUMBERS // len(index), SMALLEST_GROUP), len(alive))
+    size = min(max(GROUP_NUMBERS // len(near.positions), SMALLEST_GROUP), len(alive))
 
     def screen(state: _Screening) -> _Screening:
-        group = order[batch_positions(state.done, size, count)]
-        lam, g = design.ridge[group, None], ranked.slope[group, None]
-        x = xp.take(design.columns[group], index, axis=1)
-        doubt = largest_slope_error(rows, xp.sqrt(design.variance[group, None]))
-        ruled_out = _ruled_out(near, x, lam, g, doubt, allowed)
+        features = order[batch_positions(state.done, size, count)]
+        group = _BorderedGroup(
+            near,
+            lam=design.ridge[features, None],
+            g=ranked.slope[features, None],
+            x=xp.take(design.columns[features], near.positions, axis=1),
+            doubt=largest_slope_error(rows, xp.sqrt(design.variance[features, None])),
+        )
+        ruled_out = _ruled_out(group, allowed)
         return _Screening(
-            alive=put(state.alive, group, ~ruled_out),
+            alive=put(state.alive, features, ~ruled_out),
             done=state.done + size,
             worthwhile=ruled_out.mean() >= WORTHWHILE,
         )
 
-    first = _Screening(alive, np.int32(0), np.True_)
+    first = _Screening(alive, done=np.int32(0), worthwhile=np.True_)
     return while_loop(lambda state: state.worthwhile & (state.done < count), screen, first).alive

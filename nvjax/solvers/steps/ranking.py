@@ -20,9 +20,9 @@ from nvjax.core.runtime.portable import cond, highest, prepend
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 from nvjax.solvers.steps.indicators import Shifts
 
-# The kernel's width as a share of the mean absolute residual.
-KERNEL_WIDTH = 0.15
-# The density of residuals at zero is estimated from rows within this many kernel widths.
+# A row's curvature is halved at a residual of this share of the mean absolute residual.
+HALF_WIDTH = 0.15
+# The density of residuals at zero is estimated from rows within this many such widths.
 DENSITY_REACH = 4.0
 # A feature lies in the support's span if the share of its curvature outside it is below the machine
 # epsilon to this power: 1e-11 in float64.
@@ -32,9 +32,11 @@ SHORTLIST = 5
 # Where solves are dear, this many are always made, and the others only if they may win.
 FEWEST_SOLVED = 2
 # Past its start, a list of additions goes on while this many times a predicted gain would beat the
-# best that was solved. An indicator's gain is less certain. Lopsided costs make every prediction
-# worse, and raise the factor to the root of their ratio.
-OPTIMISM, INDICATOR_OPTIMISM = 1.5, 3.0
+# best that was solved. Lopsided costs make every prediction worse, and raise the factor to the root
+# of their ratio.
+OPTIMISM = 1.5
+# The same for an indicator, whose gain is less certain.
+INDICATOR_OPTIMISM = 3.0
 # A hope counts only if it beats the best that was solved by this share of the objective.
 MATERIAL = 2e-3
 # The quadratic model's share in an indicator's predicted gain. The rest is its gain from a shift.
@@ -74,8 +76,9 @@ def curvature(rows: Rows, residual: Float[Array, " rows"]) -> Float[Array, " row
     A row's share falls off like `1 / |r|`. With that curvature, the model predicts the true gain
     of a feature that touches only that row, so rare indicators are ranked fairly.
     """
-    xp, size = array_module(residual), dot(rows.weight, abs(residual))
-    width = KERNEL_WIDTH * xp.where(size > 0, size, 1.0)
+    xp = array_module(residual)
+    size = dot(rows.weight, abs(residual))
+    width = HALF_WIDTH * xp.where(size > 0, size, 1.0)
     distance = abs(residual) / width
     density = dot(rows.weight, xp.maximum(1 - distance / DENSITY_REACH, 0.0))
     density /= DENSITY_REACH * width
@@ -89,7 +92,8 @@ def _own_curvature(design: Design, weight: Array, sums: Array) -> Float[Array, "
     if array_module(others) is not np or 2 * others.sum() > len(others):
         return design.squares(weight)
     # An indicator's square is linear in it, which saves NumPy most of a pass over `X`.
-    low, high = design.lowest, design.highest
+    low = design.lowest
+    high = design.highest
     squares = (low + high) * sums - low * high * weight.sum()
     squares[others] = weighted_squares(design.columns[others], weight)
     return squares
@@ -97,16 +101,20 @@ def _own_curvature(design: Design, weight: Array, sums: Array) -> Float[Array, "
 
 def _products(design: Design, factors: list[Array]) -> Float[Array, "factors features"]:
     """Each row of the `factors` times each feature, with `X` read only once."""
-    return dot(design.columns, array_module(design.columns).concatenate(factors).T).T
+    all_factors = array_module(design.columns).concatenate(factors)
+    return dot(design.columns, all_factors.T).T
 
 
 def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     """The model around `current`, for every feature."""
-    xp, rows, fit = array_module(design.columns), design.rows, current.fit
+    xp = array_module(design.columns)
+    rows = design.rows
+    fit = current.fit
     weight = curvature(rows, fit.residual)
     slots = current.slots[: slots_in_use(current.slots)]
     terms = len(slots) + 1
     weighted = design.terms(slots) * weight[None, :]
+    # One pass over `X` gives a row of `cross` for each term, then the slopes, then any savings.
     factors = [weighted, (rows.weight * fit.dual)[None]]
 
     def without_shifts() -> tuple[Array, Array]:
@@ -115,10 +123,12 @@ def local_model(design: Design, current: Incumbent) -> QuadraticModel:
     def with_shifts() -> tuple[Array, Array]:
         shifts = Shifts.around(fit.residual, rows)
         products = _products(design, [*factors, shifts.saving])
-        return products[: terms + 1], shifts.gains(design, products[terms + 1 :])
+        savings = products[terms + 1 :]
+        return products[: terms + 1], shifts.gains(design, savings)
 
     products, shift_gain = cond(design.is_indicator.any(), with_shifts, without_shifts)
-    cross, slope = padded(products[:terms], len(fit.coef)), products[terms]
+    cross = padded(products[:terms], len(fit.coef))
+    slope = products[terms]
 
     present = prepend(True, (current.slots != EMPTY) & design.usable[current.slots])
     with_intercept = padded(weighted.sum(axis=1), len(fit.coef))
@@ -161,18 +171,29 @@ def above_rounding(schur: Array, diagonal: Array) -> Array:
     return array_module(schur).maximum(schur, least)
 
 
-def _whitened(model: QuadraticModel) -> tuple[Array, Array, Float[Array, " features"]]:
-    """`model_root`, its product with `model.cross`, and `Eliminated.schur`."""
+class _Whitened(NamedTuple):
+    """`model_root`, its product with the model's `cross`, and `Eliminated.schur`."""
+
+    root: Float[Array, "terms terms"]
+    cross: Float[Array, "terms features"]
+    schur: Float[Array, " features"]
+
+
+def _whitened(model: QuadraticModel) -> _Whitened:
     root = model_root(model.hessian)
-    whitened = dot(root, model.cross)
-    schur = above_rounding(model.diagonal - (whitened**2).sum(axis=0), model.diagonal)
-    return root, whitened, schur
+    cross = dot(root, model.cross)
+    schur = above_rounding(model.diagonal - (cross**2).sum(axis=0), model.diagonal)
+    return _Whitened(root=root, cross=cross, schur=schur)
 
 
 def eliminate(model: QuadraticModel) -> Eliminated:
     """Minimise `model` over the coefficients of its support."""
-    root, whitened, schur = _whitened(model)
-    return Eliminated(dot(root.T, root), dot(root.T, whitened), schur)
+    whitened = _whitened(model)
+    return Eliminated(
+        inverse=dot(whitened.root.T, whitened.root),
+        explained=dot(whitened.root.T, whitened.cross),
+        schur=whitened.schur,
+    )
 
 
 def addition_gains(slope: Float[Array, " features"], schur: Float[Array, " features"]) -> Array:
@@ -180,17 +201,26 @@ def addition_gains(slope: Float[Array, " features"], schur: Float[Array, " featu
     return slope**2 / (2 * schur)
 
 
+class ExchangeGains(NamedTuple):
+    """The `gain` from putting each feature in each slot, and the `loss` from just emptying it."""
+
+    gain: Float[Array, "slots features"]
+    loss: Float[Array, "slots 1"]
+
+
 def exchange_gains(
-    slope: Array, schur: Array, coef: Array, variance: Array, explained: Array
-) -> tuple[Float[Array, "slots features"], Float[Array, "slots 1"]]:
-    """The fall from putting each feature in each slot, and the rise from just emptying the slot.
+    slope: Array, schur: Array, *, coef: Array, variance: Array, explained: Array
+) -> ExchangeGains:
+    """What each exchange does to the model's objective.
 
     `coef` and `variance`, the diagonal of `Eliminated.inverse`, have an entry for each slot.
     """
+    pull = (coef / variance)[:, None]
+    loss = (coef**2 / (2 * variance))[:, None]
     # Dropping a slot frees the part of each feature that it explained.
-    pull, drop = (coef / variance)[:, None], (coef**2 / (2 * variance))[:, None]
     freed = schur[None, :] + explained**2 / variance[:, None]
-    return (slope[None, :] + explained * pull) ** 2 / (2 * freed) - drop, drop
+    regained = (slope[None, :] + explained * pull) ** 2 / (2 * freed)
+    return ExchangeGains(gain=regained - loss, loss=loss)
 
 
 def comparable(score: Array, scale: Float[Array, ""]) -> Array:
@@ -198,7 +228,8 @@ def comparable(score: Array, scale: Float[Array, ""]) -> Array:
 
     They sort faster, and scores that differ by rounding alone become equal.
     """
-    xp, largest = array_module(score), float(np.finfo(np.float32).max)
+    xp = array_module(score)
+    largest = float(np.finfo(np.float32).max)
     relative = score / xp.where(scale > 0, scale, 1.0)
     return xp.fmin(xp.fmax(relative, -largest), largest).astype(np.float32)
 
@@ -210,9 +241,11 @@ def best_scores(
 
     Scores that are equal but for rounding come in the order of their positions.
     """
-    relative = array_module(score).where(score == -np.inf, -np.inf, comparable(score, scale))
+    xp = array_module(score)
+    relative = xp.where(score == -np.inf, -np.inf, comparable(score, scale))
     positions = highest(relative, min(count, len(score)))
-    return positions, (relative[positions] > -np.inf).sum(dtype=np.int32)
+    available = (relative[positions] > -np.inf).sum(dtype=np.int32)
+    return positions, available
 
 
 def additions(slots: Int[Array, " slots"], features: Int[Array, " list"]) -> Array:
@@ -235,22 +268,28 @@ def listed_additions(design: Design, current: Incumbent, gain: Array, least: int
 
     `gain` is `-inf` for a feature that cannot enter.
     """
-    xp, objective, ratio = array_module(gain), current.fit.objective, design.rows.cost_ratio()
-    optimism = xp.maximum(xp.where(design.is_indicator, INDICATOR_OPTIMISM, OPTIMISM), ratio**0.5)
+    xp = array_module(gain)
+    objective = current.fit.objective
+    optimism = xp.where(design.is_indicator, INDICATOR_OPTIMISM, OPTIMISM)
+    optimism = xp.maximum(optimism, design.rows.cost_ratio() ** 0.5)
     features, available = best_scores(gain, objective, LIST_LENGTH)
     place = np.arange(len(features))
     reach = (1 + MATERIAL) * objective - (optimism * gain)[features]
-    hopes = xp.where(place < least, -np.inf, xp.where(place < available, reach, np.inf))
+    hopes = xp.where(place < available, reach, np.inf)
+    hopes = xp.where(place < least, -np.inf, hopes)
     order = xp.argsort(comparable(hopes, objective), stable=True)
     features = features[order]
-    return Candidates.of(additions(current.slots, features), features, available, hopes[order])
+    supports = additions(current.slots, features)
+    return Candidates.of(supports, keys=features, length=available, hopes=hopes[order])
 
 
 @portable()
 def shortlist(design: Design, current: Incumbent, least: int) -> Shortlist:
     """The features whose addition to `current` promises most; see `listed_additions`."""
-    xp, model = array_module(design.columns), local_model(design, current)
-    schur = _whitened(model)[2]
+    xp = array_module(design.columns)
+    model = local_model(design, current)
+    schur = _whitened(model).schur
     gain = addition_gains(corrected_slopes(design, model, schur), schur)
     gain = xp.where(design.outside(current.slots), gain, -np.inf)
-    return Shortlist(listed_additions(design, current, gain, least), gain, model.slope)
+    candidates = listed_additions(design, current, gain, least)
+    return Shortlist(candidates, gain=gain, slope=model.slope)

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
+from nvjax.core.arrays import Array
 from nvjax.core.design import EMPTY, Design, padded_shape, slot_count, slots_in_use
 from nvjax.core.fit.candidates import Candidates, Incumbent
 from nvjax.core.runtime.precision import array_module, tiny
@@ -16,8 +18,10 @@ from nvjax.solvers.steps.ranking import best_scores, curvature
 
 # Besides the support, a round looks at this many features, plus one for each slot.
 EXTRA_FEATURES = 64
-# That saves time if they are at most this share of the features, and `X` has this many numbers.
-LARGEST_SHARE, SMALLEST_MATRIX = 0.25, 2**19
+# That saves time only if they are at most this share of the features.
+LARGEST_SHARE = 0.25
+# Nor does it save time if `X` has fewer numbers than this.
+SMALLEST_MATRIX = 2**19
 
 
 def _width(slots: int) -> int:
@@ -36,22 +40,32 @@ def slopes_rank_well(design: Design) -> Any:
     return ~design.is_indicator.any()
 
 
-def among_steepest(
-    propose: Callable[[Design, Incumbent], Candidates], design: Design, current: Incumbent
-) -> Candidates:
-    """Call `propose` on just the features whose slopes are steepest for their size."""
-    xp, count = array_module(design.columns), len(current.slots)
+def _steepest(design: Design, current: Incumbent) -> Int[Array, " width"]:
+    """The outside features whose slopes are steepest for their size, followed by empty slots."""
+    xp = array_module(design.columns)
     slope = design.slopes(current.fit.dual)
     bend = curvature(design.rows, current.fit.residual).sum() * design.variance
     score = slope**2 / (bend + design.ridge + tiny(bend))
     score = xp.where(design.outside(current.slots), score, -np.inf)
-    best, available = best_scores(score, current.fit.objective, _width(count))
+    best, available = best_scores(score, current.fit.objective, _width(len(current.slots)))
     # In the order of the columns, so that ties still go to the lowest.
-    best = xp.sort(xp.where(np.arange(len(best)) < available, best, len(slope)))
+    behind = len(slope)
+    in_order = xp.sort(xp.where(np.arange(len(best)) < available, best, behind))
+    return xp.where(in_order < behind, in_order, EMPTY)
+
+
+def among_steepest(
+    propose: Callable[[Design, Incumbent], Candidates], design: Design, current: Incumbent
+) -> Candidates:
+    """Call `propose` on just the features whose slopes are steepest for their size."""
+    xp = array_module(design.columns)
     in_support = current.slots[: slots_in_use(current.slots)]
-    columns = xp.concatenate([in_support, xp.where(best < len(slope), best, EMPTY)])
-    part = design.of_features(columns)
-    part = part._replace(usable=part.usable & (columns != EMPTY))
-    slots = xp.where(current.slots == EMPTY, EMPTY, np.arange(count, dtype=np.int32))
-    found = propose(part, current._replace(slots=slots))
-    return found._replace(slots=xp.where(found.slots == EMPTY, EMPTY, columns[found.slots]))
+    features = xp.concatenate([in_support, _steepest(design, current)])
+    narrow = design.of_features(features)
+    narrow = narrow._replace(usable=narrow.usable & (features != EMPTY))
+
+    # In the narrow design, the support's features come first.
+    positions = np.arange(len(current.slots), dtype=np.int32)
+    narrow_slots = xp.where(current.slots == EMPTY, EMPTY, positions)
+    found = propose(narrow, current._replace(slots=narrow_slots))
+    return found._replace(slots=xp.where(found.slots == EMPTY, EMPTY, features[found.slots]))
