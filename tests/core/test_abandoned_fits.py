@@ -1,17 +1,20 @@
 """A fit is abandoned only on a true lower bound, and merged rows give the true optimum."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nvjax.core.design import to_slots
+from nvjax.core.design import Rows, to_slots
 from nvjax.core.fit.basis import Columns
 from nvjax.core.fit.bracketing import Start, bracket
 from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.fit.checked import stable_fit
 from nvjax.core.fit.groups import SharedTerms, Supports
+from nvjax.core.fit.interior_point import Fit
 from nvjax.core.fit.near_rows import fit_on_near_rows
 from nvjax.core.runtime.batching import Batching
 from nvjax.solvers.task import make_task
@@ -29,22 +32,43 @@ def _in_float64():
         yield
 
 
+class Extension(NamedTuple):
+    """The columns, ridge and rows of a support, and the best fit without its last feature."""
+
+    columns: Columns
+    ridge: np.ndarray
+    rows: Rows
+    smaller: Fit
+
+
 def extension(problem, support):
-    """The columns, ridge and rows of `support`, and the best fit without its last feature."""
     design = make_task(problem, 7, ()).design
     slots = to_slots(support, 7)
-    smaller = fit_slots(design, to_slots(support[:-1], 7), Batching()).fit
-    return Columns.in_slots(design, slots), design.penalties(slots), design.rows, smaller
+    return Extension(
+        columns=Columns.in_slots(design, slots),
+        ridge=design.penalties(slots),
+        rows=design.rows,
+        smaller=fit_slots(design, to_slots(support[:-1], 7), Batching()).fit,
+    )
 
 
 def newton_bound(problem, support, cutoff):
     columns, ridge, rows, smaller = extension(problem, support)
     last = len(support)
-    A, size, ridge = columns.A[: last + 1], columns.size[: last + 1], ridge[: last + 1]
+    A = columns.A[: last + 1]
+    size = columns.size[: last + 1]
+    ridge = ridge[: last + 1]
     with np.errstate(all="ignore"):
         leverage = np.nan_to_num((A[last:] / size[last]) ** 2)
         shared = SharedTerms(A[:last], size[:last]).with_pairs()
-        supports = Supports.of(shared, A[last:], size[last:], ridge[None], leverage, rows.weight)
+        supports = Supports.of(
+            shared=shared,
+            own=A[last:],
+            own_size=size[last:],
+            ridge=ridge[None],
+            leverage=leverage,
+            weight=rows.weight,
+        )
         start = Start.at(smaller.coef[: last + 1], smaller.residual, ridge, rows, cutoff)
         return bracket(supports, rows, start, cutoff, precision=1e-12).lower_bound[0]
 
@@ -59,7 +83,8 @@ def without_ridge(seed, rows):
 
 @pytest.mark.parametrize("seed", range(80))
 def test_newton_steps_prove_nothing_false_on_hard_problems(seed):
-    problem, support = hard_problem(seed).problem, np.random.default_rng(seed).permutation(6)[:4]
+    problem = hard_problem(seed).problem
+    support = np.random.default_rng(seed).permutation(6)[:4]
     optimum = Oracle(problem).on(support)
     for share in (0.9, 1 - 1e-6, 1.0):
         assert newton_bound(problem, support, share * optimum) <= optimum
@@ -71,7 +96,8 @@ def test_newton_steps_mostly_prove_a_cutoff_one_percent_below_the_optimum():
         problem, support, optimum = without_ridge(seed, 600)
         bound = newton_bound(problem, support, 0.99 * optimum)
         assert bound <= optimum * (1 + 1e-9)
-        proved += bound > 0.99 * optimum
+        if bound > 0.99 * optimum:
+            proved += 1
     assert proved >= 45
 
 
@@ -81,8 +107,17 @@ def test_the_interior_point_method_abandons_only_what_misses_its_cutoff(seed):
     columns, ridge, rows, smaller = extension(problem, support)
 
     def objective(cutoff):
-        settings = smaller.coef, smaller.objective, 0.1, np.float64(cutoff), False
-        return stable_fit(columns, ridge, rows, *settings).objective
+        fit = stable_fit(
+            columns,
+            ridge,
+            rows,
+            start=smaller.coef,
+            expected=smaller.objective,
+            barrier=0.1,
+            cutoff=np.float64(cutoff),
+            rough=False,
+        )
+        return fit.objective
 
     assert objective(optimum * (1 + 1e-7)) == pytest.approx(optimum, rel=1e-7)
     assert objective(0.99 * optimum) == np.inf
@@ -95,7 +130,7 @@ def test_merged_rows_mostly_settle_a_fit_and_then_it_is_exact():
         columns, ridge, rows, smaller = extension(problem, support)
         cutoff = optimum * (1 + 1e-7)
         with np.errstate(all="ignore"):
-            fit = fit_on_near_rows(columns, ridge, rows, smaller.coef, cutoff, np.False_)
+            fit = fit_on_near_rows(columns, ridge, rows, smaller.coef, cutoff, rough=np.False_)
         if fit.converged:
             assert fit.objective == pytest.approx(optimum, rel=1e-7)
             settled += 1

@@ -5,7 +5,8 @@ import scipy.sparse
 
 import nvjax
 
-X, y = np.arange(24.0).reshape(6, 4) ** 2, np.arange(6.0)
+X = np.arange(24.0).reshape(6, 4) ** 2
+y = np.arange(6.0)
 
 
 def spoil(array, place, value):

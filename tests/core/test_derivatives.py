@@ -13,7 +13,9 @@ from scipy.optimize import minimize
 import nvjax
 from tests.oracles import objective, random_problem, weights
 
-ROWS, FEATURES, SUPPORT = 47, 6, [0, 1, 3, 4]
+ROWS = 47
+FEATURES = 6
+SUPPORT = [0, 1, 3, 4]
 STEP = 1e-5
 KINDS = {"smoothed": {"bandwidth": 0.4}, "exact": {}, "dual": {"s": np.linspace(0.2, 1, FEATURES)}}
 
@@ -33,7 +35,8 @@ def inputs(kind, seed=0, gamma=3.0, **changes):
 def outputs(values, xp=jnp):
     """g(s) if there is an `s`; otherwise the objective, the orders and the coefficients."""
     values = dict(values)
-    s, bandwidth = values.pop("s", None), values.pop("bandwidth", None)
+    s = values.pop("s", None)
+    bandwidth = values.pop("bandwidth", None)
     problem = nvjax.Problem(**values)
     if s is not None:
         return xp.hstack([nvjax.dual_objective(problem, s)])
@@ -58,8 +61,10 @@ def derivatives(values, name, direction):
 
 
 def difference(values, name, direction, steps=(STEP, -STEP)):
-    ahead, behind = (outputs(values | {name: values[name] + h * direction}, np) for h in steps)
-    return (ahead - behind) / (steps[0] - steps[1])
+    forward, backward = steps
+    ahead = outputs(values | {name: values[name] + forward * direction}, np)
+    behind = outputs(values | {name: values[name] + backward * direction}, np)
+    return (ahead - behind) / (forward - backward)
 
 
 def assert_match_differences(values, names, compared=slice(None)):
@@ -70,7 +75,7 @@ def assert_match_differences(values, names, compared=slice(None)):
         assert expected[0] != 0 or np.isinf(values["gamma"])
         for found in derivatives(values, name, direction):
             np.testing.assert_allclose(
-                found[compared], expected[compared], 1e-5, 1e-5, err_msg=name
+                found[compared], expected[compared], rtol=1e-5, atol=1e-5, err_msg=name
             )
 
 
@@ -86,7 +91,8 @@ def test_every_derivative_matches_finite_differences(kind, seed, gamma):
 @pytest.mark.parametrize("kind", KINDS)
 def test_constant_and_collinear_columns(kind, gamma):
     values = inputs(kind, gamma=gamma)
-    values["X"][:, 3], values["X"][:, 4] = 7.0, 1 - 2 * values["X"][:, 0]
+    values["X"][:, 3] = 7.0
+    values["X"][:, 4] = 1 - 2 * values["X"][:, 0]
     if np.isfinite(gamma):
         assert_match_differences(values, values)
     else:
@@ -113,8 +119,10 @@ def test_the_slope_of_g_where_a_feature_is_left_out(gamma):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_derivative_in_a_weight_of_zero(kind):
-    values, first = inputs(kind, gamma=0.3), np.eye(ROWS)[0]
-    values["sample_weight"][0], values["X"][:, 3] = 0.0, first
+    values = inputs(kind, gamma=0.3)
+    first = np.eye(ROWS)[0]
+    values["sample_weight"][0] = 0.0
+    values["X"][:, 3] = first
     expected = difference(values, "sample_weight", first, (1e-4, 0))
     for found in derivatives(values, "sample_weight", first):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
@@ -122,12 +130,14 @@ def test_the_derivative_in_a_weight_of_zero(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_float32_under_jit_vmap_and_grad(kind):
-    values, gammas = inputs(kind), [0.3, 3.0, np.inf]
+    values = inputs(kind)
+    gammas = [0.3, 3.0, np.inf]
 
     def total(gamma, shortage):
         return outputs(values | {"gamma": gamma, "shortage_cost": shortage}).sum()
 
-    slopes = quick_jit(jax.vmap(jax.grad(total, (0, 1)), (0, None)))(np.float32(gammas), 2.3)
+    for_each_gamma = jax.vmap(jax.grad(total, argnums=(0, 1)), in_axes=(0, None))
+    slopes = quick_jit(for_each_gamma)(np.float32(gammas), 2.3)
     for name, found in zip(("gamma", "shortage_cost"), slopes, strict=True):
         expected = [difference(inputs(kind, gamma=gamma), name, 1.0).sum() for gamma in gammas]
         assert found.dtype == jnp.float32
@@ -145,9 +155,9 @@ def test_eager_grad_over_a_problem_built_from_numpy():
 
 def test_second_derivatives_need_a_bandwidth():
     def slope(kind):
-        return jax.grad(
-            lambda gamma: outputs(inputs(kind) | {"gamma": gamma})[1 - (kind == "dual")]
-        )
+        # Output 1 is the order for the first row. The dual has only output 0, which is g(s).
+        position = 0 if kind == "dual" else 1
+        return jax.grad(lambda gamma: outputs(inputs(kind) | {"gamma": gamma})[position])
 
     with jax.enable_x64(True):
         found = quick_jit(jax.jacfwd(slope("smoothed")))(1.0)
@@ -160,8 +170,9 @@ def test_second_derivatives_need_a_bandwidth():
 
 def smoothed_objective(problem, columns, bandwidth, t):
     residual = problem.y - t[0] - columns @ t[1:]
-    costs = problem.shortage_cost, problem.holding_cost
-    loss = weights(problem) @ nvjax.smoothed_pinball_loss(residual, *costs, bandwidth)
+    loss = weights(problem) @ nvjax.smoothed_pinball_loss(
+        residual, problem.shortage_cost, problem.holding_cost, bandwidth
+    )
     return loss + t[1:] @ t[1:] / (2 * problem.gamma)
 
 
@@ -178,7 +189,8 @@ def test_the_smoothed_fit_agrees_with_scipy(seed):
 @given(st.integers(0, 10**6), st.floats(-7, 1), st.booleans(), st.sampled_from([1, 999]))
 def test_smoothing_costs_no_more_than_its_bound(seed, exponent, ridge, ratio):
     base = random_problem(seed, gamma=None if ridge else np.inf)
-    X, bandwidth = base.X * np.logspace(-3, 6, 10), 10.0**exponent
+    X = base.X * np.logspace(-3, 6, 10)
+    bandwidth = 10.0**exponent
     problem = nvjax.Problem(X, base.y, ratio, 1, base.gamma, base.sample_weight)
     exact = nvjax.fit_support(problem, range(7)).objective
     excess = nvjax.fit_support(problem, range(7), bandwidth=bandwidth).objective - exact

@@ -31,8 +31,11 @@ def test_objective_agrees_with_clarabel(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_fractional_s_agrees_with_the_maximum_in_theorem_3(seed):
     rng = np.random.default_rng(seed)
-    X, y, s = rng.standard_normal((40, 7)), rng.standard_normal(40), rng.random(7)
-    gamma, z = 10 ** rng.uniform(-1, 3), cp.Variable(40)
+    X = rng.standard_normal((40, 7))
+    y = rng.standard_normal(40)
+    s = rng.random(7)
+    gamma = 10 ** rng.uniform(-1, 3)
+    z = cp.Variable(40)
     value = -gamma / (2 * 40**2) * cp.sum_squares((X * np.sqrt(s)).T @ z) - z @ y / 40
     program = cp.Problem(cp.Maximize(value), [z >= -2, z <= 1, cp.sum(z) == 0])
     expected = program.solve(solver="CLARABEL", **TIGHT)
@@ -64,7 +67,9 @@ def test_more_columns_than_rows():
 )
 def test_published_engel_fits(tau, centred, intercept, slope, digits):
     data = statsmodels.datasets.engel.load_pandas().data
-    income = data[["income"]] - centred * data.income.mean()
+    income = data[["income"]]
+    if centred:
+        income = income - data.income.mean()
     fit = nvjax.fit_support(nvjax.Problem(income, data.foodexp, tau, 1 - tau), [0])
     assert [fit.intercept, fit.coef[0]] == pytest.approx([intercept, slope], abs=10.0**-digits)
 
@@ -72,7 +77,8 @@ def test_published_engel_fits(tau, centred, intercept, slope, digits):
 @given(st.integers(0, 10**6), st.sets(st.integers(0, 9), max_size=6), st.integers(0, 9))
 def test_one_more_feature_never_costs_more(seed, support, feature):
     problem = random_problem(seed)
-    smaller, larger = (nvjax.fit_support(problem, s) for s in (support, support | {feature}))
+    smaller = nvjax.fit_support(problem, support)
+    larger = nvjax.fit_support(problem, support | {feature})
     assert larger.objective <= smaller.objective * (1 + 1e-9) + 1e-13
 
 

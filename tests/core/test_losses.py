@@ -22,7 +22,8 @@ def test_smoothing_is_the_average_over_normal_noise(residual, b, h, width):
     def weighted(r):
         return max(b * r, -h * r) * norm.pdf(r, residual, width)
 
-    low, high = residual - 9 * width, residual + 9 * width
+    low = residual - 9 * width
+    high = residual + 9 * width
     expected = quad(weighted, low, high, points=[np.clip(0, low, high)])[0]
     assert nvjax.smoothed_pinball_loss(residual, b, h, width) == pytest.approx(expected, rel=1e-7)
 

@@ -25,9 +25,8 @@ def test_solutions_stack_predict_and_come_apart_again(solver):
     assert np.asarray(batch.status).tolist() == [each.status for each in solutions]
     expected = np.stack([each.predict(DATA.X) for each in solutions])
     np.testing.assert_allclose(batch.predict(DATA.X), expected)
-    np.testing.assert_allclose(
-        batch.predict(np.stack([DATA.X, DATA.X[::-1]]))[1], expected[1, ::-1]
-    )
+    one_matrix_each = np.stack([DATA.X, DATA.X[::-1]])
+    np.testing.assert_allclose(batch.predict(one_matrix_each)[1], expected[1, ::-1])
     again = jax.tree.map(itemgetter(1), batch)
     assert again.support.tolist() == solutions[1].support.tolist()
     assert (type(again.status), again.status, again.stats["solver"]) == (str, "optimal", solver)
@@ -39,13 +38,15 @@ def test_a_solution_enters_and_leaves_jit():
     assert (returned.support.tolist(), bool(proved)) == ([4, -1, -1], True)
     assert (str(returned.status), returned.status != "feasible") == ("optimal", True)
     assert jax.device_get(returned).support.tolist() == [4]
-    assert pickle.loads(pickle.dumps(solution)) == solution != nvjax.solve(PROBLEM, 3)
+    assert pickle.loads(pickle.dumps(solution)) == solution
+    assert solution != nvjax.solve(PROBLEM, 3)
     assert "status='optimal'" in repr(solution)
 
 
 def test_a_traced_order_is_nan_only_if_it_needs_a_missing_value():
     X = DATA.X[:3].copy()
-    X[0, 4], X[1, 9] = np.nan, np.nan
+    X[0, 4] = np.nan
+    X[1, 9] = np.nan
     orders = jax.jit(lambda s, x: s.predict(x))(nvjax.solve(EXACT, 3), X)
     np.testing.assert_allclose(orders, 3 * X[:, 4], rtol=1e-5)
 
@@ -53,9 +54,11 @@ def test_a_traced_order_is_nan_only_if_it_needs_a_missing_value():
 def test_padded_repeated_and_impossible_supports():
     supports = jnp.array([[1, 0, 0, 0], [-1, 1, -1, 0], [-1] * 4, [0, 1, 2, 10], [0, 1, 2, -2]])
     batch = jax.vmap(lambda support: nvjax.fit_support(PROBLEM, support))(supports)
-    two, none = nvjax.fit_support(PROBLEM, [0, 1]), nvjax.fit_support(PROBLEM, [])
+    two = nvjax.fit_support(PROBLEM, [0, 1])
+    none = nvjax.fit_support(PROBLEM, [])
     assert batch.support[:3].tolist() == [[0, 1, -1, -1], [0, 1, -1, -1], [-1] * 4]
-    np.testing.assert_allclose(batch.objective[:3], [two.objective] * 2 + [none.objective], 1e-5)
+    expected = [two.objective, two.objective, none.objective]
+    np.testing.assert_allclose(batch.objective[:3], expected, rtol=1e-5)
     np.testing.assert_allclose(batch.coef[1], two.coef, atol=1e-3)
     assert np.isnan(batch.predict(DATA.X)[3:]).all()
     assert batch.status == "feasible"

@@ -15,7 +15,7 @@ from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.fit.fixed_support import fit_columns
 from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.runtime import compiling
-from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.batching import Batching, stacked
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
 from nvjax.solvers.steps.growth import GrowthRule, add_feature, greedy_paths
 from nvjax.solvers.task import make_task
@@ -29,7 +29,8 @@ def problem_with(gamma):
 
 
 def test_float32_vmap_over_gammas_and_supports():
-    gammas, supports = jnp.array([0.5, 5, 500]), jnp.array([[0, 1], [4, 2], [0, 9]])
+    gammas = jnp.array([0.5, 5, 500])
+    supports = jnp.array([[0, 1], [4, 2], [0, 9]])
     batch = jax.jit(jax.vmap(lambda g, s: nvjax.fit_support(problem_with(g), s)))(gammas, supports)
     assert batch.coef.dtype == jnp.float32
     for number, (gamma, support) in enumerate(zip(gammas, supports, strict=True)):
@@ -79,7 +80,8 @@ def test_a_second_fit_compiles_nothing(solver, compilations):
     nvjax.solve(random_problem(0), 3, solver)
     compilations.clear()
     for seed in range(1, 9):
-        nvjax.solve(random_problem(seed), 3, solver, always_include=[1] * (seed % 2))
+        forced = [1] if seed % 2 else []
+        nvjax.solve(random_problem(seed), 3, solver, always_include=forced)
     assert compilations == []
     jax.jit(lambda x: x + 1)(1)
     assert len(compilations) == 1
@@ -92,16 +94,22 @@ def test_kernels_lower_for_cuda():
         current = fit_slots(design, to_slots([0], task.slots), Batching())
         splitting, warm = prepare_splitting(design, current.slots, current.fit)
         nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
-        settings = jax.tree.map(lambda leaf: np.tile(leaf, (4, 2, *[1] * leaf.ndim)), design.rows)
+
+        # A sweep of four settings on two folds.
         summary = ColumnSummary(design.mean, design.variance, design.lowest, design.highest)
-        folds = jax.tree.map(lambda leaf: np.stack([leaf] * 2), (design.columns, summary))
-        rule = GrowthRule(5, certify=False, prove=False, batching=Batching())
-        paths = partial(greedy_paths, rule=rule, batching=Batching(4))
+        columns = stacked([design.columns] * 2)
+        summaries = stacked([summary] * 2)
+        ridges = np.ones((4, 2))
+        rows = stacked([stacked([design.rows] * 2)] * 4)
+        quick = GrowthRule(5, certify=False, prove=False, batching=Batching())
+        paths = partial(greedy_paths, rule=quick, batching=Batching(4))
+
+        proving = GrowthRule(5, certify=True, prove=True, batching=Batching(32))
         kernels = [
             (prepare_splitting, design, current.slots, current.fit),
             (split, design, splitting, *nodes, 20),
-            (paths, *folds, np.ones((4, 2)), settings, current.slots, 3),
-            (partial(add_feature, rule=GrowthRule(5, True, True, Batching(32))), design, current),
+            (paths, columns, summaries, ridges, rows, current.slots, 3),
+            (partial(add_feature, rule=proving), design, current),
             (fit_columns, design.columns.T, 0.2, design.rows),
         ]
         for kernel, *arguments in kernels:

@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -21,8 +22,9 @@ from nvjax import exact
 from tests.proofs import oracle
 from tests.proofs.hard_problems import FEATURES, hard_problem
 
-# What `converged` promises of the objective, by dtype, and the gap of branch and bound's proofs.
+# What `converged` promises of the objective, by dtype.
 CONVERGED = {np.float64: 2e-3, np.float32: 3e-2}
+# The gap of branch and bound's proofs.
 PROOF_GAP = 1e-4
 # The oracle's own sums are rounded to float64 at the end.
 ROUNDING = 1e-14
@@ -31,27 +33,30 @@ HEURISTICS = ("greedy", "rounding", "relaxed_greedy", "lasso")
 
 def exact_fit_error(problem, dtype):
     """An exact fit has no relative accuracy, so its cost is judged against the size of demand."""
-    p, eps = problem.sample_weight / problem.sample_weight.sum(), np.finfo(dtype).eps
+    p = problem.sample_weight / problem.sample_weight.sum()
+    eps = np.finfo(dtype).eps
     spread = p @ np.abs(problem.y - p @ problem.y)
     size = 2 * eps ** (2 / 3) * spread + 4 * eps * p @ np.abs(problem.y)
     return (problem.shortage_cost + problem.holding_cost) * size
 
 
-def stop_at_report(number):
-    left = iter(range(number))
+def interrupt(_progress):
+    """A progress callback that acts like Ctrl-C."""
+    raise KeyboardInterrupt
 
-    def report(_):
-        if next(left, None) is None:
-            raise KeyboardInterrupt
 
-    return report
+class Warned(NamedTuple):
+    """The result of a call, and whether it said that it had not converged."""
+
+    result: object
+    has_warned: bool
 
 
 def warned(call):
-    """The result of a call, and whether it said that it had not converged."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nvjax.ConvergenceWarning)
-        return call(), bool(caught)
+        result = call()
+        return Warned(result, has_warned=bool(caught))
 
 
 def from_a_poor_start(solve, **settings):
@@ -64,64 +69,76 @@ def from_a_poor_start(solve, **settings):
         return solve("branch_and_bound", **settings)
 
 
-def eager_claims(seed, mip=False):
-    """Pairs of a name and a verdict. A verdict that starts with "FALSE" is a fault."""
-    problem, budget, forced, _ = hard_problem(seed)
-    truth, solve = (
-        oracle.Oracle(problem),
-        partial(nvjax.solve, problem, budget, always_include=forced),
-    )
+def eager_calls(seed, solve, formulation):
+    """The solves to try on this seed, by name."""
     heuristic = HEURISTICS[seed // 8 % len(HEURISTICS)]
     calls = {
         "branch_and_bound": partial(from_a_poor_start, solve),
         heuristic: partial(solve, heuristic),
+        "local_search": partial(solve, "local_search"),
     }
-    calls |= {"local_search": partial(solve, "local_search")}
     if seed % 3 == 0:
-        calls["cut short"] = partial(from_a_poor_start, solve, progress=stop_at_report(0))
-    if mip:
-        form = (exact.Perspective, exact.BigM)[seed // 8 % 2]
-        calls["scip"] = partial(solve, form("scip", time_limit=10))
-    found = {name: warned(call) for name, call in calls.items()}
-    best = min(truth.within(budget, forced), *(truth.value(s.coef) for s, _ in found.values()))
+        calls["cut short"] = partial(from_a_poor_start, solve, progress=interrupt)
+    if formulation is not None:
+        calls["scip"] = partial(solve, formulation("scip", time_limit=10))
+    return calls
+
+
+def judge_bound(bound, best):
+    """The verdict on an eager lower bound. NaN is false."""
+    return "true bound" if bound <= best * (1 + ROUNDING) else "FALSE bound"
+
+
+def solution_verdicts(name, solution, has_warned, truth, best):
+    """The verdicts on what the solver called `name` says of its `solution`."""
+    problem = truth.problem
     floor = exact_fit_error(problem, np.float64)
+    true_cost = oracle.cost(problem, solution.coef, solution.intercept)
+    yield judge_bound(solution.lower_bound, best)
 
-    def judge(bound, limit):
-        return "FALSE bound" if not bound <= limit * (1 + ROUNDING) else "true bound"
+    allowed_error = 1e-6 * true_cost + floor + oracle.error(problem, solution.coef)
+    if abs(solution.objective - true_cost) > allowed_error:
+        yield "FALSE objective"
+    if name == "local_search":
+        yield judge_search(truth, solution, best)
+    if solution.status == "optimal":
+        yield "proof" if true_cost <= best * (1 + PROOF_GAP) + floor else "FALSE proof"
+    elif name in ("branch_and_bound", "scip"):
+        yield "no proof"
+    if not has_warned:
+        promised = truth.on(solution.support) * (1 + CONVERGED[np.float64]) + floor
+        if true_cost > promised:
+            yield "FALSE fit"
 
-    for name, (solution, warning) in found.items():
-        true_cost = oracle.cost(problem, solution.coef, solution.intercept)
-        yield name, judge(solution.lower_bound, best)
-        if abs(solution.objective - true_cost) > 1e-6 * true_cost + floor + oracle.error(
-            problem, solution.coef
-        ):
-            yield name, "FALSE objective"
-        if name == "local_search":
-            yield name, judge_search(truth, solution, best)
-        if solution.status == "optimal":
-            yield name, "proof" if true_cost <= best * (1 + PROOF_GAP) + floor else "FALSE proof"
-        elif name in ("branch_and_bound", "scip"):
-            yield name, "no proof"
-        if (
-            not warning
-            and true_cost > truth.on(solution.support) * (1 + CONVERGED[np.float64]) + floor
-        ):
-            yield name, "FALSE fit"
+
+def eager_claims(seed, mip=False):
+    """Pairs of a name and a verdict. A verdict that starts with "FALSE" is a fault."""
+    problem, budget, forced, _ = hard_problem(seed)
+    truth = oracle.Oracle(problem)
+    solve = partial(nvjax.solve, problem, budget, always_include=forced)
+    formulation = (exact.Perspective, exact.BigM)[seed // 8 % 2] if mip else None
+    found = {name: warned(call) for name, call in eager_calls(seed, solve, formulation).items()}
+    # The solvers' own policies are witnesses too.
+    witnesses = [truth.value(each.result.coef) for each in found.values()]
+    best = min(truth.within(budget, forced), *witnesses)
+    for name, (solution, has_warned) in found.items():
+        for verdict in solution_verdicts(name, solution, has_warned, truth, best):
+            yield name, verdict
 
     limit = {"max_iterations": seed % 7} if seed % 5 == 0 else {}
-    relaxed, _ = warned(partial(nvjax.relax, problem, budget, always_include=forced, **limit))
-    yield "relax", judge(relaxed.lower_bound, best)
+    relaxed = warned(partial(nvjax.relax, problem, budget, always_include=forced, **limit)).result
+    yield "relax", judge_bound(relaxed.lower_bound, best)
     if not limit:
         yield "relax", "converged" if relaxed.converged else "not converged"
     if mip:
-        relaxed, _ = warned(partial(form().relax, problem, budget, forced))
-        yield "the formulation's relaxation", judge(relaxed.lower_bound, best)
+        relaxed = warned(partial(formulation().relax, problem, budget, forced)).result
+        yield "the formulation's relaxation", judge_bound(relaxed.lower_bound, best)
 
-    fit, warning = warned(partial(nvjax.fit_support, problem, range(FEATURES)))
+    fit, has_warned = warned(partial(nvjax.fit_support, problem, range(FEATURES)))
     true_cost = oracle.cost(problem, fit.coef, fit.intercept)
-    yield "fit_support", judge_fit(truth, true_cost, not warning)
-    value, warning = warned(partial(nvjax.dual_objective, problem, np.ones(FEATURES)))
-    yield "dual_objective", judge_fit(truth, value, not warning)
+    yield "fit_support", judge_fit(truth, true_cost, converged=not has_warned)
+    value, has_warned = warned(partial(nvjax.dual_objective, problem, np.ones(FEATURES)))
+    yield "dual_objective", judge_fit(truth, value, converged=not has_warned)
 
 
 def judge_search(truth, solution, best):
@@ -134,9 +151,11 @@ def judge_search(truth, solution, best):
 
 def judge_fit(truth, objective, converged, support=range(FEATURES)):
     """The verdict on a fit, by default of all the features."""
+    if not converged:
+        return "not converged"
     limit = truth.on(support) * (1 + CONVERGED[truth.dtype])
-    right = objective <= limit + exact_fit_error(truth.problem, truth.dtype)
-    return "not converged" if not converged else "converged" if right else "FALSE convergence"
+    is_right = objective <= limit + exact_fit_error(truth.problem, truth.dtype)
+    return "converged" if is_right else "FALSE convergence"
 
 
 @jax.jit
@@ -156,10 +175,10 @@ def traced_solves(problem):
 
 def traced_claims(seed, dtype, selecting):
     """The same under `jit`, on data that `dtype` holds exactly."""
-    problem, name = hard_problem(seed).problem, f"traced {np.dtype(dtype)}"
-    problem = nvjax.Problem(
-        **{k: np.asarray(v, dtype).astype(float) for k, v in vars(problem).items()}
-    )
+    name = f"traced {np.dtype(dtype)}"
+    fields = vars(hard_problem(seed).problem)
+    rounded = {field: np.asarray(value, dtype).astype(float) for field, value in fields.items()}
+    problem = nvjax.Problem(**rounded)
     with jax.enable_x64(dtype is np.float64):
         fit, ridged, unridged = jax.device_get(traced(problem, min(problem.gamma, 1e9)))
         solved = jax.device_get(traced_solves(problem)) if selecting else ()
@@ -172,10 +191,15 @@ def traced_claims(seed, dtype, selecting):
         true_cost = oracle.cost(problem, chosen.coef, chosen.intercept)
         support = chosen.support[chosen.support >= 0]
         yield f"{name} solve", judge_fit(truth, true_cost, chosen.stats["converged"], support)
-    bound = unridged if np.isinf(problem.gamma) else ridged
-    if np.isinf(problem.gamma) or problem.gamma <= 1e9:
-        best = truth.on(range(FEATURES)) if np.isinf(problem.gamma) else truth.within(2, [])
-        yield f"{name} relax", "FALSE bound" if bound > best * (1 + ROUNDING) else "true bound"
+    if np.isinf(problem.gamma):
+        bound = unridged
+        best = truth.on(range(FEATURES))
+    elif problem.gamma <= 1e9:
+        bound = ridged
+        best = truth.within(2, [])
+    else:
+        return
+    yield f"{name} relax", "FALSE bound" if bound > best * (1 + ROUNDING) else "true bound"
 
 
 def all_claims(seed, selecting=True):
@@ -189,7 +213,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    given, tally = parser.parse_args(), Counter()
+    given = parser.parse_args()
+    tally = Counter()
     seeds = range(given.first, given.first + given.count)
     with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
         for seed, claims in zip(seeds, pool.imap(all_claims, seeds, 16), strict=True):

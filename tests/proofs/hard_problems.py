@@ -6,7 +6,8 @@ import numpy as np
 
 import nvjax
 
-ROWS, FEATURES = 40, 6
+ROWS = 40
+FEATURES = 6
 
 
 class HardProblem(NamedTuple):
@@ -28,7 +29,9 @@ def _near_copies(X, rng):
     X[:, 1] = X[:, 0] + 10.0 ** -rng.integers(2, 13) * hidden[0]
     if rng.random() < 0.3:
         X[:, 2] = X[:, 0] + 10.0 ** -rng.integers(2, 13) * hidden[1]
-    return 3 * hidden[0] + hidden[1] * (rng.random() < 0.3)
+    if rng.random() < 0.3:
+        return 3 * hidden[0] + hidden[1]
+    return 3 * hidden[0]
 
 
 def _sums(X, rng):
@@ -78,8 +81,11 @@ STRUCTURES = (
 def hard_problem(seed):
     """All have one shape, so that each kernel compiles once. Zero weights make some shorter."""
     rng = np.random.default_rng(seed)
-    X, structure = rng.standard_normal((ROWS, FEATURES)), STRUCTURES[seed % len(STRUCTURES)]
-    y, weight, traits = structure(X, rng), np.ones(ROWS), [structure.__name__.lstrip("_")]
+    X = rng.standard_normal((ROWS, FEATURES))
+    structure = STRUCTURES[seed % len(STRUCTURES)]
+    y = structure(X, rng)
+    weight = np.ones(ROWS)
+    traits = [structure.__name__.lstrip("_")]
 
     def has(trait, chance):
         drawn = rng.random() < chance
@@ -87,10 +93,14 @@ def hard_problem(seed):
             traits.append(trait)
         return drawn
 
-    y = 10 + y + (0 if has("exact fit", 0.2) else rng.standard_normal(ROWS))
+    y = 10 + y
+    if not has("exact fit", 0.2):
+        y += rng.standard_normal(ROWS)
     if has("offsets", 0.2):
         X += 10.0 ** rng.integers(1, 10, FEATURES) * (rng.random(FEATURES) < 0.5)
-        y += 10.0 ** rng.integers(1, 10) * (rng.random() < 0.3)
+        demand_offset = 10.0 ** rng.integers(1, 10)
+        if rng.random() < 0.3:
+            y += demand_offset
     if has("units", 0.2):
         X *= 10.0 ** rng.integers(-4, 7, FEATURES)
     if has("outliers", 0.15):
@@ -100,8 +110,10 @@ def hard_problem(seed):
         weight = 10 ** rng.uniform(-16, 0, ROWS)
     if has("few rows", 0.1):
         weight[rng.integers(4, 12) :] = 0
-    costs = rng.permutation([rng.choice([1, 2, 9, 99, 999]), 1])
+    shortage, holding = rng.permutation([rng.choice([1, 2, 9, 99, 999]), 1])
     gamma = rng.choice([1e-3, 1, 50, 1e3, 1e6, 1e9, 1e15, np.inf, np.inf, np.inf, np.inf])
-    order, budget = rng.permutation(FEATURES), int(rng.integers(1, 5))
+    order = rng.permutation(FEATURES)
+    budget = int(rng.integers(1, 5))
     forced = [int(rng.integers(FEATURES))] if has("forced", 0.15) else []
-    return HardProblem(nvjax.Problem(X[:, order], y, *costs, gamma, weight), budget, forced, traits)
+    problem = nvjax.Problem(X[:, order], y, shortage, holding, gamma, sample_weight=weight)
+    return HardProblem(problem, budget, forced, traits)

@@ -13,15 +13,18 @@ WIDE = np.longdouble
 
 
 def _centred(problem):
+    """The weights, which sum to one; and the features and demand less their weighted means."""
     p = problem.sample_weight.astype(WIDE) / problem.sample_weight.sum()
-    X, y = problem.X.astype(WIDE), problem.y.astype(WIDE)
+    X = problem.X.astype(WIDE)
+    y = problem.y.astype(WIDE)
     return p, X - p @ X, y - p @ y
 
 
 def resolution(problem, dtype):
     """The tolerance that docs/python.md states for each column."""
     p, X, _ = _centred(problem)
-    spread, terms = np.sqrt(p @ X**2), problem.n_features + 1
+    spread = np.sqrt(p @ X**2)
+    terms = problem.n_features + 1
     return np.finfo(dtype).eps * (4 * np.abs(p @ problem.X) + 16 * np.sqrt(terms) * spread)
 
 
@@ -30,7 +33,9 @@ def cost(problem, coef, intercept=None):
     p, X, y = _centred(problem)
     coef = np.asarray(coef, WIDE)
     if intercept is None:
-        residual = (y - X @ coef)[None, :] - (y - X @ coef)[:, None]
+        # The best intercept meets some row exactly, so each row's is tried.
+        remainder = y - X @ coef
+        residual = remainder[None, :] - remainder[:, None]
     else:
         residual = (problem.y - problem.X.astype(WIDE) @ coef - WIDE(intercept))[None]
     loss = np.maximum(problem.shortage_cost * residual, -problem.holding_cost * residual) @ p
@@ -49,7 +54,8 @@ def _orthonormal(columns, floors):
     for unit, floor in zip(np.eye(columns.shape[1], dtype=WIDE), floors, strict=True):
         for _ in range(2):
             unit = unit - basis @ ((columns @ basis).T @ (columns @ unit))
-        if (length := np.sqrt(np.sum((columns @ unit) ** 2))) > floor:
+        length = np.sqrt(np.sum((columns @ unit) ** 2))
+        if length > floor:
             basis = np.column_stack([basis, unit / length])
     return basis
 
@@ -63,23 +69,36 @@ def _quadratic_program(p, Q, y, penalty, b, h):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    q, limits = np.r_[np.zeros(count + 1), p], np.r_[-b * y, h * y]
-    cones, sparse = [clarabel.NonnegativeConeT(2 * rows)], scipy.sparse.csc_matrix
+    q = np.r_[np.zeros(count + 1), p]
+    limits = np.r_[-b * y, h * y]
+    cones = [clarabel.NonnegativeConeT(2 * rows)]
+    sparse = scipy.sparse.csc_matrix
     found = clarabel.DefaultSolver(sparse(P), q, sparse(A), limits, cones, settings).solve()
     return np.nan_to_num(found.x[:count])
 
 
 def best_coefficients(problem, support, dtype=np.float64):
     """A policy on `support` that is optimal as far as Clarabel can tell."""
-    (p, X, y), coef = _centred(problem), np.zeros(problem.n_features, WIDE)
-    support, live = list(support), p > 0
-    scale, costs = float(p @ np.abs(y)) or 1.0, (problem.shortage_cost, problem.holding_cost)
+    p, X, y = _centred(problem)
+    support = list(support)
+    scale = float(p @ np.abs(y)) or 1.0
     ridge = scale / problem.gamma
-    penalty_rows = np.sqrt(ridge / sum(costs)) * np.eye(len(support))
+    total_cost = problem.shortage_cost + problem.holding_cost
+    penalty_rows = np.sqrt(ridge / total_cost) * np.eye(len(support))
     stacked = np.vstack([np.sqrt(p)[:, None] * X[:, support], penalty_rows])
     basis = _orthonormal(stacked, resolution(problem, dtype)[support])
-    data = p[live], (X[:, support] @ basis)[live], y[live] / scale, ridge * basis.T @ basis
-    coef[support] = scale * basis @ _quadratic_program(*(x.astype(float) for x in data), *costs)
+
+    has_weight = p > 0
+    on_basis = _quadratic_program(
+        p=p[has_weight].astype(float),
+        Q=(X[:, support] @ basis)[has_weight].astype(float),
+        y=(y[has_weight] / scale).astype(float),
+        penalty=(ridge * basis.T @ basis).astype(float),
+        b=problem.shortage_cost,
+        h=problem.holding_cost,
+    )
+    coef = np.zeros(problem.n_features, WIDE)
+    coef[support] = scale * basis @ on_basis
     return coef
 
 
@@ -88,8 +107,10 @@ def allowance(problem, dtype):
 
     It is zero unless some column lies within its tolerance of a combination of the others.
     """
-    (p, X, _), floors = _centred(problem), resolution(problem, dtype)
-    weighted, columns = np.sqrt(p)[:, None] * X, np.arange(problem.n_features)
+    p, X, _ = _centred(problem)
+    floors = resolution(problem, dtype)
+    weighted = np.sqrt(p)[:, None] * X
+    columns = np.arange(problem.n_features)
     for last in columns:
         order = np.append(np.delete(columns, last), last)
         if _orthonormal(weighted[:, order], floors[order]).shape[1] < len(order):
@@ -101,14 +122,17 @@ class Oracle:
     """The lowest cost of any witness on a support, or within a budget."""
 
     def __init__(self, problem, dtype=np.float64):
-        self.problem, self.dtype, self.allowed = problem, dtype, allowance(problem, dtype)
+        self.problem = problem
+        self.dtype = dtype
+        self.allowed = allowance(problem, dtype)
         self.solved = {}
 
     def value(self, coef):
         return cost(self.problem, coef) + float(self.allowed @ np.abs(coef))
 
     def on(self, support):
-        if (key := tuple(sorted(support))) not in self.solved:
+        key = tuple(sorted(support))
+        if key not in self.solved:
             self.solved[key] = self.value(best_coefficients(self.problem, key, self.dtype))
         return self.solved[key]
 

@@ -23,16 +23,18 @@ def test_no_claim_about_a_hard_problem_is_false(seed):
 def near_copies(apart, gamma=np.inf, dtype=np.float64):
     """Demand follows the difference between the first two columns, which are `apart`."""
     rng = np.random.default_rng(0)
-    X, hidden = rng.standard_normal((40, 6)), rng.standard_normal(40)
+    X = rng.standard_normal((40, 6))
+    hidden = rng.standard_normal(40)
     X[:, 1] = X[:, 0] + apart * hidden
-    data = (dtype(each).astype(float) for each in (X, 10 + 3 * hidden + rng.standard_normal(40)))
-    return nvjax.Problem(*data, 2, 1, gamma, np.ones(40))
+    y = 10 + 3 * hidden + rng.standard_normal(40)
+    return nvjax.Problem(dtype(X).astype(float), dtype(y).astype(float), 2, 1, gamma, np.ones(40))
 
 
 @pytest.mark.parametrize("apart", [1e-2, 1e-5, 1e-7, 1e-9])
 def test_near_copies_get_a_proof_and_not_just_a_weak_bound(apart):
     problem = near_copies(apart)
-    truth, solution = oracle.Oracle(problem), nvjax.solve(problem, 2, "branch_and_bound")
+    truth = oracle.Oracle(problem)
+    solution = nvjax.solve(problem, 2, "branch_and_bound")
     assert (solution.status, list(solution.support)) == ("optimal", [0, 1])
     assert solution.objective == pytest.approx(truth.on([0, 1]), rel=1e-6)
     assert nvjax.relax(problem, 2).lower_bound == pytest.approx(truth.on(range(6)), rel=1e-4)
@@ -46,7 +48,8 @@ def test_where_rounding_hides_the_gap_the_fit_is_right_and_there_is_no_proof():
         solution = nvjax.solve(problem, 2, "branch_and_bound")
     best = oracle.Oracle(problem).on([0, 1])
     assert solution.status == "feasible"
-    assert 0.9 * best < solution.lower_bound <= best == pytest.approx(solution.objective, rel=1e-3)
+    assert 0.9 * best < solution.lower_bound <= best
+    assert best == pytest.approx(solution.objective, rel=1e-3)
 
 
 @pytest.mark.parametrize("solver", [*claims.HEURISTICS, nvjax.Lasso(0.5, refit=False)])
@@ -59,10 +62,12 @@ def test_every_solver_fits_forced_near_copies(solver):
 @pytest.mark.parametrize("rows", [40, 5])
 def test_the_relaxation_tells_two_timestamps_apart(rows):
     copies = near_copies(0)
-    X, duration = copies.X[:rows].copy(), (copies.y[:rows] - 10).round(1)
+    X = copies.X[:rows].copy()
+    duration = (copies.y[:rows] - 10).round(1)
     X[:, 0] = (1.6e9 + 5e7 * X[:, 0]).round()
     X[:, 1] = X[:, 0] + duration
-    found = nvjax.relax(problem := nvjax.Problem(X, copies.y[:rows], 2, 1, 50, np.ones(rows)), 2)
+    problem = nvjax.Problem(X, copies.y[:rows], 2, 1, gamma=50, sample_weight=np.ones(rows))
+    found = nvjax.relax(problem, 2)
     assert found.converged
     assert found.objective <= oracle.Oracle(problem).on([0, 1]) * (1 + 1e-4)
 
@@ -79,7 +84,8 @@ def test_a_duplicated_column_shares_its_coefficient_in_an_exact_fit():
 def test_the_rounding_of_a_sum_is_no_direction_to_fit():
     rng = np.random.default_rng(0)
     X = 2016 + rng.standard_normal((40, 2))
-    X, y = np.column_stack([X, X.sum(axis=1)]), rng.standard_normal(40) + 10
+    X = np.column_stack([X, X.sum(axis=1)])
+    y = rng.standard_normal(40) + 10
     expected = nvjax.fit_support(nvjax.Problem(X, y, 2, 1), [0, 1]).objective
     model = nvjax.SparseNewsvendor(3, gamma=np.inf).fit(X, y)
     for solution in (nvjax.fit_support(nvjax.Problem(X, y, 2, 1), range(3)), model.solution_):

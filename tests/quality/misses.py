@@ -18,8 +18,10 @@ import nvjax
 from tests.oracles import enumerate_optimum, refit
 from tests.quality.problems import table_like
 
-# An excess above this is a miss, and the default solver may miss on this share of the problems.
-MISS, MOST_MISSES = 0.01, 0.01
+# An excess above this is a miss.
+MISS = 0.01
+# The default solver may miss on this share of the problems.
+MOST_MISSES = 0.01
 # Objectives this close are the same.
 SAME = 1e-7
 # Up to this many features, the reference is the optimum.

@@ -97,9 +97,11 @@ def table_like(seed, shape=None):
     X = np.column_stack([_numbers(rng, rows, numeric), features(rng, rows, count - numeric)])
 
     # Every column has a small effect, and a few have large ones.
-    effects = 0.2 * rng.standard_normal(count) / np.sqrt(np.maximum(X.var(axis=0).sum() / 10, 1))
+    damping = np.sqrt(np.maximum(X.var(axis=0).sum() / 10, 1))
+    effects = 0.2 * rng.standard_normal(count) / damping
     strong = rng.choice(count, min(count // 2, 12), replace=False)
-    effects[strong] = rng.standard_normal(len(strong)) * X[:, strong].var(axis=0).clip(1e-3) ** -0.3
+    strong_variance = X[:, strong].var(axis=0).clip(1e-3)
+    effects[strong] = rng.standard_normal(len(strong)) * strong_variance**-0.3
     signal = X @ effects
     y = demand(rng, (signal - signal.mean()) / signal.std())
 

@@ -22,7 +22,8 @@ SHORTLIST = nvjax.Greedy(certify=False)
 
 
 def test_the_shapes_reach_every_shortcut():
-    assert worth_merging(MERGED[0], 8)
+    merged_rows, _ = MERGED
+    assert worth_merging(merged_rows, terms=8)
     assert max(rows for rows, _ in SHAPES) >= MANY_ROWS
     with jax.enable_x64(True):
         assert is_wide(make_task(table_like(0, (700, 800)).problem, 7, ()).design, 7)
@@ -74,7 +75,8 @@ def test_rare_indicators_do_not_crowd_out_real_features():
 
 def test_a_wide_search_ends_only_after_a_look_at_every_feature():
     rng = np.random.default_rng(0)
-    X, hidden = rng.standard_normal((700, 800)), rng.standard_normal(700)
+    X = rng.standard_normal((700, 800))
+    hidden = rng.standard_normal(700)
     X[:, 799] = X[:, 0] + 1e-3 * hidden
     problem = nvjax.Problem(X, 5 * X[:, 0] + hidden + 0.3 * rng.standard_normal(700), 2, 1)
     assert {0, 799} <= set(nvjax.solve(problem, 3).support)
@@ -83,7 +85,8 @@ def test_a_wide_search_ends_only_after_a_look_at_every_feature():
 @pytest.mark.parametrize("solver", ["local_search", "greedy"])
 def test_a_budget_above_the_rank_of_sorted_categories(solver):
     rng = np.random.default_rng(0)
-    region, flag = np.arange(16820) * 4 // 16820, 1 * (rng.random(16820) < 0.1)
+    region = np.arange(16820) * 4 // 16820
+    flag = 1 * (rng.random(16820) < 0.1)
     X = np.column_stack([np.eye(4)[region], np.eye(2)[flag], np.eye(2)[region % 2]])
     y = np.exp(0.2 * region + 0.3 * flag + 0.5 * rng.standard_normal(len(X)))
     problem = nvjax.Problem((X - X.mean(axis=0)) / X.std(axis=0), y, 2, 1)

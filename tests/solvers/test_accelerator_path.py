@@ -22,11 +22,17 @@ def accelerator(monkeypatch):
 
 @pytest.mark.parametrize("certify", [False, True])
 def test_greedy_fills_its_batches_with_distinct_supports(certify, accelerator, monkeypatch):
-    problem, rules = random_problem(0, features=24), []
+    problem = random_problem(0, features=24)
+    rules = []
     alone = nvjax.solve(problem, 4, nvjax.Greedy(certify=certify))
     accelerator()
     add = growth.add_feature
-    monkeypatch.setattr(growth, "add_feature", lambda *args: rules.append(args[2]) or add(*args))
+
+    def spy(design, current, rule, given):
+        rules.append(rule)
+        return add(design, current, rule, given)
+
+    monkeypatch.setattr(growth, "add_feature", spy)
     batched = nvjax.solve(problem, 4, nvjax.Greedy(certify=certify))
     assert batched.path.order.tolist() == alone.path.order.tolist()
     # Certifying fills 32 lanes with as many features as are left. Otherwise there are only 5.
@@ -45,7 +51,8 @@ def test_local_search_does_not_depend_on_the_batch(accelerator):
 
 
 def test_branch_and_bound_keeps_its_iterates_on_the_device(accelerator, monkeypatch):
-    problem, stored = random_problem(15, gamma=2.0, features=12), []
+    problem = random_problem(15, gamma=2.0, features=12)
+    stored = []
     accelerator()
     add = iterates.IterateStore.add
 

@@ -37,7 +37,8 @@ def assert_optimal(problem, budget, solver, rel=1e-7):
 @pytest.mark.parametrize("gamma", [30, np.inf])
 def test_all_weekday_indicators_beside_the_intercept(solver, gamma):
     demand = 20 + WEEK @ [0, 0, 0, 0, 0, 9, 15] + NOISE
-    for budget in (2, 6, 7) if solver != "lasso" else (2, 7):
+    budgets = (2, 7) if solver == "lasso" else (2, 6, 7)
+    for budget in budgets:
         assert_optimal(Problem(WEEK, demand, 2, 1, gamma), budget, solver)
 
 
@@ -82,9 +83,8 @@ def test_a_cubed_row_number_and_a_timestamp(solver, gamma):
     solution = solve(Problem(columns, demand, 2, 1, gamma), 2, solver)
     # The ridge on coefficients of 1e-11 and 1e-6 is nothing, so the linear program is the answer.
     assert list(solution.support) == [0, 1]
-    assert solution.objective == pytest.approx(
-        highs(Problem(columns, demand, 2, 1), [0, 1]), rel=1e-6
-    )
+    expected = highs(Problem(columns, demand, 2, 1), [0, 1])
+    assert solution.objective == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e9, 0), (1e-6, 0), (1, 1e9)])
@@ -150,9 +150,8 @@ def test_containers_and_dtypes_change_nothing(solver):
     for values, converters in [(counts, forms), (1.0 * (X > 0), [np.bool_])]:
         expected = solve(Problem(values, np.round(y), 2, 1, 10), 3, solver)
         for form in converters:
-            found = solve(
-                Problem(form(values), pd.Series(np.round(y), dtype=int), 2, 1, 10), 3, solver
-            )
+            demand = pd.Series(np.round(y), dtype=int)
+            found = solve(Problem(form(values), demand, 2, 1, 10), 3, solver)
             np.testing.assert_allclose(found.coef, expected.coef, atol=1e-7)
             np.testing.assert_allclose(found.predict(form(values)), expected.predict(values))
 
@@ -160,7 +159,7 @@ def test_containers_and_dtypes_change_nothing(solver):
 @given(seed=st.integers(0, 10**6), budget=st.integers(1, 3), bound=st.booleans())
 def test_the_objective_is_true_and_the_bound_is_below_the_optimum(solver, seed, budget, bound):
     problem = random_problem(seed, features=7)
-    forced = [seed % 7] * (seed % 3 == 0)
+    forced = [seed % 7] if seed % 3 == 0 else []
     solution = solve(problem, budget, solver, always_include=forced, bound=bound)
     best = enumerate_optimum(problem, budget, forced)
     assert solution.objective == pytest.approx(

@@ -70,7 +70,8 @@ def test_an_indicator_is_dropped_if_zero_is_one_of_its_best_coefficients():
 def test_orders_for_days_without_demand_are_exactly_zero(seed, sells_when):
     rng = np.random.default_rng(seed)
     flag = rng.random(60) < 0.4
-    X, sells = np.column_stack([flag, NOISE[:, :2].round()]), flag == sells_when
+    X = np.column_stack([flag, NOISE[:, :2].round()])
+    sells = flag == sells_when
     y = sells * rng.poisson(7, 60) * 1.1
     for model in (nvjax.SparseNewsvendor(1).fit(X, y), nvjax.solve(nvjax.Problem(X, y, 2, 1), 1)):
         orders = model.predict(X)

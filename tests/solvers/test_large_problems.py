@@ -13,7 +13,8 @@ from nvjax.core.fit.near_rows import worth_merging
 from nvjax.solvers.task import make_task
 from tests.oracles import refit
 
-ROWS, FEATURES = 2048, 1024
+ROWS = 2048
+FEATURES = 1024
 
 
 @pytest.fixture(scope="module")
@@ -51,9 +52,11 @@ def test_a_path_on_many_rows_is_the_certified_one(kind):
         X[:, 40] = np.arange(len(X)) % 400 == 399
         y += 30 * X[:, 40]
     elif kind == "whole numbers":
-        X, y = X.round(), y.round().clip(0)
+        X = X.round()
+        y = y.round().clip(0)
     else:
-        X[:, 40] = X[:, 5] + 0.01 * (hidden := rng.standard_normal(len(X)))
+        hidden = rng.standard_normal(len(X))
+        X[:, 40] = X[:, 5] + 0.01 * hidden
         y += 0.8 * hidden
     problem = nvjax.Problem(X, y, 4, 1)
     size = 2 if kind == "whole numbers" else 3
@@ -66,11 +69,11 @@ def test_a_path_on_many_rows_is_the_certified_one(kind):
 
 def test_a_traced_search_on_merged_rows_agrees_with_the_eager_one(data):
     def search(y):
-        return nvjax.solve(
-            nvjax.Problem(data.X[:, :40], y, 3, 1, 50), 6, nvjax.Greedy(certify=False)
-        )
+        problem = nvjax.Problem(data.X[:, :40], y, 3, 1, 50)
+        return nvjax.solve(problem, 6, nvjax.Greedy(certify=False))
 
-    traced, eager = jax.jit(search)(data.y), search(data.y)
+    traced = jax.jit(search)(data.y)
+    eager = search(data.y)
     assert traced.support.tolist() == eager.support.tolist()
     assert traced.objective == pytest.approx(eager.objective, rel=1e-4)
 
@@ -88,9 +91,8 @@ print(json.dumps([found.support.tolist(), found.objective, peak, X.nbytes]))
 
 
 def test_three_million_rows_take_memory_linear_in_the_data():
-    support, objective, peak, size = json.loads(
-        subprocess.check_output([sys.executable, "-c", MILLIONS])
-    )
+    output = subprocess.check_output([sys.executable, "-c", MILLIONS])
+    support, objective, peak, size = json.loads(output)
     assert support == [4, 11]
     # The expected cost under standard normal noise is (b + h) times its density at the quantile.
     assert objective == pytest.approx(3 * 0.36360, rel=2e-3)

@@ -14,7 +14,8 @@ def test_the_path_matches_scikit_learn(seed):
     path = nvjax.lasso_path(problem, 6)
     assert not path.coefs[0].any()
     assert path.coefs[-1].any()
-    for penalty, coef, intercept, value in zip(*vars(path).values(), strict=True):
+    policies = zip(path.penalties, path.coefs, path.intercepts, path.objectives, strict=True)
+    for penalty, coef, intercept, value in policies:
         peer = QuantileRegressor(quantile=problem.shortage_cost / total, alpha=penalty / total)
         peer.fit(problem.X, problem.y, problem.sample_weight)
         expected = objective(problem, peer.coef_, peer.intercept_) + penalty * abs(peer.coef_).sum()
@@ -25,7 +26,8 @@ def test_the_path_matches_scikit_learn(seed):
 
 
 def test_a_given_penalty_with_a_ridge_and_a_forced_feature():
-    problem, w = random_problem(0, gamma=2), cp.Variable(10)
+    problem = random_problem(0, gamma=2)
+    w = cp.Variable(10)
     value = cvxpy_loss(problem, problem.X @ w + cp.Variable()) + cp.sum_squares(w) / 4
     program = cp.Problem(cp.Minimize(value + 0.3 * cp.norm1(w[:9])))
     expected = program.solve(solver="CLARABEL", **TIGHT)

@@ -26,26 +26,25 @@ def test_exchanges_repair_what_greedy_misses(stride):
 
 
 def test_more_restarts_never_do_worse_and_escape_local_optima():
-    objectives = np.array(
-        [
-            [nvjax.solve(problem, 7, nvjax.LocalSearch(restarts=k)).objective for k in (0, 2, 8)]
-            for problem in (random_problem(seed, "normal", 1e3, 32) for seed in range(12))
-        ]
-    )
+    solvers = [nvjax.LocalSearch(restarts=restarts) for restarts in (0, 2, 8)]
+    objectives = np.zeros((12, len(solvers)))
+    for seed in range(12):
+        problem = random_problem(seed, "normal", gamma=1e3, features=32)
+        objectives[seed] = [nvjax.solve(problem, 7, solver).objective for solver in solvers]
     assert (np.diff(objectives) <= 1e-9).all()
     assert (objectives[:, 2] < 0.999 * objectives[:, 0]).sum() >= 2
 
 
 def test_it_finds_a_pair_of_features_that_help_only_together():
     rng = np.random.default_rng(0)
-    X, hidden = rng.standard_normal((50, 10)), rng.standard_normal(50)
+    X = rng.standard_normal((50, 10))
+    hidden = rng.standard_normal(50)
     X[:, 7] = X[:, 2] + 1e-3 * hidden
     problem = nvjax.Problem(X, 3 * hidden + X[:, 0] + X[:, 1], 2, 1)
     searched = nvjax.solve(problem, 2, nvjax.LocalSearch(exchanges=16, restarts=0))
     assert searched.support.tolist() != [2, 7]
-    assert nvjax.solve(
-        problem, 2, nvjax.LocalSearch(exchanges=16, restarts=20)
-    ).support.tolist() == [2, 7]
+    restarted = nvjax.solve(problem, 2, nvjax.LocalSearch(exchanges=16, restarts=20))
+    assert restarted.support.tolist() == [2, 7]
     # The 45 supports are fewer than the default exchanges, so all are tried.
     assert nvjax.solve(problem, 2).support.tolist() == [2, 7]
 
@@ -58,12 +57,12 @@ def test_features_that_do_nothing_are_left_out():
 
 
 def test_progress_is_reported_and_an_interrupt_stops_the_search(capsys):
-    reports = []
-    nvjax.solve(random_problem(0), 3, progress=reports.append)
-    assert [(r.done, r.total) for r in reports[:3]] == [(1, 3), (2, 3), (3, 3)]
-    assert reports[-1].stage == "exchanging features"
+    seen = []
+    nvjax.solve(random_problem(0), 3, progress=seen.append)
+    assert [(each.done, each.total) for each in seen[:3]] == [(1, 3), (2, 3), (3, 3)]
+    assert seen[-1].stage == "exchanging features"
 
-    def interrupt(_report):
+    def interrupt(_progress):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

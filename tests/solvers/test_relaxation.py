@@ -27,7 +27,8 @@ def assert_brackets(relaxation, expected, tol=1e-4, accuracy=1e-6):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_agrees_with_clarabel_and_returns_a_feasible_point(seed):
-    problem, forced = random_problem(seed, gamma=10.0 ** (seed % 4 - 1)), [2] * (seed % 2)
+    problem = random_problem(seed, gamma=10.0 ** (seed % 4 - 1))
+    forced = [2] if seed % 2 else []
     found = nvjax.relax(problem, 3, always_include=forced)
     assert_brackets(found, clarabel_relaxation(problem, 3, forced))
     assert found.s.min() >= 0
@@ -51,8 +52,9 @@ def test_agrees_with_clarabel_and_returns_a_feasible_point(seed):
     ],
 )
 def test_known_values(shape, noise, gamma, expected):
-    data = nvjax.datasets.make_synthetic(*shape, **noise)
-    found = nvjax.relax(nvjax.Problem(data.X, data.y, 2, 1, gamma), shape[2])
+    rows, features, informative = shape
+    data = nvjax.datasets.make_synthetic(rows, features, informative, **noise)
+    found = nvjax.relax(nvjax.Problem(data.X, data.y, 2, 1, gamma), max_features=informative)
     assert_brackets(found, expected, accuracy=5e-5)
 
 
@@ -80,7 +82,7 @@ def test_the_bound_holds_after_any_number_of_iterations(seed, budget, iterations
         warnings.simplefilter("always")
         found = nvjax.relax(problem, budget, max_iterations=iterations, tol=1e-7)
     assert found.iterations <= iterations
-    assert len(caught) == (not found.converged)
+    assert len(caught) == (0 if found.converged else 1)
     assert 0 <= found.lower_bound <= enumerate_optimum(problem, budget)
 
 
@@ -94,10 +96,13 @@ def test_without_a_ridge_it_is_the_full_model():
 
 def test_the_bound_attaches_to_any_solver_and_to_the_estimator():
     problem = random_problem(5, gamma=30)
-    weak, strong = (nvjax.solve(problem, 3, "greedy", bound=bound) for bound in (False, True))
-    assert weak.lower_bound < strong.lower_bound == nvjax.relax(problem, 3).lower_bound
-    models = [nvjax.SparseNewsvendor(3, bound=b).fit(problem.X, problem.y) for b in (False, True)]
-    assert models[1].solution_.gap < models[0].solution_.gap
+    weak = nvjax.solve(problem, 3, "greedy", bound=False)
+    strong = nvjax.solve(problem, 3, "greedy", bound=True)
+    assert weak.lower_bound < strong.lower_bound
+    assert strong.lower_bound == nvjax.relax(problem, 3).lower_bound
+    weak_model = nvjax.SparseNewsvendor(3, bound=False).fit(problem.X, problem.y)
+    strong_model = nvjax.SparseNewsvendor(3, bound=True).fit(problem.X, problem.y)
+    assert strong_model.solution_.gap < weak_model.solution_.gap
 
 
 def test_relaxed_greedy_keeps_to_the_features_above_the_threshold():

@@ -33,7 +33,8 @@ def test_a_support_over_the_budget_says_so(literal):
 
 @pytest.mark.parametrize("delta", [0.05, 0.5])
 def test_theorem_2_fails_no_more_often_than_delta(literal, delta):
-    promise, best = nvjax.rounding_guarantee(PROBLEM, 3, delta), enumerate_optimum(PROBLEM, 3)
+    promise = nvjax.rounding_guarantee(PROBLEM, 3, delta)
+    best = enumerate_optimum(PROBLEM, 3)
     broken = [
         len(each.support) > promise.support_size or each.objective > best + promise.epsilon
         for each in literal
@@ -47,7 +48,8 @@ def test_the_guarantee_solves_the_condition_of_theorem_2():
     theta = max(np.linalg.norm(X[:, s], 2) ** 2 for s in combinations(range(9), 3))
     assert theta <= found.theta_d <= 1.3 * theta
     assert found.theta_1 == pytest.approx((X**2).sum(axis=0).max())
-    log, scale = np.log(2 * 30 / 0.1), 2**2 / (30 * found.epsilon)
+    log = np.log(2 * 30 / 0.1)
+    scale = 2**2 / (30 * found.epsilon)
     needed = log * found.theta_1 / 6 + np.sqrt(2 * found.theta_1 * found.theta_d * log) / 4
     assert scale * needed == pytest.approx(1 / (2 * 7))
     assert found.support_size == pytest.approx(
@@ -57,8 +59,11 @@ def test_the_guarantee_solves_the_condition_of_theorem_2():
 
 def test_more_draws_do_better_within_the_budget_and_repeat_with_the_seed():
     problem = random_problem(15, gamma=100, features=24)
-    single = [nvjax.solve(problem, 5, nvjax.Rounding(seed, draws=1)) for seed in (0, 0, 1)]
+    single = nvjax.solve(problem, 5, nvjax.Rounding(seed=0, draws=1))
+    same_seed = nvjax.solve(problem, 5, nvjax.Rounding(seed=0, draws=1))
+    other_seed = nvjax.solve(problem, 5, nvjax.Rounding(seed=1, draws=1))
     many = nvjax.solve(problem, 5, nvjax.Rounding(0, batch_size=4))
-    assert list(single[0].support) == list(single[1].support) != list(single[2].support)
+    assert list(single.support) == list(same_seed.support)
+    assert list(single.support) != list(other_seed.support)
     assert len(many.support) == 5
-    assert many.objective < single[0].objective
+    assert many.objective < single.objective

@@ -12,11 +12,10 @@ PROBLEMS = [with_64_rows(random_problem(seed, kind="normal", gamma=3.0)) for see
 
 
 def by_differences(function, problem, direction, step):
-    up, down = (
-        function(jax.tree.map(lambda x, d, t=t: x + t * d, problem, direction))
-        for t in (step, -step)
-    )
-    return (up - down) / (2 * step)
+    def at(distance):
+        return function(jax.tree.map(lambda x, d: x + distance * d, problem, direction))
+
+    return (at(step) - at(-step)) / (2 * step)
 
 
 def check(function, step, tolerance, eager=None):
@@ -38,11 +37,14 @@ def test_the_exact_policy_and_its_objective():
         found = nvjax.solve(problem, 3, GREEDY)
         return found.objective + found.predict(PROBLEMS[0].X[:5]).sum()
 
-    check(function, 1e-5, 1e-4)
+    check(function, step=1e-5, tolerance=1e-4)
 
 
 def test_the_smoothed_policy():
-    check(lambda p: nvjax.solve(p, 3, GREEDY, bandwidth=0.3).predict(p.X[:5]).sum(), 1e-5, 1e-5)
+    def function(problem):
+        return nvjax.solve(problem, 3, GREEDY, bandwidth=0.3).predict(problem.X[:5]).sum()
+
+    check(function, step=1e-5, tolerance=1e-5)
 
 
 def test_the_relaxations_value_by_the_envelope_theorem():
@@ -50,7 +52,7 @@ def test_the_relaxations_value_by_the_envelope_theorem():
         found = nvjax.relax(problem, 3, tol=tol)
         return found.objective + 2 * found.lower_bound
 
-    check(function, 1e-4, 2e-3, eager=lambda problem: function(problem, 1e-8))
+    check(function, step=1e-4, tolerance=2e-3, eager=lambda problem: function(problem, tol=1e-8))
 
 
 def test_a_bandwidth_smooths_the_fit_on_the_same_support_and_keeps_the_bound():

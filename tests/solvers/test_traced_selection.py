@@ -16,7 +16,8 @@ import pytest
 import nvjax
 from tests.oracles import enumerate_optimum, objective, random_problem, stack, with_64_rows
 
-BUDGET, COUNT = 4, 40
+BUDGET = 4
+COUNT = 40
 SOLVERS = {
     "shortlist": nvjax.Greedy(certify=False),
     "certified": nvjax.Greedy(),
@@ -28,13 +29,20 @@ SOLVERS = {
 FIXED_GAMMA = {"rounding": 5.0, "relaxed_greedy": 50.0}
 
 
+def varying_features(seed):
+    """How many of a problem's 12 features vary. The others are made constant."""
+    if seed % 19 == 0:
+        return 2
+    return 11 if seed % 4 == 0 else 12
+
+
 def problems_for(name):
     """Each solver has its own seeds, which makes 200 problems in all."""
     first = COUNT * list(SOLVERS).index(name)
     for seed in range(first, first + COUNT):
         gamma = FIXED_GAMMA.get(name, np.inf if seed % 7 == 0 else None)
         problem = random_problem(seed, gamma=gamma, features=12)
-        constant = np.arange(12) >= (2 if seed % 19 == 0 else 11 if seed % 4 == 0 else 12)
+        constant = np.arange(12) >= varying_features(seed)
         yield with_64_rows(replace(problem, X=np.where(constant, 3.0, problem.X)))
 
 
@@ -60,7 +68,8 @@ def test_a_vmapped_batch_agrees_with_eager_solves(name):
     for number, problem in enumerate(problems):
         traced = jax.tree.map(itemgetter(number), batch)
         eager = nvjax.solve(problem, BUDGET, SOLVERS[name], always_include=[1])
-        assert traced.support.tolist() == [*eager.support, *[-1] * (BUDGET - len(eager.support))]
+        padding = [-1] * (BUDGET - len(eager.support))
+        assert traced.support.tolist() == [*eager.support, *padding]
         assert traced.objective == pytest.approx(eager.objective, rel=1e-8, abs=1e-10)
         written_out = objective(problem, traced.coef, traced.intercept)
         assert traced.objective == pytest.approx(written_out, abs=1e-12)
@@ -70,7 +79,7 @@ def test_a_vmapped_batch_agrees_with_eager_solves(name):
             size = len(eager.path.order)
             assert traced.path.order[:size].tolist() == eager.path.order.tolist()
             np.testing.assert_allclose(
-                traced.path.objectives[:size], eager.path.objectives, 1e-7, 1e-10
+                traced.path.objectives[:size], eager.path.objectives, rtol=1e-7, atol=1e-10
             )
 
 
@@ -78,16 +87,18 @@ def test_a_vmapped_batch_agrees_with_eager_solves(name):
 def test_impossible_input_gives_nan_and_spoils_no_other_problem(name):
     problems = list(problems_for(name))
     given = stack(problems)
-    given.X[0, 3, 9], given.X[1, 0, 0], given.y[2, 5] = np.nan, np.inf, np.nan
-    given.shortage_cost[3], given.holding_cost[4], given.sample_weight[5, 0] = -1, 0, -0.01
+    given.X[0, 3, 9] = np.nan
+    given.X[1, 0, 0] = np.inf
+    given.y[2, 5] = np.nan
+    given.shortage_cost[3] = -1
+    given.holding_cost[4] = 0
+    given.sample_weight[5, 0] = -0.01
     given.sample_weight[6] = 0
     given.gamma[7] = -5
     spoiled = 7 if name in FIXED_GAMMA else 8
     with jax.enable_x64(True):
-        batch, sound = (
-            jax.device_get(solve_all(name)(jax.device_put(each)))
-            for each in (given, stack(problems))
-        )
+        batch = jax.device_get(solve_all(name)(jax.device_put(given)))
+        sound = jax.device_get(solve_all(name)(jax.device_put(stack(problems))))
     for numbers in (batch.coef, batch.intercept, batch.objective, batch.lower_bound):
         assert np.isnan(numbers[:spoiled]).all()
     assert (batch.support[:spoiled] == -1).all()
@@ -107,15 +118,20 @@ def test_it_lowers_for_cuda_as_one_program_without_callbacks(name):
 
 def test_a_scan_in_float32_carries_its_support_as_the_next_start():
     data = [nvjax.datasets.make_synthetic(60, 20, 3, snr=8, seed=seed) for seed in range(4)]
-    X, y = np.stack([each.X for each in data]), np.stack([each.y for each in data])
+    X = np.stack([each.X for each in data])
+    y = np.stack([each.y for each in data])
 
     def step(start, arrays):
-        found = nvjax.solve(
-            nvjax.Problem(*arrays, 2, 1, 20.0), 3, nvjax.LocalSearch(restarts=0), start=start
-        )
+        features, demand = arrays
+        problem = nvjax.Problem(features, demand, 2, 1, 20.0)
+        found = nvjax.solve(problem, 3, nvjax.LocalSearch(restarts=0), start=start)
         return found.support, found
 
-    run = jax.jit(lambda first: jax.lax.scan(step, first, (X, y))[1])
+    @jax.jit
+    def run(first):
+        _, solutions = jax.lax.scan(step, first, (X, y))
+        return solutions
+
     batch = run(jnp.array([17, -1, -1]))
     assert batch.coef.dtype == jnp.float32
     for number, each in enumerate(data):

@@ -26,9 +26,8 @@ def test_no_solver_does_worse_than_its_start(solver):
 def test_a_good_start_saves_work():
     solver = nvjax.LocalSearch(restarts=0)
     cold = nvjax.solve(PROBLEM, 6, solver)
-    assert (
-        nvjax.solve(PROBLEM, 6, solver, start=cold.support).stats["solves"] < cold.stats["solves"]
-    )
+    warm = nvjax.solve(PROBLEM, 6, solver, start=cold.support)
+    assert warm.stats["solves"] < cold.stats["solves"]
 
 
 def test_greedy_grows_from_a_padded_start_after_the_forced_features():
