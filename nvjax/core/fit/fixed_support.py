@@ -243,10 +243,10 @@ def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = Non
     ridge = np.float64(1 / problem.gamma)
     rows = padded_rows(problem, length)
     if bandwidth is None:
-        fit = fit_columns(padded_columns, ridge, rows)
+        padded_fit = fit_columns(padded_columns, ridge, rows)
     else:
-        fit = smooth_columns(padded_columns, ridge, rows, np.float64(bandwidth))
-    fit = jax.device_get(fit)
+        padded_fit = smooth_columns(padded_columns, ridge, rows, np.float64(bandwidth))
+    fit: Fit = jax.device_get(padded_fit)
     return fit._replace(coef=fit.coef[:terms], residual=fit.residual[:row_count])
 
 

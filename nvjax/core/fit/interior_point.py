@@ -148,7 +148,7 @@ class _PrimalDual(NamedTuple):
     imbalance: Float[Array, " terms"]
 
 
-class _Program(NamedTuple):
+class _QuadraticProgram(NamedTuple):
     """The quadratic program, and the scales by which its iterates are judged.
 
     Attributes:
@@ -165,7 +165,7 @@ class _Program(NamedTuple):
     centring: Float[Array, " rows"]
 
     @classmethod
-    def of(cls, A: Array, ridge: Array, rows: Rows, l1: Array | None) -> "_Program":
+    def of(cls, A: Array, ridge: Array, rows: Rows, l1: Array | None) -> "_QuadraticProgram":
         size = sizes(A, rows.weight)
         if l1 is not None:
             size += l1 / (rows.shortage + rows.holding)
@@ -250,7 +250,9 @@ def _signs(like: Array) -> Float[Array, "2 1"]:
     return 1 - 2 * jax.lax.broadcasted_iota(like.dtype, (2, 1), 0)
 
 
-def _first_point(program: _Program, start: Array, barrier: Any, is_trivial: Array) -> _PrimalDual:
+def _first_point(
+    program: _QuadraticProgram, start: Array, barrier: Any, is_trivial: Array
+) -> _PrimalDual:
     """The iterate at `t = start` whose `u - v` is the residual.
 
     Its products `parts * slacks` equal `mu`, which is each row's barrier parameter.
@@ -270,7 +272,9 @@ def _first_point(program: _Program, start: Array, barrier: Any, is_trivial: Arra
     return program.assessed(variables, program.multipliers(variables))
 
 
-def _step(program: _Program, point: _PrimalDual, jitter: Array) -> tuple[_Variables, Array]:
+def _step(
+    program: _QuadraticProgram, point: _PrimalDual, jitter: Array
+) -> tuple[_Variables, Array]:
     """One predictor-corrector step, and whether it failed and so changed nothing."""
     A = program.A
     p = program.rows.weight
@@ -341,7 +345,7 @@ def interior_point(
         l1: Adds `l1 . |t|` to the objective.
         rough: Whether to stop at `ROUGH_GAP`, for a fit that only guides the next step.
     """
-    program = _Program.of(A, ridge, rows, l1)
+    program = _QuadraticProgram.of(A, ridge, rows, l1)
     row_count = A.shape[1]
     b = rows.shortage
     h = rows.holding
