@@ -1,6 +1,6 @@
 """Two ways to bound nodes: splitting, which is fast, and interior point, which always works."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,22 +22,34 @@ from .iterates import IterateStore
 from .nodes import FREE, IN, OUT, SATURATED, Assessment, States, free_slots_in
 from .splitting import prepare_splitting, split
 
-# Iterations of the splitting in one visit to a small batch and to a large one. In a large tree most
-# nodes differ little from their parents, and the few that need more are visited again.
-ITERATIONS = (12, 8)
-# Nodes in a batch while few are open, and once many are. Most proofs never need the second size.
-CPU_BATCHES, ACCELERATOR_BATCHES = (8, 128), (64, 1024)
+
+class SmallAndLarge(NamedTuple):
+    """A number for the small batch, used while few nodes are open, and one for the large batch."""
+
+    small: int
+    large: int
+
+
+# Iterations of the splitting in one visit. In a large tree most nodes differ little from their
+# parents, and the few that need more are visited again.
+ITERATIONS = SmallAndLarge(small=12, large=8)
+# Nodes in a batch on a CPU. Most proofs never need the large size.
+CPU_BATCHES = SmallAndLarge(small=8, large=128)
+# An accelerator needs more nodes at once to be kept busy.
+ACCELERATOR_BATCHES = SmallAndLarge(small=64, large=1024)
 # Vectors as long as a warm start that the splitting holds for each node.
 NODE_VECTORS = 8
 # The interior point method solves a node to this share of the gap that the search must reach.
-NODE_TOLERANCE, FINEST_TOLERANCE = 0.3, 1e-7
+NODE_TOLERANCE = 0.3
+# It is never asked for more than this, the finest gap that a proof claims.
+FINEST_TOLERANCE = 1e-7
 
 
 class Bounder(Protocol):
     """Bounds a batch of nodes, whose size is one of `batches`. The root resumes from iterate 0."""
 
     name: str
-    batches: tuple[int, int]
+    batches: SmallAndLarge
     most_visits: int
     store: IterateStore
 
@@ -45,17 +57,25 @@ class Bounder(Protocol):
         """Assess the nodes. Work on one may stop once its bound passes `cutoff`."""
 
 
-def _first(result: Assessment, count: int) -> Assessment:
-    return Assessment(*(np.asarray(part)[:count] for part in result))
-
-
 def narrowed(task: Task) -> Design:
     """The design with less padding, which every iteration on every node would pay for."""
-    design, features = task.design, task.problem.n_features
-    width = min(len(design.ridge), bucket(features, 32 if features <= 64 else 8))
-    if width == len(design.ridge):
+    design = task.design
+    features = task.problem.n_features
+    step = 32 if features <= 64 else 8
+    width = bucket(features, step)
+    if width >= len(design.ridge):
         return design
     return design.of_features(slice(width))
+
+
+def _splitting_batches(iterate_length: int, batch_size: int | None) -> SmallAndLarge:
+    """The caller's batch size, or else the sizes that suit the device and fit its memory."""
+    if batch_size:
+        return SmallAndLarge(small=batch_size, large=batch_size)
+    usual = CPU_BATCHES if on_cpu() else ACCELERATOR_BATCHES
+    node_numbers = NODE_VECTORS * iterate_length
+    batching = choose_batching(node_numbers, batch_size=None, pieces=usual.large, usual=usual.large)
+    return SmallAndLarge(small=min(usual.small, batching.size), large=batching.size)
 
 
 class BySplitting:
@@ -67,53 +87,79 @@ class BySplitting:
     def __init__(
         self, task: Task, design: Design, start: Incumbent, batch_size: int | None
     ) -> None:
-        self.design, self.budget = design, task.budget
-        self.splitting, first = prepare_splitting(design, start.slots, start.fit)
-        self.store = IterateStore(first)
-        small, large = CPU_BATCHES if on_cpu() else ACCELERATOR_BATCHES
-        large = choose_batching(NODE_VECTORS * len(first), None, large, large).size
-        self.batches = (batch_size, batch_size) if batch_size else (min(small, large), large)
+        self.design = design
+        self.budget = task.budget
+        self.splitting, first_iterate = prepare_splitting(design, start.slots, start.fit)
+        self.store = IterateStore(first_iterate)
+        self.batches = _splitting_batches(len(first_iterate), batch_size)
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
-        count, large = len(states), len(states) > self.batches[0]
-        size, steps = self.batches[large], ITERATIONS[large]
-        states, warm = states[padded_positions(count, size)], warm[padded_positions(count, size)]
-        free_slots = free_slots_in(states, self.budget)
-        resumed = self.store.rows[warm]
-        found, iterates = split(self.design, self.splitting, states, free_slots, resumed, steps)
-        return _first(found._replace(warm=self.store.add(iterates)), count)
+        count = len(states)
+        if count > self.batches.small:
+            size = self.batches.large
+            iterations = ITERATIONS.large
+        else:
+            size = self.batches.small
+            iterations = ITERATIONS.small
+        positions = padded_positions(count, size)
+        batch = states[positions]
+        found, iterates = split(
+            self.design,
+            self.splitting,
+            states=batch,
+            free_slots=free_slots_in(batch, self.budget),
+            warm=self.store.rows[warm[positions]],
+            iterations=iterations,
+        )
+        stored = self.store.add(iterates)
+        return found._replace(warm=stored).take(slice(count))
 
 
-@kernel("ridged", "batching")
+@kernel("has_ridge", "batching")
 def _interior(
     design: Design,
     states: Array,
     free_slots: Array,
-    tol: Any,
+    tolerance: Any,
     cutoff: Any,
-    ridged: bool,
+    has_ridge: bool,
     batching: Batching,
 ) -> Assessment:
+    """Solve the relaxation of each node by an interior point method."""
     spread = jnp.sqrt(design.variance)
-    nothing = jnp.zeros((), int)
+    no_iterate = jnp.zeros((), int)
 
-    def relaxed(state: Array, free_slots: Array) -> Assessment:
-        region = Region(state == IN, state == FREE, free_slots)
-        found = relax_region(design, region, tol, MAX_ITERATIONS, cutoff)
-        linear, gain = certificate(design, found.dual[None])
-        effect = jnp.abs(found.coef) * spread
+    def with_ridge(state: Array, free_slots: Array) -> Assessment:
+        region = Region(inside=state == IN, free=state == FREE, free_slots=free_slots)
+        relaxed = relax_region(design, region, tolerance, MAX_ITERATIONS, cutoff)
+        linear, gain = certificate(design, relaxed.dual[None])
+        effect = jnp.abs(relaxed.coef) * spread
         return Assessment(
-            linear[0], gain[0], found.lower_bound, effect, found.s > SATURATED, nothing
+            linear=linear[0],
+            gain=gain[0],
+            estimate=relaxed.lower_bound,
+            effect=effect,
+            saturated=relaxed.s > SATURATED,
+            warm=no_iterate,
         )
 
-    def superset(state: Array, _: Array) -> Assessment:
+    def without_ridge(state: Array, _free_slots: Array) -> Assessment:
         """Without a ridge the relaxation is the fit on every feature that is not barred."""
-        part = design.columns.T * (state != OUT)[None, :]
-        fit = fit_columns(part, design.ridge[0], design.rows, design.mean * (state != OUT))
-        bound, zero = fit.lower_bound, jnp.zeros_like(spread)
-        return Assessment(bound, zero, bound, jnp.abs(fit.coef[1:]) * spread, zero > 0, nothing)
+        allowed = state != OUT
+        columns = design.columns.T * allowed[None, :]
+        fit = fit_columns(columns, design.ridge[0], design.rows, design.mean * allowed)
+        slopes = fit.coef[1:]
+        return Assessment(
+            linear=fit.lower_bound,
+            gain=jnp.zeros_like(spread),
+            estimate=fit.lower_bound,
+            effect=jnp.abs(slopes) * spread,
+            saturated=jnp.zeros_like(spread, bool),
+            warm=no_iterate,
+        )
 
-    result: Assessment = batching.vmap(relaxed if ridged else superset, states, free_slots)
+    assess = with_ridge if has_ridge else without_ridge
+    result: Assessment = batching.vmap(assess, states, free_slots)
     return result
 
 
@@ -124,16 +170,27 @@ class ByInteriorPoint:
     most_visits = 1
 
     def __init__(self, task: Task, design: Design, gap: float, batch_size: int | None) -> None:
-        self.design, self.budget = design, task.budget
-        self.ridged = bool(np.isfinite(task.problem.gamma))
-        self.tol = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
-        numbers = fit_numbers(*design.shape)
-        self.batching = choose_batching(numbers, batch_size, ACCELERATOR_BATCHES[0])
-        self.batches = self.batching.size, self.batching.size
+        self.design = design
+        self.budget = task.budget
+        self.has_ridge = bool(np.isfinite(task.problem.gamma))
+        self.tolerance = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
+        rows, features = design.shape
+        node_numbers = fit_numbers(rows, features)
+        self.batching = choose_batching(node_numbers, batch_size, pieces=ACCELERATOR_BATCHES.small)
+        self.batches = SmallAndLarge(small=self.batching.size, large=self.batching.size)
+        # Every solve starts afresh, so the iterates are empty.
         self.store = IterateStore(np.zeros(0, np.float32))
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
-        batch = states[padded_positions(len(states), self.batching.size)]
-        nodes = batch, free_slots_in(batch, self.budget).astype(np.int32)
-        found = _interior(self.design, *nodes, self.tol, cutoff, self.ridged, self.batching)
-        return _first(found, len(states))
+        count = len(states)
+        batch = states[padded_positions(count, self.batching.size)]
+        found = _interior(
+            self.design,
+            states=batch,
+            free_slots=free_slots_in(batch, self.budget).astype(np.int32),
+            tolerance=self.tolerance,
+            cutoff=cutoff,
+            has_ridge=self.has_ridge,
+            batching=self.batching,
+        )
+        return found.take(slice(count))

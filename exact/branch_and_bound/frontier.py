@@ -5,13 +5,17 @@ from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .iterates import IterateStore
 from .nodes import States
 
 # What Python spends on an entry beside its data.
 ENTRY_BYTES = 250
+
+# A node in the heap: its bound, ticket, state, stored iterate and visits. There can be millions, so
+# it is a plain tuple, which Python's garbage collector learns to skip.
+_Entry = tuple[float, int, bytes, int, int]
 
 
 class Nodes(NamedTuple):
@@ -22,13 +26,18 @@ class Nodes(NamedTuple):
     warm: Int[Any, " nodes"]
     visits: Int[Any, " nodes"]
 
+    def take(self, chosen: Bool[Any, " nodes"]) -> "Nodes":
+        """Some of the nodes."""
+        return Nodes._make(field[chosen] for field in self)
+
 
 class Frontier:
     """A heap of nodes, whose states are held as bytes. Siblings share one iterate in `store`."""
 
     def __init__(self, store: IterateStore) -> None:
-        self._heap: list[tuple[float, int, bytes, int, int]] = []
+        self._heap: list[_Entry] = []
         self._store = store
+        # Tickets count down, so among equal bounds the newest is first. That keeps the heap small.
         self._tickets = count(0, -1)
 
     def __len__(self) -> int:
@@ -36,28 +45,43 @@ class Frontier:
 
     def lowest(self) -> float:
         """The lowest bound of an open node; infinite if there is none."""
-        return self._heap[0][0] if self._heap else np.inf
+        if not self._heap:
+            return np.inf
+        bound, _ticket, _state, _warm, _visits = self._heap[0]
+        return bound
 
     def bytes_held(self) -> int:
         """At least the memory that the nodes take."""
-        each = sum(len(entry[2]) + ENTRY_BYTES for entry in self._heap[:1])
-        return int(len(self) * each + self._store.rows.nbytes)
+        iterate_bytes = int(self._store.rows.nbytes)
+        if not self._heap:
+            return iterate_bytes
+        _bound, _ticket, state, _warm, _visits = self._heap[0]
+        return len(self) * (len(state) + ENTRY_BYTES) + iterate_bytes
 
     def push(self, nodes: Nodes) -> None:
         """Add nodes."""
         self._store.count_users(nodes.warm, 1)
-        states = np.asarray(nodes.states, np.int8)
-        parts = nodes.bound.tolist(), states, nodes.warm.tolist(), nodes.visits.tolist()
-        for bound, state, warm, visits in zip(*parts, strict=True):
-            # Among equal bounds the newest comes first, which keeps the heap small.
-            heapq.heappush(self._heap, (bound, next(self._tickets), state.tobytes(), warm, visits))
+        for bound, state, warm, visits in zip(
+            nodes.bound.tolist(),
+            np.asarray(nodes.states, np.int8),
+            nodes.warm.tolist(),
+            nodes.visits.tolist(),
+            strict=True,
+        ):
+            entry = (bound, next(self._tickets), state.tobytes(), warm, visits)
+            heapq.heappush(self._heap, entry)
 
     def pop(self, most: int, cutoff: float) -> Nodes:
         """Take up to `most` nodes with bounds below `cutoff`. There must be one."""
-        entries: list[tuple[float, int, bytes, int, int]] = []
+        entries: list[_Entry] = []
         while len(entries) < most and self.lowest() < cutoff:
             entries.append(heapq.heappop(self._heap))
-        bound, _, states, warm, visits = zip(*entries, strict=True)
-        self._store.count_users(np.array(warm), -1)
-        decisions = np.frombuffer(b"".join(states), np.int8).reshape(len(entries), -1)
-        return Nodes(np.array(bound), decisions, np.array(warm), np.array(visits))
+        bounds, _tickets, states, warm, visits = zip(*entries, strict=True)
+        nodes = Nodes(
+            bound=np.array(bounds),
+            states=np.frombuffer(b"".join(states), np.int8).reshape(len(entries), -1),
+            warm=np.array(warm),
+            visits=np.array(visits),
+        )
+        self._store.count_users(nodes.warm, -1)
+        return nodes

@@ -31,8 +31,11 @@ class IterateStore:
 
     def add(self, values: Float[Any, "nodes numbers"]) -> Int[Any, " nodes"]:
         """Store iterates and give their rows. Unless they get users, the next call reuses those."""
-        while len(unused := np.flatnonzero(self.users == 0)) < len(values):
-            self.rows, self.users = (padded(a, 2 * len(a)) for a in (self.rows, self.users))
+        while np.count_nonzero(self.users == 0) < len(values):
+            doubled = 2 * len(self.users)
+            self.rows = padded(self.rows, doubled)
+            self.users = padded(self.users, doubled)
+        unused = np.flatnonzero(self.users == 0)
         numbers = unused[: len(values)]
         if isinstance(self.rows, np.ndarray):
             self.rows[numbers] = values

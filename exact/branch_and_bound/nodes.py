@@ -13,8 +13,10 @@ from jaxtyping import Bool, Float, Int
 
 from nvjax.core.bounds import Region
 
-# What a node says of each feature.
-OUT, FREE, IN = 0, 1, 2
+# What a node says of each feature: it is barred, still to be decided, or taken.
+OUT = 0
+FREE = 1
+IN = 2
 # A share this high means that taking the feature would leave the relaxation as it is.
 SATURATED = 0.999
 
@@ -39,6 +41,10 @@ class Assessment(NamedTuple):
     saturated: Bool[Any, "nodes features"]
     warm: Int[Any, " nodes"]
 
+    def take(self, chosen: Bool[Any, " nodes"] | slice) -> "Assessment":
+        """The assessment of some of the nodes, in NumPy arrays."""
+        return Assessment._make(np.asarray(field)[chosen] for field in self)
+
 
 def free_slots_in(states: States, budget: int) -> Int[Any, " nodes"]:
     """How many more features each node may take."""
@@ -47,10 +53,12 @@ def free_slots_in(states: States, budget: int) -> Int[Any, " nodes"]:
 
 def settled(states: States, budget: int) -> States:
     """`states` with no feature left free in a node that has no choice to make."""
-    free, free_slots = states == FREE, free_slots_in(states, budget)
+    free = states == FREE
+    free_slots = free_slots_in(states, budget)
     all_fit = np.count_nonzero(free, axis=1) <= free_slots
-    forced = np.where(free_slots == 0, OUT, np.where(all_fit, IN, FREE))
-    return np.where(free, forced.astype(states.dtype)[:, None], states)
+    decision = np.where(all_fit, IN, FREE).astype(states.dtype)
+    decision[free_slots == 0] = OUT
+    return np.where(free, decision[:, None], states)
 
 
 class NodeBounds(NamedTuple):
@@ -65,10 +73,15 @@ def bounds_of(
     states: States, budget: int, linear: Float[Any, " nodes"], gain: Float[Any, "nodes features"]
 ) -> NodeBounds:
     """Bound each node by the support in it that has the largest gains."""
-    nodes, free_slots = np.arange(len(states)), free_slots_in(states, budget)
-    total, ranked = Region(states == IN, states == FREE, free_slots).largest_gain(gain)
-    last_in, first_out = ranked[nodes, np.maximum(free_slots - 1, 0)], ranked[nodes, free_slots]
-    return NodeBounds(linear - total, last_in, first_out)
+    free_slots = free_slots_in(states, budget)
+    region = Region(inside=states == IN, free=states == FREE, free_slots=free_slots)
+    total_gain, ranked_gains = region.largest_gain(gain)
+    nodes = np.arange(len(states))
+    return NodeBounds(
+        value=linear - total_gain,
+        last_in=ranked_gains[nodes, np.maximum(free_slots - 1, 0)],
+        first_out=ranked_gains[nodes, free_slots],
+    )
 
 
 def fixed(
@@ -78,24 +91,34 @@ def fixed(
 
     The result means nothing for a node whose own bound is already past the cutoff.
     """
-    slack, free = (cutoff - bounds.value)[:, None], states == FREE
-    needless: Bool[Any, "nodes features"] = free & (bounds.last_in[:, None] - gain > slack)
-    needed = free & (gain - bounds.first_out[:, None] > slack)
-    return np.where(needless, OUT, np.where(needed, IN, states))
+    free = states == FREE
+    slack = (cutoff - bounds.value)[:, None]
+    rise_if_taken = bounds.last_in[:, None] - gain
+    rise_if_barred = gain - bounds.first_out[:, None]
+    states = np.where(free & (rise_if_barred > slack), IN, states)
+    return np.where(free & (rise_if_taken > slack), OUT, states)
+
+
+def _ranks(states: States, priority: Float[Any, "nodes features"]) -> Int[Any, "nodes features"]:
+    """Each feature's place in its node, from 0: the free ones by priority, and then the others."""
+    order = np.argsort(np.where(states == FREE, -priority, np.inf), axis=1)
+    places = np.arange(order.shape[1])[None, :]
+    ranks = np.empty_like(order)
+    np.put_along_axis(ranks, order, places, axis=1)
+    return ranks
 
 
 def children(
     states: States, priority: Float[Any, "nodes features"], depth: Int[Any, " nodes"]
 ) -> tuple[States, Int[Any, " children"]]:
-    """Split each node on its `depth` free features of highest priority; also give the parents.
+    """Branch each node on its `depth` free features of highest priority; also give the parents.
 
     Child `k` takes the first `k` of them and bars the next. The last child takes them all.
     """
-    order = np.argsort(np.where(states == FREE, -priority, np.inf), axis=1)
-    rank = np.empty_like(order)
-    np.put_along_axis(rank, order, np.arange(order.shape[1])[None, :], axis=1)
     parent = np.repeat(np.arange(len(states)), depth + 1)
-    taken = np.arange(len(parent)) - np.searchsorted(parent, parent)
-    rank, taken = rank[parent], taken[:, None]
-    barred = (rank == taken) & (taken < depth[parent, None])
-    return np.where(rank < taken, IN, np.where(barred, OUT, states[parent])), parent
+    first_sibling = np.searchsorted(parent, parent)
+    k = (np.arange(len(parent)) - first_sibling)[:, None]
+    rank = _ranks(states, priority)[parent]
+    is_last_child = k == depth[parent, None]
+    child_states = np.where((rank == k) & ~is_last_child, OUT, states[parent])
+    return np.where(rank < k, IN, child_states), parent

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from nvjax.core.design import padded
 from nvjax.core.fit.candidates import Incumbent
@@ -27,8 +27,8 @@ from .nodes import (
     settled,
 )
 
-# A node is worked on again, not split, while its bound is well below the estimate of its optimum:
-# by more than this share of the distance from that estimate to the cutoff.
+# A node is worked on again, not branched, while its bound is well below the estimate of its
+# optimum: by more than this share of the distance from that estimate to the cutoff.
 TRAILING = 0.3
 # The share of the search that goes to looking for better policies.
 HEURISTIC_SHARE = 0.05
@@ -36,9 +36,9 @@ HEURISTIC_SHARE = 0.05
 QUICK_PROOF = 32
 # A local search starts from a rounded relaxation that is within this share of the gap of the best.
 PROMISING = 0.5
-# With this many features for each slot, screening a node's last choice costs less than splitting.
+# With this many features for each slot, screening a node's last choice costs less than branching.
 FEATURES_PER_SLOT = 4
-# Screening settles a node for good, but splitting raises the lower bound sooner. So screening gets
+# Screening settles a node for good, but branching raises the lower bound sooner. So screening gets
 # only this share of the time.
 FINISHING_SHARE = 0.1
 
@@ -53,9 +53,14 @@ class TreeSearch:
     def __init__(
         self, task: Task, start: Incumbent, gap: float, bounder: Bounder, root: Nodes
     ) -> None:
-        self.task, self.gap, self.bounder, self.batching = task, gap, bounder, task.batching()
-        self.best, self.objective = start, float(start.fit.objective)
-        self.frontier, self.unresolved = Frontier(bounder.store), np.inf
+        self.task = task
+        self.gap = gap
+        self.bounder = bounder
+        self.batching = task.batching()
+        self.best = start
+        self.objective = float(start.fit.objective)
+        self.unresolved = np.inf
+        self.frontier = Frontier(bounder.store)
         self.frontier.push(root)
         self.lower_bound = float(root.bound[0])
         self.nodes = 0
@@ -74,107 +79,150 @@ class TreeSearch:
         """Whether no open node can beat the cutoff."""
         return self.frontier.lowest() >= self.cutoff
 
-    def _offer(self, policy: Incumbent) -> float:
-        objective = float(policy.fit.objective)
-        if objective < self.objective:
-            self.best, self.objective = policy, objective
-        return objective
-
-    def _finish(self, state: Any, bound: float) -> None:
-        """Solve a node with at most one feature left to choose, by greedy's certified step."""
-        began = time.perf_counter()
-        single = not (state == FREE).any()
-        policy = self.task.fit(np.flatnonzero(state == IN), self.batching, check=single)
-        if not single:
-            design = self.task.design
-            free = padded(state != OUT, len(design.usable))
-            design = design._replace(usable=free & design.usable)
-            # Mostly no addition reaches the cutoff, and bounds show that without any solve.
-            shortlist = int(policy.fit.objective <= self.cutoff)
-            rule = GrowthRule(shortlist, certify=True, prove=True, batching=self.batching)
-            policy = add_feature(design, policy, rule, ceiling=self.cutoff)
-        self._offer(policy)
-        if (bound := max(bound, float(policy.lower_bound))) < self.cutoff:
-            self.unresolved = min(self.unresolved, bound)
-        self._finishing_seconds += time.perf_counter() - began
-
-    def _round(self, state: Any, effect: Float[Any, " features"]) -> None:
-        """Try the features that a node's relaxation uses most, and search from a good set."""
-        began, forced = time.perf_counter(), self.task.forced
-        ranked = np.argsort(-np.where(state == FREE, effect, np.where(state == IN, np.inf, -1.0)))
-        chosen = np.setdiff1d(ranked[: self.task.budget], forced)
-        if chosen.tobytes() not in self._tried:
-            self._tried.add(chosen.tobytes())
-            support = np.append(forced, chosen)
-            near = PROMISING * (self.objective - self.lower_bound)
-            if self._offer(self.task.fit(support, self.batching)) < self.objective + near:
-                self._offer(LocalSearch(restarts=0).improve(self.task, support))
-        self._heuristic_seconds += time.perf_counter() - began
-
-    def _split(self, nodes: Nodes, found: Assessment) -> None:
-        """Replace each of `nodes` by its children, bounded by the parent's multipliers."""
-        budget, states = self.task.budget, nodes.states
-        free = states == FREE
-        # While the frontier is short, deeper splits fill the next batch.
-        spare = (self.bounder.batches[0] - len(self.frontier)) // len(states) - 1
-        depth = np.maximum(np.count_nonzero(free & found.saturated, axis=1) + 1, spare)
-        depth = np.minimum(depth, np.maximum(free_slots_in(states, budget) - 1, 1))
-        young, parent = children(states, found.effect, depth)
-        young = settled(young, budget)
-        own = bounds_of(young, budget, found.linear[parent], found.gain[parent]).value
-        bound = np.fmax(own, nodes.bound[parent])
-        keep = bound < self.cutoff
-        visits = np.zeros(len(young), int)
-        self.frontier.push(_part(Nodes(bound, young, found.warm[parent], visits), keep))
-
-    def _assess(self, nodes: Nodes) -> None:
-        budget, cutoff = self.task.budget, self.cutoff
-        found = self.bounder(nodes.states, nodes.warm, cutoff)
-        self.nodes += int(np.sum(nodes.visits == 0))
-        own = bounds_of(nodes.states, budget, found.linear, found.gain)
-        bound = np.fmax(own.value, nodes.bound)
-        alive = bound < cutoff
-        states = settled(fixed(nodes.states, found.gain, own, cutoff), budget)
-        nodes = Nodes(bound, states, found.warm, nodes.visits + 1)
-
-        trailing = found.estimate - bound > TRAILING * (cutoff - found.estimate)
-        last = alive & self._can_finish(states)
-        again = alive & trailing & (nodes.visits < self.bounder.most_visits)
-        again &= ~last | (found.estimate > cutoff)
-        last &= ~again
-        visits = np.where(last, self.bounder.most_visits, nodes.visits)
-        waiting = _part(nodes._replace(visits=visits), again | last)
-        self.frontier.push(waiting)
-        if (wide := alive & ~again & ~last).any():
-            self._split(_part(nodes, wide), _part(found, wide))
-            due = self._heuristic_seconds < HEURISTIC_SHARE * (time.perf_counter() - self._began)
-            if due and self.nodes > QUICK_PROOF:
-                deepest = np.argmin(np.where(wide, free_slots_in(states, budget), np.inf))
-                self._round(states[deepest], found.effect[deepest])
-
-    def _can_finish(self, states: States) -> Bool[Any, " nodes"]:
-        """The nodes that are single supports, or cheaper to finish than to split."""
-        budget, free = self.task.budget, np.count_nonzero(states == FREE, axis=1)
-        many_features = len(states.T) >= FEATURES_PER_SLOT * budget
-        due = self._finishing_seconds <= FINISHING_SHARE * (time.perf_counter() - self._began)
-        cheap = self.bounder.most_visits == 1 or (many_features and due)
-        return np.asarray((free == 0) | (cheap & (free_slots_in(states, budget) == 1)))
-
     def step(self) -> None:
         """Work on one batch of the nodes with the lowest bounds."""
-        small, large = self.bounder.batches
-        nodes = self.frontier.pop(large if len(self.frontier) > large else small, self.cutoff)
+        batches = self.bounder.batches
+        size = batches.large if len(self.frontier) > batches.large else batches.small
+        nodes = self.frontier.pop(size, self.cutoff)
+        ready = self._can_finish(nodes.states)
         # A full solve of a relaxation costs more than finishing a node that is nearly done.
-        ready = (nodes.visits >= self.bounder.most_visits) | (self.bounder.most_visits == 1)
-        ready &= self._can_finish(nodes.states)
+        if not self._solves_fully:
+            ready &= nodes.visits >= self.bounder.most_visits
         for state, bound in zip(nodes.states[ready], nodes.bound[ready], strict=True):
             if bound < self.cutoff:
                 self._finish(state, bound)
         if not ready.all():
-            self._assess(_part(nodes, ~ready))
+            self._visit(nodes.take(~ready))
         proved = min(self.frontier.lowest(), self.cutoff, self.unresolved)
         self.lower_bound = max(self.lower_bound, proved)
 
+    @property
+    def _solves_fully(self) -> bool:
+        """Whether the bounder solves a node's relaxation in a single visit."""
+        return self.bounder.most_visits == 1
 
-def _part(batch: Any, chosen: Bool[Any, " nodes"]) -> Any:
-    return type(batch)(*(part[chosen] for part in batch))
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def _offer(self, policy: Incumbent) -> float:
+        """Keep `policy` if it is the best so far, and give its objective."""
+        objective = float(policy.fit.objective)
+        if objective < self.objective:
+            self.best = policy
+            self.objective = objective
+        return objective
+
+    def _can_finish(self, states: States) -> Bool[Any, " nodes"]:
+        """The nodes that are single supports, or cheaper to finish than to branch."""
+        budget = self.task.budget
+        is_single: Bool[Any, " nodes"] = np.count_nonzero(states == FREE, axis=1) == 0
+        has_many_features = states.shape[1] >= FEATURES_PER_SLOT * budget
+        has_time = self._finishing_seconds <= FINISHING_SHARE * self._elapsed()
+        if self._solves_fully or (has_many_features and has_time):
+            return np.asarray(is_single | (free_slots_in(states, budget) == 1))
+        return is_single
+
+    def _finish(self, state: Any, bound: float) -> None:
+        """Solve a node with at most one feature left to choose."""
+        began = time.perf_counter()
+        is_single = not (state == FREE).any()
+        policy = self.task.fit(np.flatnonzero(state == IN), self.batching, check=is_single)
+        if not is_single:
+            policy = self._with_last_feature(policy, state)
+        self._offer(policy)
+        bound = max(bound, float(policy.lower_bound))
+        if bound < self.cutoff:
+            self.unresolved = min(self.unresolved, bound)
+        self._finishing_seconds += time.perf_counter() - began
+
+    def _with_last_feature(self, policy: Incumbent, state: Any) -> Incumbent:
+        """Add the best feature that the node allows, by greedy's certified step."""
+        design = self.task.design
+        allowed = padded(state != OUT, len(design.usable))
+        design = design._replace(usable=allowed & design.usable)
+        # Mostly no addition reaches the cutoff, and bounds show that without any solve.
+        shortlist = 1 if policy.fit.objective <= self.cutoff else 0
+        rule = GrowthRule(shortlist, certify=True, prove=True, batching=self.batching)
+        extended: Incumbent = add_feature(design, policy, rule, ceiling=self.cutoff)
+        return extended
+
+    def _visit(self, nodes: Nodes) -> None:
+        """Tighten the nodes' bounds. Then each is pruned, put back for later, or branched."""
+        budget = self.task.budget
+        cutoff = self.cutoff
+        most_visits = self.bounder.most_visits
+        found = self.bounder(nodes.states, nodes.warm, cutoff)
+        self.nodes += int(np.sum(nodes.visits == 0))
+        new_bounds = bounds_of(nodes.states, budget, found.linear, found.gain)
+        nodes = Nodes(
+            bound=np.fmax(new_bounds.value, nodes.bound),
+            states=settled(fixed(nodes.states, found.gain, new_bounds, cutoff), budget),
+            warm=found.warm,
+            visits=nodes.visits + 1,
+        )
+
+        alive = nodes.bound < cutoff
+        can_finish = self._can_finish(nodes.states)
+        is_trailing = found.estimate - nodes.bound > TRAILING * (cutoff - found.estimate)
+        to_revisit = alive & is_trailing & (nodes.visits < most_visits)
+        # A node that can be finished is visited again only if that is likely to prune it.
+        to_revisit &= ~can_finish | (found.estimate > cutoff)
+        to_finish = alive & can_finish & ~to_revisit
+        to_branch = alive & ~can_finish & ~to_revisit
+
+        # `step` finishes a node once its visits are used up.
+        waiting = nodes._replace(visits=np.where(to_finish, most_visits, nodes.visits))
+        self.frontier.push(waiting.take(to_revisit | to_finish))
+        if not to_branch.any():
+            return
+        self._branch(nodes.take(to_branch), found.take(to_branch))
+        has_time = self._heuristic_seconds < HEURISTIC_SHARE * self._elapsed()
+        if has_time and self.nodes > QUICK_PROOF:
+            free_slots = free_slots_in(nodes.states, budget)
+            deepest = np.argmin(np.where(to_branch, free_slots, np.inf))
+            self._round(nodes.states[deepest], found.effect[deepest])
+
+    def _branch(self, nodes: Nodes, found: Assessment) -> None:
+        """Replace each of `nodes` by its children, bounded by the parent's multipliers."""
+        budget = self.task.budget
+        depth = self._branching_depth(nodes.states, found.saturated)
+        states, parent = children(nodes.states, found.effect, depth)
+        states = settled(states, budget)
+        new_bounds = bounds_of(states, budget, found.linear[parent], found.gain[parent])
+        offspring = Nodes(
+            bound=np.fmax(new_bounds.value, nodes.bound[parent]),
+            states=states,
+            warm=found.warm[parent],
+            visits=np.zeros(len(states), int),
+        )
+        self.frontier.push(offspring.take(offspring.bound < self.cutoff))
+
+    def _branching_depth(
+        self, states: States, saturated: Bool[Any, "nodes features"]
+    ) -> Int[Any, " nodes"]:
+        """How many features each node branches on."""
+        # Taking a saturated feature leaves the relaxation as it is, so go one past those.
+        past_saturated = np.count_nonzero((states == FREE) & saturated, axis=1) + 1
+        # While the frontier is short, deeper branching fills the next batch.
+        children_each = (self.bounder.batches.small - len(self.frontier)) // len(states)
+        wanted = np.maximum(past_saturated, children_each - 1)
+        most = np.maximum(free_slots_in(states, self.task.budget) - 1, 1)
+        return np.minimum(wanted, most)
+
+    def _round(self, state: Any, effect: Float[Any, " features"]) -> None:
+        """Try the features that a node's relaxation uses most, and search from a good set."""
+        began = time.perf_counter()
+        forced = self.task.forced
+        priority = effect.astype(np.float64)
+        priority[state == IN] = np.inf
+        priority[state == OUT] = -1.0
+        ranked = np.argsort(-priority)
+        chosen = np.setdiff1d(ranked[: self.task.budget], forced)
+        if chosen.tobytes() not in self._tried:
+            self._tried.add(chosen.tobytes())
+            support = np.append(forced, chosen)
+            margin = PROMISING * (self.objective - self.lower_bound)
+            objective = self._offer(self.task.fit(support, self.batching))
+            if objective < self.objective + margin:
+                self._offer(LocalSearch(restarts=0).improve(self.task, support))
+        self._heuristic_seconds += time.perf_counter() - began

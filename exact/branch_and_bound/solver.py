@@ -3,13 +3,13 @@
 import time
 import warnings
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from nvjax.core.bounds import dual_bound
 from nvjax.core.checks import optional_count, stopping_rules
-from nvjax.core.design import to_support
+from nvjax.core.design import Design, to_support
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_memory
@@ -19,17 +19,19 @@ from nvjax.solvers.base import Solver
 from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.task import PROVEN_GAP, Task, with_bound
 
-from .bounders import Bounder, ByInteriorPoint, BySplitting, narrowed
+from .bounders import ByInteriorPoint, BySplitting, narrowed
 from .frontier import Nodes
 from .nodes import FREE, IN, OUT, bounds_of
 from .search import TreeSearch
 
 # Copies of X that the search holds: the caller's, the centred one, and those of the factorisation.
 COPIES = 6
-# Splitting is used if, within this many visits, it bounds the root to this share of the root's gap.
-ROOT_VISITS, ROOT_TRAILING = 8, 0.3
-# Seconds between two progress reports.
-REPORT_INTERVAL = 0.1
+# The splitting gets this many visits to show that it can bound the root closely.
+ROOT_VISITS = 8
+# Its bound is close if it trails its estimate by at most this share of the root's gap.
+ROOT_TRAILING = 0.3
+# Seconds between two calls of the progress callback.
+PROGRESS_INTERVAL = 0.1
 # The search closes this share of the gap asked for, so that rounding cannot leave it just short.
 GAP_SHARE = 0.95
 NO_PROOF = (
@@ -62,34 +64,61 @@ class BranchAndBound(Solver):
         stopping_rules(self.time_limit, self.gap)
         optional_count("batch_size", self.batch_size)
 
+    def select(self, task: Task) -> Solution:
+        """Start from local search, and prove or improve its policy."""
+        deadline = time.perf_counter() + (self.time_limit or np.inf)
+        rows, features = task.problem.X.shape
+        numbers = COPIES * rows * features + 4 * min(rows, features) ** 2
+        require_memory(numbers, f"Branch and bound on {features:,} features and {rows:,} rows")
+        quiet = replace(task, report=no_report, features_of=task)
+        start = None
+        search = None
+        try:
+            start = LocalSearch().improve(quiet, to_support(task.first_slots))
+            has_cost = start.fit.objective > rounding_cost(task.problem)
+            if not has_cost:
+                stopped = "finished"
+            elif time.perf_counter() >= deadline:
+                stopped = "time_limit"
+            else:
+                search = self._begin(quiet, start, deadline)
+                spare_bytes = memory_limit() - BYTES_PER_NUMBER * numbers
+                stopped = self._continue(task, search, deadline, spare_bytes)
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        if start is None:
+            start = task.fit(task.forced, task.batching())
+        return self._conclude(task, start, search, stopped)
+
     def _begin(self, task: Task, start: Incumbent, deadline: float) -> TreeSearch:
         """The search at its root, with the splitting if that can bound the root closely."""
-        design, objective = narrowed(task), float(start.fit.objective)
-        states = np.full((1, len(design.ridge)), OUT, np.int8)
-        states[0, task.free], states[0, task.forced] = FREE, IN
-        bound = np.array([float(dual_bound(task.design, start.fit.dual, task.region))])
-        gap, visits = max(self.gap * GAP_SHARE, ACCEPTED_GAP[8]), np.zeros(1, int)
-        bounder: Bounder
+        design = narrowed(task)
+        objective = float(start.fit.objective)
+        gap = max(self.gap * GAP_SHARE, ACCEPTED_GAP[BYTES_PER_NUMBER])
+        root = _root(task, design, start)
         if np.isfinite(task.problem.gamma):
-            bounder = BySplitting(task, design, start, self.batch_size)
-            warm = np.zeros(1, int)
+            splitting = BySplitting(task, design, start, self.batch_size)
             for _ in range(ROOT_VISITS):
-                found = bounder(states, warm, objective)
-                own, warm = bounds_of(states, task.budget, found.linear, found.gain), found.warm
-                bound, estimate = np.fmax(bound, own.value), min(found.estimate[0], objective)
+                found = splitting(root.states, root.warm, cutoff=objective)
+                new_bounds = bounds_of(root.states, task.budget, found.linear, found.gain)
+                root = root._replace(bound=np.fmax(root.bound, new_bounds.value), warm=found.warm)
+                estimate = min(found.estimate[0], objective)
                 allowed = ROOT_TRAILING * (objective - estimate) + gap * objective
-                if estimate - bound[0] <= allowed or time.perf_counter() > deadline:
-                    return TreeSearch(task, start, gap, bounder, Nodes(bound, states, warm, visits))
-        bounder = ByInteriorPoint(task, design, gap, self.batch_size)
-        root = Nodes(bound, states, np.zeros(1, int), visits)
-        return TreeSearch(task, start, gap, bounder, root)
+                is_close = estimate - root.bound[0] <= allowed
+                if is_close or time.perf_counter() > deadline:
+                    return TreeSearch(task, start, gap, bounder=splitting, root=root)
+            # The bound stays valid, but the iterate belongs to the splitting's store.
+            root = root._replace(warm=np.zeros(1, int))
+        interior_point = ByInteriorPoint(task, design, gap, self.batch_size)
+        return TreeSearch(task, start, gap, bounder=interior_point, root=root)
 
     def _continue(self, task: Task, search: TreeSearch, deadline: float, spare_bytes: float) -> str:
         """Search until there is a reason to stop, and name it."""
-        next_report = 0.0
+        next_progress = 0.0
         while not search.finished:
-            if (now := time.perf_counter()) >= next_report:
-                next_report = now + REPORT_INTERVAL
+            now = time.perf_counter()
+            if now >= next_progress:
+                next_progress = now + PROGRESS_INTERVAL
                 task.report(_progress(search))
             if now >= deadline:
                 return "time_limit"
@@ -99,36 +128,17 @@ class BranchAndBound(Solver):
         task.report(_progress(search))
         return "finished"
 
-    def select(self, task: Task) -> Solution:
-        """Start from local search, and prove or improve its policy."""
-        deadline = time.perf_counter() + (self.time_limit or np.inf)
-        rows, features = task.problem.X.shape
-        numbers = COPIES * rows * features + 4 * min(rows, features) ** 2
-        require_memory(numbers, f"Branch and bound on {features:,} features and {rows:,} rows")
-        quiet = replace(task, report=no_report, features_of=task)
-        start, search, stopped = None, None, "finished"
-        try:
-            start = LocalSearch().improve(quiet, to_support(task.first_slots))
-            if start.fit.objective > rounding_cost(task.problem):
-                stopped = "time_limit"
-                if time.perf_counter() < deadline:
-                    search = self._begin(quiet, start, deadline)
-                    spare = memory_limit() - BYTES_PER_NUMBER * numbers
-                    stopped = self._continue(task, search, deadline, spare)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        if start is None:
-            start = task.fit(task.forced, task.batching())
-        return self._conclude(task, start, search, stopped)
-
     def _conclude(
         self, task: Task, start: Incumbent, search: TreeSearch | None, stopped: str
     ) -> Solution:
-        stats: dict[str, Any] = {"stopped": stopped, "nodes": search.nodes if search else 0}
-        solution = task.solution(search.best if search else start)
-        stats["bounds"] = search.bounder.name if search else "none"
-        if search is not None:
+        """The best policy, with what the search proved. `search` is `None` if it never began."""
+        if search is None:
+            solution = task.solution(start)
+            stats = {"stopped": stopped, "nodes": 0, "bounds": "none"}
+        else:
+            solution = task.solution(search.best)
             solution = with_bound(solution, search.lower_bound, max(self.gap, PROVEN_GAP))
+            stats = {"stopped": stopped, "nodes": search.nodes, "bounds": search.bounder.name}
         if stopped == "finished" and solution.status != "optimal":
             warnings.warn(NO_PROOF.format(gap=solution.gap), ConvergenceWarning, stacklevel=2)
         if stopped == "time_limit" and solution.status != "optimal":
@@ -136,6 +146,17 @@ class BranchAndBound(Solver):
         return replace(solution, stats=stats)
 
 
+def _root(task: Task, design: Design, start: Incumbent) -> Nodes:
+    """The node that holds every support, bounded by the multipliers of `start`."""
+    states = np.full((1, len(design.ridge)), OUT, np.int8)
+    states[0, task.free] = FREE
+    states[0, task.forced] = IN
+    bound = float(dual_bound(task.design, start.fit.dual, task.region))
+    return Nodes(
+        bound=np.array([bound]), states=states, warm=np.zeros(1, int), visits=np.zeros(1, int)
+    )
+
+
 def _progress(search: TreeSearch) -> Progress:
     bound = min(search.lower_bound, search.objective)
-    return Progress("proving", search.nodes, None, search.objective, bound)
+    return Progress("proving", done=search.nodes, objective=search.objective, lower_bound=bound)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.bounds import certificate
 from nvjax.core.design import Design
@@ -23,17 +23,20 @@ from nvjax.solvers.steps.ranking import model_root
 
 from .nodes import FREE, IN, SATURATED, Assessment
 
-# A row's step is `(b + h) ROW_STEP / (|r| + NEAR mean|r|)`, with `r` the start's residuals. Rows
-# far from zero residual keep their multipliers in every good policy, and so get small steps.
-ROW_STEP, NEAR = 0.25, 0.5
+# A row's step is `(b + h) ROW_STEP / (|r| + NEAR mean|r|)`, with `r` the start's residuals and `b`
+# and `h` the two costs. Rows far from zero residual keep their multipliers in every good policy,
+# and so get small steps.
+ROW_STEP = 0.25
+# This keeps the step finite on a row whose residual is zero.
+NEAR = 0.5
 # A coefficient's step, as a share of the curvature that the rows' steps give it.
 COLUMN_STEP = 0.15
 # Over-relaxation; the splitting converges for any value below 2.
 RELAXATION = 1.9
 # Iterate `k` enters the mean of the multipliers with a weight of about `k` to this power.
 LATENESS = 2
-# The level that makes the shares fill the budget stays within this range of float32.
-LEVEL_RANGE = 1e15
+# The water level, which makes the shares fill the budget, stays within this range of float32.
+WATER_LEVEL_RANGE = 1e15
 
 
 class Splitting(NamedTuple):
@@ -61,44 +64,146 @@ class Splitting(NamedTuple):
     cost_unit: Float[Array, ""]
 
 
+class _Iterate(NamedTuple):
+    """A point of the splitting. It is stored as one vector, with its fields end to end.
+
+    Nodes are the last axis, which XLA's products on a CPU take twice as fast.
+
+    Attributes:
+        rows: Each row's residual plus its multiplier.
+        columns: Each feature's coefficient plus its slope.
+        water_level: The higher it is, the larger the free features' shares.
+    """
+
+    rows: Float[Array, "rows *nodes"]
+    columns: Float[Array, "features *nodes"]
+    water_level: Float[Array, "1 *nodes"]
+
+
 @kernel()
 def prepare_splitting(
     design: Design, slots: Int[Array, " slots"], start: Fit
 ) -> tuple[Splitting, Float[Array, " numbers"]]:
     """The splitting, and a first iterate, from a policy whose objective is positive."""
-    y, p, b, h = design.rows
-    size, cost = jnp.abs(start.residual), start.objective
-    typical = jnp.maximum(jnp.sum(p * size), cost / (b + h))
-    step = (b + h) * ROW_STEP / (size + NEAR * typical)
-    root = jnp.sqrt(p * step / cost)
-    unit = root / jnp.linalg.norm(root)
-    B = root[:, None] * design.columns.T
-    B -= jnp.outer(unit, dot(unit, B))
-    ridge = design.ridge / cost
-    column_step = jnp.where(design.usable, COLUMN_STEP * jnp.sum(B * B, axis=0), 1.0) + ridge
-    scale = column_step**-0.5
-    B *= jnp.where(design.usable, scale, 0.0)[None, :]
-    gram = dot(B, B.T) if B.shape[1] > B.shape[0] else dot(B.T, B)
-    factor = model_root(gram + jnp.eye(len(gram)))
-    parts = [B, B.T, dot(factor.T, factor), unit, root * y, -h * root / step, b * root / step]
-    parts = [part.astype(jnp.float32) for part in (*parts, ridge * scale**2)]
-    splitting = Splitting(*parts, *[jnp.where(p > 0, step / root, 0.0), cost])
+    rows = design.rows
+    cost_unit = start.objective
 
-    coef = jnp.zeros_like(ridge).at[slots].add(start.coef[1:]) / scale
-    slope = design.slopes(start.dual) * scale / cost
-    level = 1 / jnp.maximum(jnp.max(jnp.abs(coef) * scale * ridge**0.5), 1 / LEVEL_RANGE)
-    first = jnp.concatenate(
-        [root * (start.residual + start.dual / step), coef + slope, level[None]]
+    # Scale the rows, and take the intercept's direction out of the features.
+    error = jnp.abs(start.residual)
+    typical_error = jnp.maximum(
+        jnp.sum(rows.weight * error), cost_unit / (rows.shortage + rows.holding)
     )
-    return splitting, first.astype(jnp.float32)
+    row_step = (rows.shortage + rows.holding) * ROW_STEP / (error + NEAR * typical_error)
+    row_factor = jnp.sqrt(rows.weight * row_step / cost_unit)
+    unit = row_factor / jnp.linalg.norm(row_factor)
+    B = row_factor[:, None] * design.columns.T
+    B -= jnp.outer(unit, dot(unit, B))
+
+    # Scale the features.
+    ridge = design.ridge / cost_unit
+    column_step = jnp.where(design.usable, COLUMN_STEP * jnp.sum(B * B, axis=0), 1.0) + ridge
+    column_factor = column_step**-0.5
+    B *= jnp.where(design.usable, column_factor, 0.0)[None, :]
+
+    gram = dot(B, B.T) if _is_wide(B) else dot(B.T, B)
+    inverse_root = model_root(gram + jnp.eye(len(gram)))
+    splitting = Splitting(
+        B=B.astype(jnp.float32),
+        Bt=B.T.astype(jnp.float32),
+        inverse=dot(inverse_root.T, inverse_root).astype(jnp.float32),
+        unit=unit.astype(jnp.float32),
+        demand=(row_factor * rows.demand).astype(jnp.float32),
+        low=(-rows.holding * row_factor / row_step).astype(jnp.float32),
+        high=(rows.shortage * row_factor / row_step).astype(jnp.float32),
+        ridge=(ridge * column_factor**2).astype(jnp.float32),
+        row_scale=jnp.where(rows.weight > 0, row_step / row_factor, 0.0),
+        cost_unit=cost_unit,
+    )
+
+    # The first iterate is the start plus its multipliers, in the new units.
+    coef = jnp.zeros_like(ridge).at[slots].add(start.coef[1:]) / column_factor
+    slope = design.slopes(start.dual) * column_factor / cost_unit
+    largest_size = jnp.max(jnp.abs(coef) * column_factor * ridge**0.5)
+    water_level = 1 / jnp.maximum(largest_size, 1 / WATER_LEVEL_RANGE)
+    first = _Iterate(
+        rows=row_factor * (start.residual + start.dual / row_step),
+        columns=coef + slope,
+        water_level=water_level[None],
+    )
+    return splitting, jnp.concatenate(first).astype(jnp.float32)
 
 
-class _Iterate(NamedTuple):
-    """Nodes are the last axis, which XLA's products on a CPU take twice as fast."""
+def _is_wide(B: Float[Array, "rows features"]) -> bool:
+    rows, features = B.shape
+    return features > rows
 
-    rows: Float[Array, "rows nodes"]
-    columns: Float[Array, "features nodes"]
-    level: Float[Array, "1 nodes"]
+
+def _total(values: Array) -> Float[Array, "1 nodes"]:
+    return jnp.sum(values, axis=0, keepdims=True)
+
+
+class _Shrunk(NamedTuple):
+    """Coefficients, how far each feature is selected, and the water level behind those shares."""
+
+    coef: Float[Array, "features nodes"]
+    share: Float[Array, "features nodes"]
+    water_level: Float[Array, "1 nodes"]
+
+
+class _NodePenalty(NamedTuple):
+    """The perspective penalty of each node: `ridge coef^2 / (2 share)`, at the best shares."""
+
+    ridge: Float[Array, "features 1"]
+    inside: Bool[Array, "features nodes"]
+    free: Bool[Array, "features nodes"]
+    free_slots: Float[Array, "1 nodes"]
+
+    def shrink(self, iterate: _Iterate) -> _Shrunk:
+        """The proximal map of the penalty, after one Newton step on the water level.
+
+        A free feature's share is `water_level size - ridge`, clipped to `[0, 1]`. At the right
+        water level, these shares add up to the free slots.
+        """
+        size = jnp.where(self.free, jnp.abs(iterate.columns) * self.ridge**0.5, 0.0)
+        previous = iterate.water_level
+        unclipped = previous * size - self.ridge
+        excess = _total(jnp.clip(unclipped, 0.0, 1.0)) - self.free_slots
+        rate = _total(jnp.where((unclipped > 0) & (unclipped < 1), size, 0.0))
+        water_level = previous - excess / (rate + 1 / WATER_LEVEL_RANGE)
+        water_level = jnp.clip(water_level, previous / 2, previous * 2)
+        water_level = jnp.clip(water_level, 1 / WATER_LEVEL_RANGE, WATER_LEVEL_RANGE)
+        share = jnp.where(self.inside, 1.0, jnp.clip(water_level * size - self.ridge, 0.0, 1.0))
+        coef = jnp.where(share > 0, iterate.columns * share / (share + self.ridge), 0.0)
+        return _Shrunk(coef, share, water_level)
+
+    def value(self, shrunk: _Shrunk) -> Float[Array, "1 nodes"]:
+        """The penalty at these coefficients and shares."""
+        squares = self.ridge * shrunk.coef * shrunk.coef
+        return _total(squares / jnp.where(shrunk.share > 0, shrunk.share, 1.0)) / 2
+
+
+def _project(
+    splitting: Splitting,
+    unit: Float[Array, "rows 1"],
+    target: Float[Array, "rows nodes"],
+    prior: Float[Array, "features nodes"],
+) -> tuple[Float[Array, "features nodes"], Float[Array, "rows nodes"]]:
+    """The coefficients and residuals of the ridge regression of `target`, drawn toward `prior`."""
+    if _is_wide(splitting.B):
+        unexplained = target - dot(splitting.B, prior)
+        misfit = dot(splitting.inverse, unexplained) - unit * dot(unit.T, target)
+        coef = prior + dot(splitting.Bt, misfit)
+    else:
+        coef = dot(splitting.inverse, dot(splitting.Bt, target) + prior)
+        misfit = target - dot(splitting.B, coef) - unit * dot(unit.T, target)
+    return coef, misfit
+
+
+class _SplittingState(NamedTuple):
+    """The latest iterate, and the weighted mean of the scaled multipliers so far."""
+
+    iterate: _Iterate
+    mean_multipliers: Float[Array, "rows nodes"]
 
 
 @kernel()
@@ -111,50 +216,53 @@ def split(
     iterations: int,
 ) -> tuple[Assessment, Float[Array, "nodes numbers"]]:
     """Run `iterations` of the splitting on each node, from `warm`; also give the last iterates."""
-    B, Bt, inverse = splitting[:3]
-    unit, demand, low, high, ridge, row_scale = (part[:, None] for part in splitting[3:9])
-    inside, free = states.T == IN, states.T == FREE
-    wanted = free_slots.astype(jnp.float32)[None, :]
+    unit = splitting.unit[:, None]
+    demand = splitting.demand[:, None]
+    low = splitting.low[:, None]
+    high = splitting.high[:, None]
+    penalty = _NodePenalty(
+        ridge=splitting.ridge[:, None],
+        inside=states.T == IN,
+        free=states.T == FREE,
+        free_slots=free_slots.astype(jnp.float32)[None, :],
+    )
 
-    def total(values: Array) -> Array:
-        return jnp.sum(values, axis=0, keepdims=True)
-
-    def shrink(z: Array, level: Array) -> tuple[Array, Array, Array]:
-        """The proximal map of the penalty, after one Newton step on the level of the shares."""
-        size = jnp.where(free, jnp.abs(z) * ridge**0.5, 0.0)
-        raw = level * size - ridge
-        excess = total(jnp.clip(raw, 0.0, 1.0)) - wanted
-        rate = total(jnp.where((raw > 0) & (raw < 1), size, 0.0))
-        level = jnp.clip(level - excess / (rate + 1 / LEVEL_RANGE), level / 2, level * 2)
-        level = jnp.clip(level, 1 / LEVEL_RANGE, LEVEL_RANGE)
-        share = jnp.where(inside, 1.0, jnp.clip(level * size - ridge, 0.0, 1.0))
-        return jnp.where(share > 0, z * share / (share + ridge), 0.0), share, level
-
-    def iterate(k: Array, state: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-        z, mean = state
-        u = jnp.clip(z.rows, low, high)
-        v, _, level = shrink(z.columns, z.level)
-        target, prior = demand - z.rows + 2 * u, 2 * v - z.columns
-        if len(Bt) > len(B):
-            misfit = dot(inverse, target - dot(B, prior)) - unit * dot(unit.T, target)
-            x = prior + dot(Bt, misfit)
-        else:
-            x = dot(inverse, dot(Bt, target) + prior)
-            misfit = target - dot(B, x) - unit * dot(unit.T, target)
-        z = _Iterate(z.rows + RELAXATION * (misfit - u), z.columns + RELAXATION * (x - v), level)
+    def advance(step: Array, state: _SplittingState) -> _SplittingState:
+        old = state.iterate
+        multipliers = jnp.clip(old.rows, low, high)
+        shrunk = penalty.shrink(old)
+        target = demand - old.rows + 2 * multipliers
+        prior = 2 * shrunk.coef - old.columns
+        coef, misfit = _project(splitting, unit, target, prior)
+        new = _Iterate(
+            rows=old.rows + RELAXATION * (misfit - multipliers),
+            columns=old.columns + RELAXATION * (coef - shrunk.coef),
+            water_level=shrunk.water_level,
+        )
         # The iterates oscillate, so their weighted average gives a tighter bound than the last one.
-        latest = (LATENESS + 1) / (k.astype(jnp.float32) + LATENESS + 1)
-        return z, mean + latest * (jnp.clip(z.rows, low, high) - mean)
+        weight = (LATENESS + 1) / (step.astype(jnp.float32) + LATENESS + 1)
+        mean = state.mean_multipliers
+        return _SplittingState(new, mean + weight * (jnp.clip(new.rows, low, high) - mean))
 
-    first = _Iterate(*jnp.split(warm.T, [len(B), len(B) + len(Bt)]))
-    z, u = jax.lax.fori_loop(0, iterations, iterate, (first, jnp.zeros_like(first.rows)))
-    v, share, _ = shrink(z.columns, z.level)
-    linear, gain = certificate(design, (u * row_scale).T)
+    rows, features = splitting.B.shape
+    first = _Iterate._make(jnp.split(warm.T, [rows, rows + features]))
+    state = _SplittingState(first, mean_multipliers=jnp.zeros_like(first.rows))
+    last, multipliers = jax.lax.fori_loop(0, iterations, advance, state)
+    shrunk = penalty.shrink(last)
+    linear, gain = certificate(design, (multipliers * splitting.row_scale[:, None]).T)
+
     # Estimate the optimum by the Lagrangian, whose error is the product of the iterates' errors.
-    residual = demand - dot(B, v)
-    residual -= unit * total(unit * (residual - z.rows + jnp.clip(z.rows, low, high)))
-    penalty = total(ridge * v * v / jnp.where(share > 0, share, 1.0)) / 2
-    estimate = (total(u * residual) + penalty)[0] * splitting.cost_unit
-    unstored = jnp.zeros_like(free_slots)
-    found = Assessment(linear, gain, estimate, jnp.abs(v).T, share.T > SATURATED, unstored)
-    return found, jnp.concatenate(z).T
+    residual = demand - dot(splitting.B, shrunk.coef)
+    intercept = _total(unit * (residual - last.rows + jnp.clip(last.rows, low, high)))
+    residual -= unit * intercept
+    lagrangian = _total(multipliers * residual) + penalty.value(shrunk)
+    found = Assessment(
+        linear=linear,
+        gain=gain,
+        estimate=lagrangian[0] * splitting.cost_unit,
+        effect=jnp.abs(shrunk.coef).T,
+        saturated=shrunk.share.T > SATURATED,
+        # The caller stores the iterates, and fills in their rows.
+        warm=jnp.zeros_like(free_slots),
+    )
+    return found, jnp.concatenate(last).T

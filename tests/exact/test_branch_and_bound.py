@@ -18,7 +18,8 @@ from tests.oracles import clarabel, enumerate_optimum, random_problem, remark_3
 def case(seed):
     """A problem, its budget and forced features, and its optimum by enumeration."""
     problem = random_problem(seed, gamma=np.inf if seed % 11 == 10 else None, features=9)
-    budget, forced = 2 + seed % 4, [seed % 9] * (seed % 7 == 0)
+    budget = 2 + seed % 4
+    forced = [seed % 9] if seed % 7 == 0 else []
     return problem, budget, forced, enumerate_optimum(problem, budget, forced)
 
 
@@ -50,7 +51,7 @@ def test_it_equals_enumeration(seed, request):
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.usefixtures("poor_start")
 def test_no_bound_along_the_way_exceeds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(solver, "REPORT_INTERVAL", 0)
+    monkeypatch.setattr(solver, "PROGRESS_INTERVAL", 0)
     problem, budget, forced, best = case(seed)
     reports = []
     nvjax.solve(
@@ -60,12 +61,15 @@ def test_no_bound_along_the_way_exceeds_the_optimum(seed, monkeypatch):
     assert bounds == sorted(bounds)
     assert best * (1 - 1e-7) - 1e-12 <= bounds[-1] <= best + 1e-12
 
-    def interrupt(_report, left=iter(range(len(reports) // 2))):  # noqa: B008
-        if next(left, None) is None:
+    seen = []
+
+    def interrupt_halfway(progress):
+        seen.append(progress)
+        if len(seen) > len(reports) // 2:
             raise KeyboardInterrupt
 
     cut = nvjax.solve(
-        problem, budget, BranchAndBound(gap=0), always_include=forced, progress=interrupt
+        problem, budget, BranchAndBound(gap=0), always_include=forced, progress=interrupt_halfway
     )
     assert cut.stats["stopped"] == "interrupted"
     assert cut.lower_bound <= best <= cut.objective * (1 + 1e-9)
@@ -134,21 +138,22 @@ def test_the_estimator_takes_it_by_name_with_weights_and_forced_features():
 
 
 def supports_in(state, budget):
-    held, free = np.flatnonzero(state == nodes.IN), np.flatnonzero(state == nodes.FREE)
+    held = np.flatnonzero(state == nodes.IN)
+    free = np.flatnonzero(state == nodes.FREE)
     more = combinations(free, min(budget - len(held), len(free)))
     return [tuple(sorted([*held, *each])) for each in more]
 
 
 @given(seed=st.integers(0, 10**6), depth=st.integers(1, 3), slack=st.floats(0.01, 1))
-def test_splitting_and_fixing_lose_no_support_below_the_cutoff(seed, depth, slack):
+def test_branching_and_fixing_lose_no_support_below_the_cutoff(seed, depth, slack):
     rng = np.random.default_rng(seed)
     state = rng.permutation([nodes.IN, nodes.OUT] + [nodes.FREE] * 7)[None]
     gain = np.round(rng.random((1, 9)), 1)
     value = {s: 5 - gain[0, list(s)].sum() for s in supports_in(state[0], 4)}
     bounds = nodes.bounds_of(state, 4, np.array([5.0]), gain)
     assert bounds.value[0] == pytest.approx(min(value.values()))
-    young, _ = nodes.children(state, rng.random((1, 9)), np.array([depth]))
-    found = [s for child in nodes.settled(young, 4) for s in supports_in(child, 4)]
+    children, _ = nodes.children(state, rng.random((1, 9)), np.array([depth]))
+    found = [s for child in nodes.settled(children, 4) for s in supports_in(child, 4)]
     assert sorted(found) == sorted(value)
     cutoff = bounds.value[0] + slack
     kept = supports_in(nodes.fixed(state, gain, bounds, cutoff)[0], 4)
