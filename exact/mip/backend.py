@@ -12,8 +12,8 @@ from nvjax.core.arrays import Floats
 
 Stop = Literal["finished", "time_limit", "memory_limit", "interrupted", "other_limit", "failed"]
 
-# Seconds between two progress reports; a solver offers thousands a second.
-REPORT_INTERVAL = 0.1
+# Seconds between two calls of the progress callback; a solver offers thousands a second.
+PROGRESS_INTERVAL = 0.1
 
 
 class BackendUnavailableError(RuntimeError):
@@ -21,10 +21,10 @@ class BackendUnavailableError(RuntimeError):
 
 
 class Outcome(NamedTuple):
-    """How a search ended. `s` holds the best selectors; `bound` is in the program's units."""
+    """How a search ended. `selectors` are the best point's; `bound` is in the program's units."""
 
     stopped: Stop
-    s: Floats | None = None
+    selectors: Floats | None = None
     bound: float = -np.inf
     nodes: int = 0
     seconds: float = 0.0
@@ -32,12 +32,12 @@ class Outcome(NamedTuple):
 
 @dataclass
 class BackendRequest:
-    """The settings of one search, and its link to the caller's progress function.
+    """The settings of one search, and its link to the caller's progress callback.
 
     Attributes:
         deadline: When to stop, on the clock of `time.perf_counter`; infinite for never.
-        report: Called with the nodes searched and the bound.
-        raised: Ctrl-C, or what `report` raised, which cannot pass through a solver's own code.
+        on_progress: Called with the nodes searched and the bound.
+        raised: Ctrl-C, or what `on_progress` raised, which cannot pass through a solver's own code.
     """
 
     deadline: float
@@ -45,9 +45,9 @@ class BackendRequest:
     threads: int | None
     log: bool
     parameters: Mapping[str, Any]
-    report: Callable[[int, float], None]
+    on_progress: Callable[[int, float], None]
     raised: BaseException | None = None
-    next_report: float = 0.0
+    next_progress: float = 0.0
 
     def seconds_left(self) -> float:
         """The time until the deadline, and 0 after it."""
@@ -62,19 +62,20 @@ class BackendRequest:
             running = thread.submit(optimize)
             while not running.done():
                 try:
+                    waited = wait([running], timeout=PROGRESS_INTERVAL)
                     # A solver that is only just starting may miss a stop, so it is repeated.
-                    if wait([running], REPORT_INTERVAL).not_done and self.raised is not None:
+                    if waited.not_done and self.raised is not None:
                         stop()
                 except KeyboardInterrupt as error:
                     self.raised = error
             running.result()
 
     def carry_on(self, nodes: int, bound: float) -> bool:
-        """Report from inside a solver's callback; false if the solver must stop."""
-        if self.raised is None and time.perf_counter() >= self.next_report:
-            self.next_report = time.perf_counter() + REPORT_INTERVAL
+        """Pass on progress from inside a solver's callback; false if the solver must stop."""
+        if self.raised is None and time.perf_counter() >= self.next_progress:
+            self.next_progress = time.perf_counter() + PROGRESS_INTERVAL
             try:
-                self.report(nodes, bound)
+                self.on_progress(nodes, bound)
             except BaseException as error:
                 self.raised = error
         return self.raised is None

@@ -58,7 +58,19 @@ def _proved(program: Program, bound: float) -> float:
     """What a back end's `bound` says about the problem itself."""
     if not (program.limit_is_valid and program.resolvable):
         return 0.0
-    return (bound - BOUND_MARGIN * program.coarseness * START_VALUE) * program.cost_unit
+    margin = BOUND_MARGIN * program.coarseness * START_VALUE
+    return (bound - margin) * program.cost_unit
+
+
+def _better_policy(task: Task, program: Program, start: Solution, outcome: Outcome) -> Solution:
+    """The refit on the features that the back end chose, if it beats `start`; else `start`."""
+    if outcome.selectors is None:
+        return start
+    support = np.union1d(task.forced, program.columns[outcome.selectors > 0.5])
+    if len(support) > task.max_features:
+        return start
+    refit = task.solution(task.fit(support, task.batching()))
+    return refit if refit.objective < start.objective else start
 
 
 class _Formulation(Solver):
@@ -85,6 +97,9 @@ class _Formulation(Solver):
             raise ValueError(f"parameters must be a dictionary, but is {self.parameters!r}.")
         if self.parameters and self.backend is None:
             raise ValueError('parameters belong to one back end: set backend="gurobi" or "scip".')
+        self._check_big_m()
+
+    def _check_big_m(self) -> None:
         if self.big_m is None:
             if not self.perspective:
                 raise ValueError('BigM needs a big_m: use "auto", or Perspective(big_m=None).')
@@ -98,15 +113,17 @@ class _Formulation(Solver):
         """`big_m`, with the caller's numbers as one for each feature."""
         if self.big_m is None or isinstance(self.big_m, str):
             return self.big_m
-        limits, features = np.asarray(self.big_m, np.float64), task.problem.n_features
+        limits = np.asarray(self.big_m, np.float64)
+        features = task.problem.n_features
         if limits.ndim and len(limits) != features:
             raise ValueError(f"big_m has {len(limits)} values, but X has {features} columns.")
         return np.broadcast_to(limits, features)
 
     def _require_memory(self, task: Task) -> None:
         rows, features = task.problem.X.shape
+        variables = rows + 3 * features
         require_memory(
-            NUMBERS_PER_ENTRY * rows * features + NUMBERS_PER_VARIABLE * (rows + 3 * features),
+            NUMBERS_PER_ENTRY * rows * features + NUMBERS_PER_VARIABLE * variables,
             f"A mixed-integer model of {rows:,} rows and {features:,} features, "
             "which nvjax.exact.BranchAndBound() does without,",
             on_host=True,
@@ -117,9 +134,12 @@ class _Formulation(Solver):
     ) -> tuple[Outcome, dict[str, str]]:
         """The outcome on the first back end that takes the model, and stats that name it."""
 
-        def report(nodes: int, bound: float) -> None:
+        def on_progress(nodes: int, bound: float) -> None:
             known = with_bound(start, _proved(program, bound))
-            task.report(Progress("proving", nodes, None, known.objective, known.lower_bound))
+            progress = Progress(
+                "proving", done=nodes, objective=known.objective, lower_bound=known.lower_bound
+            )
+            task.report(progress)
 
         request = BackendRequest(
             deadline=began + (self.time_limit or np.inf),
@@ -128,7 +148,7 @@ class _Formulation(Solver):
             threads=self.threads,
             log=self.log,
             parameters=self.parameters or {},
-            report=report,
+            on_progress=on_progress,
         )
         stats: dict[str, str] = {"backend": self.backend or "gurobi"}
         try:
@@ -141,10 +161,12 @@ class _Formulation(Solver):
                 outcome = _solve_on("scip", program, program.point(start), request)
         except KeyboardInterrupt:
             outcome = Outcome("interrupted")
-        if request.raised is not None and not isinstance(request.raised, KeyboardInterrupt):
+        if isinstance(request.raised, KeyboardInterrupt):
+            # Ctrl-C counts even if the solver happened to finish before it could be stopped.
+            outcome = outcome._replace(stopped="interrupted")
+        elif request.raised is not None:
             raise request.raised
-        # Ctrl-C counts even if the solver happened to finish before it could be stopped.
-        return outcome._replace(stopped="interrupted") if request.raised else outcome, stats
+        return outcome, stats
 
     def run(self, task: Task) -> Solution:
         """Solve `task`, checking `big_m` against it even if there is nothing to choose."""
@@ -168,13 +190,15 @@ class _Formulation(Solver):
         while best.objective > 0:
             start = best
             program = build_program(task, start, self._limits(task), self.perspective)
-            outcome, named = self._search(task, program, start, began)
-            stats |= named | {"stopped": outcome.stopped, "big_m_is_valid": program.limit_is_valid}
+            outcome, backend_stats = self._search(task, program, start, began)
+            stats |= backend_stats
+            stats["stopped"] = outcome.stopped
+            stats["big_m_is_valid"] = program.limit_is_valid
             stats["nodes"] += outcome.nodes
             stats["backend_seconds"] += outcome.seconds
             best = self._conclude(task, program, start, outcome)
-            ended = outcome.stopped in ("finished", "failed")
-            if best.status == "optimal" or not (ended and program.limit_is_valid):
+            was_cut_short = outcome.stopped not in ("finished", "failed")
+            if best.status == "optimal" or was_cut_short or not program.limit_is_valid:
                 break
             # Tolerances are shares of the start's objective, so a far better start refines them.
             if best.objective > RESCALE * start.objective:
@@ -186,19 +210,17 @@ class _Formulation(Solver):
         self, task: Task, program: Program, start: Solution, outcome: Outcome
     ) -> Solution:
         """The better of the start and the back end's choice, with the bound that can be trusted."""
-        best = start
-        if outcome.s is not None:
-            support = np.union1d(task.forced, program.columns[outcome.s > 0.5])
-            if len(support) <= task.max_features:
-                refit = task.solution(task.fit(support, task.batching()))
-                best = refit if refit.objective < start.objective else start
+        best = _better_policy(task, program, start, outcome)
         bound = _proved(program, outcome.bound)
         # A bound above the objective of a policy in hand shows that the back end went wrong.
-        failed = outcome.stopped == "failed" or bound > best.objective
-        best = with_bound(best, max(start.lower_bound, 0.0 if failed else bound))
+        if outcome.stopped == "failed" or bound > best.objective:
+            bound = 0.0
+        best = with_bound(best, max(start.lower_bound, bound))
         if program.limit_is_valid and best.gap <= max(self.gap, FINEST_GAP):
             return replace(best, status="optimal")
-        return replace(best, status="time_limit" if outcome.stopped == "time_limit" else "feasible")
+        if outcome.stopped == "time_limit":
+            return replace(best, status="time_limit")
+        return replace(best, status="feasible")
 
     @in_float64
     def relax(self, problem: Problem, max_features: int, always_include: Any = ()) -> Relaxation:

@@ -50,35 +50,42 @@ def _start(environment: gp.Env, request: BackendRequest) -> None:
 
 
 def _load(model: gp.Model, program: Program, start: ProgramPoint) -> Any:
-    """Add the program with its start, and return the selectors."""
-    count, size = program.X.shape
-    # gurobipy's stubs know neither index arrays nor arrays as attributes.
-    v: Any
-    s: Any
-    c: Any
-    u: Any
-    v = model.addMVar(size, lb=-program.limit, ub=program.limit)
-    s = model.addMVar(size, lb=program.forced.astype(np.float64), vtype=GRB.BINARY)
-    c, u = model.addMVar(1, lb=-np.inf), model.addMVar(count)
-    v.Start, s.Start, c.Start, u.Start = start.v, start.s, start.c, start.u
+    """Add the program with its start, and return the selectors.
+
+    The variables are named as in `ProgramPoint`.
+    """
+    rows, features = program.X.shape
+    # gurobipy's stubs know neither index arrays nor arrays as attributes, hence `Any`.
+    v: Any = model.addMVar(features, lb=-program.limit, ub=program.limit)
+    s: Any = model.addMVar(features, lb=program.forced.astype(np.float64), vtype=GRB.BINARY)
+    c: Any = model.addMVar(1, lb=-np.inf)
+    u: Any = model.addMVar(rows)
+    v.Start = start.v
+    s.Start = start.s
+    c.Start = start.c
+    u.Start = start.u
+
     model.addConstr(u + program.X @ v + c >= program.y)
     model.addConstr(s.sum() <= program.budget)
-    if len(limited := program.limited):
+    limited = program.limited
+    if len(limited):
         for side in (1, -1):
             model.addConstr(side * v[limited] <= program.limit[limited] * s[limited])
     for j in program.switched:
         model.addGenConstrIndicator(s[j].item(), False, v[j].item() == 0)
-    value = program.level * c.sum() + program.tail @ u
-    if len(penalised := program.penalised):
+
+    objective = program.intercept_cost * c.sum() + program.row_cost @ u
+    penalised = program.penalised
+    if len(penalised):
         squares = program.ridge[penalised] * v[penalised] * v[penalised]
         if program.perspective:
             mu: Any = model.addMVar(len(penalised))
             mu.Start = start.mu
             model.addConstr(squares <= mu * s[penalised])
-            value += mu.sum()
+            objective += mu.sum()
         else:
-            value += squares.sum()
-    model.setObjective(value)
+            objective += squares.sum()
+    model.setObjective(objective)
     return s
 
 
@@ -90,10 +97,11 @@ def solve_program(program: Program, start: ProgramPoint, request: BackendRequest
 
     def callback(model: gp.Model, where: int) -> None:
         nonlocal so_far
-        if where == GRB.Callback.MIPSOL and (
-            model.cbGet(GRB.Callback.MIPSOL_OBJ) <= model.cbGet(GRB.Callback.MIPSOL_OBJBST)
-        ):
-            so_far = so_far._replace(s=np.array(model.cbGetSolution(s)))
+        if where == GRB.Callback.MIPSOL:
+            objective = model.cbGet(GRB.Callback.MIPSOL_OBJ)
+            best_objective = model.cbGet(GRB.Callback.MIPSOL_OBJBST)
+            if objective <= best_objective:
+                so_far = so_far._replace(selectors=np.array(model.cbGetSolution(selectors)))
         if where == GRB.Callback.MIP:
             nodes = int(model.cbGet(GRB.Callback.MIP_NODCNT))
             bound = model.cbGet(GRB.Callback.MIP_OBJBND)
@@ -105,7 +113,7 @@ def solve_program(program: Program, start: ProgramPoint, request: BackendRequest
         _start(environment, request)
         with gp.Model(env=environment) as model:
             try:
-                s = _load(model, program, start)
+                selectors = _load(model, program, start)
                 model.Params.TimeLimit = min(request.seconds_left(), model.Params.TimeLimit)
                 request.run(partial(model.optimize, callback), model.terminate)
             except gp.GurobiError as error:
@@ -118,9 +126,9 @@ def solve_program(program: Program, start: ProgramPoint, request: BackendRequest
                     "size-limited licence. Install a full licence."
                 ) from error
             return Outcome(
-                STOPS.get(model.Status, "failed"),
-                s.X if model.SolCount else None,
-                getattr(model, "ObjBound", -np.inf),
-                int(model.NodeCount),
-                model.Runtime,
+                stopped=STOPS.get(model.Status, "failed"),
+                selectors=selectors.X if model.SolCount else None,
+                bound=getattr(model, "ObjBound", -np.inf),
+                nodes=int(model.NodeCount),
+                seconds=model.Runtime,
             )

@@ -32,20 +32,26 @@ def loss_limits(X: Floats, y: Floats, p: Floats, cost: float, lower_cost: float)
 
         |w_j| <= |(p g) . y| + max|g| cost / lower_cost.
     """
-    if len(X) <= X.shape[1]:
-        return np.full(X.shape[1], np.inf)
-    root = np.sqrt(p)[:, None]
-    left, values, right = np.linalg.svd(root * X, full_matrices=False)
-    kept = values > DISTINCT * values.max(initial=0.0)
-    g = (left[:, kept] / values[kept]) @ right[kept] / root
+    rows, features = X.shape
+    if rows <= features:
+        return np.full(features, np.inf)
+    root_weight = np.sqrt(p)[:, None]
+    left, singular_values, right = np.linalg.svd(root_weight * X, full_matrices=False)
+    if _blurred(singular_values):
+        return np.full(features, np.inf)
+    kept = singular_values > DISTINCT * singular_values.max(initial=0.0)
+    g = (left[:, kept] / singular_values[kept]) @ right[kept] / root_weight
     limits = np.abs((p * y) @ g) + np.abs(g).max(axis=0) * cost / lower_cost
-    alone = 1 - np.square(right[kept]).sum(axis=0) < OUTSIDE
-    return np.where(alone & (not _blurred(values)), limits * (1 + WIDENING), np.inf)
+    outside_row_space = 1 - np.square(right[kept]).sum(axis=0)
+    return np.where(outside_row_space < OUTSIDE, limits * (1 + WIDENING), np.inf)
 
 
-def _blurred(values: Floats) -> bool:
-    largest = values.max(initial=0.0)
-    return bool(np.any((values > DEPENDENT * largest) & (values <= DISTINCT * largest)))
+def _blurred(singular_values: Floats) -> bool:
+    """Whether a singular value is too large to be rounding, yet too small for a solver to see."""
+    largest = singular_values.max(initial=0.0)
+    is_real = singular_values > DEPENDENT * largest
+    is_unseen = singular_values <= DISTINCT * largest
+    return bool(np.any(is_real & is_unseen))
 
 
 def nearly_dependent(X: Floats, p: Floats) -> bool:
@@ -54,13 +60,16 @@ def nearly_dependent(X: Floats, p: Floats) -> bool:
     Huge coefficients can then draw on a difference that a solver takes for zero. With more columns
     than rows the singular values hide this, so each column is also compared with its nearest.
     """
-    Z = np.sqrt(p)[:, None] * X
-    if _blurred(np.asarray(np.linalg.svd(Z, compute_uv=False), np.float64)):
+    weighted = np.sqrt(p)[:, None] * X
+    singular_values = np.asarray(np.linalg.svd(weighted, compute_uv=False), np.float64)
+    if _blurred(singular_values):
         return True
-    for j in range(1, Z.shape[1]):
-        correlation = Z[:, j] @ Z[:, :j]
+    for j in range(1, weighted.shape[1]):
+        column = weighted[:, j]
+        correlation = column @ weighted[:, :j]
         close = np.flatnonzero(np.abs(correlation) > 1 - DISTINCT**2)
-        apart = np.linalg.norm(Z[:, close] - np.outer(Z[:, j], np.sign(correlation[close])), axis=0)
-        if np.any(apart > DEPENDENT):
+        exact_copies = np.outer(column, np.sign(correlation[close]))
+        distance = np.linalg.norm(weighted[:, close] - exact_copies, axis=0)
+        if np.any(distance > DEPENDENT):
             return True
     return False

@@ -2,12 +2,13 @@
 
 With coefficients `v`, selectors `s`, intercept `c` and one variable `u` a row, the program is
 
-    minimise    level c + tail . u + sum(mu)
+    minimise    intercept_cost c + row_cost . u + sum(mu)
     subject to  u >= y - X v - c,   u >= 0,   sum(s) <= budget,   |v| <= limit s,
                 ridge v^2 <= mu s  (perspective)   or   ridge v^2 <= mu  (Big-M).
 
-The loss of a residual `r` is `(b + h) max(r, 0) - h r`, and on centred data the mean of `-h r` is
-`h c`. If `h > b` the data are negated and the costs exchanged, so that the two terms do not cancel.
+With shortage cost `b` and holding cost `h`, the loss of a residual `r` is
+`(b + h) max(r, 0) - h r`, and on centred data the mean of `-h r` is `h c`. If `h > b` the data are
+negated and the costs exchanged, so that the two terms do not cancel.
 """
 
 from typing import Literal, NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvjax.core.arrays import Floats, Indices
-from nvjax.core.problem import costs_of, weights_of
+from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.scaling import Scaling, centred_demand
 from nvjax.core.solution import Solution
 from nvjax.solvers.task import Task
@@ -36,7 +37,15 @@ SMALLEST_ENTRY = 1e-13
 
 
 class ProgramPoint(NamedTuple):
-    """A value for each variable of the program."""
+    """A value for each variable of the program.
+
+    Attributes:
+        v: The coefficients.
+        s: The selectors, 1 for a feature in the support.
+        c: The intercept.
+        u: How far each row's demand exceeds its order.
+        mu: The ridge penalty of each column that has one.
+    """
 
     v: Floats
     s: Floats
@@ -61,8 +70,8 @@ class Program(NamedTuple):
 
     X: Floats
     y: Floats
-    level: float
-    tail: Floats
+    intercept_cost: float
+    row_cost: Floats
     ridge: Floats
     forced: NDArray[np.bool_]
     budget: int
@@ -98,57 +107,94 @@ class Program(NamedTuple):
         """The variables that stand for `policy`."""
         v = policy.coef[self.columns] / self.coef_unit
         remainder = self.y - self.X @ v
-        order = np.argsort(-remainder)
-        c = remainder[order[np.searchsorted(np.cumsum(self.tail[order]), self.level)]]
-        s = np.isin(self.columns, policy.support).astype(np.float64)
-        mu = (self.ridge * v**2)[self.penalised]
-        return ProgramPoint(v, s, np.array([c]), np.maximum(remainder - c, 0.0), mu)
+        # The best intercept is where the rows above it cost as much as the intercept itself.
+        descending = np.argsort(-remainder)
+        place = np.searchsorted(np.cumsum(self.row_cost[descending]), self.intercept_cost)
+        intercept = remainder[descending[place]]
+        return ProgramPoint(
+            v=v,
+            s=np.isin(self.columns, policy.support).astype(np.float64),
+            c=np.array([intercept]),
+            u=np.maximum(remainder - intercept, 0.0),
+            mu=(self.ridge * v**2)[self.penalised],
+        )
+
+
+class _CentredData(NamedTuple):
+    """The rows that have weight: standardised features, their former spread, and centred demand."""
+
+    X: Floats
+    spread: Floats
+    y: Floats
+    weight: Floats
+
+
+def _centred_data(problem: Problem, columns: Indices) -> _CentredData:
+    all_weights = weights_of(problem)
+    rows = np.flatnonzero(all_weights)
+    weight = all_weights[rows]
+    # Subtracting a row first is exact for a column like a timestamp, whose mean dwarfs its spread.
+    heaviest_row = rows[weight.argmax()]
+    shifted = problem.X[np.ix_(rows, columns)] - problem.X[heaviest_row, columns]
+    scaling = Scaling.of(shifted, weight)
+    return _CentredData(
+        X=scaling.apply(shifted),
+        spread=1 / scaling.factor,
+        y=centred_demand(problem.y[rows], weight),
+        weight=weight,
+    )
 
 
 def build_program(
     task: Task, start: Solution, big_m: Floats | Literal["auto"] | None, perspective: bool
 ) -> Program:
     """Scale `task` around `start`, a policy within the budget whose objective is positive."""
-    problem, cost = task.problem, start.objective
+    problem = task.problem
+    cost = start.objective
     forced = task.forced[np.asarray(task.design.usable)[task.forced]]
-    columns = np.union1d(forced, task.free if task.free_slots else task.free[:0])
-    p = weights_of(problem)
-    rows, p = np.flatnonzero(p), p[p > 0]
-    # Subtracting a row first is exact for a column like a timestamp, whose mean dwarfs its spread.
-    X = problem.X[np.ix_(rows, columns)] - problem.X[rows[p.argmax()], columns]
-    scaling = Scaling.of(X, p)
-    X, spread = scaling.apply(X), 1 / scaling.factor
-    y = centred_demand(problem.y[rows], p)
-    low, high = sorted(costs_of(problem))
+    free = task.free if task.free_slots else task.free[:0]
+    columns = np.union1d(forced, free)
+    data = _centred_data(problem, columns)
+    lower_cost, higher_cost = sorted(costs_of(problem))
     sign = 1.0 if problem.shortage_cost >= problem.holding_cost else -1.0
 
-    valid = np.minimum(ridge_limit(cost, problem.gamma), loss_limits(X, y, p, cost, low) / spread)
+    # The limits on the coefficients, in the caller's units.
+    by_loss = loss_limits(data.X, data.y, data.weight, cost, lower_cost) / data.spread
+    valid_limit = np.minimum(ridge_limit(cost, problem.gamma), by_loss)
     if big_m is None:
         limit = np.full(len(columns), np.inf)
+    elif isinstance(big_m, str):
+        limit = valid_limit
     else:
-        limit = valid if isinstance(big_m, str) else big_m[columns]
+        limit = big_m[columns]
 
-    typical = cost / np.sqrt(low * high)
-    demand_unit = max(typical, FINEST_UNIT * float(p @ np.abs(y)))
-    coef_unit, cost_unit = np.minimum(demand_unit / spread, valid), cost / START_VALUE
+    # The program's units.
+    typical_residual = cost / np.sqrt(lower_cost * higher_cost)
+    demand_spread = float(data.weight @ np.abs(data.y))
+    demand_unit = max(typical_residual, FINEST_UNIT * demand_spread)
+    coef_unit = np.minimum(demand_unit / data.spread, valid_limit)
+    cost_unit = cost / START_VALUE
+
     ridge = coef_unit**2 / (2 * problem.gamma * cost_unit)
-    entries = X * (sign * spread * coef_unit / demand_unit)
+    entries = data.X * (sign * data.spread * coef_unit / demand_unit)
     entries[np.abs(entries) < SMALLEST_ENTRY] = 0.0
+    largest_limit = LARGEST_LIMIT * coef_unit
+    may_be_huge = valid_limit > largest_limit
     return Program(
         X=entries,
-        y=sign * y / demand_unit,
-        level=low * demand_unit / cost_unit,
-        tail=p * (low + high) * demand_unit / cost_unit,
+        y=sign * data.y / demand_unit,
+        intercept_cost=lower_cost * demand_unit / cost_unit,
+        row_cost=data.weight * (lower_cost + higher_cost) * demand_unit / cost_unit,
         ridge=np.where(ridge < SMALLEST_RIDGE, 0.0, ridge),
         forced=np.isin(columns, forced),
         budget=len(forced) + task.free_slots,
         perspective=perspective,
         columns=columns,
-        limit=np.where(limit > LARGEST_LIMIT * coef_unit, np.inf, limit / coef_unit),
-        valid_limit=valid / coef_unit,
+        limit=np.where(limit > largest_limit, np.inf, limit / coef_unit),
+        valid_limit=valid_limit / coef_unit,
         coef_unit=coef_unit,
         cost_unit=cost_unit,
-        coarseness=demand_unit / typical,
-        limit_is_valid=bool(np.all(limit >= valid)),
-        resolvable=not nearly_dependent(X[:, valid > LARGEST_LIMIT * coef_unit], p),
+        coarseness=demand_unit / typical_residual,
+        limit_is_valid=bool(np.all(limit >= valid_limit)),
+        resolvable=not nearly_dependent(data.X[:, may_be_huge], data.weight),
     )

@@ -1,7 +1,7 @@
 """The continuous relaxation of a program: solved by Clarabel, and bounded from its multipliers.
 
-For `a` in `[0, tail]` that sums to `level`, slopes `z = X' a` and any `price >= 0` on the budget,
-the relaxation is at least
+The symbols are those of `program`. For multipliers `a` in `[0, row_cost]` that sum to
+`intercept_cost`, slopes `z = X' a` and any `price >= 0` on the budget, the relaxation is at least
 
     a . y - price budget - sum over j of max over (v, s) of [z_j v - penalty_j(v, s) - price s],
 
@@ -21,7 +21,7 @@ from nvjax.core.fit.fixed_support import fit_on_host
 from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
 from nvjax.solvers.task import Task
 
-from .conic import conic_form
+from .conic import Conic, conic_form
 from .limits import ridge_limit
 from .program import Program
 
@@ -43,73 +43,119 @@ def _gains(slope: Floats, ridge: Floats, limit: Floats) -> Floats:
         return np.where(np.isinf(v), np.inf, v * (slope - ridge * v))
 
 
-def _bound(program: Program, a: Floats, price: float, limit: Floats, flat: float) -> float:
-    """The bound above, in the problem's units, for the program whose M is `limit`."""
-    a, price = np.clip(a, 0.0, program.tail), max(price, 0.0)
-    if (missing := program.level - a.sum()) > 0:
-        a += (program.tail - a) * missing / (program.tail - a).sum()
+def _feasible(program: Program, multipliers: Floats) -> Floats:
+    """Multipliers near these that lie in `[0, row_cost]` and sum to `intercept_cost`."""
+    a = np.clip(multipliers, 0.0, program.row_cost)
+    missing = program.intercept_cost - a.sum()
+    if missing > 0:
+        headroom = program.row_cost - a
+        a += headroom * missing / headroom.sum()
     else:
-        a *= program.level / a.sum()
-    slope, forced = np.abs(a @ program.X), program.forced
-    slope[np.isinf(limit) & (program.ridge == 0) & (slope < flat)] = 0.0
-    whole = _gains(slope, program.ridge, limit)
+        a *= program.intercept_cost / a.sum()
+    return a
+
+
+def _bound(program: Program, solved: Conic, limit: Floats, flat: float) -> float:
+    """The bound above, in the problem's units, for the program whose M is `limit`.
+
+    On a column with neither an M nor a ridge, a slope below `flat` counts as zero.
+    """
+    a = _feasible(program, solved.row_constraint.dual_value)
+    price = max(float(solved.budget_constraint.dual_value), 0.0)
+    slope = np.abs(a @ program.X)
+    is_unrestrained = np.isinf(limit) & (program.ridge == 0)
+    slope[is_unrestrained & (slope < flat)] = 0.0
+    full_gains = _gains(slope, program.ridge, limit)
+    forced = program.forced
     free_slots = program.budget - forced.sum()
     if program.perspective:
-        gain, _ = Region(forced, ~forced, free_slots).largest_gain(whole)
+        region = Region(inside=forced, free=~forced, free_slots=free_slots)
+        gain, _ = region.largest_gain(full_gains)
     else:
-        priced = _gains(slope - price / limit, program.ridge, limit)
-        gain = np.where(forced, whole, priced).sum() + price * free_slots
-    bound = a @ program.y - gain - ROUNDING * (a @ np.abs(program.y) + gain)
+        priced_gains = _gains(slope - price / limit, program.ridge, limit)
+        gain = np.where(forced, full_gains, priced_gains).sum() + price * free_slots
+    rounding = ROUNDING * (a @ np.abs(program.y) + gain)
+    bound = a @ program.y - gain - rounding
     return max(float(bound) * program.cost_unit, 0.0)
 
 
 def at_policy(policy: Solution, *, converged: bool) -> Relaxation:
     """`policy` as a point of the relaxation."""
-    s = np.isin(np.arange(len(policy.coef)), policy.support).astype(np.float64)
-    return Relaxation(s, policy.coef, policy.intercept, policy.objective, 0.0, converged, 0)
+    is_selected = np.isin(np.arange(len(policy.coef)), policy.support)
+    return Relaxation(
+        s=is_selected.astype(np.float64),
+        coef=policy.coef,
+        intercept=policy.intercept,
+        objective=policy.objective,
+        lower_bound=0.0,
+        converged=converged,
+        iterations=0,
+    )
 
 
-def relax_program(task: Task, program: Program, start: Solution) -> Relaxation:
-    """Solve `program` with its selectors anywhere from 0 to 1; `start` serves if that fails."""
-    problem, conic, forced = task.problem, conic_form(program, integer=False), program.forced
+def _solve(program: Program) -> Conic:
+    """The relaxation after Clarabel has run. If it failed, the variables have no values."""
+    conic = conic_form(program, integer=False)
     with warnings.catch_warnings(), suppress(cp.SolverError):
-        # Accuracy is judged below, from the bound.
+        # Accuracy is judged afterwards, from the bound.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         conic.problem.solve(
             solver="CLARABEL", tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE, tol_feas=TOLERANCE
         )
-    v, share = conic.variables["v"].value, conic.variables["s"].value
+    return conic
+
+
+def _feasible_shares(task: Task, program: Program, start: Solution, solved: Conic) -> Floats:
+    """Clarabel's selectors, made positive and brought exactly within the budget."""
+    share: Floats = solved.variables["s"].value
+    if program.perspective:
+        # This holds at the optimum, but Clarabel cannot see it where the ridge is negligible.
+        coef_size = np.abs(solved.variables["v"].value) * program.coef_unit
+        share = np.maximum(share, coef_size / ridge_limit(start.objective, task.problem.gamma))
+    share = np.clip(share, TOLERANCE, 1.0)
+    free_total = share[~program.forced].sum()
+    share *= task.free_slots / max(free_total, task.free_slots, 1)
+    share[program.forced] = 1.0
+    return share
+
+
+def relax_program(task: Task, program: Program, start: Solution) -> Relaxation:
+    """Solve `program` with its selectors anywhere from 0 to 1; `start` serves if that fails."""
+    problem = task.problem
+    solved = _solve(program)
+    v = solved.variables["v"].value
     if v is None:
         warn_unless(False, "The relaxation")
         return at_policy(start, converged=False)
 
     # The objective is reported at a point that meets every constraint exactly.
-    if program.perspective:
-        # This holds at the optimum, but Clarabel cannot see it where the ridge is negligible.
-        share = np.maximum(
-            share, np.abs(v) * program.coef_unit / ridge_limit(start.objective, problem.gamma)
-        )
-    share = np.clip(share, TOLERANCE, 1.0)
-    share *= task.free_slots / max(share[~forced].sum(), task.free_slots, 1)
-    share[forced] = 1.0
+    share = _feasible_shares(task, program, start, solved)
     reach = program.limit * share
-    values = np.clip(v, -reach, reach) * program.coef_unit
-    policy = evaluate(problem, program.columns, values)
+    coef = np.clip(v, -reach, reach) * program.coef_unit
+    policy = evaluate(problem, program.columns, coef)
     objective = policy.objective
     if program.perspective:
-        objective += float(values**2 @ (1 / share - 1)) / (2 * problem.gamma)
-    s = np.zeros(problem.n_features)
-    s[task.forced], s[program.columns] = 1.0, share
+        objective += float(coef**2 @ (1 / share - 1)) / (2 * problem.gamma)
+    selectors = np.zeros(problem.n_features)
+    selectors[task.forced] = 1.0
+    selectors[program.columns] = share
 
-    multipliers = conic.rows.dual_value, float(conic.budget.dual_value)
-    gap = objective - _bound(program, *multipliers, program.limit, FLAT * program.resolvable)
+    flat = FLAT if program.resolvable else 0.0
+    gap = objective - _bound(program, solved, program.limit, flat)
     converged = bool(gap <= CONVERGED_GAP * objective)
     warn_unless(converged, "The relaxation")
+
     # An M that may cut off the optimum must not lift the bound above it.
-    bound = _bound(program, *multipliers, np.maximum(program.limit, program.valid_limit), 0.0)
+    safe_limit = np.maximum(program.limit, program.valid_limit)
+    bound = _bound(program, solved, safe_limit, flat=0.0)
     if bound == 0:
         bound = float(fit_on_host(problem, problem.X[:, program.columns]).lower_bound)
-    iterations = conic.problem.solver_stats.num_iters
     return Relaxation(
-        s, policy.coef, policy.intercept, objective, min(bound, objective), converged, iterations
+        s=selectors,
+        coef=policy.coef,
+        intercept=policy.intercept,
+        objective=objective,
+        lower_bound=min(bound, objective),
+        converged=converged,
+        iterations=solved.problem.solver_stats.num_iters,
     )

@@ -30,6 +30,11 @@ STOPS: dict[str, Stop] = {
 DEFAULTS = {"nlp/disable": True, "separating/aggregation/freq": -1}
 # The most that SCIP's parameter for threads accepts.
 MOST_THREADS = 64
+# In cvxpy's data, each cone takes this many rows: its radius and two coordinates.
+CONE_ROWS = 3
+
+# SCIP's variables, under the names of the fields of `ProgramPoint`.
+_Variables = dict[str, list[Any]]
 
 
 class _ProgressHandler(pyscipopt.Eventhdlr):
@@ -61,75 +66,105 @@ def _configure(model: Any, request: BackendRequest) -> None:
             ) from error
 
 
-def _load(model: Any, program: Program, request: BackendRequest) -> dict[str, list[Any]] | None:
-    """Add the program, and return its variables by name; or `None` if time runs out first."""
+def _add_variables(model: Any, data: dict[str, Any]) -> list[Any]:
+    """Add a variable for each column of cvxpy's compiled `data`."""
+    variables = []
+    for column, cost in enumerate(data["c"]):
+        if column in data["bool_vars_idx"]:
+            variables.append(model.addVar(obj=cost, vtype="B"))
+        else:
+            variables.append(model.addVar(obj=cost, lb=None))
+    return variables
+
+
+def _load(model: Any, program: Program, request: BackendRequest) -> _Variables | None:
+    """Add the program, and return its variables by name; or `None` if time runs out first.
+
+    cvxpy states it by the slacks `b - A x`. The first are not negative, and the rest lie in cones.
+    """
     conic = conic_form(program, integer=True)
-    data = conic.problem.get_problem_data("SCIP")[0]
-    A, b, cones = scipy.sparse.csr_array(data["A"]), data["b"], data["dims"]
-    x = [
-        model.addVar(obj=cost, vtype="B")
-        if index in data["bool_vars_idx"]
-        else model.addVar(obj=cost, lb=None)
-        for index, cost in enumerate(data["c"])
-    ]
+    data, _chain, _inverse_data = conic.problem.get_problem_data("SCIP")
+    A = scipy.sparse.csr_array(data["A"])
+    b = data["b"]
+    x = _add_variables(model, data)
 
     def slack(row: int) -> Any:
         span = slice(A.indptr[row], A.indptr[row + 1])
         entries = zip(A.indices[span].tolist(), A.data[span].tolist(), strict=True)
         return float(b[row]) - pyscipopt.quicksum(entry * x[j] for j, entry in entries)
 
-    for row in range(cones.nonneg):
+    linear_rows = data["dims"].nonneg
+    for row in range(linear_rows):
         if not request.seconds_left():
             return None
         model.addCons(slack(row) >= 0)
-    for row in range(cones.nonneg, len(b), 3):
+    for row in range(linear_rows, len(b), CONE_ROWS):
         # Multiplied out, a cone is `ridge v^2 <= mu s` again and needs no further variables.
         excess = (slack(row + 1) ** 2 + slack(row + 2) ** 2 - slack(row) ** 2) / 4
-        model.addCons(pyscipopt.Expr({term: k for term, k in excess.terms.items() if k}) <= 0)
+        terms = {term: factor for term, factor in excess.terms.items() if factor}
+        model.addCons(pyscipopt.Expr(terms) <= 0)
 
-    first = data["param_prob"].var_id_to_col
-    return {name: x[first[part.id] :][: part.size] for name, part in conic.variables.items()}
+    variables = {}
+    for name, variable in conic.variables.items():
+        first = data["param_prob"].var_id_to_col[variable.id]
+        variables[name] = x[first : first + variable.size]
+    return variables
 
 
-def _finish(model: Any, program: Program, named: dict[str, list[Any]], start: ProgramPoint) -> None:
+def _add_indicators_and_start(
+    model: Any, program: Program, variables: _Variables, start: ProgramPoint
+) -> None:
     """Add the indicator constraints, and the start, which must set their slack variables too."""
-    values = [
-        pair
-        for name, variables in named.items()
-        for pair in zip(variables, getattr(start, name), strict=True)
-    ]
+    start_values: list[tuple[Any, float]] = []
+    for name, group in variables.items():
+        start_values.extend(zip(group, getattr(start, name), strict=True))
     for j in program.switched:
+        coef = variables["v"][j]
+        selector = variables["s"][j]
         for side in (1, -1):
-            rule = model.addConsIndicator(side * named["v"][j] <= 0, named["s"][j], activeone=False)
-            values.append((model.getSlackVarIndicator(rule), max(side * start.v[j], 0.0)))
+            indicator = model.addConsIndicator(side * coef <= 0, selector, activeone=False)
+            slack = model.getSlackVarIndicator(indicator)
+            start_values.append((slack, max(side * start.v[j], 0.0)))
     solution = model.createSol()
-    for variable, value in values:
+    for variable, value in start_values:
         model.setSolVal(solution, variable, value)
     model.addSol(solution)
+
+
+def _optimize(model: Any, request: BackendRequest) -> Stop:
+    """Run the search, and say why it stopped."""
+    try:
+        request.run(model.optimizeNogil, model.interruptSolve)
+        status: str = model.getStatus()
+    except MemoryError:
+        return "memory_limit"
+    except Exception:  # pyscipopt has no narrower class for SCIP's numerical failures.
+        return "failed"
+    if status in STOPS:
+        return STOPS[status]
+    return "other_limit" if status.endswith("limit") else "failed"
 
 
 def solve_program(program: Program, start: ProgramPoint, request: BackendRequest) -> Outcome:
     """Search from `start`."""
     model = pyscipopt.Model()
     _configure(model, request)
-    if (named := _load(model, program, request)) is None:
+    variables = _load(model, program, request)
+    if variables is None:
         return Outcome("time_limit")
-    _finish(model, program, named, start)
+    _add_indicators_and_start(model, program, variables, start)
     model.includeEventhdlr(_ProgressHandler(request), "progress", "reports after each node")
     model.setParam("limits/time", min(request.seconds_left(), model.getParam("limits/time")))
-    try:
-        request.run(model.optimizeNogil, model.interruptSolve)
-        status: str = model.getStatus()
-    except MemoryError:
-        status = "memlimit"
-    except Exception:  # pyscipopt has no narrower class for SCIP's numerical failures.
-        status = "error"
+    stopped = _optimize(model, request)
+    selectors = None
+    if model.getNSols():
+        selectors = np.array([model.getVal(selector) for selector in variables["s"]])
     outcome = Outcome(
-        STOPS.get(status, "other_limit" if status.endswith("limit") else "failed"),
-        np.array([model.getVal(s) for s in named["s"]]) if model.getNSols() else None,
-        model.getDualbound(),
-        model.getNTotalNodes(),
-        model.getSolvingTime(),
+        stopped=stopped,
+        selectors=selectors,
+        bound=model.getDualbound(),
+        nodes=model.getNTotalNodes(),
+        seconds=model.getSolvingTime(),
     )
     # The model and its event handler refer to each other, which would keep the tree in memory.
     model.freeProb()

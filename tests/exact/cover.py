@@ -25,15 +25,15 @@ class Cover(NamedTuple):
 
 
 def _reduce(sets, budget, gamma):
-    shortage_cost, holding_cost, elements = 2.0, 1.0, 3 * budget
+    shortage_cost = 2.0
+    holding_cost = 1.0
+    elements = 3 * budget
     incidence = np.array([[element in each for each in sets] for element in range(elements)])
     scale = 2 * elements / (3 * gamma * min(shortage_cost, holding_cost))
-    X, y = (
-        scale * np.vstack([1.0 * incidence, -1.0 * incidence]),
-        np.repeat([scale, -scale], elements),
-    )
+    X = scale * np.vstack([1.0 * incidence, -1.0 * incidence])
+    y = np.repeat([scale, -scale], elements)
     problem = Problem(X, y, shortage_cost, holding_cost, gamma)
-    return Cover(problem, budget, budget / (2 * gamma), sets)
+    return Cover(problem=problem, budget=budget, threshold=budget / (2 * gamma), sets=sets)
 
 
 def exact_cover(seed, exists, budget=3, sets=10, gamma=2.0):
@@ -41,7 +41,8 @@ def exact_cover(seed, exists, budget=3, sets=10, gamma=2.0):
 
     Every element is in some triple either way, so only a search tells the two cases apart.
     """
-    rng, elements = np.random.default_rng(seed), 3 * budget
+    rng = np.random.default_rng(seed)
+    elements = 3 * budget
     while True:
         planted = rng.permutation(elements).reshape(budget, 3) if exists else []
         triples = {tuple(sorted(map(int, triple))) for triple in planted}

@@ -62,7 +62,8 @@ def test_gurobi_out_of_memory_keeps_the_policy_in_hand(monkeypatch):
 
     start_badly(monkeypatch)
     monkeypatch.setattr(gurobipy, "Model", Exhausted)
-    solution, best = solve(PROBLEM, 2, BigM(backend="gurobi")), enumerate_optimum(PROBLEM, 2)
+    solution = solve(PROBLEM, 2, BigM(backend="gurobi"))
+    best = enumerate_optimum(PROBLEM, 2)
     assert solution.stats["stopped"] == "memory_limit"
     assert solution.lower_bound <= best == pytest.approx(solution.objective)
     assert solution.stats["start_objective"] > 1.01 * best

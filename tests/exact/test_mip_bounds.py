@@ -62,7 +62,8 @@ def test_cut_short_by_the_clock(backend):
 @each_backend
 def test_a_loose_gap_stops_sooner(backend):
     problem, best = hard()
-    loose, tight = (solve(problem, 3, BigM(backend=backend, gap=gap)) for gap in (0.6, 0))
+    loose = solve(problem, 3, BigM(backend=backend, gap=0.6))
+    tight = solve(problem, 3, BigM(backend=backend, gap=0))
     assert loose.status == tight.status == "optimal"
     assert loose.lower_bound <= best
     assert tight.gap <= 1e-5 < loose.gap <= 0.6
@@ -74,11 +75,11 @@ def test_ctrl_c_keeps_the_policy_and_other_errors_pass_through(backend):
     seen = []
 
     def raising(error):
-        def report(progress):
+        def on_progress(progress):
             seen.append(progress.lower_bound)
             raise error
 
-        return report
+        return on_progress
 
     solution = solve(problem, 3, BigM(backend=backend), progress=raising(KeyboardInterrupt))
     assert (solution.status, solution.stats["stopped"]) == ("feasible", "interrupted")
@@ -111,7 +112,8 @@ def test_an_m_that_cuts_off_the_optimum_is_no_proof(form, backend):
 @pytest.mark.parametrize("apart", [1e-4, 1e-7, 1e-9])
 def test_demand_hidden_between_near_copies_gets_no_false_proof(backend, apart):
     rng = np.random.default_rng(0)
-    X, signal = rng.standard_normal((30, 6)), rng.standard_normal(30)
+    X = rng.standard_normal((30, 6))
+    signal = rng.standard_normal(30)
     X[:, 1] = X[:, 0] + apart * signal
     y = 5 * signal + 0.1 * rng.standard_normal(30)
     coef = np.array([-5, 5, 0, 0, 0, 0]) / apart
@@ -141,19 +143,21 @@ def test_remark_3():
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), budget=st.integers(1, 3))
 def test_the_big_m_relaxation_never_exceeds_the_perspective_one(seed, budget):
-    problem, forced = random_problem(seed, features=7), [seed % 7] * (seed % 3 == 0)
-    weak, free, strong = (
-        form.relax(problem, budget, forced)
-        for form in (BigM(), Perspective(big_m=None), Perspective())
-    )
+    problem = random_problem(seed, features=7)
+    forced = [seed % 7] if seed % 3 == 0 else []
+    weak = BigM().relax(problem, budget, forced)
+    free = Perspective(big_m=None).relax(problem, budget, forced)
+    strong = Perspective().relax(problem, budget, forced)
     assert max(weak.objective, free.objective) <= strong.lower_bound * (1 + 2e-5)
     assert strong.lower_bound <= enumerate_optimum(problem, budget, forced)
     assert strong.s.sum() <= budget + 1e-9
 
 
 def test_the_relaxations_equal_independent_ones():
-    problem, big_m = random_problem(1, "normal", gamma=2), 0.8
-    w, c = cp.Variable(10), cp.Variable()
+    problem = random_problem(1, "normal", gamma=2)
+    big_m = 0.8
+    w = cp.Variable(10)
+    c = cp.Variable()
     value = cvxpy_loss(problem, problem.X @ w + c) + cp.sum_squares(w) / (2 * problem.gamma)
     limits = [cp.norm1(w) <= 2 * big_m, cp.abs(w) <= big_m]
     expected = cp.Problem(cp.Minimize(value), limits).solve(solver="CLARABEL")

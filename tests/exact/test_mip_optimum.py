@@ -37,14 +37,16 @@ def assert_proven(solution, budget, best):
 def seeded(seed):
     """Each kind of problem at three gammas; a third have a forced feature, and some weights."""
     problem = random_problem(seed, gamma=np.geomspace(0.1, 1e4, 15)[seed], features=8)
-    budget, forced = 2 + seed % 2, [seed % 8] * (seed % 3 == 0)
+    budget = 2 + seed % 2
+    forced = [seed % 8] if seed % 3 == 0 else []
     return problem, budget, forced, enumerate_optimum(problem, budget, forced)
 
 
 @each_form
 @each_backend
 def test_seeded_problems_equal_enumeration(form, backend):
-    improved = weighted = 0
+    improved = 0
+    weighted = 0
     for problem, budget, forced, best in map(seeded, range(15)):
         solution = solve(problem, budget, form(backend=backend), always_include=forced)
         assert_proven(solution, budget, best)
@@ -52,15 +54,19 @@ def test_seeded_problems_equal_enumeration(form, backend):
         assert solution.stats["backend"] == backend
         true = objective(problem, solution.coef, solution.intercept)
         assert solution.objective == pytest.approx(true)
-        improved += solution.stats["start_objective"] > best * (1 + GAP)
-        weighted += problem.sample_weight is not None
+        if solution.stats["start_objective"] > best * (1 + GAP):
+            improved += 1
+        if problem.sample_weight is not None:
+            weighted += 1
     assert improved >= 12
     assert weighted >= 2
 
 
 def _awkward():
-    week, row = np.eye(7)[np.arange(35) % 7], np.linspace(1, 12000, 35)
-    stamp, flags = 1.7e9 + 86400 * RNG.permutation(35), 1.0 * (X > 0.3)
+    week = np.eye(7)[np.arange(35) % 7]
+    row = np.linspace(1, 12000, 35)
+    stamp = 1.7e9 + 86400 * RNG.permutation(35)
+    flags = 1.0 * (X > 0.3)
     trend = 40 * (row / 12000) ** 3 + 6 * (stamp - 1.7e9) / 2e6 + NOISE
     useless = np.column_stack([X[:, [0, 0, 2, 1]], np.zeros(35), np.full(35, 0.1)])
     counts = np.maximum(3 * flags[:, 0] + 2 * flags[:, 1] + np.round(NOISE / 2), 0)
@@ -136,7 +142,8 @@ def test_integer_weights_repeat_rows(backend):
 
 
 def test_containers_and_dtypes_change_nothing():
-    counts, frozen = np.round(3 * X), np.round(3 * X)
+    counts = np.round(3 * X)
+    frozen = np.round(3 * X)
     frozen.flags.writeable = False
     best = enumerate_optimum(Problem(counts, y, 2, 1, 10), 2)
     for form in (pd.DataFrame(counts), np.int16(counts), frozen, scipy.sparse.csr_array(counts)):
@@ -145,7 +152,8 @@ def test_containers_and_dtypes_change_nothing():
 
 @pytest.mark.parametrize("solver", ["perspective", "big_m", Perspective(backend="scip")])
 def test_the_estimator_with_weights_and_a_forced_column(solver):
-    weight, table = 1 + np.arange(35) % 3, pd.DataFrame(7 * X + 3, columns=list("abcde"))
+    weight = 1 + np.arange(35) % 3
+    table = pd.DataFrame(7 * X + 3, columns=list("abcde"))
     model = SparseNewsvendor(3, gamma=20, solver=solver, always_include=["b"]).fit(table, y, weight)
     centred = X - np.average(X, axis=0, weights=weight)
     standard = centred / np.sqrt(np.average(centred**2, axis=0, weights=weight))
