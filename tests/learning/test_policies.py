@@ -11,7 +11,8 @@ from scipy.optimize import minimize_scalar
 import nvjax
 from tests.oracles import clarabel, objective
 
-ROWS, FEATURES = 1000, 50
+ROWS = 1000
+FEATURES = 50
 
 
 def nonlinear(seed, rows=ROWS):
@@ -33,7 +34,8 @@ def linear(seed=0, gamma=np.inf, weight=None):
     """Linear demand on the first 5 features, with a timestamp and a constant among them all."""
     data = nvjax.datasets.make_synthetic(ROWS, FEATURES, 5, snr=10, seed=seed)
     X = data.X.copy()
-    X[:, 1], X[:, 7] = 1.7e9 + 600 * X[:, 1], 3.0
+    X[:, 1] = 1.7e9 + 600 * X[:, 1]
+    X[:, 7] = 3.0
     return nvjax.Problem(X, 1e4 + 50 * data.y, 2, 1, gamma, weight)
 
 
@@ -67,7 +69,8 @@ def test_the_network_keeps_the_relevant_features_and_beats_the_linear_policy(see
 
 def test_the_network_does_not_learn_noisy_demand_by_heart():
     data = nvjax.datasets.make_synthetic(ROWS, FEATURES, 5, sigma=1.5)
-    start, problem = nvjax.NetworkPolicy(FEATURES, 5), nvjax.Problem(data.X, data.y, 2, 1)
+    start = nvjax.NetworkPolicy(FEATURES, 5)
+    problem = nvjax.Problem(data.X, data.y, 2, 1)
     assert {0, 1, 2} <= set(nvjax.train_policy(start, problem, selection_penalty=0.4).support)
 
 
@@ -141,7 +144,8 @@ class Level(eqx.Module):
 
 
 def test_a_users_module_optimiser_and_bandwidth():
-    problem, reports = linear(), []
+    problem = linear()
+    reports = []
     own = eqx.nn.Linear(FEATURES, 1, key=jax.random.key(0))
     optimizer = optax.adamw(optax.linear_schedule(0.03, 0, 500))
     policy = nvjax.train_policy(
@@ -162,7 +166,8 @@ def test_a_users_module_optimiser_and_bandwidth():
 
 
 def test_divergence_is_reported():
-    start, problem = Level(jnp.zeros(())), linear()
+    start = Level(jnp.zeros(()))
+    problem = linear()
     with pytest.raises(FloatingPointError, match=r"diverged.*learning rate"):
         nvjax.train_policy(start, problem, steps=100, optimizer=optax.sgd(1e38, momentum=0.99))
     with pytest.warns(nvjax.ConvergenceWarning, match="learning rate"):
@@ -194,10 +199,9 @@ def test_a_policy_is_a_differentiable_pytree_that_can_be_saved(tmp_path):
     ],
 )
 def test_bad_training_input_is_named(settings, error, message):
+    usual = {"policy": nvjax.LinearPolicy(FEATURES, 5), "problem": linear()}
     with pytest.raises(error, match=message):
-        nvjax.train_policy(
-            problem=linear(), **{"policy": nvjax.LinearPolicy(FEATURES, 5)} | settings
-        )
+        nvjax.train_policy(**(usual | settings))
 
 
 def test_a_budget_that_cannot_hold_is_refused():

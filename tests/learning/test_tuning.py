@@ -6,14 +6,16 @@ import pytest
 
 import nvjax
 
-ROWS, SUPPORT = 25, range(7)
+ROWS = 25
+SUPPORT = range(7)
 GRID = np.logspace(-3, 5, 161)
 
 
 def split(seed, gamma=np.inf, unit=1.0):
     """A training problem, and held-out features and demand."""
     data = nvjax.datasets.make_synthetic(ROWS + 200, 20, 4, snr=[0.5, 1, 3][seed % 3], seed=seed)
-    X, y = data.X, unit * data.y
+    X = data.X
+    y = unit * data.y
     return nvjax.Problem(X[:ROWS], y[:ROWS], 2, 1, gamma), X[ROWS:], y[ROWS:]
 
 
@@ -34,7 +36,8 @@ def test_tuning_ends_within_one_percent_of_a_fine_grid(seed, start):
     assert tuned.costs[0, 0] > 1.01 * best
     assert tuned.cost <= 1.01 * best
     assert tuned.cost == pytest.approx(held_out_cost(seed, tuned.gamma))
-    refit = nvjax.fit_support(split(seed, tuned.gamma)[0], SUPPORT)
+    problem, _, _ = split(seed, tuned.gamma)
+    refit = nvjax.fit_support(problem, SUPPORT)
     np.testing.assert_allclose(tuned.solution.coef, refit.coef)
 
 
@@ -50,7 +53,8 @@ def test_one_descent_follows_the_slope_to_the_weighted_minimum(start):
 
 
 def test_gamma_follows_the_unit_of_demand():
-    small, large = tune(1), tune(1, unit=1e6)
+    small = tune(1)
+    large = tune(1, unit=1e6)
     # Later steps bounce around the minimum, which magnifies rounding.
     np.testing.assert_allclose(large.gammas[1:, :8], 1e6 * small.gammas[1:, :8], rtol=1e-5)
     assert large.cost == pytest.approx(1e6 * small.cost, rel=1e-3)

@@ -1,7 +1,7 @@
 """Taking steps with any optax optimiser."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import optax
@@ -24,11 +24,24 @@ def optimizer_or_adam(optimizer: Any, first_step: float, steps: int, **settings:
     return optimizer
 
 
-def descend(optimizer: Any, loss: Any, parameters: Any, state: Any) -> tuple[Any, Any, Any]:
-    """One step on `loss`, which returns a value and an extra: new parameters, state, that extra."""
+class DescentStep(NamedTuple):
+    """The parameters and the optimiser's state after a step, and the loss's extra before it."""
+
+    parameters: Any
+    optimizer_state: Any
+    extra: Any
+
+
+def descend(optimizer: Any, loss: Any, parameters: Any, optimizer_state: Any) -> DescentStep:
+    """One step on `loss`, which returns its value and one extra result."""
+
+    def value_only(parameters: Any) -> Any:
+        value, _extra = loss(parameters)
+        return value
+
     (value, extra), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
-    # Line searches and plateau schedules ask for these; other optimisers ignore them.
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, parameters, value=value, grad=gradient, value_fn=lambda p: loss(p)[0]
+    # Line searches and plateau schedules ask for the keywords; other optimisers ignore them.
+    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+        gradient, optimizer_state, parameters, value=value, grad=gradient, value_fn=value_only
     )
-    return optax.apply_updates(parameters, updates), state, extra
+    return DescentStep(optax.apply_updates(parameters, updates), optimizer_state, extra)

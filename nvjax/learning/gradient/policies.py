@@ -1,7 +1,6 @@
 """Ordering policies as Equinox modules. Each maps one row of features to one order."""
 
 from abc import abstractmethod
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -34,16 +33,24 @@ class Units(NamedTuple):
     @classmethod
     def plain(cls, features: int) -> "Units":
         """The units that change nothing."""
-        return cls(np.zeros(features), np.ones(features), np.zeros(()), np.ones(()))
+        return cls(
+            mean=np.zeros(features), factor=np.ones(features), level=np.zeros(()), scale=np.ones(())
+        )
 
     def is_plain(self) -> bool:
         """Whether these units change nothing."""
-        return all(map(np.array_equal, self, self.plain(len(self.mean))))
+        plain = self.plain(len(self.mean))
+        return all(np.array_equal(own, other) for own, other in zip(self, plain, strict=True))
+
+    def positive_scale(self) -> float:
+        """A scale to divide by: 1 where demand is constant, and `scale` is therefore 0."""
+        return float(self.scale) or 1.0
 
     def around(self, module: Any, row: Array) -> Array:
         """The order of a module that works in standard units. The units are not parameters."""
-        mean, factor, level, scale = stop_gradient(self)
-        order: Array = level + scale * one_order(module, (row - mean) * factor)
+        units = stop_gradient(self)
+        output = one_order(module, (row - units.mean) * units.factor)
+        order: Array = units.level + units.scale * output
         return order
 
 
@@ -75,12 +82,12 @@ class PolicyModule(eqx.Module):
         """The order for one row, not clipped at zero."""
 
     @abstractmethod
-    def _split(self, units: Units) -> tuple[Any, Units]:
+    def _for_training(self, units: Units) -> tuple[Any, Units]:
         """The module to train, and the units that it works in: its own, or else `units`."""
 
     @abstractmethod
-    def _join(self, trained: Any, units: Units) -> Self:
-        """The inverse of `_split`."""
+    def _from_training(self, trained: Any, units: Units) -> Self:
+        """The inverse of `_for_training`."""
 
     def predict(self, X: Any) -> Any:
         """The order for each row of `X`, not clipped at zero; float64 NumPy unless it is traced."""
@@ -106,11 +113,11 @@ class ScaledPolicy(PolicyModule):
         """The order for one row, not clipped at zero."""
         return self.units.around(self.module, row)
 
-    def _split(self, units: Units) -> tuple[Any, Units]:
+    def _for_training(self, units: Units) -> tuple[Any, Units]:
         return self.module, self.units
 
-    def _join(self, trained: Any, units: Units) -> Self:
-        return type(self)(self.n_features, trained, units)
+    def _from_training(self, trained: Any, units: Units) -> Self:
+        return type(self)(n_features=self.n_features, module=trained, units=units)
 
 
 class SparsePolicy(PolicyModule):
@@ -134,18 +141,23 @@ class SparsePolicy(PolicyModule):
         """The policy with no weight on the other features."""
 
     def _forced(self) -> Any:
+        """The mask of the features in `always_include`."""
         return np.isin(np.arange(self.n_features), self.always_include)
 
     def _largest(self, count: Any) -> Bool[Array, " features"]:
-        order = jnp.argsort(-jnp.where(self._forced(), jnp.inf, self._squares()))
-        return jnp.zeros(self.n_features, bool).at[order].set(jnp.arange(self.n_features) < count)
+        """The mask of `count` features: the forced ones, then those with the largest weights."""
+        priority = jnp.where(self._forced(), jnp.inf, self._squares())
+        ranked = jnp.argsort(-priority)
+        is_kept = jnp.arange(self.n_features) < count
+        return jnp.zeros(self.n_features, bool).at[ranked].set(is_kept)
 
-    def _penalty(self, noise: Array, selecting: Array) -> Array:
-        """A group lasso, which while `selecting` drives the weights on useless features to zero."""
+    def _penalty(self, noise: Array, strength: Array) -> Array:
+        """A group lasso, which drives the weights on useless features to zero."""
         squares = self._squares()
         counted = (squares > 0) & ~self._forced()
-        sizes = jnp.sqrt(jnp.where(counted, squares, 1.0))
-        return selecting * noise * jnp.sum(jnp.where(counted, sizes, 0.0))
+        # The square root has no gradient at zero, so it is not taken there.
+        norms = jnp.sqrt(jnp.where(counted, squares, 1.0))
+        return strength * noise * jnp.sum(jnp.where(counted, norms, 0.0))
 
     def project(self, size: Any = None) -> Self:
         """The policy on its forced features and those with the largest weights, `size` in all.
@@ -183,7 +195,8 @@ class LinearPolicy(SparsePolicy):
 
     def __init__(self, n_features: int, max_features: int, *, always_include: Any = ()) -> None:
         super().__init__(n_features, max_features, always_include)
-        self.coef, self.intercept = np.zeros(n_features), np.zeros(())
+        self.coef = np.zeros(n_features)
+        self.intercept = np.zeros(())
 
     @classmethod
     def from_solution(
@@ -229,15 +242,18 @@ class LinearPolicy(SparsePolicy):
     def _only(self, kept: Bool[Array, " features"]) -> Self:
         return self._with(jnp.where(kept, self.coef, 0.0), self.intercept)
 
-    def _split(self, units: Units) -> tuple[Any, Units]:
-        coef, scale = np.asarray(self.coef, np.float64), units.scale or 1.0
+    def _for_training(self, units: Units) -> tuple[Any, Units]:
+        coef = np.asarray(self.coef, np.float64)
         slopes = np.divide(coef, units.factor, out=np.zeros_like(coef), where=units.factor > 0)
-        # A policy that is still all zeros starts from the featureless order.
-        begun = coef.any() or self.intercept != 0
-        offset = float(self.intercept) + coef @ units.mean - units.level if begun else 0.0
+        if coef.any() or self.intercept != 0:
+            offset = float(self.intercept) + coef @ units.mean - units.level
+        else:
+            # A policy that is still all zeros starts from the featureless order.
+            offset = 0.0
+        scale = units.positive_scale()
         return self._with(slopes / scale, np.asarray(offset / scale)), units
 
-    def _join(self, trained: Any, units: Units) -> Self:
+    def _from_training(self, trained: Any, units: Units) -> Self:
         coef = units.scale * units.factor * np.asarray(trained.coef, np.float64)
         intercept = units.level + units.scale * float(trained.intercept) - coef @ units.mean
         return self._with(coef, np.asarray(intercept))
@@ -245,14 +261,25 @@ class LinearPolicy(SparsePolicy):
 
 def _perceptron(inputs: int, width: int, depth: int, seed: int) -> eqx.nn.MLP:
     """A network with weights drawn by NumPy, since JAX takes seconds to compile its generator."""
-    shapes = eqx.filter_eval_shape(
-        lambda: eqx.nn.MLP(inputs, "scalar", width, depth, jax.nn.silu, key=jax.random.key(0))
-    )
+
+    def untrained() -> eqx.nn.MLP:
+        return eqx.nn.MLP(
+            in_size=inputs,
+            out_size="scalar",
+            width_size=width,
+            depth=depth,
+            activation=jax.nn.silu,
+            key=jax.random.key(0),
+        )
+
+    shapes = eqx.filter_eval_shape(untrained)
     generator = np.random.default_rng(seed)
 
     def drawn(layer: Any) -> Any:
-        draw = partial(generator.uniform, -(layer.in_features**-0.5), layer.in_features**-0.5)
-        return jax.tree.map(lambda leaf: jax.device_put(draw(leaf.shape)), layer)
+        limit = layer.in_features**-0.5
+        return jax.tree.map(
+            lambda leaf: jax.device_put(generator.uniform(-limit, limit, leaf.shape)), layer
+        )
 
     layers = tuple(map(drawn, shapes.layers))
     network: eqx.nn.MLP = eqx.tree_at(lambda own: own.layers, shapes, layers)
@@ -289,8 +316,12 @@ class NetworkPolicy(SparsePolicy):
         seed: int = 0,
     ) -> None:
         super().__init__(n_features, max_features, always_include)
-        shape = whole_number("width", width, 1), whole_number("depth", depth, 1)
-        self.network = _perceptron(self.n_features, *shape, whole_number("seed", seed))
+        self.network = _perceptron(
+            inputs=self.n_features,
+            width=whole_number("width", width, 1),
+            depth=whole_number("depth", depth, 1),
+            seed=whole_number("seed", seed),
+        )
         self.units = Units.plain(self.n_features)
         # The other inputs keep their first weights, so that training can start from all of them.
         self.reads = self._largest(self.max_features)
@@ -319,14 +350,15 @@ class NetworkPolicy(SparsePolicy):
         )
         return changed
 
-    def _penalty(self, noise: Array, selecting: Array) -> Array:
+    def _penalty(self, noise: Array, strength: Array) -> Array:
         decay = sum(jnp.sum(layer.weight**2) for layer in self.network.layers)
-        return super()._penalty(noise, selecting) + DECAY * noise * decay
+        return super()._penalty(noise, strength) + DECAY * noise * decay
 
-    def _split(self, units: Units) -> tuple[Any, Units]:
-        own = units if self.units.is_plain() else self.units
-        return self._join(self, Units.plain(self.n_features)), own
+    def _for_training(self, units: Units) -> tuple[Any, Units]:
+        is_untrained = self.units.is_plain()
+        bare = self._from_training(self, Units.plain(self.n_features))
+        return bare, (units if is_untrained else self.units)
 
-    def _join(self, trained: Any, units: Units) -> Self:
+    def _from_training(self, trained: Any, units: Units) -> Self:
         changed: Self = eqx.tree_at(lambda own: own.units, trained, units)
         return changed

@@ -7,15 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from nvjax.core.arrays import Floats, Indices
-from nvjax.core.checks import positive_number, positive_values, whole_number
-from nvjax.core.losses import critical_quantile, pinball, pinball_loss, smoothed_pinball_loss
+from nvjax.core.checks import positive_number, whole_number
+from nvjax.core.losses import pinball, pinball_loss, smoothed_pinball_loss
 from nvjax.core.problem import Problem, costs_of, on_host, weights_of
 from nvjax.core.runtime.precision import is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
-from nvjax.core.scaling import Scaling, centred_demand
 from nvjax.core.solution import ConvergenceWarning
 from nvjax.learning.gradient.optimisers import descend, optimizer_or_adam
 from nvjax.learning.gradient.policies import (
@@ -27,16 +25,13 @@ from nvjax.learning.gradient.policies import (
     one_order,
     orders_of,
 )
+from nvjax.learning.gradient.schedule import Minibatches, Schedule, bandwidths, pruning_sizes
+from nvjax.learning.gradient.standard_units import StandardData, standard_data, standard_units
 
 # Steps in one compiled scan. Progress is reported, and divergence caught, between scans.
 SCAN_STEPS = 100
 # Adam's first step size, for standard units. It falls to zero along a cosine.
 LEARNING_RATE = 0.01
-# The first and last bandwidth, in mean absolute deviations of demand. The last is well below the
-# noise of any real demand, so that smoothing does not move the quantile.
-BANDWIDTHS = (0.5, 0.002)
-# The shares of training at which features begin to be dropped, and at which the budget is met.
-PRUNING = (0.15, 0.6)
 # While a network selects, its inputs get noise of this many standard deviations. Without it the
 # network memorises a small sample, and then every feature looks useful.
 BLUR = 0.4
@@ -44,133 +39,111 @@ BLUR = 0.4
 POOR_COST = 1.1
 
 
-class _StandardData(NamedTuple):
-    """Training data in standard units, with costs scaled so that the featureless order costs 1."""
+class _TrainingState(NamedTuple):
+    """A module in standard units, and its optimiser's state."""
 
-    X: Float[Array, "rows features"]
-    y: Float[Array, " rows"]
-    shortage: Float[Array, ""]
-    holding: Float[Array, ""]
-    ridge: Float[Array, " features"] | None
-    noise: Float[Array, ""]
+    module: Any
+    optimizer_state: Any
 
 
-class _Schedule(NamedTuple):
-    """What changes from step to step."""
-
-    rows: Int[Any, "... batch"]
-    bandwidth: Float[Any, "..."]
-    size: Int[Any, "..."]
-    lasso: Float[Any, "..."]
+def _is_parameter(module: Any) -> Any:
+    """Which leaves are parameters. Units inside a module are not for an optimiser to decay."""
+    return jax.tree.map(eqx.is_inexact_array, module, is_leaf=lambda node: isinstance(node, Units))
 
 
-def _partition(module: Any) -> tuple[Any, Any]:
-    """The parameters and the rest. Units inside a module are not for an optimiser to decay."""
-    chosen = jax.tree.map(
-        eqx.is_inexact_array, module, is_leaf=lambda node: isinstance(node, Units)
+def _parameters(module: Any) -> Any:
+    return eqx.filter(module, _is_parameter(module))
+
+
+def _minibatch_loss(
+    policy: Any,
+    X: Float[Array, "batch features"],
+    y: Float[Array, " batch"],
+    data: StandardData,
+    step: Schedule,
+) -> tuple[Array, Array]:
+    """The smoothed and penalised cost to descend, and the true cost."""
+    order_and_slopes = jax.value_and_grad(lambda row: one_order(policy, row))
+    orders, slopes = jax.vmap(order_and_slopes)(X)
+    residual = y - orders
+    loss = jnp.mean(smoothed_pinball_loss(residual, data.shortage, data.holding, step.bandwidth))
+    if data.ridge is not None:
+        loss += jnp.sum(data.ridge * jnp.mean(slopes**2, axis=0)) / 2
+    if isinstance(policy, SparsePolicy):
+        is_selecting = step.size > policy.max_features
+        loss += policy._penalty(data.noise, strength=step.selection_penalty * is_selecting)
+    true_cost = jnp.mean(pinball(residual, data.shortage, data.holding))
+    return loss, true_cost
+
+
+def _train_step(
+    state: _TrainingState, data: StandardData, step: Schedule, optimizer: Any
+) -> tuple[_TrainingState, Array]:
+    """The state after one minibatch, and the true cost on that minibatch before the update."""
+    parameters, rest = eqx.partition(state.module, _is_parameter(state.module))
+    X = data.X[step.rows]
+    y = data.y[step.rows]
+    if isinstance(state.module, NetworkPolicy):
+        is_selecting = step.size > state.module.max_features
+        # The rows are in random order, so a neighbouring row serves as noise of the right size.
+        X += BLUR * is_selecting * jnp.roll(X, 1, axis=0)
+
+    def loss(parameters: Any) -> tuple[Array, Array]:
+        return _minibatch_loss(eqx.combine(parameters, rest), X, y, data, step)
+
+    parameters, optimizer_state, true_cost = descend(
+        optimizer, loss, parameters, state.optimizer_state
     )
-    parts: tuple[Any, Any] = eqx.partition(module, chosen)
-    return parts
+    module = eqx.combine(parameters, rest)
+    if isinstance(module, SparsePolicy):
+        module = module.project(step.size)
+    return _TrainingState(module, optimizer_state), true_cost
 
 
 @eqx.filter_jit
-def _scan(module: Any, state: Any, data: _StandardData, steps: _Schedule, optimizer: Any) -> Any:
-    """The module and the optimiser's state after `steps`, and their mean true cost."""
-    arrays, static = eqx.partition(module, eqx.is_array)
+def _scan(
+    state: _TrainingState, data: StandardData, steps: Schedule, optimizer: Any
+) -> tuple[_TrainingState, Array]:
+    """The state after `steps`, and their mean true cost."""
+    # A scan carries only arrays, so the rest of the module is put back for each step.
+    arrays, static = eqx.partition(state.module, eqx.is_array)
 
-    def advance(carry: Any, step: _Schedule) -> Any:
-        parameters, rest = _partition(eqx.combine(carry[0], static))
-        X, y = data.X[step.rows], data.y[step.rows]
-        if isinstance(rest, NetworkPolicy):
-            # The rows are in random order, so a neighbouring row serves as noise of the right size.
-            X += BLUR * (step.size > rest.max_features) * jnp.roll(X, 1, axis=0)
+    def advance(carried: _TrainingState, step: Schedule) -> tuple[_TrainingState, Array]:
+        before = carried._replace(module=eqx.combine(carried.module, static))
+        after, true_cost = _train_step(before, data, step, optimizer)
+        return after._replace(module=eqx.filter(after.module, eqx.is_array)), true_cost
 
-        def loss(parameters: Any) -> tuple[Array, Array]:
-            policy = eqx.combine(parameters, rest)
-            orders, slopes = jax.vmap(jax.value_and_grad(lambda row: one_order(policy, row)))(X)
-            costs = data.shortage, data.holding
-            value = jnp.mean(smoothed_pinball_loss(y - orders, *costs, step.bandwidth))
-            if data.ridge is not None:
-                value += jnp.sum(data.ridge * jnp.mean(slopes**2, axis=0)) / 2
-            if isinstance(policy, SparsePolicy):
-                value += policy._penalty(data.noise, step.lasso * (step.size > policy.max_features))
-            return value, jnp.mean(pinball(y - orders, *costs))
-
-        parameters, state, cost = descend(optimizer, loss, parameters, carry[1])
-        policy = eqx.combine(parameters, rest)
-        if isinstance(policy, SparsePolicy):
-            policy = policy.project(step.size)
-        return (eqx.filter(policy, eqx.is_array), state), cost
-
-    (arrays, state), costs = jax.lax.scan(advance, (arrays, state), steps)
-    return eqx.combine(arrays, static), state, jnp.mean(costs)
-
-
-def _standard_units(problem: Problem, weight: Floats) -> Units:
-    """Features get mean 0 and variance 1; the output 0 is the featureless order."""
-    scaling = Scaling.of(problem.X, weight)
-    level = critical_quantile(problem.y, weight, *costs_of(problem))
-    scale = weight @ np.abs(centred_demand(problem.y, weight))
-    return Units(scaling.mean, scaling.factor, np.asarray(level), np.asarray(scale))
-
-
-def _standard_data(
-    problem: Problem, weight: Floats, units: Units, featureless: float
-) -> _StandardData:
-    scale, b, h = float(units.scale) or 1.0, problem.shortage_cost, problem.holding_cost
-    per_cost = scale / featureless if featureless > 0 else 1 / (b + h)
-    ridge = per_cost * scale * units.factor**2 / problem.gamma
-    X = Scaling(units.mean, units.factor).apply(problem.X)
-    # The standard error of the gradient in a standardised feature that demand does not depend on.
-    noise = per_cost * np.sqrt(b * h * weight @ weight)
-    parts: list[Any] = [X, (problem.y - units.level) / scale, b * per_cost, h * per_cost]
-    parts += [ridge if ridge.any() else None, noise]
-    return _StandardData(*jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parts))
-
-
-def _bandwidths(given: Any, spread: float, steps: int) -> Floats:
-    """The bandwidth of each step, in units of demand."""
-    ends = spread * np.array(BANDWIDTHS) if given is None else positive_values("bandwidth", given)
-    if ends.shape not in ((), (2,)):
-        raise ValueError(f"bandwidth must be one number or (first, last), but is {given!r}.")
-    first, last = np.broadcast_to(ends, 2)
-    return np.geomspace(first, last, steps)
-
-
-def _sizes(module: Any, varies: Any, steps: int) -> tuple[Any, Indices]:
-    """The module to start from, and how many features it keeps after each step.
-
-    Features are dropped gradually, since one that matters only through a curve or a product shows
-    it only once the policy has learnt something. A policy that fills its budget stays within it.
-    """
-    if not isinstance(module, SparsePolicy):
-        return module, np.zeros(steps, np.intp)
-    module, budget = module._only(jnp.asarray(varies)), module.max_features
-    used = np.count_nonzero((module._squares() > 0) | module._forced())
-    first = budget if used == budget else max(np.count_nonzero(varies), budget)
-    share = np.interp(np.arange(1, steps + 1) / steps, PRUNING, (0.0, 1.0))
-    # Geometric, so that the last few features, where the choice is close, get the most steps.
-    spare = np.rint((first - budget + 1) ** (1 - share)) - 1
-    return module, budget + spare.astype(np.intp)
-
-
-def _draw(cumulative: Floats, shape: tuple[int, int], generator: np.random.Generator) -> Indices:
-    """Rows in proportion to their weights. Systematic sampling covers them evenly."""
-    count = shape[0] * shape[1]
-    places = (np.arange(count) + generator.random()) / count * cumulative[-1]
-    return generator.permutation(np.searchsorted(cumulative, places)).reshape(shape)
+    last, true_costs = jax.lax.scan(advance, state._replace(module=arrays), steps)
+    return last._replace(module=eqx.combine(last.module, static)), jnp.mean(true_costs)
 
 
 def _require_finite(module: Any, cost: Any, done: int) -> None:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((_partition(module)[0], cost))):
+    leaves = jax.tree.leaves((_parameters(module), cost))
+    if not all(np.isfinite(leaf).all() for leaf in leaves):
         raise FloatingPointError(
             f"Training diverged: the cost or a parameter was no longer finite after {done} steps. "
             "Lower the optimiser's learning rate, and check that the module gives finite orders."
         )
 
 
-def _checked_policy(policy: Any, problem: Problem) -> None:
-    if not callable(policy) or not jax.tree.leaves(_partition(policy)[0]):
+def _warn_if_poor(
+    problem: Problem, cost: float, featureless_cost: float, last_bandwidth: float
+) -> None:
+    """Warn the caller of `train_policy` if one constant order does clearly better."""
+    # A wide last bandwidth raises the cost of even a converged policy, by at most this much.
+    bias = smoothed_pinball_loss(0.0, problem.shortage_cost, problem.holding_cost, last_bandwidth)
+    if featureless_cost > 0 and cost > POOR_COST * featureless_cost + bias:
+        warnings.warn(
+            f"Training did not converge: the policy costs {cost:.4g} on its training rows, and one "
+            f"constant order costs {featureless_cost:.4g}. Try another learning rate, or more "
+            "steps.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _check_policy(policy: Any, problem: Problem) -> None:
+    if not callable(policy) or not jax.tree.leaves(_parameters(policy)):
         raise TypeError(
             "policy must be an Equinox module with parameters that maps a row to an order, not "
             f"{type(policy).__name__}. LinearPolicy.from_solution converts a Solution."
@@ -230,47 +203,59 @@ def train_policy(
     Raises:
         FloatingPointError: If training diverges.
     """
-    problem = problem if is_traced(problem) else on_host(problem)
-    _checked_policy(policy, problem)
-    steps, batch_size = whole_number("steps", steps, 1), whole_number("batch_size", batch_size, 1)
+    if not is_traced(problem):
+        problem = on_host(problem)
+    _check_policy(policy, problem)
+    steps = whole_number("steps", steps, 1)
+    batch_size = whole_number("batch_size", batch_size, 1)
     optimizer = optimizer_or_adam(optimizer, LEARNING_RATE, steps)
-    lasso = np.full(steps, positive_number("selection_penalty", selection_penalty))
-    generator = np.random.default_rng(whole_number("seed", seed))
+    selection_penalty = positive_number("selection_penalty", selection_penalty)
+    seed = whole_number("seed", seed)
 
-    weight, costs = weights_of(problem), costs_of(problem)
-    standard = _standard_units(problem, weight)
-    featureless = weight @ pinball_loss(problem.y - standard.level, *costs)
+    # Put the module and the data in the same units.
+    weight = weights_of(problem)
+    shortage, holding = costs_of(problem)
+    standard = standard_units(problem, weight)
+    featureless_cost = weight @ pinball_loss(problem.y - standard.level, shortage, holding)
     units = standard if standardise else Units.plain(problem.n_features)
-    whole = (
-        policy
-        if isinstance(policy, PolicyModule)
-        else ScaledPolicy(problem.n_features, policy, units)
-    )
-    module, units = whole._split(units)
-    data, scale = _standard_data(problem, weight, units, featureless), float(units.scale) or 1.0
-    widths = _bandwidths(bandwidth, float(standard.scale) or 1.0, steps) / scale
-    module, sizes = _sizes(module, standard.factor > 0, steps)
+    is_bare_module = not isinstance(policy, PolicyModule)
+    if is_bare_module:
+        policy = ScaledPolicy(n_features=problem.n_features, module=policy, units=units)
+    module, units = policy._for_training(units)
+    data = standard_data(problem, weight, units, featureless_cost)
 
-    cumulative, state = np.cumsum(weight), optimizer.init(_partition(module)[0])
-    with reporter(progress) as report:
+    # Plan the steps.
+    minibatches = Minibatches(weight, batch_size, seed)
+    widths = bandwidths(bandwidth, standard.positive_scale(), steps) / units.positive_scale()
+    if isinstance(module, SparsePolicy):
+        varies = standard.factor > 0
+        module = module._only(jnp.asarray(varies))
+        sizes = pruning_sizes(module, int(np.count_nonzero(varies)), steps)
+    else:
+        sizes = np.zeros(steps, np.intp)
+
+    state = _TrainingState(module, optimizer.init(_parameters(module)))
+    with reporter(progress) as on_progress:
         for start in range(0, steps, SCAN_STEPS):
             done = min(start + SCAN_STEPS, steps)
-            rows = _draw(cumulative, (done - start, batch_size), generator)
-            batch = _Schedule(rows, widths[start:done], sizes[start:done], lasso[start:done])
-            module, state, cost = _scan(module, state, data, batch, optimizer)
-            _require_finite(module, cost, done)
-            report(Progress("training", done, steps, float(cost) * featureless))
+            schedule = Schedule(
+                rows=minibatches.draw(done - start),
+                bandwidth=widths[start:done],
+                size=sizes[start:done],
+                selection_penalty=np.full(done - start, selection_penalty),
+            )
+            state, relative_cost = _scan(state, data, schedule, optimizer)
+            _require_finite(state.module, relative_cost, done)
+            objective = float(relative_cost) * featureless_cost
+            on_progress(Progress("training", done, total=steps, objective=objective))
 
-    orders = units.level + units.scale * np.asarray(orders_of(module, data.X), np.float64)
-    cost = np.average(pinball_loss(problem.y - orders, *costs), weights=weight)
-    _require_finite(module, cost, steps)
-    # A wide last bandwidth raises the cost of even a converged policy, by at most this much.
-    bias = smoothed_pinball_loss(0.0, *costs, widths[-1] * scale)
-    if featureless > 0 and cost > POOR_COST * featureless + bias:
-        warnings.warn(
-            f"Training did not converge: the policy costs {cost:.4g} on its training rows, and one "
-            f"constant order costs {featureless:.4g}. Try another learning rate, or more steps.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    return whole._join(module, units) if standardise or whole is policy else module
+    # Judge the result on all rows, in the units of the data.
+    outputs = np.asarray(orders_of(state.module, data.X), np.float64)
+    orders = units.level + units.scale * outputs
+    cost = np.average(pinball_loss(problem.y - orders, shortage, holding), weights=weight)
+    _require_finite(state.module, cost, steps)
+    last_bandwidth = widths[-1] * units.positive_scale()
+    _warn_if_poor(problem, cost, featureless_cost, last_bandwidth)
+    if is_bare_module and not standardise:
+        return state.module
+    return policy._from_training(state.module, units)

@@ -1,7 +1,8 @@
 """Choosing gamma by gradient descent on the validation cost."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Floats, Indices
 from nvjax.core.checks import column_indices, whole_number
-from nvjax.core.design import raw_rows
+from nvjax.core.design import Rows, raw_rows
 from nvjax.core.fit.fixed_support import fit_support, smooth_columns
 from nvjax.core.losses import smoothed_pinball_loss
 from nvjax.core.problem import Problem, costs_of, on_host, weights_of
@@ -19,14 +20,16 @@ from nvjax.core.runtime.precision import dot, in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.scaling import column_moments
 from nvjax.core.solution import Solution
-from nvjax.learning.gradient.optimisers import descend, optimizer_or_adam
+from nvjax.learning.gradient.optimisers import DescentStep, descend, optimizer_or_adam
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import gamma_unit
 
-# The first and last bandwidth, as shares of the mean absolute validation error. The wide one
-# hides the small dips of the validation cost. A wider one would steady the fit as a ridge does,
-# and lead to a gamma that is too large for the exact fit.
-BANDWIDTHS = (0.15, 0.01)
+# The first bandwidth, as a share of the mean absolute validation error. It hides the small dips of
+# the validation cost. A wider one would steady the fit as a ridge does, and lead to a gamma that is
+# too large for the exact fit.
+FIRST_BANDWIDTH = 0.15
+# The last bandwidth, at which the smoothed cost is close to the true one.
+LAST_BANDWIDTH = 0.01
 # In units of `gamma_unit` for one feature. Below this range the ridge holds its coefficient at
 # zero, and above it the ridge does nothing, so the cost is flat and there is no slope to follow.
 LIVE_RANGE = (1e-4, 1e5)
@@ -57,26 +60,127 @@ class GammaTuning:
     costs: Floats
 
 
+class _TuningData(NamedTuple):
+    """The support's columns and the demand, for the training rows and for the held-out ones."""
+
+    columns: Any
+    rows: Rows
+    held_columns: Any
+    held_rows: Rows
+
+
 @eqx.filter_jit
-def _step(log_gamma: Any, state: Any, width: Any, data: Any, optimizer: Any) -> Any:
+def _step(
+    log_gamma: Any, optimizer_state: Any, bandwidth: Any, data: _TuningData, optimizer: Any
+) -> DescentStep:
     """One step on the logarithm of the smoothed validation cost, which has no units."""
-    columns, rows, held_columns, held = data
+    held = data.held_rows
 
     def loss(log_gamma: Array) -> tuple[Array, None]:
-        coef = smooth_columns(columns, jnp.exp(-log_gamma), rows, width).coef
-        residual = held.demand - coef[0] - dot(held_columns, coef[1:])
-        cost = smoothed_pinball_loss(residual, held.shortage, held.holding, width)
+        ridge = jnp.exp(-log_gamma)
+        coef = smooth_columns(data.columns, ridge, data.rows, bandwidth).coef
+        intercept = coef[0]
+        slopes = coef[1:]
+        residual = held.demand - intercept - dot(data.held_columns, slopes)
+        cost = smoothed_pinball_loss(residual, held.shortage, held.holding, bandwidth)
         return jnp.log(dot(held.weight, cost)), None
 
-    return descend(optimizer, loss, log_gamma, state)[:2]
+    return descend(optimizer, loss, log_gamma, optimizer_state)
 
 
 def _log_units(problem: Problem, columns: Floats) -> Floats:
     """The logarithms of `gamma_unit` for the widest and for the narrowest column."""
-    spread, unit = column_moments(columns, weights_of(problem)).spread, gamma_unit(problem)
+    spread = column_moments(columns, weights_of(problem)).spread
+    unit = gamma_unit(problem)
     if not spread.any():
         raise ValueError("gamma has no effect, because no feature of the support varies.")
-    return np.asarray(np.log(unit) - 2 * np.log([spread.max(), spread[spread > 0].min()]))
+    widest = spread.max()
+    narrowest = spread[spread > 0].min()
+    return np.asarray(np.log(unit) - 2 * np.log([widest, narrowest]))
+
+
+class _GammaVisit(NamedTuple):
+    """A gamma, and the true validation cost of the exact fit at it."""
+
+    gamma: float
+    cost: float
+
+
+class _GammaDescent:
+    """Descents in log gamma, for the policy on one support."""
+
+    def __init__(
+        self, problem: Problem, held: Problem, support: Indices, optimizer: Any, steps: int
+    ) -> None:
+        self.problem = problem
+        self.held = held
+        self.support = support
+        self.optimizer = optimizer
+        self.steps = steps
+        columns = problem.X[:, support]
+        self.held_columns = held.X[:, support]
+        data = _TuningData(
+            columns=columns,
+            rows=raw_rows(problem),
+            held_columns=self.held_columns,
+            held_rows=raw_rows(held),
+        )
+        self.data = jax.device_put(data)
+        self.log_units = _log_units(problem, columns)
+
+    def starts(self, restarts: int) -> list[float]:
+        """Log gammas: the problem's own, then the middles of equal parts of the likely range."""
+        low, high = self.log_units + np.log(LIKELY_RANGE)
+        ends_and_middles = np.linspace(low, high, 2 * restarts + 1)
+        middles = ends_and_middles[1::2]
+        return [np.log(self.problem.gamma), *middles]
+
+    def exact_fit(self, gamma: float) -> Solution:
+        """The fit on the training rows, without smoothing."""
+        return fit_support(replace(self.problem, gamma=gamma), self.support)
+
+    def _within_live_range(self, log_gamma: Any) -> Any:
+        low, high = self.log_units + np.log(LIVE_RANGE)
+        return np.asarray(np.clip(np.asarray(log_gamma), low, high))
+
+    def visits(self, start: float) -> Iterator[_GammaVisit]:
+        """One descent from the log gamma `start`: its first gamma, and the one after each step."""
+        held = self.held
+        shortage, holding = costs_of(held)
+        relative_bandwidths = np.geomspace(FIRST_BANDWIDTH, LAST_BANDWIDTH, self.steps)
+        log_gamma = self._within_live_range(start)
+        optimizer_state = self.optimizer.init(log_gamma)
+        for step in range(self.steps + 1):
+            gamma = float(np.exp(log_gamma))
+            policy = self.exact_fit(gamma)
+            orders = self.held_columns @ policy.coef[self.support] + policy.intercept
+            cost = mean_cost(held.y, orders, shortage, holding, held.sample_weight)
+            yield _GammaVisit(gamma, cost)
+
+            mean_error = np.average(np.abs(held.y - orders), weights=held.sample_weight)
+            if step < self.steps and mean_error > 0:
+                bandwidth = np.asarray(relative_bandwidths[step] * mean_error)
+                moved = _step(log_gamma, optimizer_state, bandwidth, self.data, self.optimizer)
+                if np.isnan(moved.parameters):
+                    raise FloatingPointError(
+                        f"Tuning diverged: the step from gamma={gamma:.4g} is not a number. "
+                        "Check the optimiser's settings."
+                    )
+                log_gamma = self._within_live_range(moved.parameters)
+                optimizer_state = moved.optimizer_state
+
+
+def _validation_problem(problem: Problem, X: Any, y: Any, weight: Any) -> Problem:
+    """The held-out rows, checked, with the costs of `problem`."""
+    try:
+        held = Problem(X, y, problem.shortage_cost, problem.holding_cost, sample_weight=weight)
+    except ValueError as error:
+        raise ValueError(f"In the validation rows: {error}") from None
+    if held.n_features != problem.n_features:
+        raise ValueError(
+            f"X_validation has {held.n_features} columns, but X has {problem.n_features}."
+        )
+    return held
 
 
 @in_float64
@@ -115,48 +219,28 @@ def tune_gamma(
     """
     problem = on_host(problem)
     support = column_indices("support", support, problem.n_features)
-    steps, restarts = whole_number("steps", steps, 1), whole_number("restarts", restarts)
+    steps = whole_number("steps", steps, 1)
+    restarts = whole_number("restarts", restarts)
     optimizer = optimizer_or_adam(optimizer, FIRST_STEP, steps, **ADAM)
-    costs = costs_of(problem)
-    try:
-        held = Problem(X_validation, y_validation, *costs, sample_weight=validation_weight)
-    except ValueError as error:
-        raise ValueError(f"In the validation rows: {error}") from None
-    if held.n_features != problem.n_features:
-        raise ValueError(
-            f"X_validation has {held.n_features} columns, but X has {problem.n_features}."
-        )
+    held = _validation_problem(problem, X_validation, y_validation, validation_weight)
 
-    columns, held_columns = problem.X[:, support], held.X[:, support]
-    data = jax.device_put((columns, raw_rows(problem), held_columns, raw_rows(held)))
-    units = _log_units(problem, columns)
-    live, (low, high) = units + np.log(LIVE_RANGE), units + np.log(LIKELY_RANGE)
-    starts = [np.log(problem.gamma), *np.linspace(low, high, 2 * restarts + 1)[1::2]]
-    widths = np.geomspace(*BANDWIDTHS, steps)
-
-    def fit(gamma: float) -> Solution:
-        return fit_support(replace(problem, gamma=gamma), support)
-
-    gammas, found = np.full((2, len(starts), steps + 1), np.inf)
-    with reporter(progress) as report:
-        for done, (run, step) in enumerate(np.ndindex(found.shape), 1):
-            if step == 0:
-                log_gamma = np.asarray(np.clip(starts[run], *live))
-                state = optimizer.init(log_gamma)
-            gammas[run, step] = np.exp(log_gamma)
-            policy = fit(float(gammas[run, step]))
-            orders = held_columns @ policy.coef[support] + policy.intercept
-            found[run, step] = mean_cost(held.y, orders, *costs, held.sample_weight)
-            report(Progress("tuning gamma", done, found.size, found.min()))
-            miss = np.average(np.abs(held.y - orders), weights=held.sample_weight)
-            if step < steps and miss > 0:
-                width = np.asarray(widths[step] * miss)
-                moved, state = _step(log_gamma, state, width, data, optimizer)
-                if np.isnan(moved):
-                    raise FloatingPointError(
-                        f"Tuning diverged: the step from gamma={gammas[run, step]:.4g} is not a "
-                        "number. Check the optimiser's settings."
-                    )
-                log_gamma = np.asarray(np.clip(np.asarray(moved), *live))
-    best = float(gammas.flat[found.argmin()])
-    return GammaTuning(best, float(found.min()), fit(best), gammas, found)
+    descent = _GammaDescent(problem, held, support, optimizer=optimizer, steps=steps)
+    starts = descent.starts(restarts)
+    gammas = np.full((len(starts), steps + 1), np.inf)
+    costs = np.full((len(starts), steps + 1), np.inf)
+    done = 0
+    with reporter(progress) as on_progress:
+        for run, start in enumerate(starts):
+            for step, visit in enumerate(descent.visits(start)):
+                gammas[run, step] = visit.gamma
+                costs[run, step] = visit.cost
+                done += 1
+                on_progress(Progress("tuning gamma", done, total=costs.size, objective=costs.min()))
+    best_gamma = float(gammas.flat[costs.argmin()])
+    return GammaTuning(
+        gamma=best_gamma,
+        cost=float(costs.min()),
+        solution=descent.exact_fit(best_gamma),
+        gammas=gammas,
+        costs=costs,
+    )
