@@ -33,10 +33,13 @@ def gamma_unit(problem: Problem) -> float:
     At this gamma the ridge on a standardised feature has about the curvature of the loss. A gamma
     that is a fixed multiple of it gives the same policy in any units of demand and of cost.
     """
-    weight, costs = weights_of(problem), costs_of(problem)
+    weight = weights_of(problem)
+    shortage, holding = costs_of(problem)
     y = centred_demand(problem.y, weight)
-    cost = weight @ pinball_loss(y - critical_quantile(y, weight, *costs), *costs)
-    return float(weight @ y**2 / cost) if cost > 0 else 1.0
+    featureless_order = critical_quantile(y, weight, shortage, holding)
+    featureless_cost = weight @ pinball_loss(y - featureless_order, shortage, holding)
+    variance = weight @ y**2
+    return float(variance / featureless_cost) if featureless_cost > 0 else 1.0
 
 
 def gamma_for(problem: Problem, gamma: float | str) -> float:
@@ -49,7 +52,8 @@ def gamma_for(problem: Problem, gamma: float | str) -> float:
 
 
 def _in_own_units(solution: Solution, scaling: Scaling) -> Solution:
-    if (path := solution.path) is not None:
+    path = solution.path
+    if path is not None:
         coefs, intercepts = scaling.undo(path.coefs, path.intercepts, path.order)
         path = replace(path, coefs=coefs, intercepts=intercepts)
     coef, intercept = scaling.undo(solution.coef, solution.intercept, slice(None))
@@ -65,9 +69,11 @@ class TrainingSet(NamedTuple):
 
     def standardised(self, centre: bool = True) -> tuple[list[Problem], Scaling]:
         """The problems on scaled features, and that scaling."""
-        scaling = self.scaler(self.problems[0].X, weights_of(self.problems[0]))
-        scaling = scaling if centre else scaling._replace(mean=0 * scaling.mean)
-        X = scaling.apply(self.problems[0].X)
+        first = self.problems[0]
+        scaling = self.scaler(first.X, weights_of(first))
+        if not centre:
+            scaling = scaling._replace(mean=0 * scaling.mean)
+        X = scaling.apply(first.X)
         return [replace(problem, X=X) for problem in self.problems], scaling
 
     def fit(
@@ -79,8 +85,11 @@ class TrainingSet(NamedTuple):
         progress: bool | Reporter = False,
     ) -> list[Solution]:
         """Solve each problem at its own budget and gamma. The objectives are the scaled ones'."""
+        has_ridge = not np.isinf(gammas).all()
         # Without a ridge, the columns' means must still tell the solvers what is rounding error.
-        scaled, scaling = self.standardised(centre=not np.isinf(gammas).all())
+        scaled, scaling = self.standardised(centre=has_ridge)
         problems = [replace(each, gamma=gamma) for each, gamma in zip(scaled, gammas, strict=True)]
-        solutions = solve_each(problems, budgets, solver, self.forced, bound, progress)
+        solutions = solve_each(
+            problems, budgets, solver, always_include=self.forced, bound=bound, progress=progress
+        )
         return [_in_own_units(solution, scaling) for solution in solutions]

@@ -11,11 +11,27 @@ def format_rule(
     result: str = "order",
 ) -> str:
     """One term to a line, aligned."""
-    terms = [] if intercept is None else [(intercept, "")]
-    terms += [(value, f" * {name}") for value, name in zip(coefs, names, strict=True)]
-    numbers = [f"{abs(value):.5g}" for value, _ in terms]
-    width, lines, indent = max(map(len, numbers)), list[str](), " " * len(f"{result} =")
-    for (value, name), number in zip(terms, numbers, strict=True):
-        start, plus = (indent, "+") if lines else (f"{result} =", " ")
-        lines.append(f"{start} {'-' if value < 0 else plus} {number:>{width}}{name}")
-    return "\n".join([*lines, f"{indent} and at least 0"] if clip else lines)
+    values = list(coefs)
+    suffixes = [f" * {name}" for name in names]
+    if intercept is not None:
+        values.insert(0, intercept)
+        suffixes.insert(0, "")
+    magnitudes = [f"{abs(value):.5g}" for value in values]
+    width = max(map(len, magnitudes))
+    heading = f"{result} ="
+    indent = " " * len(heading)
+
+    lines: list[str] = []
+    for value, magnitude, suffix in zip(values, magnitudes, suffixes, strict=True):
+        is_first = not lines
+        if value < 0:
+            sign = "-"
+        elif is_first:
+            sign = " "
+        else:
+            sign = "+"
+        start = heading if is_first else indent
+        lines.append(f"{start} {sign} {magnitude:>{width}}{suffix}")
+    if clip:
+        lines.append(f"{indent} and at least 0")
+    return "\n".join(lines)

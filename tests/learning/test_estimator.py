@@ -16,7 +16,8 @@ from nvjax import SparseNewsvendor
 from tests.oracles import clarabel, random_problem
 
 DATA = nvjax.datasets.make_synthetic(60, 8, 3, snr=30)
-X, y = DATA.X * np.arange(1, 9) + 50, DATA.y + 10
+X = DATA.X * np.arange(1, 9) + 50
+y = DATA.y + 10
 NAMES = list("abcdefgh")
 
 
@@ -54,11 +55,13 @@ def test_the_greedy_path_is_in_given_units():
 def test_units_change_neither_the_support_nor_the_orders(solver, seed, powers):
     problem = random_problem(seed)
     demand, feature, cost = 1.7 * 10.0 ** np.array(powers)
-    costs = np.array([problem.shortage_cost, problem.holding_cost])
+    shortage = problem.shortage_cost
+    holding = problem.holding_cost
     rescaled = problem.X.copy()
     rescaled[:, seed % 10] = feature * (rescaled[:, seed % 10] + 32)
-    one = SparseNewsvendor(3, *costs, solver=solver).fit(problem.X, problem.y)
-    other = SparseNewsvendor(3, *cost * costs, solver=solver).fit(rescaled, demand * problem.y)
+    one = SparseNewsvendor(3, shortage, holding, solver=solver).fit(problem.X, problem.y)
+    other = SparseNewsvendor(3, cost * shortage, cost * holding, solver=solver)
+    other.fit(rescaled, demand * problem.y)
     assert list(one.support_) == list(other.support_)
     np.testing.assert_allclose(other.predict(rescaled) / demand, one.predict(problem.X), atol=1e-4)
 

@@ -9,7 +9,8 @@ from nvjax.core.scaling import Scaling
 from nvjax.learning.validation.choice import steady_choice
 
 DATA = nvjax.datasets.make_synthetic(60, 12, 3, snr=30)
-X, y = DATA.X * np.arange(1, 13) + 50, DATA.y + 10
+X = DATA.X * np.arange(1, 13) + 50
+y = DATA.y + 10
 PATH = nvjax.Greedy(certify=False)
 
 
@@ -53,17 +54,20 @@ def test_forward_folds_count_by_their_training_rows():
     ],
 )
 def test_the_size_is_the_middle_of_those_that_do_about_equally_well(costs, expected):
-    assert steady_choice(np.array([np.add(costs, 1), costs])[..., None]) == (1, expected)
+    at_poor_gamma = np.add(costs, 1)
+    on_one_fold = np.array([at_poor_gamma, costs])[..., None]
+    chosen = steady_choice(on_one_fold)
+    assert (chosen.gamma_index, chosen.complexity) == (1, expected)
 
 
 def test_nothing_from_a_held_out_fold_reaches_training():
     train, test = next(KFold(3).split(X))
-    wild_X, wild_y = X.copy(), y.copy()
-    wild_X[test], wild_y[test] = 1e12 * X[test] ** 2, -1e9 * y[test]
-    plain, wild = (
-        SparseNewsvendorCV(5, cv=[(train, test)]).fit(*data).sweep_
-        for data in ((X, y), (wild_X, wild_y))
-    )
+    wild_X = X.copy()
+    wild_y = y.copy()
+    wild_X[test] = 1e12 * X[test] ** 2
+    wild_y[test] = -1e9 * y[test]
+    plain = SparseNewsvendorCV(5, cv=[(train, test)]).fit(X, y).sweep_
+    wild = SparseNewsvendorCV(5, cv=[(train, test)]).fit(wild_X, wild_y).sweep_
     np.testing.assert_array_equal(plain.coefs, wild.coefs)
     np.testing.assert_array_equal(plain.intercepts, wild.intercepts)
     assert wild.cost.min() > 1e6 * plain.cost.max()
@@ -78,7 +82,8 @@ def test_units_change_neither_the_support_nor_the_orders():
 
 
 def test_each_demand_column_gets_its_own_setting():
-    Y, groups = np.column_stack([y, 3 * X[:, 7] + y - DATA.X @ DATA.coef]), np.arange(60) % 6
+    Y = np.column_stack([y, 3 * X[:, 7] + y - DATA.X @ DATA.coef])
+    groups = np.arange(60) % 6
     options = {"cv": GroupKFold(3), "always_include": [11], "solver": "local_search"}
     both = SparseNewsvendorCV(5, [2, 9], 1, **options).fit(X, Y, groups=groups)
     for column, cost in enumerate([2, 9]):

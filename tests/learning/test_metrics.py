@@ -5,7 +5,8 @@ from sklearn.metrics import mean_pinball_loss
 
 import nvjax
 
-DEMAND, ORDERS = [10, 0, 4, 6], [8, 1, 4, 9]
+DEMAND = [10, 0, 4, 6]
+ORDERS = [8, 1, 4, 9]
 
 
 def test_worked_example():

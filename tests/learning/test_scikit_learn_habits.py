@@ -16,7 +16,8 @@ import nvjax
 from nvjax import SparseNewsvendor, SparseNewsvendorCV
 
 DATA = nvjax.datasets.make_synthetic(60, 6, 3, snr=30)
-X, y = DATA.X, DATA.y + 10
+X = DATA.X
+y = DATA.y + 10
 TABLE = pd.DataFrame(X, columns=list("abcdef"))
 
 
@@ -61,8 +62,10 @@ def test_an_arrow_table_gets_the_same_orders():
 
 @pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, scipy.sparse.csr_matrix])
 def test_an_array_may_have_gaps_in_the_other_columns(form):
-    model, gaps = SparseNewsvendor(3).fit(X[:, ::-1], y), X[:, ::-1].copy()
-    expected, gaps[:, 0] = gaps @ model.coef_ + model.intercept_, np.nan
+    model = SparseNewsvendor(3).fit(X[:, ::-1], y)
+    gaps = X[:, ::-1].copy()
+    expected = gaps @ model.coef_ + model.intercept_
+    gaps[:, 0] = np.nan
     for fitted in (model, model.solution_):
         assert_allclose(fitted.predict(form(gaps)), expected)
     gaps[7, 4] = np.inf
@@ -96,8 +99,8 @@ def test_a_users_own_splitter_gets_the_groups():
         def get_n_splits(self, X=None, y=None, groups=None):
             return 3
 
-    own, usual = (
-        nvjax.sweep(nvjax.Problem(X, y, 2, 1), [5], 3, cv, groups=np.arange(60) % 3)
-        for cv in (LeaveOneOut(), GroupKFold(3))
-    )
+    problem = nvjax.Problem(X, y, 2, 1)
+    groups = np.arange(60) % 3
+    own = nvjax.sweep(problem, gammas=[5], max_features=3, cv=LeaveOneOut(), groups=groups)
+    usual = nvjax.sweep(problem, gammas=[5], max_features=3, cv=GroupKFold(3), groups=groups)
     assert_allclose(own.cost, usual.cost)

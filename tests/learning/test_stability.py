@@ -17,9 +17,8 @@ def test_the_shares_are_those_of_solves_on_resampled_rows():
     for counts in np.random.default_rng(1).multinomial(60, np.full(60, 1 / 60), 20):
         rows = np.repeat(np.arange(60), counts)[:64]
         resampled = replace(PROBLEM, X=DATA.X[rows], y=DATA.y[rows])
-        expected[
-            nvjax.solve(resampled, 3, nvjax.Greedy(certify=False), always_include=[8]).support
-        ] += 1 / 20
+        solution = nvjax.solve(resampled, 3, nvjax.Greedy(certify=False), always_include=[8])
+        expected[solution.support] += 1 / 20
     np.testing.assert_allclose(found, expected)
     assert ((found > 0.01) & (found < 0.99)).sum() >= 2
 

@@ -40,27 +40,29 @@ def held_out(problem, rows, orders):
     ],
 )
 def test_each_cell_is_the_fit_done_alone(seed, cv, certify):
-    problem, solver = random_problem(seed), nvjax.Greedy(certify=certify, shortlist=2)
+    problem = random_problem(seed)
+    solver = nvjax.Greedy(certify=certify, shortlist=2)
     groups = np.arange(problem.n_rows) % 5 if isinstance(cv, GroupKFold) else None
-    forced = [9] * (seed % 2)
+    forced = [9] if seed % 2 else []
     result = nvjax.sweep(
         problem, GAMMAS, 4, cv, groups=groups, solver=solver, always_include=forced
     )
     folds = list(cv.split(problem.X, groups=groups))
     assert result.cost.shape == (3, 4, len(folds))
-    for (g, k, f), cost in np.ndenumerate(result.cost):
-        train, test = folds[f]
-        alone = nvjax.solve(
-            rows_of(problem, train, gamma=GAMMAS[g]), k + 1, solver, always_include=forced
-        )
-        assert list(result.support(g, k + 1, f)) == list(alone.support)
+    for (gamma_index, size_index, fold), cost in np.ndenumerate(result.cost):
+        size = size_index + 1
+        train, test = folds[fold]
+        training = rows_of(problem, train, gamma=GAMMAS[gamma_index])
+        alone = nvjax.solve(training, size, solver, always_include=forced)
+        assert list(result.support(gamma_index, size, fold)) == list(alone.support)
         expected = held_out(problem, test, alone.predict(problem.X[test]))
         assert cost == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_standardised_cell_is_the_estimator_on_that_fold():
     data = nvjax.datasets.make_synthetic(60, 10, 3)
-    X, y = data.X * np.logspace(-3, 3, 10) + 50, data.y - 5
+    X = data.X * np.logspace(-3, 3, 10) + 50
+    y = data.y - 5
     result = nvjax.sweep(nvjax.Problem(X, y, 2, 1), [3.0], 4, 3, standardise=True, clip=True)
     for f, (train, test) in enumerate(KFold(3).split(X)):
         model = nvjax.SparseNewsvendor(4, gamma=3.0, solver=nvjax.Greedy(certify=False))
@@ -70,15 +72,15 @@ def test_a_standardised_cell_is_the_estimator_on_that_fold():
 
 
 def test_cost_pairs_and_vmapped_batches_give_the_same_cells(compilations):
-    problem, pairs = random_problem(0), [(1, 1), (9, 1)]
+    problem = random_problem(0)
+    pairs = [(1, 1), (9, 1)]
     solver = nvjax.Greedy(certify=False, batch_size=12)
     both = nvjax.sweep(problem, GAMMAS, 4, 3, costs=pairs, solver=solver)
     assert compilations.count("jit(greedy_paths)") == 1
     assert both.cost.shape == (2, 3, 4, 3)
-    for number, (b, h) in enumerate(pairs):
-        alone = nvjax.sweep(
-            rows_of(problem, slice(None), shortage_cost=b, holding_cost=h), GAMMAS, 4, 3
-        )
+    for number, (shortage, holding) in enumerate(pairs):
+        with_costs = rows_of(problem, slice(None), shortage_cost=shortage, holding_cost=holding)
+        alone = nvjax.sweep(with_costs, GAMMAS, 4, 3)
         np.testing.assert_allclose(both.for_costs(number).cost, alone.cost, rtol=1e-6)
     assert len(both.to_frame().query("shortage_cost == 9")) == 36
     with pytest.raises(ValueError, match="for_costs"):
@@ -112,7 +114,8 @@ def result():
 def test_choices_frequencies_and_the_frame(result):
     frame = result.to_frame()
     table = frame.groupby(["gamma", "size"]).cost.agg(["mean", "sem"])
-    best, simple = result.best, result.one_standard_error
+    best = result.best
+    simple = result.one_standard_error
     assert (best.gamma, best.size) == table["mean"].idxmin()
     assert best.standard_error == pytest.approx(table["sem"][best.gamma, best.size])
     near = table[table["mean"] <= best.cost + best.standard_error]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -32,6 +32,13 @@ from nvjax.selection import solver_from
 from nvjax.solvers.base import Solver
 
 
+class _ColumnCosts(NamedTuple):
+    """The two costs of one demand column."""
+
+    shortage: float
+    holding: float
+
+
 class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: ignore[misc]
     """A regressor and feature selector around one sparse linear policy for each demand column."""
 
@@ -53,20 +60,25 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters. If `deep`, also the settings of a solver, such as `solver__gap`."""
         params: dict[str, Any] = super().get_params(deep)
-        if deep and isinstance(solver := self.solver, Solver):
-            params |= {
-                f"solver__{each.name}": getattr(solver, each.name) for each in fields(solver)
-            }
+        if deep and isinstance(self.solver, Solver):
+            for setting in fields(self.solver):
+                params[f"solver__{setting.name}"] = getattr(self.solver, setting.name)
         return params
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. A name such as `solver__time_limit` changes a setting of the solver."""
-        names = [name for name in params if name.startswith("solver__")]
-        settings = {name.removeprefix("solver__"): params.pop(name) for name in names}
-        super().set_params(**params)
+        own_params = {}
+        settings = {}
+        for name, value in params.items():
+            if name.startswith("solver__"):
+                settings[name.removeprefix("solver__")] = value
+            else:
+                own_params[name] = value
+        super().set_params(**own_params)
         if settings:
             solver = self._solver()
-            if unknown := set(settings) - {each.name for each in fields(solver)}:
+            unknown = set(settings) - {setting.name for setting in fields(solver)}
+            if unknown:
                 raise ValueError(f"The solver {solver.name} has no setting {min(unknown)!r}.")
             self.solver = replace(solver, **settings)
         return self
@@ -76,9 +88,8 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
 
     def _check_names(self, X: Any, matrix: Any, *, reset: bool) -> None:
         """Record, or compare, the number of features and their names."""
-        validate_data(
-            self, X if hasattr(X, "columns") else matrix, reset=reset, skip_check_array=True
-        )
+        data = X if hasattr(X, "columns") else matrix
+        validate_data(self, data, reset=reset, skip_check_array=True)
 
     def _features(self, X: Any) -> Floats:
         """The training features. Our own checks come first, since they locate the cause."""
@@ -93,40 +104,34 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
 
     def _chosen_columns(self, X: Any, used: Indices) -> Floats:
         """The features `used`: by name where both tables have names, and otherwise by position."""
-        matrix, given = as_matrix(X), list(getattr(X, "columns", ()))
-        if hasattr(self, "feature_names_in_") and given and all(isinstance(c, str) for c in given):
-            for name in (names := self.feature_names_in_[used].tolist()):
-                if given.count(name) != 1:
-                    raise ValueError(
-                        f"X has {given.count(name)} columns called {name!r}. The rule needs one "
-                        f"each of {names}."
-                    )
-            return used_columns(matrix, np.array([given.index(name) for name in names], np.intp))
+        matrix = as_matrix(X)
+        given_names = list(getattr(X, "columns", ()))
+        has_names = bool(given_names) and all(isinstance(name, str) for name in given_names)
+        if has_names and hasattr(self, "feature_names_in_"):
+            needed_names = self.feature_names_in_[used].tolist()
+            return used_columns(matrix, _positions_of(needed_names, given_names))
         self._check_names(X, matrix, reset=False)
         return used_columns(matrix, used)
 
-    def _costs(self, columns: int) -> list[tuple[float, float]]:
+    def _costs(self, columns: int) -> list[_ColumnCosts]:
         """The shortage and holding cost of each demand column."""
-        each = []
-        for name in ("shortage_cost", "holding_cost"):
-            cost = positive_values(name, getattr(self, name))
-            if cost.shape not in ((), (columns,)):
-                raise ValueError(
-                    f"{name} must be one number, or one for each of the {columns} columns of y, "
-                    f"but its shape is {cost.shape}."
-                )
-            each.append(np.broadcast_to(cost, columns).tolist())
-        return list(zip(*each, strict=True))
+        shortage = _cost_for_each_column("shortage_cost", self.shortage_cost, columns)
+        holding = _cost_for_each_column("holding_cost", self.holding_cost, columns)
+        return list(map(_ColumnCosts, shortage, holding))
 
     def _forced(self) -> Any:
         """`always_include` as column numbers."""
         given = self.always_include
         entries = [given] if isinstance(given, str | Integral) else list(given)
         names = list(getattr(self, "feature_names_in_", []))
+        numbers: list[Any] = []
         for entry in entries:
-            if isinstance(entry, str) and entry not in names:
+            if not isinstance(entry, str):
+                numbers.append(entry)
+            elif entry in names:
+                numbers.append(names.index(entry))
+            else:
                 raise ValueError(f"always_include names {entry!r}, which is not a column of X.")
-        numbers = [names.index(entry) if isinstance(entry, str) else entry for entry in entries]
         return column_indices("always_include", numbers, self.n_features_in_)
 
     def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[TrainingSet, bool]:
@@ -135,35 +140,37 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        X, demand = self._features(X), finite_array("y", y)
+        X = self._features(X)
+        demand = finite_array("y", y)
         columns = _demand_columns(demand, len(X))
         problems = [
-            Problem(X, column, *costs, sample_weight=sample_weight)
+            Problem(X, column, costs.shortage, costs.holding, sample_weight=sample_weight)
             for column, costs in zip(columns, self._costs(len(columns)), strict=True)
         ]
         scaler = partial(Scaling.of, shrink_rare=self.shrink_rare)
-        return TrainingSet(problems, self._forced(), scaler), demand.ndim == 2
+        multi_output = demand.ndim == 2
+        return TrainingSet(problems, self._forced(), scaler), multi_output
 
     def _keep(
         self,
         training: TrainingSet,
         solutions: list[Solution],
         gammas: Sequence[float],
-        several: bool,
+        multi_output: bool,
     ) -> None:
         """Set the fitted attributes from one solution for each demand column."""
-        self.solution_ = per_column(solutions, several, list)
-        self.support_ = per_column([each.support for each in solutions], several, list)
-        self.coef_ = per_column([each.coef for each in solutions], several)
-        self.intercept_ = per_column([each.intercept for each in solutions], several)
-        self.gamma_ = per_column(gammas, several)
+        self.solution_ = per_column(solutions, multi_output, stack=list)
+        self.support_ = per_column([each.support for each in solutions], multi_output, stack=list)
+        self.coef_ = per_column([each.coef for each in solutions], multi_output)
+        self.intercept_ = per_column([each.intercept for each in solutions], multi_output)
+        self.gamma_ = per_column(gammas, multi_output)
         self._signed = list(map(_predicts_negative_demand, training.problems, solutions))
 
     def _clipped(self) -> list[bool]:
         """For each demand column, whether its orders are raised to zero."""
         # An estimator that was pickled by nvjax 0.1 lacks the attribute, and always clipped.
         signed = getattr(self, "_signed", [False] * len(self._solutions()))
-        return [self.clip and not each for each in signed]
+        return [self.clip and not is_signed for is_signed in signed]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "solution_")
@@ -183,7 +190,8 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         """
         used = np.flatnonzero(self._get_support_mask())
         intercept = np.asarray(self.intercept_)[..., None]
-        orders = linear_orders(self._chosen_columns(X, used), self.coef_[..., used], intercept).T
+        features = self._chosen_columns(X, used)
+        orders = linear_orders(features, self.coef_[..., used], intercept).T
         return np.asarray(np.where(self._clipped(), np.maximum(orders, 0.0), orders))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -194,17 +202,23 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
             raise ValueError(
                 f"y has {len(columns)} columns, but the model has {len(self._solutions())}."
             )
-        triples = zip(columns, np.atleast_2d(orders.T), self._costs(len(columns)), strict=True)
-        return -float(np.mean([mean_cost(d, o, *costs, sample_weight) for d, o, costs in triples]))
+        order_columns = np.atleast_2d(orders.T)
+        column_costs = self._costs(len(columns))
+        mean_costs = [
+            mean_cost(demand, ordered, costs.shortage, costs.holding, sample_weight)
+            for demand, ordered, costs in zip(columns, order_columns, column_costs, strict=True)
+        ]
+        return -float(np.mean(mean_costs))
 
     def rule(self) -> str:
         """The fitted order rule as text, in the units of the data. `print(model)` shows it."""
         solutions = self._solutions()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        rules = [
-            format_rule(s.intercept, s.coef[s.support], [names[j] for j in s.support], clip)
-            for s, clip in zip(solutions, self._clipped(), strict=True)
-        ]
+        rules = []
+        for solution, clip in zip(solutions, self._clipped(), strict=True):
+            coefs = solution.coef[solution.support]
+            used_names = [names[j] for j in solution.support]
+            rules.append(format_rule(solution.intercept, coefs, used_names, clip))
         if len(rules) == 1:
             return rules[0]
         return "\n\n".join(f"column {number} of y:\n{rule}" for number, rule in enumerate(rules))
@@ -217,13 +231,38 @@ def _predicts_negative_demand(problem: Problem, solution: Solution) -> bool:
     """Whether raising its orders to zero would make a policy dearer on its own training rows."""
     if problem.y.min() >= 0:
         return False
-    orders, rest = solution.predict(problem.X), (*costs_of(problem), problem.sample_weight)
-    return bool(mean_cost(problem.y, orders.clip(0), *rest) > mean_cost(problem.y, orders, *rest))
+    shortage, holding = costs_of(problem)
+    orders = solution.predict(problem.X)
+    clipped_cost = mean_cost(problem.y, orders.clip(0), shortage, holding, problem.sample_weight)
+    unclipped_cost = mean_cost(problem.y, orders, shortage, holding, problem.sample_weight)
+    return bool(clipped_cost > unclipped_cost)
 
 
-def per_column(values: Sequence[Any], several: bool, stack: Any = np.array) -> Any:
-    """A fitted attribute: the only value, or all of them if there are several demand columns."""
-    return stack(values) if several else values[0]
+def per_column(values: Sequence[Any], multi_output: bool, stack: Any = np.array) -> Any:
+    """A fitted attribute: the only value, or all of them if `y` has an axis of demand columns."""
+    return stack(values) if multi_output else values[0]
+
+
+def _positions_of(needed_names: list[str], given_names: list[str]) -> Indices:
+    """Where each feature of a rule is among a table's columns."""
+    for name in needed_names:
+        count = given_names.count(name)
+        if count != 1:
+            raise ValueError(
+                f"X has {count} columns called {name!r}. The rule needs one each of {needed_names}."
+            )
+    return np.array([given_names.index(name) for name in needed_names], np.intp)
+
+
+def _cost_for_each_column(name: str, given: Any, columns: int) -> list[float]:
+    cost = positive_values(name, given)
+    if cost.shape not in ((), (columns,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {columns} columns of y, "
+            f"but its shape is {cost.shape}."
+        )
+    costs: list[float] = np.broadcast_to(cost, columns).tolist()
+    return costs
 
 
 def _demand_columns(demand: Floats, rows: int) -> list[Floats]:

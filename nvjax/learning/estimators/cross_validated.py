@@ -1,9 +1,8 @@
 """The scikit-learn estimator that chooses its own gamma and size."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
@@ -18,8 +17,14 @@ from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.lasso import Lasso
 
-# For one demand column: the solution, and the gamma, the size and the sweep behind it.
-_Chosen = tuple[Solution, float, int, Sweep | None]
+
+class _ValidatedFit(NamedTuple):
+    """One demand column's solution, and the setting and the sweep behind it."""
+
+    solution: Solution
+    gamma: float
+    size: int
+    sweep: Sweep | None
 
 
 class SparseNewsvendorCV(LinearPolicyModel):
@@ -88,40 +93,62 @@ class SparseNewsvendorCV(LinearPolicyModel):
     def _clips_folds(self, training: TrainingSet) -> bool:
         return self.clip and all(problem.y.min() >= 0 for problem in training.problems)
 
-    def _fit_size(
-        self, training: TrainingSet, solver: Solver, folds: list[Split], report: Reporter
-    ) -> list[_Chosen]:
+    def _fit_by_size(
+        self, training: TrainingSet, solver: Solver, folds: list[Split], on_progress: Reporter
+    ) -> list[_ValidatedFit]:
+        """Choose each demand column's gamma and size on greedy paths, and fit on all rows."""
         sizes = allowed_sizes(training, self.max_features, self.sizes)
-        greedy = solver if isinstance(solver, Greedy) else Greedy(certify=False)
         plan = SweepPlan(
-            training, gamma_grid(self.gammas), max(*sizes, 1), greedy, self._clips_folds(training)
+            training=training,
+            grid=gamma_grid(self.gammas),
+            size=max(*sizes, 1),
+            solver=solver if isinstance(solver, Greedy) else Greedy(certify=False),
+            clip=self._clips_folds(training),
         )
-        sweeps, weight = plan.run(folds, report), fold_weights(training.problems[0], folds)
-        chosen = [choose_size(each, sizes, weight, self.choice != "best") for each in sweeps]
-        gammas = [
-            float(each.gammas[index]) for each, (index, _) in zip(sweeps, chosen, strict=True)
+        sweeps = plan.run(folds, on_progress)
+        weight = fold_weights(training.problems[0], folds)
+        one_standard_error = self.choice == "one_standard_error"
+        gammas = []
+        budgets = []
+        for sweep in sweeps:
+            chosen = choose_size(sweep, sizes, weight, one_standard_error)
+            gammas.append(float(sweep.gammas[chosen.gamma_index]))
+            budgets.append(chosen.size)
+        solutions = training.fit(budgets, gammas, solver, bound=self.bound, progress=on_progress)
+        return [
+            _ValidatedFit(solution, gamma, size, sweep)
+            for solution, gamma, size, sweep in zip(solutions, gammas, budgets, sweeps, strict=True)
         ]
-        budgets = [size for _, size in chosen]
-        solutions = training.fit(budgets, gammas, solver, self.bound, report)
-        return list(zip(solutions, gammas, budgets, sweeps, strict=True))
 
-    def _fit_penalty(
-        self, training: TrainingSet, solver: Lasso, folds: list[Split], report: Reporter
-    ) -> Iterator[_Chosen]:
+    def _fit_by_penalty(
+        self, training: TrainingSet, solver: Lasso, folds: list[Split], on_progress: Reporter
+    ) -> list[_ValidatedFit]:
+        """Choose each demand column's gamma and penalty on Lasso paths, and fit on all rows."""
         if self.sizes is not None:
             raise ValueError("sizes does not apply to the Lasso, whose penalty is chosen instead.")
-        budget = max(allowed_sizes(training, self.max_features, None))
+        budget = max(allowed_sizes(training, self.max_features, sizes=None))
         grid = gamma_grid(self.gammas)
+        one_standard_error = self.choice == "one_standard_error"
+        fits = []
         for problem in training.problems:
             column = training._replace(problems=[problem])
-            plan = PenaltyPlan(column, grid, budget, solver.refit, self._clips_folds(column))
-            gamma, penalty = plan.run(folds, self.choice != "best", report)
+            plan = PenaltyPlan(
+                training=column,
+                grid=grid,
+                budget=budget,
+                refit=solver.refit,
+                clip=self._clips_folds(column),
+            )
+            gamma, penalty = plan.run(folds, one_standard_error, on_progress)
             with warnings.catch_warnings():
                 # The solver raises a penalty that is too low for the budget, as in the folds.
                 warnings.filterwarnings("ignore", "The penalty .* was raised")
                 lasso = replace(solver, penalty=penalty or None)
-                (solution,) = column.fit([budget], [gamma], lasso, self.bound, report)
-            yield solution, gamma, len(solution.support), None
+                (solution,) = column.fit(
+                    [budget], [gamma], lasso, bound=self.bound, progress=on_progress
+                )
+            fits.append(_ValidatedFit(solution, gamma, size=len(solution.support), sweep=None))
+        return fits
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the setting, and learn the policy on all rows.
@@ -137,18 +164,20 @@ class SparseNewsvendorCV(LinearPolicyModel):
                 f"choice must be 'best' or 'one_standard_error', but is {self.choice!r}."
             )
         solver = self._solver()
-        training, several = self._training(X, y, sample_weight)
+        training, multi_output = self._training(X, y, sample_weight)
         folds = splits(training.problems[0], self.cv, groups)
         self.penalty_: Any = solver.penalty if isinstance(solver, Lasso) else None
-        by_penalty = isinstance(solver, Lasso) and solver.penalty is None
-        with reporter(self.progress) as report:
-            fit_each: Any = self._fit_penalty if by_penalty else self._fit_size
-            solutions, gammas, sizes, sweeps = zip(
-                *fit_each(training, solver, folds, report), strict=True
-            )
-        self._keep(training, list(solutions), gammas, several)
-        self.size_ = per_column(sizes, several)
-        self.sweep_ = None if by_penalty else per_column(sweeps, several, list)
-        if by_penalty:
-            self.penalty_ = per_column([s.stats.get("penalty", 0.0) for s in solutions], several)
+        with reporter(self.progress) as on_progress:
+            if isinstance(solver, Lasso) and solver.penalty is None:
+                fits = self._fit_by_penalty(training, solver, folds, on_progress)
+                penalties = [fit.solution.stats.get("penalty", 0.0) for fit in fits]
+                self.penalty_ = per_column(penalties, multi_output)
+                self.sweep_: Any = None
+            else:
+                fits = self._fit_by_size(training, solver, folds, on_progress)
+                self.sweep_ = per_column([fit.sweep for fit in fits], multi_output, stack=list)
+        solutions = [fit.solution for fit in fits]
+        gammas = [fit.gamma for fit in fits]
+        self._keep(training, solutions, gammas, multi_output)
+        self.size_ = per_column([fit.size for fit in fits], multi_output)
         return self

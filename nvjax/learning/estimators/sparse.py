@@ -76,9 +76,11 @@ class SparseNewsvendor(LinearPolicyModel):
             y: Demand, `(rows,)` or `(rows, columns)`.
             sample_weight: Weights of the rows.
         """
-        training, several = self._training(X, y, sample_weight)
+        training, multi_output = self._training(X, y, sample_weight)
         gammas = [gamma_for(problem, self.gamma) for problem in training.problems]
         budgets = [self.max_features] * len(gammas)
-        solutions = training.fit(budgets, gammas, self.solver, self.bound, self.progress)
-        self._keep(training, solutions, gammas, several)
+        solutions = training.fit(
+            budgets, gammas, self.solver, bound=self.bound, progress=self.progress
+        )
+        self._keep(training, solutions, gammas, multi_output)
         return self

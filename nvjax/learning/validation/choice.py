@@ -4,6 +4,7 @@ Complexity rises along the middle axis: with the number of features, or as a pen
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,32 +35,50 @@ class Setting:
     standard_error: float
 
 
+class CostPosition(NamedTuple):
+    """A setting, as positions along the first two axes of `cost`."""
+
+    gamma_index: int
+    complexity: int
+
+
 def standard_error(cost: Floats) -> Floats:
     """The standard error of the mean over folds; 0 with one fold."""
-    return np.asarray(cost.std(axis=-1) / np.sqrt(max(cost.shape[-1] - 1, 1)))
+    degrees_of_freedom = max(cost.shape[-1] - 1, 1)
+    return np.asarray(cost.std(axis=-1) / np.sqrt(degrees_of_freedom))
 
 
 def weighted_over_folds(cost: Floats, weight: Floats) -> Floats:
     """Shift `cost` so that its plain mean over folds is the weighted one. The spread is kept."""
-    return np.asarray(cost + (cost @ weight - cost.mean(axis=-1))[..., None])
+    shift = cost @ weight - cost.mean(axis=-1)
+    return np.asarray(cost + shift[..., None])
 
 
-def choose(cost: Floats, one_standard_error: bool) -> tuple[int, int]:
+def _first_within(costs: Floats, limit: float) -> int:
+    """The position of the first cost that is below `limit`, or tied with it."""
+    return int(np.argmax(costs <= limit * (1 + TIE)))
+
+
+def _simplest_within(mean: Floats, limit: float) -> CostPosition:
+    """The lowest complexity whose mean cost gets down to `limit`, at its best gamma."""
+    complexity = _first_within(mean.min(axis=0), limit)
+    by_gamma = mean[:, complexity]
+    return CostPosition(gamma_index=_first_within(by_gamma, by_gamma.min()), complexity=complexity)
+
+
+def choose(cost: Floats, one_standard_error: bool) -> CostPosition:
     """The gamma and the complexity with the lowest mean cost, as positions in `cost`.
 
     The one-standard-error rule takes instead the lowest complexity within a standard error of that.
     """
     mean = cost.mean(axis=-1)
-
-    def simplest(limit: float) -> tuple[int, int]:
-        column = int(np.argmax(mean.min(axis=0) <= limit * (1 + TIE)))
-        return int(np.argmax(mean[:, column] <= mean[:, column].min() * (1 + TIE))), column
-
-    best = simplest(mean.min())
-    return simplest(mean[best] + standard_error(cost)[best]) if one_standard_error else best
+    best = _simplest_within(mean, mean.min())
+    if not one_standard_error:
+        return best
+    return _simplest_within(mean, mean[best] + standard_error(cost)[best])
 
 
-def steady_choice(cost: Floats) -> tuple[int, int]:
+def steady_choice(cost: Floats) -> CostPosition:
     """Like `choose`, but the middle of the settings that do about as well as the best.
 
     Held-out costs are noisy, so on a flat curve the lowest point is an accident, and may lie at
@@ -70,8 +89,10 @@ def steady_choice(cost: Floats) -> tuple[int, int]:
     if mean.min() <= TIE * mean.max():
         return choose(cost, one_standard_error=False)
     weight = np.exp((1 - mean / mean.min()) / NEAR_BEST)
-    row = int(weight.sum(axis=1).argmax())
-    middle = np.average(np.arange(mean.shape[1]), weights=weight[row])
+    gamma_index = int(weight.sum(axis=1).argmax())
+    by_complexity = weight[gamma_index]
+    middle = np.average(np.arange(len(by_complexity)), weights=by_complexity)
     # The mean of two separate good settings can be a poor one, so take the nearest good one.
-    (good,) = np.nonzero(weight[row] >= weight[row].max() / np.e)
-    return row, int(good[np.abs(good - middle).argmin()])
+    good = np.flatnonzero(by_complexity >= by_complexity.max() / np.e)
+    nearest = good[np.abs(good - middle).argmin()]
+    return CostPosition(gamma_index, complexity=int(nearest))

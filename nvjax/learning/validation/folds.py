@@ -19,58 +19,97 @@ class Split(NamedTuple):
     test: Indices
 
 
+def _ignores_groups(splitter: Any) -> bool:
+    """Only scikit-learn's own splitters are sure to declare whether they use groups."""
+    if not type(splitter).__module__.startswith("sklearn."):
+        return False
+    return not splitter.get_metadata_routing().consumes("split", ["groups"])
+
+
+def _weighted_rows(chosen: Any, weight: Floats) -> Indices:
+    """The rows with a positive weight among `chosen`, which are row numbers or a mask."""
+    if not len(chosen):
+        return np.arange(0)
+    rows: Indices = np.arange(len(weight))[chosen]
+    return rows[weight[rows] > 0]
+
+
 def splits(problem: Problem, cv: Any, groups: Any) -> list[Split]:
     """The folds of `cv`, which is anything that scikit-learn's `check_cv` takes."""
     from sklearn.model_selection import check_cv
 
-    numbers, weight = np.arange(problem.n_rows), weights_of(problem)
+    weight = weights_of(problem)
     splitter = check_cv(cv)
-    # Only scikit-learn's own splitters are sure to declare whether they use groups.
-    declared = groups is not None and type(splitter).__module__.startswith("sklearn.")
-    if declared and not splitter.get_metadata_routing().consumes("split", ["groups"]):
+    if groups is not None and _ignores_groups(splitter):
         raise ValueError(
             "groups would be ignored by this cv. Pass a splitter that uses them, such as "
             "sklearn.model_selection.GroupKFold."
         )
-    found = []
-    for fold, parts in enumerate(splitter.split(problem.X, problem.y, groups)):
+    folds = []
+    for number, (train, test) in enumerate(splitter.split(problem.X, problem.y, groups)):
         try:
-            train, test = (numbers[part] if len(part) else numbers[:0] for part in parts)
+            split = Split(train=_weighted_rows(train, weight), test=_weighted_rows(test, weight))
         except IndexError as error:
-            raise ValueError(f"Fold {fold} of cv does not name rows of X: {error}") from error
-        found.append(Split(train[weight[train] > 0], test[weight[test] > 0]))
-        for name, rows in zip(("training", "held-out"), found[-1], strict=True):
-            if not len(rows):
-                raise ValueError(f"Fold {fold} of cv has no {name} row with a positive weight.")
-    if not found:
+            raise ValueError(f"Fold {number} of cv does not name rows of X: {error}") from error
+        if not len(split.train):
+            raise ValueError(f"Fold {number} of cv has no training row with a positive weight.")
+        if not len(split.test):
+            raise ValueError(f"Fold {number} of cv has no held-out row with a positive weight.")
+        folds.append(split)
+    if not folds:
         raise ValueError("cv gives no folds.")
-    return found
+    return folds
 
 
 def fold_weights(problem: Problem, folds: Sequence[Split]) -> Floats:
     """How much each fold counts in a choice: its share of all the folds' training weight."""
-    return normalised([weights_of(problem)[split.train].sum() for split in folds])
+    weight = weights_of(problem)
+    return normalised([weight[split.train].sum() for split in folds])
+
+
+class HeldOutScores(NamedTuple):
+    """For each of some policies: its coefficients in the caller's units, intercept and cost."""
+
+    coefs: Floats
+    intercepts: Floats
+    cost: Floats
 
 
 class Fold:
     """One split of a training set. Its `problems` are the training rows, scaled by themselves."""
 
     def __init__(self, training: TrainingSet, split: Split) -> None:
-        self.whole, self.test, train = training.problems, split.test, split.train
-        weight, X = weights_of(self.whole[0]), self.whole[0].X[train]
-        self.train_weight, self.test_weight = (normalised(weight[rows]) for rows in split)
-        own = [replace(p, X=X, y=p.y[train], sample_weight=self.train_weight) for p in self.whole]
-        self.problems, self.scaling = training._replace(problems=own).standardised()
+        self.whole_problems = training.problems
+        self.test = split.test
+        first = training.problems[0]
+        weight = weights_of(first)
+        self.train_weight = normalised(weight[split.train])
+        self.test_weight = normalised(weight[split.test])
+        X = first.X[split.train]
+        unscaled = [
+            replace(problem, X=X, y=problem.y[split.train], sample_weight=self.train_weight)
+            for problem in training.problems
+        ]
+        self.problems, self.scaling = training._replace(problems=unscaled).standardised()
 
-    def score(self, number: int, features: Indices, coefs: Floats, clip: bool) -> tuple[Any, ...]:
+    def score(
+        self, problem_index: int, features: Indices, coefs: Floats, clip: bool
+    ) -> HeldOutScores:
         """Score each row of `coefs`, fitted on `features`, on one problem's held-out rows.
 
-        Returns the coefficients in the caller's units, their best intercepts, and the mean costs.
+        Each gets the intercept that is best on the training rows.
         """
-        problem, whole = self.problems[number], self.whole[number]
-        remainders, costs = problem.y - coefs @ problem.X[:, features].T, costs_of(problem)
-        intercepts = np.array([critical_quantile(r, self.train_weight, *costs) for r in remainders])
+        problem = self.problems[problem_index]
+        shortage, holding = costs_of(problem)
+        remainders = problem.y - coefs @ problem.X[:, features].T
+        intercepts = np.array(
+            [critical_quantile(each, self.train_weight, shortage, holding) for each in remainders]
+        )
         coefs, intercepts = self.scaling.undo(coefs, intercepts, features)
+
+        whole = self.whole_problems[problem_index]
         orders = coefs @ whole.X[np.ix_(self.test, features)].T + intercepts[:, None]
-        residual = whole.y[self.test] - (np.maximum(orders, 0.0) if clip else orders)
-        return coefs, intercepts, pinball_loss(residual, *costs) @ self.test_weight
+        if clip:
+            orders = np.maximum(orders, 0.0)
+        losses = pinball_loss(whole.y[self.test] - orders, shortage, holding)
+        return HeldOutScores(coefs, intercepts, cost=losses @ self.test_weight)

@@ -22,6 +22,13 @@ from nvjax.solvers.task import make_task
 SHARES = np.geomspace(1, 1e-3, 25)[1:]
 
 
+class PenaltyChoice(NamedTuple):
+    """The setting for a fit on all rows."""
+
+    gamma: float
+    penalty: float
+
+
 class PenaltyPlan(NamedTuple):
     """The paths to follow for one demand column, each until its support outgrows the budget."""
 
@@ -35,32 +42,44 @@ class PenaltyPlan(NamedTuple):
         """The held-out cost at each share of the fold's own largest penalty."""
         problem = replace(fold.problems[0], gamma=gamma)
         task = make_task(problem, self.budget, self.training.forced)
-        first = fit = forced_only(task)
+        fit = forced_only(task)
+        largest_penalty = fit.penalty
 
-        def score(found: L1Fit | Solution) -> float:
-            *_, cost = fold.score(0, found.support, found.coef[None, found.support], self.clip)
-            return float(cost[0])
+        def held_out_cost(policy: L1Fit | Solution) -> float:
+            coefs = policy.coef[None, policy.support]
+            scores = fold.score(0, policy.support, coefs, self.clip)
+            return float(scores.cost[0])
 
         cost = np.empty(len(SHARES))
         for number, share in enumerate(SHARES):
-            fit = fit_penalty(task, share * first.penalty, fit)
+            fit = fit_penalty(task, share * largest_penalty, fit)
             if len(fit.support) > self.budget:
                 # The solver raises any lower penalty to the one that fills the budget.
-                cost[number:] = score(Lasso(refit=self.refit).run(task))
+                cost[number:] = held_out_cost(Lasso(refit=self.refit).run(task))
                 break
-            cost[number] = score(fit_support(problem, fit.support) if self.refit else fit)
+            policy = fit_support(problem, fit.support) if self.refit else fit
+            cost[number] = held_out_cost(policy)
         return cost
 
     @in_float64
-    def run(self, folds: list[Split], one_standard_error: bool, report: Reporter) -> list[float]:
-        """The chosen gamma and penalty, for a fit on all rows."""
-        training, costs = self.training, []
-        for split in folds:
-            fold = Fold(training, split)
-            costs.append([self._costs(fold, gamma) for gamma in self.grid(fold.problems[0])])
-            report(Progress("following paths", len(costs), len(folds)))
-        (scaled,), _ = training.standardised()
-        cost = weighted_over_folds(np.stack(costs, axis=-1), fold_weights(scaled, folds))
-        index, column = choose(cost, one_standard_error)
-        largest = forced_only(make_task(scaled, self.budget, training.forced)).penalty
-        return [float(self.grid(scaled)[index]), float(largest * SHARES[column])]
+    def run(
+        self, folds: list[Split], one_standard_error: bool, on_progress: Reporter
+    ) -> PenaltyChoice:
+        """Follow the paths on every fold, and choose."""
+        fold_costs = []
+        for done, split in enumerate(folds, start=1):
+            fold = Fold(self.training, split)
+            gammas = self.grid(fold.problems[0])
+            fold_costs.append([self._costs(fold, gamma) for gamma in gammas])
+            on_progress(Progress("following paths", done, total=len(folds)))
+
+        problems, _ = self.training.standardised()
+        scaled = problems[0]
+        cost = weighted_over_folds(np.stack(fold_costs, axis=-1), fold_weights(scaled, folds))
+        chosen = choose(cost, one_standard_error)
+        task = make_task(scaled, self.budget, self.training.forced)
+        largest_penalty = forced_only(task).penalty
+        return PenaltyChoice(
+            gamma=float(self.grid(scaled)[chosen.gamma_index]),
+            penalty=float(largest_penalty * SHARES[chosen.complexity]),
+        )

@@ -12,27 +12,40 @@ COLOUR_QUANTILE = 0.8
 _BESIDE = {"fontsize": "small", "loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
-def _axes(ax: Any, label: str) -> tuple[Any, Any]:
-    """The axes to draw on, labelled, and matplotlib's colour maps."""
+def given_or_new_axes(ax: Any) -> Any:
+    """`ax`, or if that is `None`, the axes of a new figure."""
     import matplotlib.pyplot as plt
+
+    if ax is None:
+        _figure, ax = plt.subplots(layout="constrained")
+    return ax
+
+
+def _size_axes(ax: Any, ylabel: str) -> Any:
+    """Labelled axes with the number of features along the bottom."""
     from matplotlib.ticker import MaxNLocator
 
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
-    ax.set(xlabel="features", ylabel=label)
+    ax = given_or_new_axes(ax)
+    ax.set(xlabel="features", ylabel=ylabel)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax, plt.colormaps
+    return ax
 
 
 def cost_against_size(
     gammas: Floats, cost: Floats, featureless: Floats, best: Setting, simple: Setting, ax: Any
 ) -> Any:
     """A line for each gamma, a band of one standard error on the best, and the two choices."""
-    (ax, maps), sizes = _axes(ax, "held-out cost"), np.arange(cost.shape[1]) + 1
-    colours = maps["viridis"](np.linspace(0, 0.9, len(gammas)))
+    from matplotlib import colormaps
+
+    ax = _size_axes(ax, "held-out cost")
+    sizes = np.arange(cost.shape[1]) + 1
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(gammas)))
     for gamma, mean, colour in zip(gammas, cost.mean(axis=-1), colours, strict=True):
         ax.plot(sizes, mean, color=colour, label=f"gamma {gamma:.3g}")
-    at_best, colour = cost[best.gamma_index], colours[best.gamma_index]
-    mean, error = at_best.mean(axis=-1), standard_error(at_best)
+    at_best = cost[best.gamma_index]
+    colour = colours[best.gamma_index]
+    mean = at_best.mean(axis=-1)
+    error = standard_error(at_best)
     ax.fill_between(sizes, mean - error, mean + error, color=colour, alpha=0.15, lw=0)
     ax.axhline(featureless.mean(), color="grey", linestyle=":", label="no features")
     ax.plot(best.size, best.cost, "k*", markersize=10, label="best")
@@ -43,9 +56,10 @@ def cost_against_size(
 
 def cost_map(gammas: Floats, mean: Floats, best: Setting, ax: Any) -> Any:
     """A cell for each gamma and size, with a star on the best."""
-    ax, _ = _axes(ax, "gamma")
-    edges = np.arange(mean.shape[1] + 1) + 0.5, np.arange(len(gammas) + 1) - 0.5
-    cells = ax.pcolormesh(*edges, mean, vmax=np.quantile(mean, COLOUR_QUANTILE))
+    ax = _size_axes(ax, "gamma")
+    size_edges = np.arange(mean.shape[1] + 1) + 0.5
+    gamma_edges = np.arange(len(gammas) + 1) - 0.5
+    cells = ax.pcolormesh(size_edges, gamma_edges, mean, vmax=np.quantile(mean, COLOUR_QUANTILE))
     ax.set_yticks(range(len(gammas)), [f"{gamma:.3g}" for gamma in gammas])
     ax.plot(best.size, best.gamma_index, "w*", markersize=10)
     ax.figure.colorbar(cells, ax=ax, label="held-out cost", extend="max")
@@ -54,8 +68,12 @@ def cost_map(gammas: Floats, mean: Floats, best: Setting, ax: Any) -> Any:
 
 def coefficient_path(coefs: Floats, labels: list[str], ax: Any) -> Any:
     """A line for each column of `coefs`, whose rows are the sizes from 1."""
-    ax, maps = _axes(ax, "coefficient")
-    ax.set_prop_cycle(color=maps["tab20"](np.r_[0:20:2, 1:20:2]))
+    from matplotlib import colormaps
+
+    ax = _size_axes(ax, "coefficient")
+    # This map has a dark and a light shade of each hue in turn. The dark ones are used first.
+    dark_then_light = [*range(0, 20, 2), *range(1, 20, 2)]
+    ax.set_prop_cycle(color=colormaps["tab20"](dark_then_light))
     lines = ax.plot(np.arange(len(coefs)) + 1, coefs, marker=".")
     for text in ax.legend(lines, labels, **_BESIDE).get_texts():
         text.set_parse_math(False)

@@ -1,6 +1,6 @@
 """Choose gamma and the number of features, from the greedy paths of a sweep."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,22 +26,35 @@ def gamma_grid(gammas: Any) -> GammaGrid:
 
 def allowed_sizes(training: TrainingSet, max_features: int, sizes: Any) -> list[int]:
     """`sizes` checked, or by default all up to `max_features`. None is above the feature count."""
-    first, smallest = training.problems[0], len(training.forced)
-    budget, _ = checked_budget(first.n_features, max_features, training.forced)
-    largest = min(budget, first.n_features)
+    features = training.problems[0].n_features
+    budget, _ = checked_budget(features, max_features, training.forced)
+    largest = min(budget, features)
+    forced = len(training.forced)
     if sizes is None:
-        return list(range(min(max(smallest, 1), largest), largest + 1))
-    if not (given := np.ravel(sizes).tolist()):
+        smallest = min(max(forced, 1), largest)
+        return list(range(smallest, largest + 1))
+    given = np.ravel(sizes).tolist()
+    if not given:
         raise ValueError("sizes is empty. Leave it out to try every size.")
-    return [min(whole_number("each of sizes", k, smallest, budget), largest) for k in given]
+    checked = [whole_number("each of sizes", size, forced, budget) for size in given]
+    return [min(size, largest) for size in checked]
+
+
+class GammaAndSize(NamedTuple):
+    """The position of a gamma in a sweep's `gammas`, and a number of features."""
+
+    gamma_index: int
+    size: int
 
 
 def choose_size(
     result: Sweep, sizes: list[int], weight: Floats, one_standard_error: bool
-) -> tuple[int, int]:
-    """The position of the chosen gamma, and the chosen one of `sizes`. Folds count by `weight`."""
-    featureless = np.broadcast_to(result.featureless_cost, result.cost[:, :1].shape)
+) -> GammaAndSize:
+    """Choose a gamma, and one of `sizes`. Folds count by `weight`."""
+    gammas, _, folds = result.cost.shape
+    featureless = np.broadcast_to(result.featureless_cost, (gammas, 1, folds))
+    cost_from_size_zero = np.hstack([featureless, result.cost])
     tried = np.unique(sizes)
-    cost = weighted_over_folds(np.hstack([featureless, result.cost])[:, tried], weight)
-    index, column = choose(cost, True) if one_standard_error else steady_choice(cost)
-    return index, int(tried[column])
+    cost = weighted_over_folds(cost_from_size_zero[:, tried], weight)
+    chosen = choose(cost, one_standard_error=True) if one_standard_error else steady_choice(cost)
+    return GammaAndSize(chosen.gamma_index, size=int(tried[chosen.complexity]))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -17,9 +17,17 @@ from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.solution import warn_unless
+from nvjax.learning.validation.plots import given_or_new_axes
 from nvjax.selection import require_traceable, solve, solver_from
 from nvjax.solvers.base import Solver
 from nvjax.solvers.task import make_task
+
+
+class _DrawnSupports(NamedTuple):
+    """For each bootstrap draw, the features chosen, and whether the solver converged."""
+
+    support: Int[Array, "*draws slots"]
+    converged: Bool[Array, " *draws"]
 
 
 @kernel("solver", "max_features", "forced", "batching")
@@ -30,16 +38,34 @@ def _supports(
     max_features: int,
     forced: tuple[int, ...],
     batching: Batching,
-) -> tuple[Int[Array, "draws slots"], Bool[Array, " draws"]]:
-    """The support for each draw, in which each row comes `counts` times; and if it converged."""
+) -> _DrawnSupports:
+    """Solve each draw, in which each row comes `counts` times."""
 
-    def one(count: Array) -> tuple[Array, Array]:
+    def solve_draw(count: Array) -> _DrawnSupports:
         drawn = replace(problem, sample_weight=problem.sample_weight * count)
-        found = solve(drawn, max_features, solver, always_include=forced)
-        return found.support, found.stats["converged"]
+        solution = solve(drawn, max_features, solver, always_include=forced)
+        return _DrawnSupports(solution.support, solution.stats["converged"])
 
-    result: tuple[Array, Array] = batching.map(one, counts)
+    result: _DrawnSupports = batching.map(solve_draw, counts)
     return result
+
+
+def _unbatched(solver: Solver) -> Solver:
+    """`solver`, set to fit one support at a time."""
+    if not hasattr(solver, "batch_size"):
+        return solver
+    changed: Solver = eqx.tree_at(
+        attrgetter("batch_size"), solver, replace=1, is_leaf=lambda leaf: leaf is None
+    )
+    return changed
+
+
+def _row_counts(weight: Floats, draws: int, seed: int) -> Int[Any, "draws rows"]:
+    """How often each row comes in each draw. All rows with any weight are equally likely."""
+    has_weight = weight > 0
+    rows = has_weight.sum()
+    generator = np.random.default_rng(seed)
+    return generator.multinomial(rows, has_weight / rows, size=draws).astype(np.int32)
 
 
 @in_float64
@@ -74,29 +100,29 @@ def selection_frequency(
         >>> nvjax.selection_frequency(problem, 2, nvjax.Greedy(certify=False), draws=20)[:3]
         array([1., 1., 0.])
     """
-    task, method = make_task(problem, max_features, always_include), solver_from(solver)
-    draws, generator = (
-        whole_number("draws", draws, 1),
-        np.random.default_rng(whole_number("seed", seed)),
-    )
+    task = make_task(problem, max_features, always_include)
+    method = solver_from(solver)
+    draws = whole_number("draws", draws, 1)
+    seed = whole_number("seed", seed)
     require_traceable(method)
-    problem, weight = task.problem, weights_of(task.problem)
-    each = COPIES_OF_X * problem.X.size + fit_numbers(problem.n_rows, task.slots + 1)
-    require_memory(each + draws * problem.n_rows, f"A bootstrap of {draws:,} draws")
-    batching = choose_batching(each, getattr(method, "batch_size", None), draws)
-    if hasattr(method, "batch_size"):  # The draws fill the device, so each solves one at a time.
-        method = eqx.tree_at(attrgetter("batch_size"), method, 1, is_leaf=lambda leaf: leaf is None)
-    live = weight > 0
-    counts = generator.multinomial(live.sum(), live / live.sum(), draws).astype(np.int32)
-    settings = (
-        method,
-        min(task.max_features, problem.n_features),
-        tuple(task.forced.tolist()),
-        batching,
+
+    problem = task.problem
+    draw_numbers = COPIES_OF_X * problem.X.size + fit_numbers(problem.n_rows, task.slots + 1)
+    require_memory(draw_numbers + draws * problem.n_rows, f"A bootstrap of {draws:,} draws")
+    batching = choose_batching(draw_numbers, getattr(method, "batch_size", None), pieces=draws)
+    weight = weights_of(problem)
+    found = _supports(
+        replace(problem, sample_weight=weight),
+        counts=_row_counts(weight, draws, seed),
+        # The draws fill the device, so each of them needs no batches of its own.
+        solver=_unbatched(method),
+        max_features=min(task.max_features, problem.n_features),
+        forced=tuple(task.forced.tolist()),
+        batching=batching,
     )
-    supports, converged = _supports(replace(problem, sample_weight=weight), counts, *settings)
-    warn_unless(converged.all())
-    return np.bincount(supports[supports != EMPTY], minlength=problem.n_features) / draws
+    warn_unless(found.converged.all())
+    chosen = found.support[found.support != EMPTY]
+    return np.bincount(chosen, minlength=problem.n_features) / draws
 
 
 def plot_selection_frequency(
@@ -110,18 +136,15 @@ def plot_selection_frequency(
         ax: The matplotlib axes to draw on; by default those of a new figure.
         most: The most features to show. Those that were never chosen are left out.
     """
-    import matplotlib.pyplot as plt
-
     frequency = finite_array("frequency", frequency)
     names = [f"x{j}" for j in range(len(frequency))] if names is None else list(names)
     if frequency.shape != (len(names),):
         raise ValueError(
             f"There are {len(names)} names, but frequency has the shape {frequency.shape}."
         )
-    shown = np.argsort(-frequency, kind="stable")[
-        : min(whole_number("most", most, 1), np.count_nonzero(frequency))
-    ]
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    count = min(whole_number("most", most, 1), np.count_nonzero(frequency))
+    shown = np.argsort(-frequency, kind="stable")[:count]
+    ax = given_or_new_axes(ax)
     ax.barh(range(len(shown)), frequency[shown])
     ax.set_yticks(range(len(shown)), [str(names[j]) for j in shown], parse_math=False)
     ax.set(xlabel="share of bootstrap draws", xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))

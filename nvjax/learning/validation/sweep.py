@@ -31,10 +31,12 @@ from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.steps.growth import MANY_ROWS, GrowthRule, greedy_paths
+from nvjax.solvers.steps.growth import MANY_ROWS, GrowthRule, PathArrays, greedy_paths
 
 # From this many greedy steps on, a CPU compiles whole paths, which run about twice as fast.
 MANY_STEPS = 500
+# More paths than any batch can hold, so that only memory and the device limit it.
+ANY_NUMBER_OF_PATHS = 2**20
 
 # The gammas to try on a problem, given only its training rows.
 GammaGrid = Callable[[Problem], Floats]
@@ -48,13 +50,75 @@ def fixed_gammas(gammas: Any) -> GammaGrid:
     return lambda _: values
 
 
-class _FoldPath(NamedTuple):
-    """One path. `cell` numbers its problem, gamma and fold; `coefs` has a row for each size."""
+class _PathSetting(NamedTuple):
+    """One of the training set's problems, and one of its gammas."""
 
-    cell: tuple[int, int, int]
+    problem_index: int
+    gamma_index: int
+
+
+class _FoldPath(NamedTuple):
+    """The path of one setting on one fold. `coefs` has a row for each size, from 0."""
+
+    setting: _PathSetting
+    fold_index: int
     fold: Fold
     order: Indices
     coefs: Floats
+
+
+class _PathLayout(NamedTuple):
+    """How the paths are batched. Every batch has the same shape, so it is compiled once.
+
+    Attributes:
+        rows: The number of rows to which each fold is padded.
+        batching: The batch of settings.
+        folds_at_once: How many folds a batch has for each of its settings.
+        stepwise: Whether a CPU runs the paths step by step in NumPy, and compiles no whole path.
+    """
+
+    rows: int
+    batching: Batching
+    folds_at_once: int
+    stepwise: bool
+
+
+class _PaddedBatch(NamedTuple):
+    """The first `count_new` items are new, and the others repeat the last of those."""
+
+    items: list[Any]
+    count_new: int
+
+
+def _batches(items: Sequence[Any], size: int) -> Iterator[_PaddedBatch]:
+    """`items` in batches of exactly `size`."""
+    for start in range(0, len(items), size):
+        count = min(size, len(items) - start)
+        positions = start + padded_positions(count, size)
+        yield _PaddedBatch([items[position] for position in positions], count)
+
+
+class _FoldGroup:
+    """Some folds, with their centred features stacked and placed where the paths will run."""
+
+    def __init__(self, folds: list[Fold], grid: GammaGrid, layout: _PathLayout) -> None:
+        self.folds = folds
+        self.layout = layout
+        place = on_device if layout.stepwise else jax.device_put
+        centred = [
+            centred_columns(fold.problems[0].X, fold.train_weight, layout.rows) for fold in folds
+        ]
+        self.columns, self.summary = place(stacked(centred))
+        self._gammas = [[grid(problem) for problem in fold.problems] for fold in folds]
+
+    def ridges(self, setting: _PathSetting) -> list[float]:
+        """The ridge of `setting` on each fold."""
+        return [1 / gammas[setting.problem_index][setting.gamma_index] for gammas in self._gammas]
+
+    def rows(self, setting: _PathSetting) -> Any:
+        """The demand, weights and costs of `setting`, stacked over the folds."""
+        problems = [fold.problems[setting.problem_index] for fold in self.folds]
+        return stacked([padded_rows(problem, self.layout.rows) for problem in problems])
 
 
 class SweepPlan(NamedTuple):
@@ -66,92 +130,141 @@ class SweepPlan(NamedTuple):
     solver: Greedy
     clip: bool
 
-    def _paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
-        """Paths in batches of folds by settings. Every batch has the same shape."""
-        (problems, forced, _), slots = self.training, slot_count(self.size)
-        first, forced = problems[0], to_slots(forced, slots)
-        length, width = padded_shape(max(len(split.train) for split in folds), first.n_features)
-        settings = list(product(range(len(problems)), range(len(self.grid(first)))))
-        each = fit_numbers(length, slots + 1) + 4 * slots * width
-        batching = choose_batching(each, self.solver.batch_size, len(settings))
-        fold_numbers = COPIES_OF_X * length * width + batching.size * each
-        what = f"A sweep over {first.n_features:,} features on {first.n_rows:,} rows"
-        require_memory(first.X.size + fold_numbers, what)
-        most = choose_batching(fold_numbers / batching.size, self.solver.batch_size, 2**20).size
-        together = min(max(1, most // batching.size), len(folds))
-        rule = GrowthRule(
-            self.solver.shortlist, self.solver.certify, prove=False, batching=Batching()
-        )
-        steps = len(settings) * len(folds) * self.size
-        # NumPy has no vmap. On many rows its products are faster than XLA's.
-        stepwise = together * batching.size == 1 and (steps < MANY_STEPS or length >= MANY_ROWS)
-        place = on_device if stepwise else jax.device_put
-
-        for positions, real_folds in _batches(range(len(folds)), together):
-            group = [Fold(self.training, folds[k]) for k in positions]
-            centred = [centred_columns(f.problems[0].X, f.train_weight, length) for f in group]
-            X, summary = place(stacked(centred))
-            del centred
-            gammas = [[self.grid(problem) for problem in fold.problems] for fold in group]
-            for chosen, real in _batches(settings, batching.size):
-                ridge = np.array([[1 / grids[p][g] for grids in gammas] for p, g in chosen])
-                rows = [[padded_rows(f.problems[p], length) for f in group] for p, _ in chosen]
-                data = X, summary, ridge, stacked([stacked(each) for each in rows]), forced
-                paths = greedy_paths(*data, self.size, rule, batching)
-                paths = jax.device_get(paths)
-                warn_unless(paths.reliable.all())
-                for setting, k in product(range(real), range(real_folds)):
-                    order = to_support(paths.order[setting, k])
-                    coefs = paths.coefs[setting, k, : len(order) + 1, : len(order)]
-                    yield _FoldPath((*chosen[setting], positions[k]), group[k], order, coefs)
-
     @in_float64
-    def run(self, folds: list[Split], report: Reporter) -> list[Sweep]:
+    def run(self, folds: list[Split], on_progress: Reporter) -> list[Sweep]:
         """One sweep for each problem."""
-        problems, forced, _ = self.training
+        problems = self.training.problems
         grids = [self.grid(problem) for problem in problems]
-        shape, size = (len(grids), len(grids[0]), len(folds)), self.size
-        order = np.full((*shape, size), EMPTY, np.intp)
-        coefs = np.zeros((*shape, size + 1, size))
-        intercepts, cost = np.zeros((2, *shape, size + 1))
+        shape = (len(problems), len(grids[0]), len(folds))
+        # Until the end, the sizes include 0: the featureless order.
+        sizes = np.arange(self.size + 1)
+        order = np.full((*shape, self.size), EMPTY, np.intp)
+        coefs = np.zeros((*shape, len(sizes), self.size))
+        intercepts = np.zeros((*shape, len(sizes)))
+        cost = np.zeros((*shape, len(sizes)))
+
         total = int(np.prod(shape))
-        report(Progress("sweeping", 0, total))
-        paths = self._paths(folds)
-        for done, (cell, fold, features, values) in enumerate(paths, 1):
+        on_progress(Progress("sweeping", done=0, total=total))
+        for done, path in enumerate(self._paths(folds), start=1):
+            problem_index, gamma_index = path.setting
+            length = len(path.order)
             # A fold with too few features that vary keeps its last policy for the larger sizes.
-            values = values[np.minimum(np.arange(size + 1), len(features))]
-            order[cell][: len(features)] = features
-            scored = fold.score(cell[0], features, values, self.clip)
-            coefs[cell][:, : len(features)], intercepts[cell], cost[cell] = scored
-            report(Progress("sweeping", done, total))
+            coefs_by_size = path.coefs[np.minimum(sizes, length)]
+            scores = path.fold.score(problem_index, path.order, coefs_by_size, self.clip)
+            cell = (problem_index, gamma_index, path.fold_index)
+            order[cell][:length] = path.order
+            coefs[cell][:, :length] = scores.coefs
+            intercepts[cell] = scores.intercepts
+            cost[cell] = scores.cost
+            on_progress(Progress("sweeping", done, total))
+
         return [
             Sweep(
-                gammas=grid,
-                cost=cost[number, :, :, 1:].transpose(0, 2, 1),
-                featureless_cost=cost[number, 0, :, 0],
-                order=order[number],
-                coefs=coefs[number, :, :, 1:],
-                intercepts=intercepts[number, :, :, 1:],
+                gammas=grids[index],
+                cost=cost[index, :, :, 1:].transpose(0, 2, 1),
+                featureless_cost=cost[index, 0, :, 0],
+                order=order[index],
+                coefs=coefs[index, :, :, 1:],
+                intercepts=intercepts[index, :, :, 1:],
                 costs=np.array(costs_of(problem)),
                 n_features=problem.n_features,
-                n_forced=len(forced),
+                n_forced=len(self.training.forced),
             )
-            for number, (problem, grid) in enumerate(zip(problems, grids, strict=True))
+            for index, problem in enumerate(problems)
         ]
 
+    def _settings(self) -> list[_PathSetting]:
+        problems = self.training.problems
+        gammas = self.grid(problems[0])
+        return [
+            _PathSetting(problem_index, gamma_index)
+            for problem_index in range(len(problems))
+            for gamma_index in range(len(gammas))
+        ]
 
-def _batches(items: Sequence[Any], size: int) -> Iterator[tuple[list[Any], int]]:
-    """Batches of `size` items, the last filled by repetition, and how many in each are new."""
-    for start in range(0, len(items), size):
-        count = min(size, len(items) - start)
-        yield [items[start + k] for k in padded_positions(count, size)], count
+    def _layout(self, folds: list[Split], settings: int) -> _PathLayout:
+        """Fill a batch with settings first, since they share a fold's features; then with folds."""
+        problem = self.training.problems[0]
+        batch_size = self.solver.batch_size
+        slots = slot_count(self.size)
+        most_rows = max(len(split.train) for split in folds)
+        rows, features = padded_shape(most_rows, problem.n_features)
+
+        path_numbers = fit_numbers(rows, slots + 1) + 4 * slots * features
+        batching = choose_batching(path_numbers, batch_size, pieces=settings)
+        fold_numbers = COPIES_OF_X * rows * features + batching.size * path_numbers
+        require_memory(
+            problem.X.size + fold_numbers,
+            f"A sweep over {problem.n_features:,} features on {problem.n_rows:,} rows",
+        )
+        widest = choose_batching(
+            fold_numbers / batching.size, batch_size, pieces=ANY_NUMBER_OF_PATHS
+        )
+        folds_at_once = min(max(1, widest.size // batching.size), len(folds))
+
+        # NumPy has no vmap. On many rows its products are faster than XLA's.
+        is_single = folds_at_once * batching.size == 1
+        steps = settings * len(folds) * self.size
+        stepwise = is_single and (steps < MANY_STEPS or rows >= MANY_ROWS)
+        return _PathLayout(
+            rows=rows, batching=batching, folds_at_once=folds_at_once, stepwise=stepwise
+        )
+
+    def _fit_batch(self, group: _FoldGroup, settings: list[_PathSetting]) -> PathArrays:
+        """The path of each setting on each fold of `group`, on the host."""
+        ridges = np.array([group.ridges(setting) for setting in settings])
+        rows = stacked([group.rows(setting) for setting in settings])
+        forced = to_slots(self.training.forced, slot_count(self.size))
+        rule = GrowthRule(
+            shortlist=self.solver.shortlist,
+            certify=self.solver.certify,
+            prove=False,
+            batching=Batching(),
+        )
+        paths = greedy_paths(
+            group.columns,
+            group.summary,
+            ridge=ridges,
+            rows=rows,
+            forced=forced,
+            size=self.size,
+            rule=rule,
+            batching=group.layout.batching,
+        )
+        fetched: PathArrays = jax.device_get(paths)
+        warn_unless(fetched.reliable.all())
+        return fetched
+
+    def _paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
+        """Every path, fitted in batches of folds by settings."""
+        settings = self._settings()
+        layout = self._layout(folds, len(settings))
+        for fold_batch in _batches(range(len(folds)), layout.folds_at_once):
+            members = [Fold(self.training, folds[index]) for index in fold_batch.items]
+            group = _FoldGroup(members, self.grid, layout)
+            for setting_batch in _batches(settings, layout.batching.size):
+                paths = self._fit_batch(group, setting_batch.items)
+                places = product(range(setting_batch.count_new), range(fold_batch.count_new))
+                for setting_place, fold_place in places:
+                    order = to_support(paths.order[setting_place, fold_place])
+                    coefs = paths.coefs[setting_place, fold_place]
+                    yield _FoldPath(
+                        setting=setting_batch.items[setting_place],
+                        fold_index=fold_batch.items[fold_place],
+                        fold=members[fold_place],
+                        order=order,
+                        coefs=coefs[: len(order) + 1, : len(order)],
+                    )
 
 
 def _with_costs(problem: Problem, costs: Any) -> list[Problem]:
     pairs = positive_values("costs", costs)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
         raise ValueError(f"costs must be pairs (shortage_cost, holding_cost), but is {costs!r}.")
-    return [replace(problem, shortage_cost=b, holding_cost=h) for b, h in pairs]
+    return [
+        replace(problem, shortage_cost=shortage, holding_cost=holding)
+        for shortage, holding in pairs
+    ]
 
 
 def sweep(
@@ -206,8 +319,14 @@ def sweep(
     if not problem.n_features:
         raise ValueError("X has no columns, so there is nothing to sweep over.")
     problems = [problem] if costs is None else _with_costs(problem, costs)
-    training = TrainingSet(problems, forced, Scaling.of if standardise else Scaling.identity)
-    plan = SweepPlan(training, grid, min(budget, problem.n_features), solver, clip)
-    with reporter(progress) as report:
-        results = plan.run(splits(problem, cv, groups), report)
+    scaler = Scaling.of if standardise else Scaling.identity
+    plan = SweepPlan(
+        training=TrainingSet(problems, forced, scaler),
+        grid=grid,
+        size=min(budget, problem.n_features),
+        solver=solver,
+        clip=clip,
+    )
+    with reporter(progress) as on_progress:
+        results = plan.run(splits(problem, cv, groups), on_progress)
     return results[0] if costs is None else over_cost_pairs(results)

@@ -15,6 +15,7 @@ from nvjax.learning.validation.choice import Setting, choose, standard_error
 if TYPE_CHECKING:
     import pandas as pd
 
+# The fields that gain a first axis in a sweep over cost pairs.
 _PER_PAIR = ("cost", "featureless_cost", "order", "coefs", "intercepts", "costs")
 
 
@@ -74,11 +75,16 @@ class Sweep:
         return self
 
     def _choose(self, one_standard_error: bool) -> Setting:
-        skipped = max(self.n_forced - 1, 0)
-        index, column = choose(self._of_one_pair().cost[:, skipped:], one_standard_error)
-        cell = index, skipped + column
-        cost, error = float(self.mean_cost[cell]), float(self.standard_error[cell])
-        return Setting(float(self.gammas[index]), index, skipped + column + 1, cost, error)
+        smallest = max(self.n_forced, 1)
+        chosen = choose(self._of_one_pair().cost[:, smallest - 1 :], one_standard_error)
+        size = smallest + chosen.complexity
+        return Setting(
+            gamma=float(self.gammas[chosen.gamma_index]),
+            gamma_index=chosen.gamma_index,
+            size=size,
+            cost=float(self.mean_cost[chosen.gamma_index, size - 1]),
+            standard_error=float(self.standard_error[chosen.gamma_index, size - 1]),
+        )
 
     @property
     def best(self) -> Setting:
@@ -113,16 +119,24 @@ class Sweep:
             frames = [self.for_costs(pair).to_frame() for pair in range(len(self.costs))]
             return pd.concat(frames, ignore_index=True)
         columns = ["shortage_cost", "holding_cost", "gamma", "size", "fold", "cost", "support"]
-        rows = [
-            (*self.costs, self.gammas[g], k + 1, f, cost, tuple(self.support(g, k + 1, f).tolist()))
-            for (g, k, f), cost in np.ndenumerate(self.cost)
-        ]
+        shortage, holding = self.costs
+        rows = []
+        for (gamma_index, size_index, fold), cost in np.ndenumerate(self.cost):
+            size = size_index + 1
+            support = tuple(self.support(gamma_index, size, fold).tolist())
+            rows.append((shortage, holding, self.gammas[gamma_index], size, fold, cost, support))
         return pd.DataFrame(rows, columns=columns)
 
     def plot_cost(self, ax: Any = None) -> Any:
         """Draw held-out cost against size, a line for each gamma. Returns the matplotlib axes."""
-        marks = self.best, self.one_standard_error
-        return plots.cost_against_size(self.gammas, self.cost, self.featureless_cost, *marks, ax)
+        return plots.cost_against_size(
+            self.gammas,
+            self.cost,
+            featureless=self.featureless_cost,
+            best=self.best,
+            simple=self.one_standard_error,
+            ax=ax,
+        )
 
     def plot_map(self, ax: Any = None) -> Any:
         """Draw held-out cost over gamma and size as colours. Returns the matplotlib axes."""
@@ -147,11 +161,18 @@ class Sweep:
         if names is not None and len(names) != self.n_features:
             raise ValueError(f"names has {len(names)} entries for {self.n_features} features.")
         features = to_support(self._of_one_pair().order[index, fold])
-        labels = [f"x{j}" if names is None else str(list(names)[j]) for j in features]
+        if names is None:
+            labels = [f"x{j}" for j in features]
+        else:
+            # A pandas Series would look `j` up among its labels.
+            by_position = list(names)
+            labels = [str(by_position[j]) for j in features]
         return plots.coefficient_path(self.coefs[index, fold, :, : len(features)], labels, ax)
 
 
 def over_cost_pairs(sweeps: list[Sweep]) -> Sweep:
     """One sweep from those of each cost pair."""
-    stacked: dict[str, Any] = {n: np.stack([getattr(s, n) for s in sweeps]) for n in _PER_PAIR}
+    stacked: dict[str, Any] = {}
+    for name in _PER_PAIR:
+        stacked[name] = np.stack([getattr(sweep, name) for sweep in sweeps])
     return replace(sweeps[0], **stacked)
