@@ -17,7 +17,8 @@ def test_the_generator_has_the_stated_moments():
 
 
 def test_yaz_gives_one_item_without_the_others():
-    everything, steak = load_yaz(), load_yaz("steak")
+    everything = load_yaz()
+    steak = load_yaz("steak")
     assert len(steak) == 765
     assert steak.demand.tolist() == everything.steak.tolist()
     assert not set(YAZ_ITEMS) & set(steak.columns)

@@ -2,6 +2,7 @@
 
 import re
 import tracemalloc
+from collections import namedtuple
 from datetime import date
 
 import pandas as pd
@@ -11,6 +12,7 @@ from nvjax.datasets import favorita_files, load_favorita
 from tests.favorita_files import DAYS, HARDWARE, is_open, monday, sales, write_files
 
 WEEKS = sorted({monday(day) for day in DAYS})[:-1]
+Sale = namedtuple("Sale", ["day", "store", "item", "units", "on_promotion"])
 
 
 @pytest.fixture(params=["item", "family"])
@@ -33,28 +35,30 @@ def test_weekly_sums(folder):
     assert [(store, week.date()) for store, week in y.index] == sorted(open_weeks)
     assert X.index.equals(y.index)
     assert ("n_items" in X) == (folder / "items.csv").exists()
-    hardware = [row for row in sales() if row[2] in HARDWARE]
-    assert min(row[3] for row in hardware) < 0
+    hardware = [sale for sale in map(Sale._make, sales()) if sale.item in HARDWARE]
+    assert min(sale.units for sale in hardware) < 0
     for (store, week), row in X.iterrows():
         days = [day for day in DAYS if monday(day) == week.date() and is_open(store, day)]
-        own = [sale for sale in hardware if sale[1] == store and sale[0] in days]
-        assert y[store, week] == max(sum(sale[3] for sale in own), 0)
-        assert row["n_days"] == sum(sum(s[3] for s in own if s[0] == day) > 0 for day in days)
-        assert row["promotion"] == sum(sale[4] is True for sale in own)
+        own = [sale for sale in hardware if sale.store == store and sale.day in days]
+        daily_units = [sum(sale.units for sale in own if sale.day == day) for day in days]
+        assert y[store, week] == max(sum(sale.units for sale in own), 0)
+        assert row["n_days"] == sum(units > 0 for units in daily_units)
+        assert row["promotion"] == sum(sale.on_promotion is True for sale in own)
         assert row["transactions"] == 100 * store * len(days)
-        assert "n_items" not in X or row["n_items"] == len({s[2] for s in own if s[3] > 0})
+        if "n_items" in X:
+            assert row["n_items"] == len({sale.item for sale in own if sale.units > 0})
     assert y[at(1, 1)] == 0
 
 
 def test_a_partial_first_week_is_left_out_and_a_family_must_have_sold(folder):
     train = pd.read_csv(folder / "train.csv", dtype=str)
     train[train.date >= "2013-01-04"].to_csv(folder / "train.csv", index=False)
-    assert load_favorita(folder)[1].index.get_level_values("monday").min().date() == WEEKS[1]
-    hardware = (
-        train.family == "HARDWARE"
-        if "family" in train
-        else train.item_nbr.astype(int).isin(HARDWARE)
-    )
+    _, y = load_favorita(folder)
+    assert y.index.get_level_values("monday").min().date() == WEEKS[1]
+    if "family" in train:
+        hardware = train.family == "HARDWARE"
+    else:
+        hardware = train.item_nbr.astype(int).isin(HARDWARE)
     train.loc[hardware, train.columns[-2]] = "0"
     train.to_csv(folder / "train.csv", index=False)
     with pytest.raises(ValueError, match="'HARDWARE' sold nothing"):
@@ -62,11 +66,13 @@ def test_a_partial_first_week_is_left_out_and_a_family_must_have_sold(folder):
 
 
 def test_oil_skips_gaps_and_carries_over_an_empty_week(folder):
-    assert list(load_favorita(folder)[0].loc[1, "oil"][:4]) == [93, 99, 99, 113]
+    X, _ = load_favorita(folder)
+    assert list(X.loc[1, "oil"][:4]) == [93, 99, 99, 113]
 
 
 def test_holidays_follow_the_place_and_the_transfer(folder):
-    holiday = load_favorita(folder)[0]["holiday"]
+    X, _ = load_favorita(folder)
+    holiday = X["holiday"]
     assert list(holiday[1]) == [1, 0, 1, 1, 0, 0]
     assert list(holiday[3]) == [1, 0, 1, 0]
 
@@ -79,10 +85,8 @@ def test_the_five_kinds_of_interaction(by_item):
     kinds = {" ".join(name.split("_")[0] for name in pair) for pair in products}
     oil = {"store oil", "city oil", "type oil", "cluster oil"}
     assert kinds == {"holiday promotion", "month city", "month store", "holiday store"} | oil
-    assert (
-        list(X.loc[at(3, 5), ["city_Cuenca", "type_D", "cluster_2", "month_2", "week_6"]])
-        == [1] * 5
-    )
+    indicators = ["city_Cuenca", "type_D", "cluster_2", "month_2", "week_6"]
+    assert list(X.loc[at(3, 5), indicators]) == [1] * 5
     assert X.nunique().min() > 1
 
 
@@ -109,9 +113,9 @@ def test_chunks_and_the_order_of_rows_change_nothing(folder, monkeypatch):
     train = pd.read_csv(folder / "train.csv", dtype=str)
     train.sample(frac=1, random_state=0).to_csv(folder / "train.csv", index=False)
     monkeypatch.setattr(favorita_files, "CHUNK_ROWS", 37)
-    found = load_favorita(folder)
-    pd.testing.assert_frame_equal(found[0], X)
-    pd.testing.assert_series_equal(found[1], y)
+    shuffled_X, shuffled_y = load_favorita(folder)
+    pd.testing.assert_frame_equal(shuffled_X, X)
+    pd.testing.assert_series_equal(shuffled_y, y)
 
 
 def test_memory_does_not_grow_with_the_file(by_item, monkeypatch):
@@ -122,7 +126,8 @@ def test_memory_does_not_grow_with_the_file(by_item, monkeypatch):
             file.write("0,2013-01-02,1,1001,1.0,\n" * rows)
         tracemalloc.start()
         load_favorita(by_item)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        _, peak = tracemalloc.get_traced_memory()
+        peaks.append(peak)
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
 

@@ -9,14 +9,18 @@ import pandas as pd
 from nvjax.datasets.favorita_files import DAY, Sales, header, read, read_sales
 from nvjax.datasets.favorita_terms import expand, lag
 
-WEEK, MONDAY_TO_SUNDAY = pd.Timedelta(weeks=1), pd.Timedelta(days=6)
+WEEK = pd.Timedelta(weeks=1)
+MONDAY_TO_SUNDAY = pd.Timedelta(days=6)
 KEY = ["store", "monday"]
 PLACES = ("city", "type", "cluster")
 # The paper's five kinds. Its text crosses oil with the store alone, but its tables of top features
 # cross it with the store's city, type and cluster too.
 INTERACTIONS = (
     ("holiday", "promotion"),
-    *((place, "oil") for place in ("store", *PLACES)),
+    ("store", "oil"),
+    ("city", "oil"),
+    ("type", "oil"),
+    ("cluster", "oil"),
     ("month", "city"),
     ("month", "store"),
     ("holiday", "store"),
@@ -27,6 +31,7 @@ DAYS_OFF = ("Holiday", "Transfer", "Additional", "Bridge")
 
 
 def _monday(name: str, day: str | date) -> pd.Timestamp:
+    """The Monday of the week of `day`, which is the argument called `name`."""
     try:
         parsed = pd.Timestamp(date.fromisoformat(day) if isinstance(day, str) else day.isoformat())
     except (AttributeError, ValueError) as error:
@@ -35,6 +40,7 @@ def _monday(name: str, day: str | date) -> pd.Timestamp:
 
 
 def _keyed(days: pd.DataFrame) -> pd.DataFrame:
+    """`days` with the columns of `KEY`."""
     monday = days["date"] - pd.to_timedelta(days["date"].dt.day_of_week, unit="D")
     return days.assign(store=days["store_nbr"], monday=monday)
 
@@ -80,20 +86,40 @@ def _holiday_weeks(folder: Path, stores: pd.DataFrame) -> pd.MultiIndex:
     pairs = events.merge(stores[["store_nbr", "city", "state"]], how="cross")
     local = (pairs["locale"] == "Local") & (pairs["locale_name"] == pairs["city"])
     regional = (pairs["locale"] == "Regional") & (pairs["locale_name"] == pairs["state"])
-    days_off = pairs.loc[local | regional | (pairs["locale"] == "National"), DAY]
+    national = pairs["locale"] == "National"
+    days_off = pairs.loc[local | regional | national, DAY]
     return pd.MultiIndex.from_frame(_keyed(days_off)[KEY])
 
 
 def _stores(folder: Path, selling: pd.Index) -> pd.DataFrame:
+    """The table of stores, which must list each of the `selling` ones once."""
     path = folder / "stores.csv"
     stores = read(path, store_nbr="int64", city="str", state="str", type="str", cluster="int64")
     listed = stores["store_nbr"].value_counts().reindex(selling.unique(), fill_value=0)
-    if len(wrong := listed[listed != 1]):
+    wrong = listed[listed != 1]
+    if len(wrong):
         raise ValueError(
             f"Store {wrong.index[0]} has sales, so {path} must list it once, not "
             f"{wrong.iloc[0]} times."
         )
     return stores
+
+
+def _weekly(folder: Path, sales: Sales) -> pd.DataFrame:
+    """A row for each store and week: what was sold, the oil price, holidays and the place."""
+    weekly = _selling(folder, sales)
+    stores = _stores(folder, weekly.index.get_level_values("store"))
+    weekly["oil"] = _oil(folder, weekly.index.get_level_values("monday")).to_numpy()
+    weekly["holiday"] = weekly.index.isin(_holiday_weeks(folder, stores))
+    places = stores.set_index("store_nbr")[list(PLACES)]
+    return weekly.join(places, on="store")
+
+
+def _whole_weeks(weekly: pd.DataFrame, sales: Sales) -> pd.DataFrame:
+    """Drop a week that the file starts or ends in, which would look like one of low demand."""
+    monday = weekly.index.get_level_values("monday")
+    last_whole_week = sales.last_date - MONDAY_TO_SUNDAY
+    return weekly[(monday >= sales.first_date) & (monday <= last_whole_week)]
 
 
 def load_favorita(
@@ -126,33 +152,31 @@ def load_favorita(
         FileNotFoundError: If a file is missing.
         ValueError: If a file has another layout, no week is left, or the family sold nothing.
     """
-    folder, first = Path(folder).expanduser(), _monday("first_week", first_week)
+    folder = Path(folder).expanduser()
+    first = _monday("first_week", first_week)
     last = _monday("last_week", last_week)
     if last < first:
         raise ValueError(f"last_week, {last_week}, is before first_week, {first_week}.")
+    # A missing small file is found now, before minutes go into reading the sales.
     for name in ("stores", "transactions", "oil", "holidays_events"):
-        # Before minutes go into the sales.
         header(folder / f"{name}.csv")
-    sales = read_sales(folder, family, first - WEEK if lagged else first, last + MONDAY_TO_SUNDAY)
-    weekly = _selling(folder, sales)
-    store, monday = map(weekly.index.get_level_values, KEY)
-    stores = _stores(folder, store)
-    weekly["oil"] = _oil(folder, monday).to_numpy()
-    weekly["holiday"] = weekly.index.isin(_holiday_weeks(folder, stores))
-    weekly = weekly.join(stores.set_index("store_nbr")[list(PLACES)], on="store")
+    first_day = first - WEEK if lagged else first
+    sales = read_sales(folder, family, first=first_day, last=last + MONDAY_TO_SUNDAY)
+    weekly = _weekly(folder, sales)
     if len(weekly) and not weekly["demand"].any():
         raise ValueError(
             f"The family {family!r} sold nothing from {first:%Y-%m-%d} to {last:%Y-%m-%d}. "
             "Choose another family, or other weeks."
         )
-    # A week that the file starts or ends in would look like one of low demand.
-    weekly = weekly[(monday >= sales.first_date) & (monday <= sales.last_date - MONDAY_TO_SUNDAY)]
+    weekly = _whole_weeks(weekly, sales)
     if lagged:
         weekly = lag(weekly, [name for name in KNOWN_AFTERWARDS if name in weekly])
     if weekly.empty:
+        condition = " that follows another" if lagged else ""
         raise ValueError(
             f"{folder / 'train.csv'} has no whole week of sales from {first:%Y-%m-%d} to "
-            f"{last:%Y-%m-%d}{' that follows another' if lagged else ''}. It ends on "
+            f"{last:%Y-%m-%d}{condition}. It ends on "
             f"{sales.last_date:%Y-%m-%d}. Change first_week and last_week."
         )
-    return expand(weekly.drop(columns="demand"), PLACES, INTERACTIONS), weekly["demand"]
+    features = expand(weekly.drop(columns="demand"), PLACES, INTERACTIONS)
+    return features, weekly["demand"]

@@ -1,6 +1,7 @@
 """From one row for each store and week to the columns of the paper's retail study."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import pandas as pd
 
@@ -12,7 +13,8 @@ def lag(weekly: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """
     earlier = weekly[list(names)].add_suffix("_last_week").reset_index()
     earlier["monday"] += pd.Timedelta(weeks=1)
-    return weekly.drop(columns=list(names)).join(earlier.set_index(weekly.index.names), how="inner")
+    earlier = earlier.set_index(weekly.index.names)
+    return weekly.drop(columns=list(names)).join(earlier, how="inner")
 
 
 def expand(
@@ -29,20 +31,21 @@ def expand(
         week=mondays.isocalendar()["week"].to_numpy(),
         month=mondays.month,
     )
-    blocks = {
-        name.removesuffix("_last_week"): (
-            pd.get_dummies(table[name], prefix=name, dtype=float)
-            if name in ("store", "week", "month", *categories)
-            else table[[name]].astype(float)
-        )
-        for name in table.columns
-    }
-    columns = {name: block[name].to_numpy() for block in blocks.values() for name in block.columns}
+    # Each column of `table` becomes a block: its indicators, or the column itself.
+    blocks = {}
+    for name in table.columns:
+        if name in ("store", "week", "month", *categories):
+            block = pd.get_dummies(table[name], prefix=name, dtype=float)
+        else:
+            block = table[[name]].astype(float)
+        blocks[name.removesuffix("_last_week")] = block
+
+    columns = {}
+    for block in blocks.values():
+        for name in block.columns:
+            columns[name] = block[name].to_numpy()
     for left, right in interactions:
-        columns |= {
-            f"{one}_x_{other}": columns[one] * columns[other]
-            for one in blocks[left].columns
-            for other in blocks[right].columns
-        }
+        for one, other in product(blocks[left].columns, blocks[right].columns):
+            columns[f"{one}_x_{other}"] = columns[one] * columns[other]
     varying = {name: values for name, values in columns.items() if values.min() < values.max()}
     return pd.DataFrame(varying, index=weekly.index)

@@ -8,8 +8,9 @@ import numpy as np
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.checks import positive_number, whole_number
 
-# The correlation of neighbouring features, and the mean of the noise, as in the paper.
+# The correlation of neighbouring features, as in the paper.
 CORRELATION = 0.5
+# The mean of the noise, and so of demand, as in the paper.
 NOISE_MEAN = 5.0
 
 
@@ -63,15 +64,18 @@ def make_synthetic(
         seed: The same seed gives the same data.
     """
     whole_number("rows", rows, 1)
-    whole_number("informative", informative, 1, whole_number("features", features, 1))
+    features = whole_number("features", features, 1)
+    whole_number("informative", informative, 1, features)
     if snr is not None and sigma is not None:
         raise ValueError("Give snr or sigma, not both: each one sets the noise.")
     index = np.arange(informative)
+    signal = (-1.0) ** index * (1 - index / informative)
     coef = np.zeros(features)
-    coef[:informative] = signal = (-1.0) ** index * (1 - index / informative)
+    coef[:informative] = signal
     if snr is not None:
-        variance = signal @ CORRELATION ** np.abs(index[:, None] - index) @ signal
-        sigma = np.sqrt(variance / positive_number("snr", snr))
+        covariance = CORRELATION ** np.abs(index[:, None] - index)
+        signal_variance = signal @ covariance @ signal
+        sigma = np.sqrt(signal_variance / positive_number("snr", snr))
     noise = positive_number("sigma", 1.0 if sigma is None else sigma)
 
     generator = np.random.default_rng(seed)
@@ -79,4 +83,4 @@ def make_synthetic(
     for j in range(1, features):
         X[:, j] = CORRELATION * X[:, j - 1] + np.sqrt(1 - CORRELATION**2) * X[:, j]
     y = X @ coef + NOISE_MEAN + noise * generator.standard_normal(rows)
-    return Synthetic(X, y, coef, noise)
+    return Synthetic(X=X, y=y, coef=coef, sigma=noise)
