@@ -31,10 +31,10 @@ class Messages:
         self.warnings: list[str] = []
 
     def __call__(self, message: Message) -> None:
-        is_note = message.level == "note"
+        is_note = message.severity == "note"
         (self.notes if is_note else self.warnings).append(message.text)
         if not is_note or (not self.quiet and len(self.notes) <= MOST_NOTES):
-            print(f"{message.level}: {printable(message.text)}", file=sys.stderr)
+            print(f"{message.severity}: {printable(message.text)}", file=sys.stderr)
         elif not self.quiet and len(self.notes) == MOST_NOTES + 1:
             print("note: further notes are not shown", file=sys.stderr)
 

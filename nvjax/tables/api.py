@@ -134,7 +134,7 @@ def fit_policy(
     with reporter(progress) as draw:
         frame = as_frame(table, "table")
         fitted = fit_table(frame, sides, Conventions(), settings, messages.append, draw)
-    warn_caller(message for message in messages if message.level == "warning")
+    warn_caller(message for message in messages if message.severity == "warning")
     if report is not None:
         from nvjax.tables.report.page import write_report
 
@@ -167,7 +167,7 @@ def backtest(
         result, trials = backtest_table(
             as_frame(table, "table"), sides, refits, settings, messages.append, draw
         )
-    warn_caller(message for message in messages if message.level == "warning")
+    warn_caller(message for message in messages if message.severity == "warning")
     if settings.report is not None:
         from nvjax.tables.report.page import write_backtest
 

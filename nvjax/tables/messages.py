@@ -10,7 +10,7 @@ from nvjax.tables.errors import TableWarning, listing
 class Message(NamedTuple):
     """One line for the user. A note says what was done; a warning asks for a decision."""
 
-    level: Literal["note", "warning"]
+    severity: Literal["note", "warning"]
     text: str
 
 
@@ -33,7 +33,7 @@ def grouped(by_series: Sequence[tuple[str, Iterable[Message]]]) -> Iterator[Mess
             yield message
         else:
             count = f"{len(some)} series, " if len(some) > 1 else ""
-            yield Message(message.level, f"{count}{listing(some)}: {message.text}")
+            yield Message(message.severity, f"{count}{listing(some)}: {message.text}")
 
 
 def warn_caller(messages: Iterable[Message]) -> None:

@@ -2,16 +2,30 @@
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import AliasChoices, BaseModel, ConfigDict
+from pydantic.fields import FieldInfo
+
+
+def _names_of(name: str, field: FieldInfo) -> list[Any]:
+    """A field's name, and then any that it had in an earlier release."""
+    if isinstance(field.validation_alias, AliasChoices):
+        return field.validation_alias.choices
+    return [name]
 
 
 class Saved(BaseModel):
-    """A part of the policy file: immutable, with no unknown field, coercion, NaN or infinity."""
+    """A part of the policy file: immutable, with no unknown field, coercion, NaN or infinity.
+
+    A field that was renamed lists its new and its old name as its `validation_alias`.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Give a pickle of an earlier release the defaults of the fields that came later."""
-        given, fields = state["__dict__"], type(self).model_fields
-        values = {name: given.get(name, field.default) for name, field in fields.items()}
+        """Read a pickle. That of an earlier release gets the defaults of the fields it lacks."""
+        pickled = state["__dict__"]
+        values = {}
+        for name, field in type(self).model_fields.items():
+            found = [pickled[each] for each in _names_of(name, field) if each in pickled]
+            values[name] = found[0] if found else field.default
         super().__setstate__(state | {"__dict__": values})

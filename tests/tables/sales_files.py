@@ -58,5 +58,7 @@ def tidied(table, target="demand", date="date", *, join=None, count=False, **rol
     sides = side_tables(join, shape, ReadOptions(), Conventions(), said.append)
     draft = tidy(Draft(table, shape, said.append), sides)
     frame = draft.frame.sort_values([*draft.shape.by, draft.shape.date]).reset_index(drop=True)
-    notes, warnings = ("\n".join(m.text for m in said if m.level == k) for k in ("note", "warning"))
+    notes, warnings = (
+        "\n".join(m.text for m in said if m.severity == k) for k in ("note", "warning")
+    )
     return SimpleNamespace(frame=frame, shape=draft.shape, notes=notes, warnings=warnings)

@@ -27,21 +27,21 @@ Cells = tuple[Integers, Integers]
 
 
 class Signal(NamedTuple):
-    """A column as numbers: its own, or 1 where it holds the category `level` and otherwise 0."""
+    """A column as numbers: its own, or 1 where it holds the `category` and otherwise 0."""
 
     column: str
-    level: str | None = None
+    category: str | None = None
 
     @property
     def key(self) -> str:
         """Its name in a policy file."""
-        return self.column if self.level is None else f"{self.column} = {self.level}"
+        return self.column if self.category is None else f"{self.column} = {self.category}"
 
     def values(self, rows: TypedColumns) -> Floats:
         """Its value in each row."""
-        if self.level is None:
+        if self.category is None:
             return rows.numbers(self.column)
-        return rows.holds(self.column, self.level).astype(np.float64)
+        return rows.holds(self.column, self.category).astype(np.float64)
 
 
 class GridLayout(NamedTuple):

@@ -66,7 +66,7 @@ class FollowingCandidates:
     def _column_patterns(self, columns: dict[str, SourceColumn]) -> Iterator[ByFlag | ByNumber]:
         for name, use in columns.items():
             if not use.is_number:
-                yield ByFlag(column=name, levels=tuple(use.categories))
+                yield ByFlag(column=name, categories=tuple(use.categories))
                 continue
             values = self.sources.series.rows.numbers(name)
             values = values[~np.isnan(values)]
@@ -131,8 +131,8 @@ class FollowingCandidates:
         lags = dict.fromkeys((horizon, horizon + -horizon % self.clock.per_week))
         for pattern in self._column_patterns(self.sources.past_only):
             relative = isinstance(pattern, ByNumber) and pattern.relative
-            for (column, level), lag in product(pattern.signals[:MOST_GROUPS], lags):
-                yield LaggedColumn(column=column, level=level, relative=relative, periods=lag)
+            for (column, category), lag in product(pattern.signals[:MOST_GROUPS], lags):
+                yield LaggedColumn(column=column, category=category, relative=relative, periods=lag)
 
     def _modifiers(self) -> Iterator[Term]:
         sources = self.sources
@@ -146,14 +146,16 @@ class FollowingCandidates:
                     if before or part != "before":
                         yield Deviation(column=pattern.column, relative=pattern.relative, part=part)
                 continue
-            if not pattern.levels:
+            if not pattern.categories:
                 yield numbers[pattern.column]
             if (
                 before
                 and len(pattern.signals) <= MOST_GROUPS
                 and pattern.column not in HOLIDAY_COLUMNS
             ):
-                yield from (FlagBefore(column=c, level=level) for c, level in pattern.signals)
+                yield from (
+                    FlagBefore(column=c, category=category) for c, category in pattern.signals
+                )
         yield from Category.propose(sources)
         yield from self._lagged_columns()
         if before and sources.series.closures:

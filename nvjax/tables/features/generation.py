@@ -122,8 +122,8 @@ def generate_recipe(
     features = list(dict.fromkeys([*features, *kept]))
 
     texts = [name for name, use in sources.columns.items() if not use.is_number]
-    levels = tuple((name, tuple(table.rows.labels(name)[1])) for name in texts)
-    recipe = recipe.model_copy(update={"levels": levels}).with_features(features)
+    categories = tuple((name, tuple(table.rows.labels(name)[1])) for name in texts)
+    recipe = recipe.model_copy(update={"categories": categories}).with_features(features)
     if clashes := [name for name, count in Counter(recipe.names).items() if count > 1]:
         raise TableError(f"two features would be called {listing(clashes)}; rename that column")
     return recipe, sorted({features.index(each) for each in kept})

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import numpy as np
 import pandas as pd
 from dateutil.easter import easter
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
 from nvjax.core.arrays import Dates, Floats, Integers
 from nvjax.tables.demand.grid import Signal
@@ -57,18 +57,20 @@ def _index_by_groups(
 
 
 class ByFlag(BasePattern):
-    """A column of 0 and 1; or, with `levels`, those categories of a column and all the others."""
+    """A column of 0 and 1; or some `categories` of a column and all the others."""
 
     kind: Literal["flag"] = "flag"
     column: str
-    levels: tuple[str, ...] = ()
+    categories: tuple[str, ...] = Field(
+        default=(), validation_alias=AliasChoices("categories", "levels")
+    )
 
     def words(self) -> str:
         return self.column
 
     @property
     def signals(self) -> tuple[Signal, ...]:
-        return tuple(Signal(self.column, level) for level in self.levels or [None])
+        return tuple(Signal(self.column, category) for category in self.categories or [None])
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
         flags = [np.clip(levels.grid.signals[signal], 0, 1) for signal in self.signals]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AliasChoices, Field, model_validator
 
 from nvjax.core.arrays import Floats
 from nvjax.tables.columns import TypedColumns, fold
@@ -41,7 +41,7 @@ class Recipe(Saved):
             up within a slot. Without one, a period's rows are averaged.
         terms: The base features.
         features: For each column of the matrix, the indices of the terms that it multiplies.
-        levels: Each text column's categories in training, to tell which ones are new.
+        categories: Each text column's categories in training, to tell which ones are new.
         on_grid: Whether past demand is found in a `DemandGrid`. It is so for every dated rule,
             except those of format version 1.
         closures: What marks a row as closed.
@@ -56,7 +56,9 @@ class Recipe(Saved):
     slot: str | None = None
     terms: tuple[Term, ...]
     features: tuple[Annotated[tuple[int, ...], Field(min_length=1, max_length=2)], ...]
-    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    categories: tuple[tuple[str, tuple[str, ...]], ...] = Field(
+        default=(), validation_alias=AliasChoices("categories", "levels")
+    )
     on_grid: bool = False
     closures: tuple[Closure, ...] = ()
     holidays: str | None = None
@@ -109,7 +111,7 @@ class Recipe(Saved):
     def number_columns(self) -> list[str]:
         """Those of the `source_columns` that are read as numbers."""
         read = {term.column for term in self.terms if isinstance(term, Number)}
-        read |= {s.column for term in self.terms for s in term.signals if s.level is None}
+        read |= {s.column for term in self.terms for s in term.signals if s.category is None}
         return [name for name in self.source_columns if name in read]
 
     @property
@@ -151,8 +153,8 @@ class Recipe(Saved):
         """Return the recipe of just these features, in this order, with just the terms they use."""
         chosen = [self.features[index] for index in support]
         recipe = self.with_features([tuple(self.terms[i] for i in each) for each in chosen])
-        levels = tuple(entry for entry in self.levels if entry[0] in recipe.source_columns)
-        return recipe.model_copy(update={"levels": levels})
+        categories = tuple(entry for entry in self.categories if entry[0] in recipe.source_columns)
+        return recipe.model_copy(update={"categories": categories})
 
     def matrix(self, inputs: TermInputs) -> Floats:
         """The features of some rows: finite numbers, with a column for each feature."""
@@ -181,8 +183,8 @@ class Recipe(Saved):
     def notes(self, rows: TypedColumns) -> Iterable[str]:
         """Lines for the user about empty cells and unseen categories."""
         yield from dict.fromkeys(note for term in self.terms for note in term.notes(rows))
-        for column, levels in self.levels:
-            seen = set(map(fold, levels))
+        for column, categories in self.categories:
+            seen = set(map(fold, categories))
             if new := [label for label in rows.labels(column)[1] if fold(label) not in seen]:
                 yield (
                     f"{quote(column)} has values not seen in training ({listing(new)}); "

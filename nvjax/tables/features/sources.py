@@ -17,7 +17,7 @@ CalendarPart = Literal["weekday", "month", "hour"]
 # A weight fitted on fewer rows than this is noise.
 MIN_ROWS = 5
 # Text with more categories than this is taken for identifiers or free text.
-MAX_LEVELS = 100
+MAX_CATEGORIES = 100
 # Whole numbers with at most this many values may be codes; the hours of a day just fit.
 MAX_CODES = 24
 # Fewer distinct values than this are too few to be told from identifiers.
@@ -104,7 +104,9 @@ class Sources:
             if not (whole and 2 < len(distinct) <= MAX_CODES):
                 empty = [""] if len(distinct) and np.isnan(numbers).sum() >= MIN_ROWS else []
                 return SourceColumn(is_number, empty) if is_number or empty else "it never changes"
-        elif (count := column.nunique()) > min(MAX_LEVELS, max(MIN_IDENTIFIERS, len(column) / 2)):
+        elif (count := column.nunique()) > min(
+            MAX_CATEGORIES, max(MIN_IDENTIFIERS, len(column) / 2)
+        ):
             if pd.to_numeric(column.dropna(), errors="coerce").notna().mean() >= MOSTLY:
                 # A typo among numbers must not cost the whole column: this names the cell.
                 as_numbers(column)

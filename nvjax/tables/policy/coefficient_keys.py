@@ -22,8 +22,8 @@ def _term_key(recipe: dict[str, Any], index: int) -> str:
     match recipe["terms"][index]:
         case {"kind": "number", "column": column}:
             return str(column)
-        case {"kind": "level", "column": column, "level": level}:
-            return f"{column} = {level}" if level else f"{column} is missing"
+        case {"kind": "level", "column": column, "category": category}:
+            return f"{column} = {category}" if category else f"{column} is missing"
         case {"kind": "calendar", "part": part, "value": value}:
             words: dict[str, Any] = {"weekday": WEEKDAYS, "month": MONTHS, "hour": range(24)}
             return f"{part} is {words[part][value]}"

@@ -117,7 +117,7 @@ class Policy(PolicyContents):
         """Tidying's notes say only what was asked for, so just its warnings are `said`."""
 
         def tell(message: Message) -> None:
-            said.extend([message] * (message.level == "warning"))
+            said.extend([message] * (message.severity == "warning"))
 
         sides = side_tables(join, shape_of(self), ReadOptions(), self.conventions, tell)
         return Inputs(self, history, sides, tell)

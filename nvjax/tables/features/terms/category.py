@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import ClassVar, Literal, Self
 
+from pydantic import AliasChoices, Field
+
 from nvjax.core.arrays import Flags
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.sources import Sources
@@ -10,19 +12,19 @@ from nvjax.tables.features.terms.base import ColumnTerm, TermInputs
 
 
 class Category(ColumnTerm):
-    """1 where a column holds `level`, whatever its case. The level "" is the empty cell."""
+    """1 where a column holds `category`, whatever its case. The category "" is the empty cell."""
 
     is_indicator: ClassVar[bool] = True
     kind: Literal["level"] = "level"
-    level: str
+    category: str = Field(validation_alias=AliasChoices("category", "level"))
 
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         for name, use in sources.columns.items():
-            yield from (cls(column=name, level=level) for level in use.categories)
+            yield from (cls(column=name, category=category) for category in use.categories)
 
     def name(self, target: str, clock: Clock | None) -> str:
-        return f"{self.column} = {self.level}" if self.level else f"{self.column} is missing"
+        return f"{self.column} = {self.category}" if self.category else f"{self.column} is missing"
 
     def values(self, inputs: TermInputs) -> Flags:
-        return inputs.rows.holds(self.column, self.level)
+        return inputs.rows.holds(self.column, self.category)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns
@@ -62,19 +62,19 @@ class Deviation(GridTerm):
 class LaggedColumn(GridTerm):
     """A column that is known only afterwards, less its usual value, so many `periods` earlier.
 
-    With `level`, it is the indicator of that category. If `relative`, it is a share of the usual.
+    With a `category`, it is the indicator of that. If `relative`, it is a share of the usual.
     """
 
     reads_demand: ClassVar[bool] = False
     kind: Literal["lagged_column"] = "lagged_column"
     column: str
-    level: str | None = None
+    category: str | None = Field(default=None, validation_alias=AliasChoices("category", "level"))
     relative: bool
     periods: int = Field(ge=1, le=MAX_LAG)
 
     @property
     def signals(self) -> tuple[Signal, ...]:
-        return (Signal(self.column, self.level),)
+        return (Signal(self.column, self.category),)
 
     def words(self, target: str, clock: Clock) -> str:
         share, when = " (as a share)" * self.relative, clock.words(self.periods, self.periods)
@@ -88,17 +88,17 @@ class LaggedColumn(GridTerm):
 
 
 class FlagBefore(GridTerm):
-    """1 where a column of 0 and 1 was 1 in the period before, or held the category `level`."""
+    """1 where a column of 0 and 1 was 1 in the period before, or held the `category`."""
 
     reads_demand: ClassVar[bool] = False
     is_indicator: ClassVar[bool] = True
     kind: Literal["flag_before"] = "flag_before"
     column: str
-    level: str | None = None
+    category: str | None = Field(default=None, validation_alias=AliasChoices("category", "level"))
 
     @property
     def signals(self) -> tuple[Signal, ...]:
-        return (Signal(self.column, self.level),)
+        return (Signal(self.column, self.category),)
 
     def words(self, target: str, clock: Clock) -> str:
         return f"{self.signals[0].key} {clock.words(1, 1)} earlier"

@@ -67,7 +67,7 @@ class Inputs:
 
     def _tidy_history(self, history: pd.DataFrame) -> pd.DataFrame:
         def tell(message: Message) -> None:
-            self._tell(Message(message.level, f"in the history, {message.text}"))
+            self._tell(Message(message.severity, f"in the history, {message.text}"))
 
         table = as_frame(history, "history")
         try:

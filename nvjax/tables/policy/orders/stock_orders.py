@@ -186,7 +186,7 @@ def stock_orders(
         medians = PlacedOrders(policy.with_rule(rule), rows, inputs.history)
         expected.append(medians.orders * lead_time.demand_factor)
         failures |= medians.failures
-        said += (message for message in medians.messages if message.level == "warning")
+        said += (message for message in medians.messages if message.severity == "warning")
     left = stock_at_arrival(on_hand, arriving, expected)
     target = placed.orders * lead_time.target_factor
     added |= dict(zip(COLUMNS, (left, target, packs.round(order_up_to(target, left))), strict=True))
