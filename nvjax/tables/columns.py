@@ -4,7 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,18 @@ import pandas as pd
 from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.tables.errors import TableError, listing, quote
 
-_ANSWERS = dict.fromkeys(("1", "true", "yes", "y", "x"), True)
-_ANSWERS |= dict.fromkeys(("0", "false", "no", "n"), False)
+_YES = ("1", "true", "yes", "y", "x")
+_NO = ("0", "false", "no", "n")
+_ANSWERS = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
+# The end of an ISO 8601 time, and then its zone.
+_ZONED_TIME = r"(:\d\d(?:\.\d+)?)(?:Z|[+-][\d:]+)$"
+
+
+class CodedLabels(NamedTuple):
+    """A column of categories: its different `labels`, and each row's index into them."""
+
+    codes: Integers
+    labels: list[str]
 
 
 def clean_text(cell: object) -> str:
@@ -35,8 +45,11 @@ def name_key(name: object) -> str:
 def matching_columns(table: pd.DataFrame, name: str) -> list[Hashable]:
     """List the columns called exactly `name`, or else those that differ in case and spaces."""
     labels: list[Hashable] = list(table.columns.tolist())
+    exact = [label for label in labels if str(label) == name]
+    if exact:
+        return exact
     key = name_key(name)
-    return [c for c in labels if str(c) == name] or [c for c in labels if name_key(c) == key]
+    return [label for label in labels if name_key(label) == key]
 
 
 def find_column(table: pd.DataFrame, name: str) -> Hashable:
@@ -46,7 +59,7 @@ def find_column(table: pd.DataFrame, name: str) -> Hashable:
         return found[0]
     if found:
         raise TableError(f"{len(found)} columns are called {quote(name)}; rename all but one")
-    names = [str(c) for c in table.columns]
+    names = [str(label) for label in table.columns]
     close = difflib.get_close_matches(name, names, n=1)
     advice = f"did you mean {quote(close[0])}?" if close else f"the columns are {listing(names)}"
     raise TableError(f"there is no column {quote(name)}; {advice}")
@@ -81,7 +94,8 @@ def as_numbers(column: pd.Series) -> Floats:
         numbers = pd.to_numeric(column.astype(object), errors="coerce")
         values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
         codes, labels = as_labels(column)
-        bad = ~np.isfinite(values) & (np.array(labels, dtype=object)[codes] != "")
+        is_filled = np.array(labels, dtype=object)[codes] != ""
+        bad = is_filled & ~np.isfinite(values)
     if bad.any():
         row = int(bad.argmax())
         raise TableError(
@@ -96,9 +110,7 @@ def wall_clock_times(column: pd.Series) -> Dates:
     dates = column
     if column.dtype.kind != "M":
         # A zone's offset is cut off, so that the weekday and the hour stay the local ones.
-        text = column.astype(str).str.replace(
-            r"(:\d\d(?:\.\d+)?)(?:Z|[+-][\d:]+)$", r"\1", regex=True
-        )
+        text = column.astype(str).str.replace(_ZONED_TIME, r"\1", regex=True)
         dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
     if isinstance(dates.dtype, pd.DatetimeTZDtype):
         dates = dates.dt.tz_localize(None)
@@ -116,24 +128,29 @@ def as_dates(column: pd.Series) -> Dates:
     return values
 
 
-def as_labels(column: pd.Series) -> tuple[Integers, list[str]]:
+def as_labels(column: pd.Series) -> CodedLabels:
     """Read a column as categories: each row's index into a list of labels.
 
     Values that differ only in case and spaces share a label, as do 7, 7.0 and "7". The label of
     an empty cell is "". The labels and their order do not depend on the order of the rows.
     """
     codes, values = pd.factorize(column)
-    texts = [_label(value) for value in values.tolist()] + [""] * bool((codes < 0).any())
+    texts = [_label(value) for value in values.tolist()]
+    if (codes < 0).any():
+        # An empty cell has the code -1, and so finds the last text.
+        texts.append("")
+    # Of several spellings, the one that sorts first is kept.
     spelling = {fold(text): text for text in sorted(texts, reverse=True)}
     keys = sorted(spelling, key=label_order)
     position = {key: index for index, key in enumerate(keys)}
     recode = np.array([position[fold(text)] for text in texts], dtype=np.int64)
-    return recode[codes], [spelling[key] for key in keys]
+    return CodedLabels(codes=recode[codes], labels=[spelling[key] for key in keys])
 
 
 def label_order(label: str) -> tuple[int, str]:
     """The key that sorts folded labels: words first, and then whole numbers by their size."""
-    return len(label) if label.isdigit() else 0, label
+    digits = len(label) if label.isdigit() else 0
+    return digits, label
 
 
 def is_answer(text: str) -> bool:
@@ -167,9 +184,10 @@ class TypedColumns:
     """A table whose columns are converted once, however many terms read them."""
 
     def __init__(self, table: pd.DataFrame, date: str | None) -> None:
-        self.table, self.date = table, date
+        self.table = table
+        self.date = date
         self._numbers: dict[str, Floats] = {}
-        self._labels: dict[str, tuple[Integers, list[str]]] = {}
+        self._labels: dict[str, CodedLabels] = {}
 
     @cached_property
     def dates(self) -> Dates:
@@ -183,7 +201,7 @@ class TypedColumns:
             self._numbers[column] = as_numbers(get_column(self.table, column))
         return self._numbers[column]
 
-    def labels(self, column: str) -> tuple[Integers, list[str]]:
+    def labels(self, column: str) -> CodedLabels:
         """Return `as_labels` of a column."""
         if column not in self._labels:
             self._labels[column] = as_labels(get_column(self.table, column))
@@ -191,7 +209,8 @@ class TypedColumns:
 
     def holds(self, column: str, label: str) -> Flags:
         """Mark the rows in which a column holds `label`, whatever its letter case."""
-        (codes, labels), key = self.labels(column), fold(label)
+        codes, labels = self.labels(column)
+        key = fold(label)
         return np.array([fold(each) == key for each in labels], dtype=bool)[codes]
 
     def has(self, column: str) -> bool:
