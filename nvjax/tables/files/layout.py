@@ -21,7 +21,7 @@ SAMPLE_ROWS = 100
 FOOTER_ROWS = 5
 # A row with this many periods side by side is the header of a wide table.
 WIDE_PERIODS = 4
-TOTAL = re.compile(
+_TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|gesamtergebnis"
     r"|suma|somme|итого|合计|合計):?"
 )
@@ -53,14 +53,27 @@ class CellGrid(NamedTuple):
         return f"{self.counted_in} {self.lines[index]}"
 
 
+class TablePosition(NamedTuple):
+    """Where a table is among the rows of a `CellGrid`: its header, and its rows of data."""
+
+    header: int
+    body: list[int]
+
+
 def filled(row: Sequence[object]) -> list[str]:
     """List the text of a row's cells that are not empty."""
-    return [text for cell in row if (text := str(cell).strip())]
+    texts = [str(cell).strip() for cell in row]
+    return [text for text in texts if text]
 
 
 def is_value(cell: object) -> bool:
     """Tell whether a cell is a number or a date, which a column's name rarely is."""
     return not isinstance(cell, str) or _is_date(cell) or split_number(cell) is not None
+
+
+def is_total(text: str) -> bool:
+    """Tell whether text is the title of a row or a column of totals."""
+    return _TOTAL.fullmatch(fold(text)) is not None
 
 
 def _is_date(cell: object) -> bool:
@@ -69,34 +82,27 @@ def _is_date(cell: object) -> bool:
 
 def locate_table(
     grid: CellGrid, header_row: int | None, *, has_start: bool = True, has_end: bool = True
-) -> tuple[int, list[int]]:
-    """The positions of the header and of the data rows.
+) -> TablePosition:
+    """Find the header and the data rows, and note what is skipped.
 
     A piece of a long file may lack the table's start, with its units, or its end, with its totals.
     """
     if not grid.rows:
         raise TableError("the file is empty; it needs a row of column names and rows of data")
-    if header_row is not None and header_row not in grid.lines:
-        raise TableError(f"--header-row {header_row} is blank or past the end of the file")
-    top = _find_header(grid) if header_row is None else grid.lines.index(header_row)
+    top = _header_position(grid, header_row)
     header = grid.rows[top]
-    if top and header_row is None:
-        grid.notes.append(
-            f"took {grid.where(top)} for the column names and skipped what is above it; "
-            "--header-row overrides that"
-        )
-    body = [index for index in range(top + 1, len(grid.rows)) if grid.rows[index] != header]
-    if repeats := len(grid.rows) - top - 1 - len(body):
+    below = range(top + 1, len(grid.rows))
+    body = [index for index in below if grid.rows[index] != header]
+    repeats = len(below) - len(body)
+    if repeats:
         grid.notes.append(f"skipped repeats of the column names ({repeats})")
-    if has_start and len(body) > 1 and _is_units(grid.rows[body[0]], grid.rows[body[1]]):
-        grid.notes.append(f"skipped {grid.where(body.pop(0))}, which holds units")
-    for _ in range(FOOTER_ROWS * has_end):
-        if len(body) > 1 and _is_footer(grid, body, len(header)):
-            start = quote(filled(grid.rows[body[-1]])[0])
-            grid.notes.append(f"skipped {grid.where(body.pop())}, a total or remark ({start})")
+    if has_start:
+        _remove_units(grid, body)
+    if has_end:
+        _remove_footer(grid, body, len(header))
     if has_start and not body:
         raise TableError(f"there are no rows of data below the column names on {grid.where(top)}")
-    return top, body
+    return TablePosition(header=top, body=body)
 
 
 def column_names(header: Row) -> list[str]:
@@ -106,42 +112,59 @@ def column_names(header: Row) -> list[str]:
 
 
 def find_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
-    """Return the data cells as they are, under the header's names and indexed by line."""
-    top, body = locate_table(grid, header_row)
-    header = grid.rows[top]
-    cells, names = rectangle(grid, body, len(header)), column_names(header)
-    kept = [i for i, cell in enumerate(header) if clean_text(cell) or filled(cells[:, i].tolist())]
+    """Return the data cells as they are, under the header's names and indexed by line.
+
+    A column that has neither a name nor any content is left out.
+    """
+    position = locate_table(grid, header_row)
+    header = grid.rows[position.header]
+    cells = rectangle(grid, position.body, len(header))
+    names = column_names(header)
+    kept = []
+    for place, name in enumerate(header):
+        if clean_text(name) or filled(cells[:, place].tolist()):
+            kept.append(place)
+    lines = [grid.lines[index] for index in position.body]
     return pd.DataFrame(
         cells[:, kept],
-        columns=[names[i] for i in kept],
-        index=pd.Index([grid.lines[index] for index in body], name=grid.counted_in),
+        columns=[names[place] for place in kept],
+        index=pd.Index(lines, name=grid.counted_in),
         dtype=object,
     )
+
+
+def _header_position(grid: CellGrid, header_row: int | None) -> int:
+    if header_row is not None:
+        if header_row not in grid.lines:
+            raise TableError(f"--header-row {header_row} is blank or past the end of the file")
+        return grid.lines.index(header_row)
+    top = _find_header(grid)
+    if top > 0:
+        grid.notes.append(
+            f"took {grid.where(top)} for the column names and skipped what is above it; "
+            "--header-row overrides that"
+        )
+    return top
 
 
 def _find_header(grid: CellGrid) -> int:
     """Find the row of text with the most different names above the first row of data."""
     sample = grid.rows[:SAMPLE_ROWS]
     width = max(len(filled(row)) for row in sample)
-    best, most = None, 0.0
+    best = None
+    best_score = 0.0
     for index, row in enumerate(sample):
-        texts = filled(row)
-        if texts[0].endswith(":") and len(texts) <= 2:
+        if _is_caption(row):
             continue
         if not any(map(is_value, row)):
-            # An unnamed first column is a saved index, as pandas and R write it.
-            unnamed = 0.5 * (row[0] == "" and len(texts) == width - 1)
-            if len(set(texts)) + unnamed > most and len(texts) + unnamed > width / 2:
-                best, most = index, len(set(texts)) + unnamed
+            score = _header_score(row, width)
+            if score > best_score:
+                best = index
+                best_score = score
         elif best is not None:
             return best
-        elif len(texts) >= width - 1 and _heads_periods(row, sample[index + 1 : index + 2]):
+        elif index + 1 < len(sample) and _is_header_with_values(row, sample[index + 1], width):
             return index
-        elif len(texts) == width > 2 and not any(map(_is_date, row)) and not is_value(row[0]):
-            # Some names can be numbers, such as years, if more of the cells below them are.
-            below = sample[index + 1 : index + 2]
-            if below and sum(map(is_value, below[0])) > sum(map(is_value, row)):
-                return index
     if best is None:
         raise TableError(
             f"found no row of column names ({grid.where(0)} holds {listing(filled(sample[0]))}); "
@@ -150,44 +173,103 @@ def _find_header(grid: CellGrid) -> int:
     return best
 
 
-def _heads_periods(row: Row, below: list[Row]) -> bool:
-    """Tell whether a row names some keys and then periods, above a row that holds no periods."""
-    texts = [text for text in map(clean_text, row) if text and not TOTAL.fullmatch(fold(text))]
-    if not below or any(map(_is_date, below[0][-WIDE_PERIODS:])):
+def _is_caption(row: Row) -> bool:
+    """Tell whether a row is like "Exported:", with at most one more cell."""
+    texts = filled(row)
+    return texts[0].endswith(":") and len(texts) <= 2
+
+
+def _header_score(row: Row, width: int) -> float:
+    """The number of different names in a row of text; 0 unless they fill over half the `width`."""
+    texts = filled(row)
+    # An unnamed first column is a saved index, as pandas and R write it. It counts as half a name.
+    has_index = row[0] == "" and len(texts) == width - 1
+    bonus = 0.5 if has_index else 0.0
+    if len(texts) + bonus <= width / 2:
+        return 0.0
+    return len(set(texts)) + bonus
+
+
+def _is_header_with_values(row: Row, below: Row, width: int) -> bool:
+    """Tell whether a row holds column names, although some of them are numbers or dates."""
+    names = len(filled(row))
+    if names >= width - 1 and _heads_periods(row, below):
+        return True
+    if names < width or width <= 2:
         return False
+    if is_value(row[0]) or any(map(_is_date, row)):
+        return False
+    # Some names can be numbers, such as years, if more of the cells below them are.
+    return sum(map(is_value, below)) > sum(map(is_value, row))
+
+
+def _heads_periods(row: Row, below: Row) -> bool:
+    """Tell whether a row names some keys and then periods, above a row that holds no periods."""
+    if any(map(_is_date, below[-WIDE_PERIODS:])):
+        return False
+    texts = [text for text in map(clean_text, row) if text and not is_total(text)]
     if len(texts) >= WIDE_PERIODS and are_periods(texts[-WIDE_PERIODS:]):
         return not is_value(row[0]) or are_periods(texts)
     # The file of the last few weeks has fewer periods, which only dates above values can show.
-    under = below[0][-1]
-    return (
-        len(row) == len(below[0])
-        and _is_date(row[-1])
-        and (is_value(under) or is_answer(str(under)))
-    )
+    if len(row) != len(below) or not _is_date(row[-1]):
+        return False
+    return is_value(below[-1]) or is_answer(str(below[-1]))
+
+
+def _remove_units(grid: CellGrid, body: list[int]) -> None:
+    """Take the first row out of `body` if it holds the columns' units."""
+    if len(body) > 1 and _is_units(grid.rows[body[0]], below=grid.rows[body[1]]):
+        skipped = body.pop(0)
+        grid.notes.append(f"skipped {grid.where(skipped)}, which holds units")
 
 
 def _is_units(row: Row, below: Row) -> bool:
     """Tell whether a row has only words, and only in brackets or above numbers and dates."""
-    if any(map(is_value, row)) or all(is_blank(text) and text != "-" for text in filled(row)):
+    if any(map(is_value, row)):
         return False
-    return all(
-        not text or text[0] in "([" or is_value(under) or is_blank(text)
-        for text, under in zip(map(clean_text, row), below, strict=False)
-    )
+    # A row of "n/a" is data that is missing, but a dash may stand for "no unit".
+    if all(is_blank(text) and text != "-" for text in filled(row)):
+        return False
+    for cell, under in zip(row, below, strict=False):
+        text = clean_text(cell)
+        could_be_unit = is_blank(text) or text.startswith(("(", "[")) or is_value(under)
+        if not could_be_unit:
+            return False
+    return True
 
 
-def _is_footer(grid: CellGrid, body: list[int], width: int) -> bool:
-    row, first_row = grid.rows[body[-1]], grid.rows[body[0]]
+def _remove_footer(grid: CellGrid, body: list[int], width: int) -> None:
+    """Take the totals and remarks at the end out of `body`."""
+    for _ in range(FOOTER_ROWS):
+        if len(body) <= 1 or not _ends_with_footer(grid, body, width):
+            return
+        skipped = body.pop()
+        start = filled(grid.rows[skipped])[0]
+        grid.notes.append(f"skipped {grid.where(skipped)}, a total or remark ({quote(start)})")
+
+
+def _ends_with_footer(grid: CellGrid, body: list[int], width: int) -> bool:
+    row = grid.rows[body[-1]]
     texts = filled(row)
-    column = next(i for i, cell in enumerate(row) if str(cell).strip())
-    if TOTAL.fullmatch(fold(texts[0])):
+    start = texts[0]
+    column = next(place for place, cell in enumerate(row) if str(cell).strip())
+    if is_total(start):
         # A customer can be called Total, but then has a date or other rows.
-        same = (grid.rows[i][column : column + 1] == (row[column],) for i in body[:-1])
-        return not any(map(_is_date, row)) and not any(same)
-    if len(texts) > 1 or column or is_value(row[0]) or width == 1:
+        if any(map(_is_date, row)):
+            return False
+        earlier_rows = (grid.rows[index] for index in body[:-1])
+        return not any(
+            len(other) > column and other[column] == row[column] for other in earlier_rows
+        )
+    is_lone_text = len(texts) == 1 and column == 0 and not is_value(row[0])
+    if not is_lone_text or width == 1:
         return False
-    remark = texts[0].startswith(("```", "#", "*")) or ": " in texts[0]
-    return remark or (is_value(first_row[0]) and " " in texts[0] and texts[0][0].isalpha())
+    if start.startswith(("```", "#", "*")) or ": " in start:
+        return True
+    # A sentence is out of place in a column of numbers or dates.
+    first_row = grid.rows[body[0]]
+    is_sentence = " " in start and start[0].isalpha()
+    return is_sentence and is_value(first_row[0])
 
 
 def rectangle(grid: CellGrid, body: list[int], width: int) -> np.ndarray:
@@ -195,17 +277,17 @@ def rectangle(grid: CellGrid, body: list[int], width: int) -> np.ndarray:
     rows = [grid.rows[index] for index in body]
     short = []
     for position, row in enumerate(rows):
-        if len(row) == width:
-            continue
-        if filled(row[width:]):
-            raise TableError(
-                f"{grid.where(body[position])} has {len(row)} cells under {width} column names; "
-                f"put cells that hold {quote(grid.delimiter)} in quotation marks, "
-                "or give --delimiter or --header-row"
-            )
         if len(row) < width:
             short.append(body[position])
-        rows[position] = (row + ("",) * width)[:width]
+            rows[position] = row + ("",) * (width - len(row))
+        elif len(row) > width:
+            if filled(row[width:]):
+                raise TableError(
+                    f"{grid.where(body[position])} has {len(row)} cells under {width} column "
+                    f"names; put cells that hold {quote(grid.delimiter)} in quotation marks, "
+                    "or give --delimiter or --header-row"
+                )
+            rows[position] = row[:width]
     if short:
         grid.notes.append(
             f"{len(short)} of {len(rows)} rows end early, first {grid.where(short[0])}; "

@@ -24,7 +24,9 @@ _WITH_POINT = re.compile(
     r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[, ][0-9]{3})+|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3})(?:\.[0-9]*)?"
 )
 _WITH_COMMA = re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[. ][0-9]{3})+)(?:,[0-9]+)?")
+# The commonest numbers, which need no other pattern. 1.234 is not among them: it may be 1234.
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.(?:[0-9]{1,2}|[0-9]{4,}))?")
+# The typographic minus, dash and apostrophe.
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -34,6 +36,11 @@ class Numeral(NamedTuple):
     with_point: float | None
     with_comma: float | None
     unit: str = ""
+
+    @property
+    def depends_on_mark(self) -> bool:
+        """Whether the decimal mark makes a difference."""
+        return self.with_point != self.with_comma
 
     def value(self, decimal: Decimal) -> float | None:
         """Return the value under one decimal mark."""
@@ -53,23 +60,34 @@ def is_identifier(text: str) -> bool:
 def split_number(text: str) -> Numeral | None:
     """Read text such as 1.234,5 or (12.50) or 5 kg, or return None if it is no number."""
     if _PLAIN.fullmatch(text):
-        return Numeral(float(text), None if "." in text else float(text))
+        number = float(text)
+        return Numeral(with_point=number, with_comma=None if "." in text else number)
     text = unicodedata.normalize("NFKC", text).translate(_SIGNS).strip()
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     match = _NUMBER.fullmatch(text)
-    if match is None or len(sign := match["sign"] + match["inner"] + match["trailing"]) > 1:
+    if match is None:
+        return None
+    sign = match["sign"] + match["inner"] + match["trailing"]
+    if len(sign) > 1:
         return None
     digits = match["digits"].replace("'", " ")
     unit = ((match["before"] or "") + (match["after"] or "")).strip()
-    # Moving the exponent keeps 7% equal to 0.07 to the last bit.
-    exponent = int((match["exponent"] or "e0")[1:]) - 2 * (unit == "%")
+    exponent = int(match["exponent"][1:]) if match["exponent"] else 0
+    if unit == "%":
+        # Moving the exponent keeps 7% equal to 0.07 to the last bit.
+        exponent -= 2
 
     def value(pattern: re.Pattern[str], grouping: str) -> float | None:
-        if not pattern.fullmatch(digits) or (match["exponent"] and grouping in digits):
+        if not pattern.fullmatch(digits):
+            return None
+        if match["exponent"] and grouping in digits:
             return None
         plain = digits.replace(grouping, "").replace(" ", "").replace(",", ".")
         return float(f"{sign}{plain}e{exponent}")
 
-    numeral = Numeral(value(_WITH_POINT, ","), value(_WITH_COMMA, "."), unit)
-    return None if numeral[:2] == (None, None) else numeral
+    with_point = value(_WITH_POINT, grouping=",")
+    with_comma = value(_WITH_COMMA, grouping=".")
+    if with_point is None and with_comma is None:
+        return None
+    return Numeral(with_point=with_point, with_comma=with_comma, unit=unit)

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from nvjax.tables.columns import find_column, matching_columns
+from nvjax.tables.columns import matching_columns, spelt
 from nvjax.tables.errors import TableError, listing
-from nvjax.tables.files.cells import Choice, Column, Kind, T
+from nvjax.tables.files.cells import Column, Kind
+from nvjax.tables.files.distinct_cells import Choice, T
 from nvjax.tables.files.formats.archives import ZIP, OpenFile, Source, opened
 from nvjax.tables.files.formats.delimited import read_delimited
 from nvjax.tables.files.layout import CellGrid, find_table
 from nvjax.tables.files.read_options import (
     BYTES_A_MB,
     Conventions,
+    DateOrder,
     Decimal,
     LogColumns,
     ReadOptions,
@@ -24,7 +26,10 @@ from nvjax.tables.files.read_options import (
 
 # A log above this size is read in pieces.
 LONG_LOG_BYTES = 10 * BYTES_A_MB
+# The first bytes of the binary formats. An xlsx or ods workbook starts as any zip archive does.
 _XLS = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
+_PDF = b"%PDF"
 
 
 class Table(NamedTuple):
@@ -81,27 +86,31 @@ def load_table(
         log: If the file is a log that will be summed, the columns that this needs. It may then be
             larger. A long one loses its times' last digits and its columns of serial numbers.
     """
-    options, hints = options or ReadOptions(), hints or Conventions()
+    options = options or ReadOptions()
+    hints = hints or Conventions()
+    if log is not None:
+        # These names are looked up below, so their columns must not be left out.
+        log = log._replace(others=(*log.others, *drop, *options.text))
+    is_log = log is not None
     try:
-        with opened(source, options, log is not None) as file:
-            named = log and log._replace(others=(*log.others, *drop, *options.text))
-            cells, grid = _read_cells(file, hints, named)
-        if repeated := [str(name) for name, n in Counter(cells.columns).items() if n > 1]:
-            raise TableError(f"several columns are called {listing(repeated)}; rename them")
+        with opened(source, options, log=is_log) as file:
+            cells, grid = _read_cells(file, hints, log)
+        _check_names_differ(cells)
         used = set(cells.columns) if needed is None else _present(cells, needed)
         used -= _present(cells, drop)
-        wanted: dict[str, Kind] = {}
-        wanted |= dict.fromkeys(_present(cells, hints.text_columns), "text")
-        wanted |= dict.fromkeys(_present(cells, hints.number_columns) & used, "number")
-        wanted |= dict.fromkeys(_present(cells, hints.date_columns), "date")
+        # Each of these overrides those before it.
+        wanted = _hinted_kinds(cells, hints, used)
         for name, kind in (kinds or {}).items():
             wanted |= dict.fromkeys(_present(cells, [name]), kind)
-        wanted |= {str(find_column(cells, name)): "text" for name in options.text}
-        wanted |= {str(find_column(cells, name)): "date" for name in dates}
-        return _typed_table(cells, grid, wanted, used, options, hints, compact=log is not None)
+        for name in options.text:
+            wanted[spelt(cells, name)] = "text"
+        for name in dates:
+            wanted[spelt(cells, name)] = "date"
+        return _typed_table(
+            cells, grid, wanted=wanted, used=used, options=options, hints=hints, compact=is_log
+        )
     except TableError as error:
-        name = os.fspath(source) if isinstance(source, str | os.PathLike) else "input"
-        raise TableError(f"{'standard input' if name == '-' else name}: {error}") from error
+        raise TableError(f"{_source_name(source)}: {error}") from error
 
 
 def load_beside(source: Source, options: ReadOptions, sheet: str | None, **more: Any) -> Table:
@@ -119,39 +128,68 @@ def load_beside(source: Source, options: ReadOptions, sheet: str | None, **more:
         return load_table(source, options, **more)
 
 
+def _source_name(source: Source) -> str:
+    if not isinstance(source, str | os.PathLike):
+        return "input"
+    path = os.fspath(source)
+    return "standard input" if path == "-" else path
+
+
+def _check_names_differ(cells: pd.DataFrame) -> None:
+    repeated = [str(name) for name, count in Counter(cells.columns).items() if count > 1]
+    if repeated:
+        raise TableError(f"several columns are called {listing(repeated)}; rename them")
+
+
 def _present(cells: pd.DataFrame, names: Iterable[str]) -> set[str]:
+    """Those of the names that the table has, as it spells them."""
     return {str(label) for name in names for label in matching_columns(cells, name)}
+
+
+def _hinted_kinds(cells: pd.DataFrame, hints: Conventions, used: set[str]) -> dict[str, Kind]:
+    """The types that the columns had in an earlier file."""
+    kinds: dict[str, Kind] = {}
+    kinds |= dict.fromkeys(_present(cells, hints.text_columns), "text")
+    kinds |= dict.fromkeys(_present(cells, hints.number_columns) & used, "number")
+    kinds |= dict.fromkeys(_present(cells, hints.date_columns), "date")
+    return kinds
+
+
+def _refuse_options(options: ReadOptions, names: list[str], kind_of_file: str) -> None:
+    for name in names:
+        if getattr(options, name) is not None:
+            flag = "--" + name.replace("_", "-")
+            raise TableError(f"{flag} does not apply to {kind_of_file}; omit it")
 
 
 def _read_cells(
     file: OpenFile, hints: Conventions, log: LogColumns | None
 ) -> tuple[pd.DataFrame, CellGrid]:
-    """The readers of binary formats and of long logs are slow to import, so they wait for need."""
-    options, start = file.options, file.read(len(_XLS))
+    """A file's table without types, and a grid without rows that says how the file was written.
 
-    def refuse(kind: str, *settings: str) -> None:
-        for name in settings:
-            if getattr(options, name) is not None:
-                raise TableError(f"--{name.replace('_', '-')} does not apply to {kind}; omit it")
-
-    if start == b"%PDF":
+    The readers of binary formats and of long logs are slow to import, so they wait for need.
+    """
+    options = file.options
+    start = file.read(len(_XLS))
+    if start == _PDF:
         raise TableError("the file is a PDF; export the table as CSV or xlsx")
-    if start == b"PAR1":
+    if start == _PARQUET:
         from nvjax.tables.files.formats.parquet import read_parquet
 
-        refuse("a Parquet file", "encoding", "delimiter", "sheet", "header_row")
-        grid = CellGrid([], [], "row", [])
-        if (cells := read_parquet(file, log, LONG_LOG_BYTES, grid.notes)).empty:
+        _refuse_options(options, ["encoding", "delimiter", "sheet", "header_row"], "a Parquet file")
+        grid = CellGrid(rows=[], lines=[], counted_in="row", notes=[])
+        cells = read_parquet(file, log, LONG_LOG_BYTES, grid.notes)
+        if cells.empty:
             raise TableError("there are no rows of data in the file")
         return cells, grid
     if start in (ZIP, _XLS):
         from nvjax.tables.files.formats.workbook import read_workbook
 
-        refuse("a workbook", "encoding", "delimiter")
+        _refuse_options(options, ["encoding", "delimiter"], "a workbook")
         options.check_size(file.size)
         grid = read_workbook(file.read(), options)
     else:
-        refuse("a text file", "sheet")
+        _refuse_options(options, ["sheet"], "a text file")
         if log is not None and file.size > LONG_LOG_BYTES:
             from nvjax.tables.files.formats.long_log import read_long_log
 
@@ -163,41 +201,55 @@ def _read_cells(
 
 
 def _choose(given: T | None, proven: set[T], hint: T | None) -> Choice[T]:
-    if proven:
-        return Choice(given, next(iter(proven)) if len(proven) == 1 else None)
-    return Choice(given, hint, "like the training file")
+    """What the file's columns prove counts if they agree. The hint counts if they prove nothing."""
+    if not proven:
+        return Choice(given=given, likely=hint, reason="like the training file")
+    if len(proven) > 1:
+        return Choice(given=given)
+    (agreed,) = proven
+    return Choice(given=given, likely=agreed)
 
 
 def _typed_table(
     cells: pd.DataFrame,
     grid: CellGrid,
+    *,
     wanted: dict[str, Kind],
     used: set[str],
     options: ReadOptions,
     hints: Conventions,
     compact: bool,
 ) -> Table:
+    """Convert all columns. One column's decimal mark or date order may settle another's."""
     columns = {name: Column(cells[name], wanted.get(name), grid.day_zero) for name in cells.columns}
-    marks = set[Decimal]().union(*(column.decimal_marks for column in columns.values()))
-    orders = {column.date_order for column in columns.values() if column.date_order}
-    hint = hints.decimal if hints.delimiter == grid.delimiter else None
-    decimal = _choose(options.decimal, marks, hint)
-    order = _choose(options.date_order, orders, hints.date_order)
+    proven_marks: set[Decimal] = set()
+    proven_orders: set[DateOrder] = set()
+    for column in columns.values():
+        proven_marks |= column.decimal_marks
+        proven_order = column.date_order
+        if proven_order is not None:
+            proven_orders.add(proven_order)
+    hinted_mark = hints.decimal if hints.delimiter == grid.delimiter else None
+    decimal = _choose(options.decimal, proven_marks, hinted_mark)
+    order = _choose(options.date_order, proven_orders, hints.date_order)
+    commas_may_group = grid.delimiter == "," and not proven_marks and hinted_mark is None
+
     typed = {}
     for name, column in columns.items():
+        own_decimal = decimal
+        if commas_may_group and column.has_commas:
+            own_decimal = replace(decimal, likely=".", reason="as is usual between commas")
         try:
-            choice = decimal
-            if grid.delimiter == "," and not (marks or hint) and column.has_commas:
-                choice = Choice(options.decimal, ".", "as is usual between commas")
-            typed[name] = column.typed(choice, order, compact=compact)
+            typed[name] = column.typed(own_decimal, order, compact=compact)
         except TableError:
             if name in used:
                 raise
-            columns[name] = Column(cells[name], "text")
-            typed[name] = columns[name].typed(decimal, order, compact=compact)
+            typed[name] = Column(cells[name], "text").typed(decimal, order, compact=compact)
+
+    used_columns = {name: column for name, column in columns.items() if name in used}
 
     def of_kind(kind: Kind) -> tuple[str, ...]:
-        return tuple(name for name in columns if name in used and columns[name].kind == kind)
+        return tuple(name for name, column in used_columns.items() if column.kind == kind)
 
     conventions = Conventions(
         encoding=grid.encoding,
@@ -208,5 +260,8 @@ def _typed_table(
         number_columns=of_kind("number"),
         date_columns=of_kind("date"),
     )
-    notes = [note for name in columns if name in used for note in columns[name].notes]
-    return Table(pd.DataFrame(typed, copy=False), cells, conventions, (*grid.notes, *notes))
+    notes = list(grid.notes)
+    for column in used_columns.values():
+        notes += column.notes
+    frame = pd.DataFrame(typed, copy=False)
+    return Table(frame=frame, cells=cells, conventions=conventions, notes=tuple(notes))

@@ -17,6 +17,10 @@ BYTES_A_MB = 10**6
 BYTES_A_CELL = 8
 
 
+def _can_separate(delimiter: str) -> bool:
+    return len(delimiter) == 1 and delimiter not in '"\r\n'
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """Settings for files that are ambiguous. Whatever is None is found from the file.
@@ -46,7 +50,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
-        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+        if self.delimiter is not None and not _can_separate(self.delimiter):
             raise TableError(f"--delimiter is one character or 'tab', not {quote(self.delimiter)}")
         if self.decimal not in (None, *get_args(Decimal)):
             raise TableError(f"--decimal is '.' or ',', not {quote(self.decimal)}")
@@ -65,15 +69,19 @@ class ReadOptions:
 
     def check_size(self, size: float, what: str = "the file is", *, log: bool = False) -> None:
         """Refuse a size in bytes that is above the limit, which is higher for a `log`."""
-        limit = self.max_file_mb * (LOG_ALLOWANCE if log else 1)
-        if size > limit * BYTES_A_MB:
-            kind = f" for a log ({LOG_ALLOWANCE} times --max-file-mb)" if log else ""
+        limit = self.max_file_mb * LOG_ALLOWANCE if log else self.max_file_mb
+        if size <= limit * BYTES_A_MB:
+            return
+        excess = f"{what} {size / BYTES_A_MB:,.1f} MB, above the limit of {limit:g} MB"
+        if log:
             raise TableError(
-                f"{what} {size / BYTES_A_MB:,.1f} MB, above the limit of {limit:g} MB{kind}; "
+                f"{excess} for a log ({LOG_ALLOWANCE} times --max-file-mb); "
                 "raise it with --max-file-mb"
-                + f". A CSV log that --per sums may be {LOG_ALLOWANCE} times as large"
-                * (not log)
             )
+        raise TableError(
+            f"{excess}; raise it with --max-file-mb. "
+            f"A CSV log that --per sums may be {LOG_ALLOWANCE} times as large"
+        )
 
 
 class LogColumns(NamedTuple):

@@ -18,43 +18,79 @@ _STOCK_NAME = re.compile(
 _KNOWN_NAME = re.compile(r"temp|heat|degree|price|forecast|plan|book|reserv")
 # Sales that never exceed a column, and equal it in this share of the rows, were limited by it.
 AT_THE_LIMIT = 0.05
-# A count has at least this many different values, and is judged on at least this many changes.
-FEWEST_VALUES, FEWEST_CHANGES = 10, 30
-# Another count of sales changes with demand from period to period, and by a like share.
-LEAST_CORRELATION, ELASTICITIES = 0.6, (0.5, 2.0)
+# Whole numbers with fewer different values than this are more likely codes than a count.
+FEWEST_VALUES = 10
+# A column is judged on at least this many rows, or changes between rows.
+FEWEST_COMPARISONS = 30
+# Another count of sales changes with demand from period to period, with at least this correlation.
+LEAST_CORRELATION = 0.6
+# It also changes by a like share: neither's changes are this many times as large as the other's.
+MOST_SPREAD_RATIO = 2.0
 # So many rows are enough to judge.
 MOST_ROWS = 200_000
 
 
 def _limits_sales(values: Floats, demand: Floats) -> bool:
+    """Whether demand never exceeds the values, and reaches them sometimes but not always."""
     known = ~np.isnan(values + demand)
-    values, demand = values[known], demand[known]
+    values = values[known]
+    demand = demand[known]
+    if len(values) < FEWEST_COMPARISONS or (demand > values).any():
+        return False
     reached = (demand == values) & (demand > 0)
-    enough = len(values) >= FEWEST_CHANGES and AT_THE_LIMIT <= reached.mean() < 1 - AT_THE_LIMIT
-    return bool(enough and (demand <= values).all())
+    return bool(AT_THE_LIMIT <= reached.mean() < 1 - AT_THE_LIMIT)
+
+
+def _is_count(values: Floats) -> bool:
+    known = values[~np.isnan(values)]
+    if (known % 1).any() or (known < 0).any():
+        return False
+    return len(np.unique(known)) >= FEWEST_VALUES
+
+
+def _log_changes(values: Floats, table: DemandTable) -> Floats:
+    """The change in the logarithm from one like period to the next; NaN unless both are above 0."""
+    lag = 1 if table.clock is None else table.clock.per_week
+    logs = np.log(np.where(values > 0, values, np.nan))
+    changes: Floats = logs[lag:] - logs[:-lag]
+    same_series = table.series[lag:] == table.series[:-lag]
+    return np.asarray(changes[same_series])
 
 
 def _moves_with_demand(values: Floats, table: DemandTable) -> bool:
     """Whether whole numbers rise and fall with demand, from one like period to the next."""
-    known = values[~np.isnan(values)]
-    if (known % 1).any() or (known < 0).any() or len(np.unique(known)) < FEWEST_VALUES:
+    if not _is_count(values):
         return False
-    lag = 1 if table.clock is None else table.clock.per_week
-    logs = np.log(np.where((both := np.array([values, table.demand])) > 0, both, np.nan))
-    changes = (logs[:, lag:] - logs[:, :-lag])[:, table.series[lag:] == table.series[:-lag]]
-    changes = changes[:, ~np.isnan(changes).any(axis=0)]
-    if changes.shape[1] < FEWEST_CHANGES or not (spreads := changes.std(axis=1)).all():
+    changes = _log_changes(values, table)
+    demand_changes = _log_changes(table.demand, table)
+    known = ~np.isnan(changes + demand_changes)
+    if known.sum() < FEWEST_COMPARISONS:
         return False
-    alike = ELASTICITIES[0] < spreads[1] / spreads[0] < ELASTICITIES[1]
-    return bool(alike and np.corrcoef(changes)[0, 1] > LEAST_CORRELATION)
+    changes = changes[known]
+    demand_changes = demand_changes[known]
+    spread = changes.std()
+    demand_spread = demand_changes.std()
+    if not spread / MOST_SPREAD_RATIO < demand_spread < spread * MOST_SPREAD_RATIO:
+        return False
+    correlation = np.corrcoef(changes, demand_changes)[0, 1]
+    return bool(correlation > LEAST_CORRELATION)
+
+
+def _looks_like_other_sales(name: str, table: DemandTable) -> bool:
+    is_known_in_advance = _KNOWN_NAME.search(name_key(name)) or time_unit(name) == "hour"
+    return not is_known_in_advance and _moves_with_demand(table.rows.numbers(name), table)
 
 
 def lookalike_warnings(table: DemandTable, vouched: Sequence[str]) -> Iterator[str]:
     """Warnings about all columns but those that the user has `vouched` for, by `--keep`."""
-    table = table.where(np.arange(MOST_ROWS)) if len(table.series) > MOST_ROWS else table
-    frame, afterwards = table.rows.table, []
+    if len(table.series) > MOST_ROWS:
+        table = table.where(np.arange(MOST_ROWS))
+    frame = table.rows.table
     kept = {column for name in vouched for column in matching_columns(frame, name)}
-    for name in (name for name in table.sources if name not in kept):
+    afterwards = []
+    for name in table.sources:
+        if name in kept:
+            continue
         is_number = frame[name].dtype.kind in "iuf"
         if _STOCK_NAME.search(name_key(name)) and frame[name].nunique() == 2:
             yield (
@@ -67,8 +103,8 @@ def lookalike_warnings(table: DemandTable, vouched: Sequence[str]) -> Iterator[s
                 f"{quote(name)} looks like the stock: {quote(table.target)} often reaches it and "
                 "is never above it; --drop it, and mark those periods in a column for --sold-out"
             )
-        elif is_number and not (_KNOWN_NAME.search(name_key(name)) or time_unit(name) == "hour"):
-            afterwards += [name] * _moves_with_demand(table.rows.numbers(name), table)
+        elif is_number and _looks_like_other_sales(name, table):
+            afterwards.append(name)
     if afterwards:
         yield (
             f"{quote(table.target)} moves with {listing(afterwards)} of the same period, as it "

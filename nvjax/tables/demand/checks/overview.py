@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Integers
+from nvjax.core.arrays import Floats, Integers
 from nvjax.tables.columns import wall_clock_times
 from nvjax.tables.demand.keys import split_series
 from nvjax.tables.demand.series import DemandTable
@@ -18,93 +18,153 @@ from nvjax.tables.messages import Message
 MOST_ABSENT = 0.1
 # If more than this share of the rows sold out, the data says little about how high demand goes.
 MOST_SOLD_OUT = 0.75
-# The last period is suspect if it falls to this share of the deepest earlier fall, of so many.
-SUSPECT_FALL, FEWEST_FALLS = 2 / 3, 12
+# The last period is suspect if it falls to this share of the deepest earlier fall.
+SUSPECT_FALL = 2 / 3
+# Fewer earlier periods than this do not show how deep an ordinary fall can be.
+FEWEST_FALLS = 12
 # A period is compared with the median of so many before it, on the same weekday.
 COMPARED_PERIODS = 3
 
 
+def _span_text(table: DemandTable, shape: TableShape) -> str:
+    clock = table.clock
+    if clock is None:
+        return counted(len(table.series), "row")
+    periods = counted(int(np.ptp(table.periods)) + 1, clock.noun)
+    first = period_text(table.rows.dates.min(), shape)
+    last = period_text(table.rows.dates.max(), shape)
+    text = f"{periods} from {first} to {last}"
+    if clock.noun == "period":
+        text += f", each of {clock.words(1, 1)}"
+    return text
+
+
 def _understood(table: DemandTable, shape: TableShape) -> str:
-    series = counted(len(table.keys), "series") + f" by {', '.join(table.by)}" * bool(table.by)
-    span = counted(len(table.series), "row")
-    if table.clock is not None:
-        dates = table.rows.dates
-        span = (
-            f"{counted(int(np.ptp(table.periods)) + 1, table.clock.noun)} from "
-            f"{period_text(dates.min(), shape)} to {period_text(dates.max(), shape)}"
-        )
-        span += f", each of {table.clock.words(1, 1)}" * (table.clock.noun == "period")
+    series = counted(len(table.keys), "series")
+    if table.by:
+        series += f" by {', '.join(table.by)}"
+    span = _span_text(table, shape)
     total = np.nansum(table.demand)
     amount = f"{total:,.0f}" if abs(total) >= 1000 else f"{total:.4g}"
     return f"understood {series} and {span}, with a total {table.target} of {amount}"
 
 
-def _cells(table: DemandTable, empty: pd.DataFrame) -> tuple[Integers, Integers]:
+def _sold_out(table: DemandTable) -> Iterator[Message]:
+    count = int(table.censored.sum())
+    if not count:
+        return
+    rows = len(table.series)
+    text = (
+        f"{count:,} of {counted(rows, 'row')} sold out; their demand is "
+        "estimated, for the fit and for the scores"
+    )
+    if count > MOST_SOLD_OUT * rows:
+        yield Message("warning", f"{text}, and with so few others that is little more than a guess")
+    else:
+        yield Message("note", text)
+
+
+def _all_rows(table: DemandTable, empty: pd.DataFrame) -> tuple[Integers, Integers]:
     """The series and the period of each row, with the `empty` rows that have no demand."""
     assert table.clock is not None
-    series, periods = [table.series], [table.periods]
-    dates = wall_clock_times(empty[table.rows.date])
+    series = [table.series]
+    periods = [table.periods]
+    empty_dates = wall_clock_times(empty[table.rows.date])
     numbers = {key: number for number, key in enumerate(table.keys)}
     for key, rows in split_series(empty, table.by).items():
         if key in numbers:
-            periods.append(table.clock.periods(dates[rows][~np.isnat(dates[rows])]))
-            series.append(np.full(len(periods[-1]), numbers[key]))
+            dates = empty_dates[rows]
+            dates = dates[~np.isnat(dates)]
+            series.append(np.full(len(dates), numbers[key]))
+            periods.append(table.clock.periods(dates))
     return np.concatenate(series), np.concatenate(periods)
+
+
+def _count_present(table: DemandTable, series: Integers, periods: Integers) -> int:
+    """How many of the periods that `_absent` considers have a row, given `_all_rows`."""
+    if len(periods) == len(table.periods):
+        # The table's own rows are sorted, so those of one period are neighbours.
+        starts_period = (np.diff(series) != 0) | (np.diff(periods) != 0)
+        return 1 + int(np.count_nonzero(starts_period))
+    firsts = table.periods[table.starts[:-1]]
+    inside = (periods >= firsts[series]) & (periods <= table.periods.max())
+    offsets = periods[inside] - firsts.min()
+    pair_numbers = offsets * len(firsts) + series[inside]
+    return len(pd.unique(pair_numbers))
+
+
+def _count_usual(starts: Integers, stop: int, periods: Integers, per_week: int) -> int:
+    """Count the periods at the times of week that occur among `periods`.
+
+    They are counted from each of the `starts` to just before `stop`, and the counts are summed.
+    """
+    has_rows = np.bincount(periods % per_week, minlength=per_week) > 0
+    earlier_in_week = np.append(0, np.cumsum(has_rows))
+
+    def usual_before(period: Integers) -> Integers:
+        weeks, time_of_week = np.divmod(period, per_week)
+        return np.asarray(weeks * has_rows.sum() + earlier_in_week[time_of_week])
+
+    return int(np.sum(usual_before(np.array(stop)) - usual_before(starts)))
 
 
 def _absent(table: DemandTable, empty: pd.DataFrame, shape: TableShape) -> Iterator[Message]:
     """Count the periods without a row, from each series' first one to the table's last date."""
-    assert table.clock is not None
-    (series, periods), week, last = _cells(table, empty), table.clock.per_week, table.periods.max()
-    firsts, lasts = table.periods[table.starts[:-1]], table.periods[table.starts[1:] - 1]
-    inside = (periods >= firsts[series]) & (periods <= last)
-    if len(periods) > len(table.periods):
-        cells = pd.unique((periods[inside] - firsts.min()) * len(firsts) + series[inside])
-        present = len(cells)
-    else:
-        present = 1 + int(np.count_nonzero(np.diff(series) | np.diff(periods)))
-    # How many periods before each one fall on a time of week that has any rows.
-    seen = np.append(0, np.cumsum(np.bincount(periods % week, minlength=week) > 0))
+    clock = table.clock
+    assert clock is not None
+    series, periods = _all_rows(table, empty)
+    firsts = table.periods[table.starts[:-1]]
+    lasts = table.periods[table.starts[1:] - 1]
+    stop = int(table.periods.max()) + 1
 
-    def usual(before: Integers) -> Integers:
-        return np.asarray(before // week * seen[-1] + seen[before % week])
-
-    expected, noun = int(np.sum(usual(last + 1) - usual(firsts))), table.clock.noun
-    if never := int(np.sum(last + 1 - firsts)) - expected:
-        text = f"{counted(never, noun)} fall on times of the week that never have a row"
+    expected = _count_usual(firsts, stop, periods, clock.per_week)
+    never = int(np.sum(stop - firsts)) - expected
+    if never:
+        text = f"{counted(never, clock.noun)} fall on times of the week that never have a row"
         yield Message("note", f"{text}; unless that may be chance, those count as closed")
-    if absent := expected - present:
-        text = f"there is no row for {absent:,} of {counted(expected, noun)}, of unknown demand"
-        within = absent - np.sum(usual(last + 1) - usual(lasts + 1))
-        if shape.absent is None:
-            text += "; if it was nothing, give --absent zero, and otherwise closed or unknown"
-        is_open = shape.absent is None and within > MOST_ABSENT * expected
-        yield Message("warning" if is_open else "note", text)
+
+    absent = expected - _count_present(table, series, periods)
+    if not absent:
+        return
+    text = f"there is no row for {absent:,} of {counted(expected, clock.noun)}, of unknown demand"
+    if shape.absent is not None:
+        yield Message("note", text)
+        return
+    text += "; if it was nothing, give --absent zero, and otherwise closed or unknown"
+    after_series_end = _count_usual(lasts + 1, stop, periods, clock.per_week)
+    needs_decision = absent - after_series_end > MOST_ABSENT * expected
+    yield Message("warning" if needs_decision else "note", text)
+
+
+def _usual_demand(means: pd.Series, per_week: int) -> Floats:
+    """For each period's mean demand, the median of the like periods just before it."""
+    earlier = []
+    for weeks in range(1, COMPARED_PERIODS + 1):
+        earlier.append(means.reindex(means.index - weeks * per_week).to_numpy())
+    return pd.DataFrame(earlier).median().to_numpy()
 
 
 def _partial_last_period(table: DemandTable, shape: TableShape) -> Iterator[Message]:
     """A period's total cannot show that it is partial, except by being lower than ever."""
-    assert table.clock is not None
+    clock = table.clock
+    assert clock is not None
     # Where rows were summed, their dates have already shown which periods are whole.
-    if table.clock.unit == "minute" or shape.slack is not None:
+    if clock.unit == "minute" or shape.slack is not None:
         return
     means = pd.Series(table.demand).groupby(table.periods).mean().dropna()
     if len(means) <= FEWEST_FALLS:
         return
-    earlier = [
-        means.reindex(means.index - k * table.clock.per_week)
-        for k in range(1, COMPARED_PERIODS + 1)
-    ]
-    usual = pd.DataFrame([each.to_numpy() for each in earlier]).median().to_numpy()
-    falls = (means.to_numpy()[usual > 0]) / usual[usual > 0]
-    if (
-        usual[-1] > 0
-        and len(falls) > FEWEST_FALLS
-        and 0 <= falls[-1] < SUSPECT_FALL * min(falls[:-1].min(), 1)
-    ):
+    usual = _usual_demand(means, clock.per_week)
+    comparable = usual > 0
+    if not comparable[-1] or comparable.sum() <= FEWEST_FALLS:
+        return
+    shares = means.to_numpy()[comparable] / usual[comparable]
+    last_share = shares[-1]
+    deepest_fall = min(shares[:-1].min(), 1)
+    if 0 <= last_share < SUSPECT_FALL * deepest_fall:
         text = (
-            f"the last {table.clock.noun}, {period_text(table.rows.dates.max(), shape)}, has only "
-            f"{falls[-1]:.0%} of the usual demand; if it is partial, empty its cells or remove it"
+            f"the last {clock.noun}, {period_text(table.rows.dates.max(), shape)}, has only "
+            f"{last_share:.0%} of the usual demand; if it is partial, empty its cells or remove it"
         )
         yield Message("warning", text)
 
@@ -116,17 +176,7 @@ def overview(
     empty = frame[frame[shape.target].isna().to_numpy()]
     for table in tables:
         yield Message("note", _understood(table, shape))
-        if count := int(table.censored.sum()):
-            text = (
-                f"{count:,} of {counted(len(table.series), 'row')} sold out; their demand is "
-                "estimated, for the fit and for the scores"
-            )
-            if count > MOST_SOLD_OUT * len(table.series):
-                yield Message(
-                    "warning", f"{text}, and with so few others that is little more than a guess"
-                )
-            else:
-                yield Message("note", text)
+        yield from _sold_out(table)
         if table.clock is not None:
             yield from _absent(table, empty, shape)
             yield from _partial_last_period(table, shape)

@@ -1,14 +1,15 @@
 """Telling a log, whose lines must be summed, from a table that rightly has several rows a date."""
 
-from itertools import combinations, islice
+from itertools import combinations
 
 import numpy as np
 
+from nvjax.core.arrays import Integers
 from nvjax.tables.columns import line_of
-from nvjax.tables.demand.keys import group_numbers
 from nvjax.tables.demand.periods import MINUTES_A_DAY, date_text
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.splitting import dated_by
+from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.errors import TableError, counted, quote
 from nvjax.tables.messages import Message, Tell
 
@@ -29,60 +30,76 @@ _ADVICE = (
 )
 
 
-def _are_told_apart(table: DemandTable, cells: np.ndarray, periods: int) -> bool:
-    """Whether a column or two, such as the store and the hour, say what each row of a date is."""
-    rows, most = table.rows, np.bincount(cells).max() / RECURRING
-    few = [name for name in table.sources if 1 < rows.table[name].nunique() <= most]
-    for names in islice([*combinations(few, 1), *combinations(few, 2)], MOST_TRIED):
-        kinds, firsts = group_numbers((rows.labels(name)[0] for name in names), len(cells))
-        distinct = len(group_numbers((cells, kinds), len(cells))[1])
-        if distinct >= max(TOLD_APART * len(cells), RECURRING * periods * len(firsts)):
+def _are_told_apart(table: DemandTable, periods: Integers) -> bool:
+    """Whether a column or two, such as the store and the hour, say what each row of a date is.
+
+    `periods` numbers the rows from 0, with one number for those of the same series and period.
+    """
+    rows = table.rows
+    row_count = len(periods)
+    period_sizes = np.bincount(periods)
+    most_values = period_sizes.max() / RECURRING
+    candidates = [name for name in table.sources if 1 < rows.table[name].nunique() <= most_values]
+    column_sets = [*combinations(candidates, 1), *combinations(candidates, 2)]
+    for names in column_sets[:MOST_TRIED]:
+        kinds = Groups.of_codes([rows.labels(name).codes for name in names], row_count)
+        distinct = Groups.of_codes([periods, kinds.numbers], row_count).n_groups
+        possible = len(period_sizes) * kinds.n_groups
+        if distinct >= TOLD_APART * row_count and distinct >= RECURRING * possible:
             return True
     return False
 
 
 def _has_stray_times(table: DemandTable) -> bool:
+    """Whether the times of day are close together, and do not recur from day to day."""
     assert table.clock is not None
     if table.clock.unit != "minute" or table.clock.step >= SHORTEST_SURE_PERIOD:
         return False
-    days, minutes = np.divmod(table.rows.dates.astype("datetime64[m]").astype(int), MINUTES_A_DAY)
-    series_days = len(group_numbers((table.series, days), len(days))[1])
-    return len(days) < RECURRING * series_days * len(np.unique(minutes))
+    minutes = table.rows.dates.astype("datetime64[m]").astype(int)
+    days, times_of_day = np.divmod(minutes, MINUTES_A_DAY)
+    series_days = Groups.of_codes([table.series, days], len(days)).n_groups
+    possible = series_days * len(np.unique(times_of_day))
+    return len(days) < RECURRING * possible
 
 
 def _warn_of_undated_log(table: DemandTable, tell: Tell) -> None:
     """Without `--date`, a column of dates may mean anything, so this is no reason to stop."""
     frame = table.rows.table
     dated = [name for name in table.sources if frame[name].dtype.kind == "M"]
-    for name in [name for name in dated if not frame[name].hasnans][:1]:
-        try:
-            check_is_no_log(dated_by(table, name)[0], lambda _: None)
-        except TableError:
-            text = (
-                f"by {quote(name)} the rows look like receipts or order lines, and each gets its "
-                "own order; to sum them, give --date and --per, and otherwise --per row"
-            )
-            tell(Message("warning", text))
+    complete = [name for name in dated if not frame[name].hasnans]
+    if not complete:
+        return
+    name = complete[0]
+    try:
+        by_spacing = dated_by(table, name)
+        check_is_no_log(by_spacing[0], tell=lambda _: None)
+    except TableError:
+        text = (
+            f"by {quote(name)} the rows look like receipts or order lines, and each gets its "
+            "own order; to sum them, give --date and --per, and otherwise --per row"
+        )
+        tell(Message("warning", text))
 
 
 def check_is_no_log(table: DemandTable, tell: Tell) -> None:
     """Refuse a table whose rows are single sales. An order for one of those is of no use."""
     if table.clock is None:
-        return _warn_of_undated_log(table, tell)
+        _warn_of_undated_log(table, tell)
+        return
     if _has_stray_times(table):
         raise TableError(f"the rows have times of day with no even spacing; {_ADVICE}")
     repeated = (np.diff(table.series) == 0) & (np.diff(table.periods) == 0)
     if not repeated.any():
         return
-    cells = np.append(0, np.cumsum(~repeated))
-    if _are_told_apart(table, cells, int(cells[-1]) + 1):
+    periods = np.append(0, np.cumsum(~repeated))
+    if _are_told_apart(table, periods):
         return
     row = int(repeated.argmax()) + 1
     found = (
         f"the date of {counted(repeated.sum(), 'row')} is that of another, such as "
         f"{date_text(table.rows.dates[row])} on {line_of(table.rows.table, row)}"
     )
-    if repeated.sum() > MOST_REPEATS * len(cells):
+    if repeated.sum() > MOST_REPEATS * len(periods):
         raise TableError(f"{found}; {_ADVICE}")
     # An hour repeats when the clocks go back.
     if table.clock.unit != "minute":

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, datetime
 from typing import Any, cast
 
 import numpy as np
@@ -19,112 +19,154 @@ from nvjax.tables.columns import (
     wall_clock_times,
     whole_as_int,
 )
-from nvjax.tables.demand.keys import group_numbers
 from nvjax.tables.demand.periods import Clock, date_text
 from nvjax.tables.demand.tidying.draft import Draft
+from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.demand.tidying.shape import Numbering, TableShape
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.files.calendar_words import TimeUnit, month_number, time_unit
-from nvjax.tables.files.cells import TRIAL_CELLS, Choice, Column
+from nvjax.tables.files.cells import Column
 from nvjax.tables.files.dates import (
     PeriodNumber,
+    first_month_of,
     full_year,
     is_period,
     split_date,
     split_period_number,
 )
+from nvjax.tables.files.distinct_cells import TRIAL_CELLS, Choice
 
 # Counted periods need dates to stand for them. This one starts a week, a month and a year.
 FIRST_PERIOD = np.datetime64("2001-01-01", "s")
 COUNTING_CLOCKS = {
-    name: Clock(unit=unit, step=step, origin=FIRST_PERIOD.item())  # type: ignore[arg-type]
-    for name, unit, step in (
-        *(("day", "day", 1), ("week", "day", 7)),
-        *(("month", "month", 1), ("quarter", "month", 3)),
-    )
+    "day": Clock(unit="day", step=1, origin=FIRST_PERIOD.item()),
+    "week": Clock(unit="day", step=7, origin=FIRST_PERIOD.item()),
+    "month": Clock(unit="month", step=1, origin=FIRST_PERIOD.item()),
+    "quarter": Clock(unit="month", step=3, origin=FIRST_PERIOD.item()),
 }
 # Plain numbers that all lie in this range are years.
 YEARS = range(1900, 2101)
 # Local time in Europe is at most this many hours ahead of UTC.
 MOST_HOURS_AHEAD = 3
-_SECONDS = {"hour": 3600, "minute": 60}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def _weeks_or_months(numbers: list[PeriodNumber], name: str, draft: Draft) -> Numbering:
+    """What the last two digits of numbers like 202307 count. They are months unless shown not."""
+    shape = draft.shape
+    if shape.numbering == "year and month":
+        return "year and month"
+    trained_clock = None if draft.trained is None else draft.trained.clock
+    are_weeks = (
+        max(each.number for each in numbers) > 12
+        or time_unit(name) == "week"
+        or shape.per == "week"
+        or shape.numbering in ("week", "year and week")
+        or (trained_clock is not None and trained_clock.noun == "week")
+    )
+    return "year and week" if are_weeks else "year and month"
 
 
 def _numbering(numbers: list[PeriodNumber], name: str, draft: Draft) -> Numbering | None:
     """What a column's numbers count, from their own words, its name, `--per` and their range."""
-    shape, trained = draft.shape, draft.trained
+    shape = draft.shape
     if all(each.year for each in numbers):
-        clock = trained and trained.clock
-        weekly = (time_unit(name), shape.per, shape.numbering, clock and clock.noun)
-        by_week = max(each.number for each in numbers) > 12 or {"week", "year and week"} & {*weekly}
-        by_month = shape.numbering == "year and month"
-        return "year and week" if by_week and not by_month else "year and month"
+        return _weeks_or_months(numbers, name, draft)
     if shape.numbering in COUNTING_CLOCKS:
         return shape.numbering
     if all(each.number in YEARS for each in numbers) and time_unit(name) in (None, "year"):
         return "year"
     if not draft.is_training or shape.numbering is not None:
         return None
-    named = (numbers[0].unit, time_unit(name), shape.per, "week")
-    return cast(Numbering, next(each for each in named if each in COUNTING_CLOCKS))
+    for unit in (numbers[0].unit, time_unit(name), shape.per):
+        if unit in COUNTING_CLOCKS:
+            return cast(Numbering, unit)
+    return "week"
 
 
 def _first_day(period: PeriodNumber, numbering: Numbering | None) -> Any:
-    """It raises a `ValueError` if there is no such period."""
-    if numbering is None or (period.year is None) == numbering.startswith("year and"):
-        raise ValueError
+    """The day on which a period starts. It raises a `ValueError` if there is no such period."""
     if period.year is not None:
-        by_week = numbering == "year and week"
-        parts = period.year, period.number, 1
-        return date.fromisocalendar(*parts) if by_week else date(*parts)
-    if numbering == "year":
+        if numbering == "year and week":
+            return date.fromisocalendar(period.year, period.number, 1)
+        if numbering == "year and month":
+            return date(period.year, period.number, 1)
+    elif numbering == "year":
         return date(period.number, 1, 1)
-    return COUNTING_CLOCKS[numbering].starts(np.array(period.number - 1))
+    elif numbering in COUNTING_CLOCKS:
+        return COUNTING_CLOCKS[numbering].starts(np.array(period.number - 1))
+    raise ValueError(f"{period} is no {numbering}")
+
+
+def _numbering_note(name: object, numbering: Numbering | None) -> str:
+    if numbering in COUNTING_CLOCKS:
+        return (
+            f"{quote(name)} holds plain numbers, taken to count {numbering}s (--per can "
+            "say otherwise); in charts and messages, number 1 stands as 2001-01-01"
+        )
+    text = f"{quote(name)} is read as {numbering}"
+    if numbering == "year and month":
+        text += "; --per week reads weeks"
+    return text
 
 
 def _numbered_dates(
-    column: pd.Series, codes: Integers, numbers: list[PeriodNumber | None], draft: Draft
+    column: pd.Series, codes: Integers, numbers: dict[str, PeriodNumber | None], draft: Draft
 ) -> Dates:
-    numbering = _numbering([each for each in numbers if each], str(column.name), draft)
+    """The date of each row, from its code and the `numbers` of the column's labels."""
+    known = [period for period in numbers.values() if period is not None]
+    numbering = _numbering(known, str(column.name), draft)
     dates = np.full(len(numbers), np.datetime64("NaT", "s"))
-    for code, period in enumerate(numbers):
+    for code, period in enumerate(numbers.values()):
+        if period is None:
+            continue
         try:
-            dates[code] = _first_day(period, numbering) if period else None
+            dates[code] = _first_day(period, numbering)
         except ValueError:
             row = int(np.argmax(codes == code))
-            kind = (
-                f"a valid {numbering}" if numbering else "a date like those of the training table"
-            )
+            wanted = "a date like those of the training table"
+            if numbering is not None:
+                wanted = f"a valid {numbering}"
             raise TableError(
-                f"{place(column, row)}: {quote(column.iloc[row])} is not {kind}"
+                f"{place(column, row)}: {quote(column.iloc[row])} is not {wanted}"
             ) from None
     if draft.is_training and draft.shape.numbering is None:
         draft.learn(numbering=numbering)
-        text = f"{quote(column.name)} is read as {numbering}"
-        if numbering in COUNTING_CLOCKS:
-            text = (
-                f"{quote(column.name)} holds plain numbers, taken to count {numbering}s (--per can "
-                "say otherwise); in charts and messages, number 1 stands as 2001-01-01"
-            )
-        draft.note(text + "; --per week reads weeks" * (numbering == "year and month"))
+        draft.note(_numbering_note(column.name, numbering))
     return dates[codes]
+
+
+def _needs_reading(column: pd.Series) -> bool:
+    """Whether a column has cells, and they are neither dates nor ISO text."""
+    if column.dtype.kind == "M":
+        return False
+    first_cells = column.dropna()[:TRIAL_CELLS].tolist()
+    has_iso_text = any(_ISO_DATE.match(str(cell)) for cell in first_cells)
+    return bool(first_cells) and not has_iso_text
+
+
+def _read_written_dates(column: pd.Series, draft: Draft) -> pd.Series:
+    """Read dates such as 31/01/2024 or Q1 2024 as they would be read in a file."""
+    cells = Column(column, "date")
+    known_order = draft.shape.date_order
+    dates = cells.typed(decimal=Choice(), order=Choice(likely=known_order))
+    draft.learn(date_order=known_order or cells.date_order)
+    for text in cells.notes:
+        draft.note(text)
+    return dates
 
 
 def read_dates(column: pd.Series, draft: Draft) -> pd.Series:
     """A column of periods as dates. One that holds dates or ISO text is left as it is."""
     if isinstance(column.dtype, pd.PeriodDtype):
-        return pd.Series(pd.PeriodIndex(column).to_timestamp(), column.index)
-    some = [] if column.dtype.kind == "M" else column.dropna()[:TRIAL_CELLS].tolist()
-    if some and not any(re.match(r"\d{4}-\d\d-\d\d", str(cell)) for cell in some):
+        return pd.Series(pd.PeriodIndex(column).to_timestamp(), index=column.index)
+    if _needs_reading(column):
         codes, labels = as_labels(column)
-        numbers = list(map(split_period_number, labels))
-        if any(numbers) and all(n or not label for n, label in zip(numbers, labels, strict=True)):
-            return pd.Series(_numbered_dates(column, codes, numbers, draft), column.index)
-        cells, order = Column(column, "date"), draft.shape.date_order
-        column = cells.typed(Choice(None, None), Choice(None, order))
-        draft.learn(date_order=order or cells.date_order)
-        for text in cells.notes:
-            draft.note(text)
+        numbers = {label: split_period_number(label) for label in labels}
+        filled = [label for label in labels if label]
+        if filled and all(numbers[label] for label in filled):
+            return pd.Series(_numbered_dates(column, codes, numbers, draft), index=column.index)
+        column = _read_written_dates(column, draft)
     if draft.shape.numbering in COUNTING_CLOCKS:
         raise TableError(f"the periods are numbered, so {quote(column.name)} cannot hold dates")
     return column
@@ -138,99 +180,137 @@ def as_written(dates: Dates, numbering: Numbering | None) -> Dates | Integers:
         return COUNTING_CLOCKS[numbering].containing(dates) + 1
     days = pd.DatetimeIndex(dates)
     if numbering == "year and week":
-        return (days.isocalendar()["year"] * 100 + days.isocalendar()["week"]).to_numpy(np.int64)
-    return np.array(days.year if numbering == "year" else days.year * 100 + days.month, np.int64)
+        iso = days.isocalendar()
+        return (iso["year"] * 100 + iso["week"]).to_numpy(np.int64)
+    if numbering == "year and month":
+        return np.array(days.year * 100 + days.month, np.int64)
+    return np.array(days.year, np.int64)
 
 
-def period_text(moment: Any, shape: TableShape | None) -> str:
+def period_text(stamp: Any, shape: TableShape | None) -> str:
     """A period for the user: its date, or its number if that is how the periods are written."""
-    (written,) = as_written(np.array([moment], "datetime64[s]"), shape.numbering if shape else None)
+    numbering = None if shape is None else shape.numbering
+    (written,) = as_written(np.array([stamp], "datetime64[s]"), numbering)
     return date_text(written)
 
 
-def _part_values(column: pd.Series, unit: TimeUnit) -> Integers:
-    """The numbers of one part of a date. An hour or a minute is given in seconds."""
-    codes, labels = as_labels(column)
-
-    def value(label: str) -> int | None:
-        if unit == "hour" and ":" in label and (found := split_date(f"2001-01-01 {label}")):
-            return int((found.by_order["ymd"] - FIRST_PERIOD.item()).total_seconds())
-        if (period := split_period_number(label)) and period.year is None:
-            valid = period.number <= {"hour": 24, "minute": 59}.get(unit, period.number)
-            return period.number * _SECONDS.get(unit, 1) if valid else None
+def _part_value(label: str, unit: TimeUnit) -> int | None:
+    """The number in one part of a date, if it is valid. An hour or a minute is given in seconds."""
+    if unit == "hour" and ":" in label:
+        readings = split_date(f"2001-01-01 {label}")
+        if readings is None:
+            return None
+        since_midnight = readings.by_order["ymd"] - datetime(2001, 1, 1)
+        return int(since_midnight.total_seconds())
+    period = split_period_number(label)
+    if period is None or period.year is not None:
         return month_number(label) if unit == "month" else None
+    if unit == "hour":
+        return period.number * 3600 if period.number <= 24 else None
+    if unit == "minute":
+        return period.number * 60 if period.number <= 59 else None
+    return period.number
 
-    if None in (values := list(map(value, labels))):
-        row = int(np.argmax(codes == values.index(None)))
-        raise TableError(
-            f"{place(column, row)}: {quote(labels[codes[row]])} is no {unit} of a date"
-        )
+
+def _part_values(column: pd.Series, unit: TimeUnit) -> Integers:
+    """The `_part_value` of each row."""
+    codes, labels = as_labels(column)
+    values = [_part_value(label, unit) for label in labels]
+    if None in values:
+        code = values.index(None)
+        row = int(np.argmax(codes == code))
+        raise TableError(f"{place(column, row)}: {quote(labels[code])} is no {unit} of a date")
     return np.array(values, np.int64)[codes]
 
 
 def _day_of(parts: dict[TimeUnit, int]) -> date:
     year = full_year(f"{parts['year']:02}")
-    if "week" in parts and "month" not in parts:
-        return date.fromisocalendar(year, parts["week"], parts.get("day", 1))
-    return date(year, parts.get("month", 3 * parts.get("quarter", 1) - 2), parts.get("day", 1))
+    day = parts.get("day", 1)
+    if "month" in parts:
+        return date(year, parts["month"], day)
+    if "week" in parts:
+        return date.fromisocalendar(year, parts["week"], day)
+    return date(year, first_month_of(parts.get("quarter", 1)), day)
+
+
+def _days_of(parts: dict[TimeUnit, Integers], frame: pd.DataFrame) -> Dates:
+    """The `_day_of` each row. Each different date is worked out once."""
+    groups = Groups.of_codes(parts.values(), len(frame))
+    days = np.empty(groups.n_groups, "datetime64[D]")
+    for number, row in enumerate(groups.firsts):
+        given = {unit: int(values[row]) for unit, values in parts.items()}
+        try:
+            days[number] = _day_of(given)
+        except ValueError:
+            words = ", ".join(f"{unit} {value}" for unit, value in given.items())
+            raise TableError(f"{line_of(frame, row)}: there is no date with {words}") from None
+    return days[groups.numbers]
 
 
 def _holds_whole_dates(column: pd.Series) -> bool:
+    if time_unit(str(column.name)) not in (None, "day"):
+        return False
     first = str(whole_as_int(column.iloc[0]))
-    return time_unit(str(column.name)) in (None, "day") and (
-        column.dtype.kind == "M" or is_period(first)
-    )
+    return column.dtype.kind == "M" or is_period(first)
 
 
-def joined_dates(frame: pd.DataFrame, names: Sequence[str], draft: Draft) -> Dates:
-    """The date that several columns make up, such as a year and a week, or a date and an hour.
+def _part_units(parts: list[pd.Series], *, beside_date: bool) -> list[TimeUnit] | None:
+    """Which part of a date each column is; None if together they make no date.
 
     A column's name says which part it is. Otherwise they are taken from the largest downward.
     """
-    columns = [get_column(frame, name) for name in names]
-    whole = list(filter(_holds_whole_dates, columns))
-    parts = [c for c in columns if not whole or c is not whole[0]]
+    usual: list[TimeUnit] = ["hour", "minute"] if beside_date else ["year", "month", "day", "hour"]
     named = [time_unit(str(column.name)) for column in parts]
-    usual: list[TimeUnit] = ["hour", "minute"] if whole else ["year", "month", "day", "hour"]
-    spare = iter(unit for unit in usual if unit not in named)
-    units = [unit or next(spare, None) for unit in named]
-    if len(set(units) - {None}) < len(parts) or (
-        not set(units) <= set(usual) if whole else "year" not in units
-    ):
+    spare = [unit for unit in usual if unit not in named]
+    if named.count(None) > len(spare):
+        return None
+    units = [unit or spare.pop(0) for unit in named]
+    if len(set(units)) < len(units):
+        return None
+    make_a_date = set(units) <= set(usual) if beside_date else "year" in units
+    return units if make_a_date else None
+
+
+def joined_dates(frame: pd.DataFrame, names: Sequence[str], draft: Draft) -> Dates:
+    """The date that several columns make up, such as a year and a week, or a date and an hour."""
+    columns = [get_column(frame, name) for name in names]
+    whole_dates = next((column for column in columns if _holds_whole_dates(column)), None)
+    parts = [column for column in columns if column is not whole_dates]
+    units = _part_units(parts, beside_date=whole_dates is not None)
+    if units is None:
         raise TableError(
             f"--date cannot make one date of {listing(list(names))}; give a year with its month, "
             "week or quarter, or a date with its hour"
         )
-    values = {unit: _part_values(c, unit) for unit, c in zip(units, parts, strict=True) if unit}
-    seconds = sum(values.pop(unit, 0) for unit in ("hour", "minute"))
-    if whole:
-        days = as_dates(read_dates(whole[0], draft)).astype("datetime64[D]")
+    values = {unit: _part_values(column, unit) for unit, column in zip(units, parts, strict=True)}
+    seconds = values.pop("hour", 0) + values.pop("minute", 0)
+    if whole_dates is None:
+        days = _days_of(values, frame)
     else:
-        groups, firsts = group_numbers(values.values(), len(frame))
-        days = np.empty(len(firsts), "datetime64[D]")
-        for number, row in enumerate(firsts):
-            try:
-                days[number] = _day_of(given := {unit: int(x[row]) for unit, x in values.items()})
-            except ValueError:
-                words = ", ".join(f"{unit} {value}" for unit, value in given.items())
-                raise TableError(f"{line_of(frame, row)}: there is no date with {words}") from None
-        days = days[groups]
+        days = as_dates(read_dates(whole_dates, draft)).astype("datetime64[D]")
     return np.asarray(days.astype("datetime64[s]") + np.asarray(seconds, "timedelta64[s]"))
 
 
 def _are_utc_midnights(dates: Dates) -> bool:
     """Whether the times of day are two, an hour apart, that alternate like summer and winter."""
     dates = np.sort(pd.unique(dates[~np.isnat(dates)]))
+    # Moved ahead like this, every European midnight is a small hour of its own day.
     hours = (dates.astype(np.int64) / 3600 + MOST_HOURS_AHEAD) % 24
-    if len(times := np.unique(hours)) != 2 or times[1] - times[0] != 1:
+    different_hours = np.unique(hours)
+    if len(different_hours) != 2:
+        return False
+    summer, winter = different_hours
+    if winter - summer != 1 or winter > MOST_HOURS_AHEAD:
         return False
     years = np.ptp(dates.astype("datetime64[Y]").astype(np.int64)) + 1
-    return bool(times[1] <= MOST_HOURS_AHEAD and np.count_nonzero(np.diff(hours)) <= 2 * years)
+    clock_changes = np.count_nonzero(np.diff(hours))
+    return bool(clock_changes <= 2 * years)
 
 
 def read_periods(draft: Draft) -> None:
     """Give the table its one column of dates."""
-    frame, shape = draft.frame, draft.shape
+    frame = draft.frame
+    shape = draft.shape
     if shape.date_parts and (draft.is_training or not draft.has(shape.date)):
         parts = [spelt(frame, name) for name in shape.date_parts]
         column = pd.Series(joined_dates(frame, parts, draft), frame.index)

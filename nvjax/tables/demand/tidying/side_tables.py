@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from nvjax.tables.columns import as_dates, as_frame, as_labels, fold, matching_columns, spelt
-from nvjax.tables.demand.keys import series_numbers
 from nvjax.tables.demand.tidying.draft import Draft, Trained
+from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.demand.tidying.period_labels import joined_dates, read_dates
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.wide import period_columns, stacked, stacked_periods
@@ -36,43 +36,58 @@ Joinable = pd.DataFrame | str | os.PathLike[str]
 Join = Joinable | Sequence[Joinable] | Mapping[str, Joinable] | None
 
 
-def _file_and_sheet(given: str) -> tuple[str | None, str, str | None]:
-    """Split `NAME=FILE#SHEET`, in which only the file is needed."""
-    name, path, sheet = None, given, None
+class _SideFile(NamedTuple):
+    """The parts of `NAME=FILE#SHEET`, of which only the file is needed."""
+
+    name: str | None
+    path: str
+    sheet: str | None
+
+
+def _side_file(given: str) -> _SideFile:
+    """Split a `--join` option. A file that exists may have `=` or `#` in its own name."""
+    name = None
+    sheet = None
+    path = given
     if not Path(path).exists() and "=" in path:
         name, path = path.split("=", 1)
     if not Path(path).exists() and "#" in path:
         path, sheet = path.rsplit("#", 1)
-    return name, path, sheet
+    return _SideFile(name=name, path=path, sheet=sheet)
 
 
 def side_files(join: Iterable[str]) -> list[str]:
     """The files that some `--join` options read."""
-    return [_file_and_sheet(given)[1] for given in join]
+    return [_side_file(given).path for given in join]
+
+
+def _with_names(join: Join) -> list[tuple[str | None, Joinable]]:
+    """Each table or file of `join`, after its name if it was given one."""
+    if join is None:
+        return []
+    if isinstance(join, Mapping):
+        return list(join.items())
+    if isinstance(join, list | tuple):
+        return [(None, each) for each in join]
+    return [(None, cast(Joinable, join))]
 
 
 def side_tables(
     join: Join, shape: TableShape, options: ReadOptions, hints: Conventions, tell: Tell
 ) -> list[SideTable]:
     """The tables of `join`. The values of a wide file are named after it, or after its sheet."""
-    named: list[tuple[str | None, Joinable]] = []
-    if isinstance(join, Mapping):
-        named += join.items()
-    elif isinstance(join, list | tuple):
-        named += ((None, each) for each in join)
-    elif join is not None:
-        named.append((None, cast(Joinable, join)))
     sides = []
-    for number, (name, given) in enumerate(named, 1):
+    for number, (name, given) in enumerate(_with_names(join), 1):
         if not isinstance(given, str | os.PathLike):
             title = f"the side table {quote(name) if name else number}"
-            sides.append(SideTable(as_frame(given, "join"), title, name))
+            sides.append(SideTable(as_frame(given, "join"), title=title, name=name))
             continue
-        own_name, path, sheet = _file_and_sheet(os.fspath(given))
-        table = load_beside(path, options, sheet, hints=hints, kinds=shape.kinds)
-        tell_notes(tell, (f"in {path}, {note}" for note in table.notes))
-        name = name or own_name or sheet or Path(path).name.split(".")[0]
-        sides.append(SideTable(table.frame, path, name))
+        file = _side_file(os.fspath(given))
+        table = load_beside(file.path, options, file.sheet, hints=hints, kinds=shape.kinds)
+        tell_notes(tell, (f"in {file.path}, {note}" for note in table.notes))
+        stem = Path(file.path).name.split(".")[0]
+        name = name or file.name or file.sheet or stem
+        sides.append(SideTable(table.frame, title=file.path, name=name))
     return sides
 
 
@@ -85,12 +100,16 @@ def _value_name(side: SideTable) -> str:
 def _product_columns(frame: pd.DataFrame, draft: Draft) -> tuple[str, list[str]] | None:
     """A key that the side table lacks, and those of its columns that are named after its values."""
     for key in draft.shape.by:
-        if draft.has(key) and not matching_columns(frame, key):
-            labels = set(map(fold, as_labels(draft.frame[key])[1]))
-            others = [n for n in frame.columns if not draft.has(n) and frame[n].dtype.kind != "M"]
-            named = sum(fold(name) in labels for name in others)
-            if named and named >= min(len(labels), len(others) / 2, 2):
-                return key, others
+        if not draft.has(key) or matching_columns(frame, key):
+            continue
+        labels = {fold(label) for label in as_labels(draft.frame[key]).labels}
+        own = [name for name in frame.columns if not draft.has(name)]
+        undated = [name for name in own if frame[name].dtype.kind != "M"]
+        matches = sum(fold(name) in labels for name in undated)
+        # Two matches are no chance. One is enough if there is one label, or few columns.
+        needed = min(2, len(labels), len(undated) / 2)
+        if matches and matches >= needed:
+            return key, undated
     return None
 
 
@@ -103,27 +122,32 @@ def _holds_periods(column: pd.Series) -> bool:
     return column.dtype.kind not in "biuf" and not first.isdigit() and is_period(first)
 
 
-def _with_date(frame: pd.DataFrame, draft: Draft) -> pd.DataFrame:
-    """The side table with its dates, if it has any, in a column that is named like the sales'."""
+def _date_columns(frame: pd.DataFrame, draft: Draft) -> list[str]:
+    """The columns that make up the side table's dates; none if it is not matched on dates."""
     shape = draft.shape
+    if matching_columns(frame, draft.date):
+        return [spelt(frame, draft.date)]
+    if shape.date_parts and all(matching_columns(frame, name) for name in shape.date_parts):
+        return [spelt(frame, name) for name in shape.date_parts]
     own = [name for name in frame.columns if not draft.has(name)]
     shared = frame.columns.drop(own).tolist()
-    parts = [name for name in own if time_unit(name)]
-    if matching_columns(frame, draft.date):
-        parts = [spelt(frame, draft.date)]
-    elif shape.date_parts and all(matching_columns(frame, name) for name in shape.date_parts):
-        parts = [spelt(frame, name) for name in shape.date_parts]
-    elif (
-        shared
-        and len(series_numbers(frame, shared)[1]) == len(frame)
-        and not any(shape.joined_clocks(own))
-    ):
+    was_joined_by_date = any(shape.joined_clocks(own))
+    if shared and not was_joined_by_date and Groups.of_columns(frame, shared).are_single_rows:
         # Its keys alone tell its rows apart, so a date among its columns is one like a launch.
+        return []
+    parts = [name for name in own if time_unit(name)]
+    has_year = any(time_unit(name) == "year" for name in parts)
+    if has_year and len(parts) > 1:
+        return parts
+    with_periods = [name for name in own if _holds_periods(frame[name])]
+    return with_periods if len(with_periods) == 1 else []
+
+
+def _with_date(frame: pd.DataFrame, draft: Draft) -> pd.DataFrame:
+    """The side table with its dates, if it has any, in a column that is named like the sales'."""
+    parts = _date_columns(frame, draft)
+    if not parts:
         return frame
-    elif len(parts) < 2 or "year" not in map(time_unit, parts):
-        parts = [name for name in own if _holds_periods(frame[name])]
-        if len(parts) != 1:
-            return frame
     if len(parts) > 1:
         dates = joined_dates(frame, parts, draft)
     else:
@@ -133,16 +157,24 @@ def _with_date(frame: pd.DataFrame, draft: Draft) -> pd.DataFrame:
 
 def long_form(side: SideTable, draft: Draft) -> SideTable:
     """A side table with a row for each key and date."""
-    frame, shape = side.frame.rename(columns=str), draft.shape
+    frame = side.frame.rename(columns=str)
+    shape = draft.shape
     if frame.empty:
         raise TableError("it has no rows")
-    # How a side table writes its periods says nothing about the sales, so it gets its own draft.
-    own = replace(draft, trained=draft.trained or Trained([], set(), (), (), None))
-    if (products := _product_columns(frame, draft)) is not None:
+    # How a side table writes its periods says nothing about the sales. So it gets its own draft,
+    # which is that of a later table: it obeys the conventions, and does not find them.
+    nothing = Trained(keys=[], selling=set(), columns=(), past_columns=(), clock=None)
+    side_draft = replace(draft, trained=draft.trained or nothing)
+    products = _product_columns(frame, draft)
+    if products is not None:
         key, wide = products
-        frame = stacked(frame, wide, key, np.array(wide, object), _value_name(side))
+        labels = np.array(wide, object)
+        frame = stacked(frame, wide, key=key, labels=labels, value=_value_name(side))
     elif shape.date and not matching_columns(frame, shape.date):
         wide = period_columns(frame, numbered=shape.numbering is not None)
         if wide:
-            return side._replace(frame=stacked_periods(frame, wide, _value_name(side), own))
-    return side._replace(frame=_with_date(frame, own) if shape.date else frame)
+            frame = stacked_periods(frame, wide, _value_name(side), side_draft)
+            return side._replace(frame=frame)
+    if shape.date:
+        frame = _with_date(frame, side_draft)
+    return side._replace(frame=frame)

@@ -18,7 +18,11 @@ from nvjax.tables.files.read_options import BYTES_A_MB, ReadOptions
 
 Source = str | os.PathLike[str] | BinaryIO
 
-ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
+# The first bytes of each kind of archive.
+ZIP = b"PK\x03\x04"
+GZIP = b"\x1f\x8b"
+# The flag of a zip archive's member that has a password.
+_ENCRYPTED = 0x1
 # A workbook is a zip archive too, with one of these in it.
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet")
@@ -44,26 +48,35 @@ class OpenFile(NamedTuple):
 def _measured_chunks(
     stream: IO[bytes], options: ReadOptions, what: str, log: bool
 ) -> Iterator[bytes]:
+    """A stream's bytes, until they are more than the limit allows."""
     size = 0
-    while chunk := stream.read(BYTES_A_MB):
-        options.check_size(size := size + len(chunk), what, log=log)
+    while True:
+        chunk = stream.read(BYTES_A_MB)
+        if not chunk:
+            return
+        size += len(chunk)
+        options.check_size(size, what, log=log)
         yield chunk
 
 
 def _rewindable(source: Source, options: ReadOptions, log: bool, stack: ExitStack) -> OpenFile:
+    """Open a file as it is, and copy a stream or a pipe. The `stack` closes what is opened."""
     stream: IO[bytes]
     if not isinstance(source, str | os.PathLike):
         stream = source
     elif source == "-":
         stream = sys.stdin.buffer
     else:
-        stream = stack.enter_context(Path(source).open("rb"))  # noqa: SIM115 (the stack closes it)
-        if Path(source).is_file():
-            options.check_size(size := Path(source).stat().st_size, log=log)
+        path = Path(source)
+        stream = stack.enter_context(path.open("rb"))
+        if path.is_file():
+            size = path.stat().st_size
+            options.check_size(size, log=log)
             return OpenFile(stream, size, options)
     copy = stack.enter_context(tempfile.SpooledTemporaryFile(MOST_BYTES_COPIED_IN_MEMORY))  # noqa: SIM115
-    size = sum(map(copy.write, _measured_chunks(stream, options, "the input is at least", log)))
-    return OpenFile(copy, size, options)
+    for chunk in _measured_chunks(stream, options, "the input is at least", log):
+        copy.write(chunk)
+    return OpenFile(copy, size=copy.tell(), options=options)
 
 
 def _inside_gzip(file: OpenFile, log: bool) -> OpenFile:
@@ -76,32 +89,47 @@ def _inside_gzip(file: OpenFile, log: bool) -> OpenFile:
     file.stream.seek(0)
     stream = cast(IO[bytes], gzip.GzipFile(fileobj=file.stream, mode="rb"))
     chunks = _measured_chunks(stream, file.options, "unpacked, the file is at least", log)
-    return OpenFile(stream, sum(map(len, chunks)), file.options)
+    size = sum(len(chunk) for chunk in chunks)
+    return OpenFile(stream, size, file.options)
+
+
+def _visible_files(archive: zipfile.ZipFile) -> list[str]:
+    """The archive's files, without the hidden one that macOS adds for each."""
+    files = [name for name in archive.namelist() if not name.endswith("/")]
+    return [name for name in files if not PurePosixPath(name).name.startswith(".")]
+
+
+def _is_called(member: str, wanted: str) -> bool:
+    """Whether `wanted` names a file of an archive, with or without its folders."""
+    return fold(wanted) in (fold(member), fold(Path(member).name))
 
 
 def _inside_zip(file: OpenFile, log: bool, stack: ExitStack) -> OpenFile:
-    archive, options = stack.enter_context(zipfile.ZipFile(file.stream)), file.options
+    archive = stack.enter_context(zipfile.ZipFile(file.stream))
     if _WORKBOOK_PARTS & set(archive.namelist()):
         return file
-    # macOS adds a hidden file for each real one.
-    names = [n for n in archive.namelist() if n[-1:] != "/" and PurePosixPath(n).name[:1] != "."]
+    names = _visible_files(archive)
     if not names:
         raise TableError("the archive holds no file")
-    wanted = fold(options.sheet)
-    if named := [n for n in names if options.sheet and wanted in map(fold, (n, Path(n).name))]:
+    options = file.options
+    tables = [name for name in names if options.sheet and _is_called(name, options.sheet)]
+    if tables:
+        # The option has chosen the file, and so is not about a sheet inside it.
         options = replace(options, sheet=None)
-    tables = named or [n for n in names if n.lower().endswith(_TABLE_SUFFIXES)] or names
+    else:
+        tables = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)] or names
     if len(tables) > 1:
         raise TableError(
             f"several files in the archive could be the table ({listing(tables)}); "
             "choose one with --sheet"
         )
     member = archive.getinfo(tables[0])
-    if member.flag_bits & 1:
+    if member.flag_bits & _ENCRYPTED:
         raise TableError("the archive has a password; unpack it first")
     # zipfile reads no further than the declared size.
     options.check_size(member.file_size, "unpacked, the file is", log=log)
-    return OpenFile(stack.enter_context(archive.open(member)), member.file_size, options)
+    stream = stack.enter_context(archive.open(member))
+    return OpenFile(stream, member.file_size, options)
 
 
 @contextmanager

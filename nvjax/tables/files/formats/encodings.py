@@ -8,13 +8,19 @@ from itertools import islice
 
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.formats.archives import OpenFile
-from nvjax.tables.files.layout import SAMPLE_ROWS
 from nvjax.tables.files.read_options import BYTES_A_MB
 
 # A code page is judged on this many of the lines that are not plain ASCII.
 JUDGED_LINES = 50_000
+# UTF-16 without a byte-order mark is recognised by the zeros among this many first bytes.
+HEAD_BYTES = 100
+# A message shows at most this many characters on each side of a doubtful one.
+SHOWN_AROUND = 20
 # The code pages in which Windows and its spreadsheets save text outside Western Europe.
-CODE_PAGES = [*(f"cp{n}" for n in (1250, 1251, *range(1253, 1259), 874, 932, 949, 950)), "gbk"]
+CODE_PAGES = [
+    "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258",
+    "cp874", "cp932", "cp949", "cp950", "gbk",
+]  # fmt: skip
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -32,22 +38,32 @@ _NOT_WESTERN = re.compile(
 )
 
 
+_CELL_BREAK = re.compile(r"[,;|\t\r\n]")
+# A word with a byte outside ASCII, and the rest of its cell.
+_FOREIGN_WORDS = re.compile(rb"[^\s,;|\d\"]*[\x80-\xff][^,;|\t\r\"]*")
+
+
 def _word_at(text: str, position: int) -> str:
-    breaks = r"[,;|\t\r\n]"
-    before, after = text[max(position - 20, 0) : position], text[position : position + 20]
-    return re.split(breaks, before)[-1] + re.split(breaks, after)[0]
+    """The text around a position, as far as it is in the same cell."""
+    before = text[max(position - SHOWN_AROUND, 0) : position]
+    after = text[position : position + SHOWN_AROUND]
+    return _CELL_BREAK.split(before)[-1] + _CELL_BREAK.split(after)[0]
 
 
 def _chunks(file: OpenFile) -> Iterator[bytes]:
     """The file from its start, in pieces that end with a line."""
     file.stream.seek(0)
-    while chunk := file.stream.read(BYTES_A_MB):
+    while True:
+        chunk = file.stream.read(BYTES_A_MB)
+        if not chunk:
+            return
         yield chunk + file.stream.readline(BYTES_A_MB)
 
 
 def _fault(file: OpenFile, encoding: str) -> str | None:
     """Say where the file is first not in an encoding, if it is anywhere."""
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
     try:
         for chunk in _chunks(file):
             decoder.decode(chunk)
@@ -66,8 +82,9 @@ def _foreign_lines(file: OpenFile) -> Iterator[tuple[int, bytes]]:
     first = 1
     for chunk in _chunks(file):
         if not chunk.isascii():
-            numbered = enumerate(chunk.split(b"\n"), first)
-            yield from ((number, line) for number, line in numbered if not line.isascii())
+            for number, line in enumerate(chunk.split(b"\n"), first):
+                if not line.isascii():
+                    yield number, line
         first += chunk.count(b"\n")
 
 
@@ -76,11 +93,13 @@ def _suggestion(lines: list[bytes], shown: bytes) -> str:
     import charset_normalizer
 
     # Numbers and separators say nothing of a language, and many of them count as a misreading.
-    words = dict.fromkeys(re.findall(rb"[^\s,;|\d\"]*[\x80-\xff][^,;|\t\r\"]*", b"\t".join(lines)))
-    found = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=CODE_PAGES)
-    for name in (match.encoding for match in found):
+    words = _FOREIGN_WORDS.findall(b"\t".join(lines))
+    sample = b" ".join(dict.fromkeys(words))
+    for match in charset_normalizer.from_bytes(sample, cp_isolation=CODE_PAGES):
+        name = match.encoding
         text = shown.decode(name, errors="replace")
-        if letter := re.search(r"[^\0-\x7f]", text):
+        letter = re.search(r"[^\0-\x7f]", text)
+        if letter:
             return f": most likely {name}, which reads {quote(_word_at(text, letter.start()))}"
     return " (such as cp1250, cp1251, cp1252, gbk, cp932 or cp949)"
 
@@ -94,7 +113,8 @@ def _western(file: OpenFile, notes: list[str]) -> str:
     lines = dict(islice(_foreign_lines(file), JUDGED_LINES))
     texts = {number: line.decode("cp1252", errors="replace") for number, line in lines.items()}
     for number, text in texts.items():
-        if odd := _NOT_WESTERN.search(text):
+        odd = _NOT_WESTERN.search(text)
+        if odd:
             raise TableError(
                 f"line {number}: the file is not all UTF-8, and as Western European text it reads "
                 f"{quote(_word_at(text, odd.start()))}; save it as UTF-8, or name its code page "
@@ -109,17 +129,45 @@ def _western(file: OpenFile, notes: list[str]) -> str:
     return "cp1252"
 
 
+def _declared_encoding(file: OpenFile) -> str | None:
+    """The encoding that the user gave, or else the one that the file's first bytes show."""
+    if file.options.encoding:
+        return file.options.encoding
+    head = file.read(HEAD_BYTES)
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name
+    # In UTF-16, one of the two bytes of an ASCII character is zero.
+    if _is_mostly_zeros(head[1::2]):
+        return "utf-16-le"
+    if _is_mostly_zeros(head[::2]):
+        return "utf-16-be"
+    return None
+
+
+def _is_mostly_zeros(data: bytes) -> bool:
+    return data.count(0) > len(data) / 2
+
+
+def decode_file(file: OpenFile, hint: str | None, notes: list[str]) -> tuple[str, str]:
+    """A file's whole text, and the encoding that `find_encoding` would give."""
+    encoding = _declared_encoding(file) or "utf-8"
+    # Most files are in this encoding, and decoding them is then the only check that they need.
+    with suppress(UnicodeError):
+        decoder = codecs.getincrementaldecoder(encoding)()
+        return decoder.decode(file.read(), final=True), encoding
+    encoding = find_encoding(file, hint, notes)
+    return file.read().decode(encoding, errors="replace"), encoding
+
+
 def find_encoding(file: OpenFile, hint: str | None, notes: list[str]) -> str:
     """The encoding that is given or marked, or else UTF-8, the `hint`, or Windows-1252."""
-    given, head = file.options.encoding, file.read(SAMPLE_ROWS)
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if marked is None and high_bytes.count(0) > len(high_bytes) / 2:
-            marked = name
-    encoding = given or marked or "utf-8"
-    if (fault := _fault(file, encoding)) is None:
+    declared = _declared_encoding(file)
+    encoding = declared or "utf-8"
+    fault = _fault(file, encoding)
+    if fault is None:
         return encoding
-    if given or marked:
+    if declared:
         raise TableError(f"{fault}; give the right --encoding, or save the file as UTF-8")
     if hint is not None and not hint.lower().startswith(("utf", "cp1252")):
         with suppress(LookupError):

@@ -6,6 +6,7 @@ the ordinary reader, so titles, totals, short rows and line numbers are treated 
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from nvjax.tables.files.formats.encodings import find_encoding
 from nvjax.tables.files.layout import CellGrid, Row, column_names, locate_table, rectangle
 from nvjax.tables.files.read_options import BYTES_A_CELL, Conventions, LogColumns, ReadOptions
 
+# Enough for pyarrow to be fast, and little beside the memory that the codes take.
 PIECE_CHARACTERS = 4_000_000
 # A piece is extended by at most this many lines to close a quoted cell.
 MOST_LINES_IN_A_CELL = 100
@@ -30,136 +32,198 @@ MOST_LINES_IN_A_CELL = 100
 MOST_VALUES = 50_000
 # Each different date is parsed once, so times are cut to tens of minutes: 14:37:05 becomes 14:30.
 _EXACT_TIME = r"(^|[ T])(\d\d?:\d)\d(:\d\d([.,]\d+)?)?"
+# Its first two groups, and then a zero.
+_CUT_TIME = r"\1\2" + "0"
+
+
+def _places_of(wanted: Iterable[str], names: Sequence[str]) -> set[int]:
+    """The positions among `names` of the `wanted` ones."""
+    keys = {name_key(name) for name in wanted}
+    return {place for place, name in enumerate(names) if name_key(name) in keys}
+
+
+def _coded_times(values: pa.Array) -> pa.Array:
+    """Encode a column of dates and times, cut to tens of minutes."""
+    if pa.types.is_timestamp(values.type):
+        local = pc.local_timestamp(values) if values.type.tz else values
+        return pc.floor_temporal(local, 10, "minute").dictionary_encode()
+    coded = values.dictionary_encode()
+    if coded.dictionary.type not in (pa.string(), pa.large_string()):
+        return coded
+    cut = pc.replace_substring_regex(coded.dictionary, _EXACT_TIME, _CUT_TIME)
+    return cut.dictionary_encode().take(coded.indices)
 
 
 class CodedColumns:
     """Collects a log's rows, with each column as codes into its different values."""
 
     def __init__(self, names: Sequence[str], log: LogColumns, options: ReadOptions) -> None:
-        def places(some: Iterable[str]) -> set[int]:
-            keys = set(map(name_key, some))
-            return {place for place, name in enumerate(names) if name_key(name) in keys}
-
-        self.names, self.options = names, options
-        self._times, self._needed = places(log.times), places(log.times + log.others)
+        self._names = names
+        self._options = options
+        # A column is known by its place, since names may repeat.
+        self._times = _places_of(log.times, names)
+        self._needed = _places_of(log.times + log.others, names)
         self._pieces: dict[int, list[pa.Array]] = {place: [] for place in range(len(names))}
         self._seen: dict[int, pa.Array] = {}
         self._lines: list[Integers] = []
-
-    def _coded(self, place: int, values: pa.Array) -> pa.Array:
-        if place in self._times and pa.types.is_timestamp(values.type):
-            local = pc.local_timestamp(values) if values.type.tz else values
-            values = pc.floor_temporal(local, 10, "minute")
-        coded = values.dictionary_encode()
-        if place in self._times and coded.dictionary.type in (pa.string(), pa.large_string()):
-            cut = pc.replace_substring_regex(coded.dictionary, _EXACT_TIME, r"\1\20")
-            coded = cut.dictionary_encode().take(coded.indices)
-        return coded
 
     def add(self, columns: Sequence[pa.Array], lines: Integers) -> None:
         """Add some rows, given as an array for each column, with their line numbers."""
         self._lines.append(lines)
         for place in list(self._pieces):
-            self._pieces[place].append(coded := self._coded(place, columns[place]))
+            values = columns[place]
+            coded = _coded_times(values) if place in self._times else values.dictionary_encode()
+            self._pieces[place].append(coded)
             if place not in self._needed:
-                values = [coded.dictionary, self._seen.get(place, coded.dictionary[:0])]
-                self._seen[place] = pa.concat_arrays(values).unique()
-                if len(self._seen[place]) > MOST_VALUES:
-                    del self._pieces[place], self._seen[place]
-        cells = sum(map(len, self._lines)) * len(self._pieces)
-        self.options.check_size(cells * BYTES_A_CELL, "in memory, the table is over", log=True)
+                self._drop_if_too_varied(place, coded.dictionary)
+        rows = sum(len(each) for each in self._lines)
+        size = rows * len(self._pieces) * BYTES_A_CELL
+        self._options.check_size(size, "in memory, the table is over", log=True)
+
+    def _drop_if_too_varied(self, place: int, new_values: pa.Array) -> None:
+        if place in self._seen:
+            new_values = pa.concat_arrays([new_values, self._seen[place]])
+        self._seen[place] = new_values.unique()
+        if len(self._seen[place]) > MOST_VALUES:
+            del self._pieces[place]
+            del self._seen[place]
 
     def frame(self, counted_in: str, notes: list[str]) -> pd.DataFrame:
         """The table, with a categorical column for each one that was kept."""
-        if lost := [name for place, name in enumerate(self.names) if place not in self._pieces]:
+        lost = [name for place, name in enumerate(self._names) if place not in self._pieces]
+        if lost:
             notes.append(f"left out {listing(lost)}, with over {MOST_VALUES:,} different values")
-        places = list(self._pieces)
-        columns = {p: pa.chunked_array(self._pieces.pop(p)).to_pandas().array for p in places}
+        columns = {}
+        for place in list(self._pieces):
+            # Each column's pieces are let go before the next is converted.
+            columns[place] = pa.chunked_array(self._pieces.pop(place)).to_pandas().array
         index = pd.Index(np.concatenate(self._lines), name=counted_in)
         pa.default_memory_pool().release_unused()
-        frame = pd.DataFrame(columns, index, copy=False)
-        return frame.set_axis([self.names[place] for place in places], axis=1)
+        frame = pd.DataFrame(columns, index=index, copy=False)
+        return frame.set_axis([self._names[place] for place in columns], axis=1)
 
 
-def _pieces(text: io.TextIOWrapper) -> Iterator[tuple[str, bool]]:
-    """The text in pieces of whole rows, and whether each is the last. No last piece is tiny."""
+class _TextPiece(NamedTuple):
+    """Some whole rows of a file, and the number of the line on which they start."""
 
-    def read(count: int) -> str:
-        piece = text.read(count) + text.readline(PIECE_CHARACTERS)
-        quotes = piece.count('"')
-        for _ in range(MOST_LINES_IN_A_CELL):
-            if quotes % 2 == 0:
-                break
-            piece += (line := text.readline(PIECE_CHARACTERS))
-            quotes += line.count('"')
-        return piece
-
-    piece = read(SAMPLE_CHARACTERS)
-    while len(following := read(PIECE_CHARACTERS)) >= PIECE_CHARACTERS:
-        yield piece, False
-        piece = following
-    yield piece + following, True
+    text: str
+    first_line: int
+    is_last: bool
 
 
-def _line_count(piece: str) -> int:
-    return piece.count("\n") + (piece.count("\r") - piece.count("\r\n") if "\r" in piece else 0)
+def _read_rows(stream: io.TextIOWrapper, characters: int) -> str:
+    """So many characters, and then the rest of their last row."""
+    text = stream.read(characters) + stream.readline(PIECE_CHARACTERS)
+    quotes = text.count('"')
+    for _ in range(MOST_LINES_IN_A_CELL):
+        if quotes % 2 == 0:
+            break
+        line = stream.readline(PIECE_CHARACTERS)
+        text += line
+        quotes += line.count('"')
+    return text
 
 
-def _regular_rows(piece: str, header: Row, delimiter: str) -> pa.Table | None:
-    """The piece's cells, if every line is a row as wide as the header; blank lines are not."""
-    if f'{delimiter} "' in piece or not delimiter.isascii():
+def _line_count(text: str) -> int:
+    count = text.count("\n")
+    if "\r" in text:
+        count += text.count("\r") - text.count("\r\n")
+    return count
+
+
+def _pieces(stream: io.TextIOWrapper) -> Iterator[_TextPiece]:
+    """The text in pieces. A short rest joins the last one, which so holds the whole footer."""
+    text = _read_rows(stream, SAMPLE_CHARACTERS)
+    line = 1
+    while True:
+        following = _read_rows(stream, PIECE_CHARACTERS)
+        if len(following) < PIECE_CHARACTERS:
+            yield _TextPiece(cleaned(text + following), first_line=line, is_last=True)
+            return
+        text = cleaned(text)
+        yield _TextPiece(text, first_line=line, is_last=False)
+        line += _line_count(text)
+        text = following
+
+
+def _regular_rows(text: str, header: Row, delimiter: str) -> pa.Table | None:
+    """The text's cells, if every line is a row as wide as the header; blank lines are not."""
+    # pyarrow knows no space before a quoted cell, and no separator of several bytes.
+    if f'{delimiter} "' in text or not delimiter.isascii():
         return None
     names = [str(place) for place in range(len(header))]
     try:
         table = csv.read_csv(
-            pa.py_buffer(piece.encode(errors="replace")),
-            csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pa.py_buffer(text.encode(errors="replace")),
+            read_options=csv.ReadOptions(column_names=names),
+            parse_options=csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            convert_options=csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    first = pc.utf8_trim_whitespace(table.column(0))
-    # Such a first cell may start a repeat of the header, or a row of separators alone.
-    suspect = table.filter(pc.is_in(first, pa.array(["", str(header[0]).strip()])))
-    rows = zip(*(column.to_pylist() for column in suspect.columns), strict=True)
-    if any(row == header or not "".join(row).strip() for row in rows):
+    if _has_rows_to_skip(table, header) or len(table) != _line_count(text):
         return None
-    return table if len(table) == _line_count(piece) else None
+    return table
+
+
+def _has_rows_to_skip(table: pa.Table, header: Row) -> bool:
+    """Whether a row repeats the header, or holds separators alone."""
+    first_cells = pc.utf8_trim_whitespace(table.column(0))
+    suspect_starts = pa.array(["", str(header[0]).strip()])
+    suspects = table.filter(pc.is_in(first_cells, suspect_starts))
+    columns = [column.to_pylist() for column in suspects.columns]
+    return any(row == header or not "".join(row).strip() for row in zip(*columns, strict=True))
+
+
+def _add_grid_rows(columns: CodedColumns, grid: CellGrid, body: list[int], width: int) -> None:
+    # The shape is spelt out because there may be no rows.
+    cells = rectangle(grid, body, width).reshape(len(body), width)
+    arrays = [pa.array(column, pa.string()) for column in cells.T]
+    columns.add(arrays, lines=np.array(grid.lines, np.int64)[body])
+
+
+def _add_piece(columns: CodedColumns, piece: _TextPiece, header: Row, start: CellGrid) -> None:
+    """Add a piece after the first one, whose grid is `start`."""
+    assert start.delimiter is not None
+    table = None if piece.is_last else _regular_rows(piece.text, header, start.delimiter)
+    if table is not None:
+        arrays = [column.combine_chunks() for column in table.columns]
+        columns.add(arrays, lines=piece.first_line + np.arange(len(table)))
+        return
+    # With the header put on a line 0, the piece is a table of its own.
+    grid = start._replace(rows=[header], lines=[0])
+    add_rows(grid, piece.text, piece.first_line)
+    position = locate_table(grid, header_row=0, has_start=False, has_end=piece.is_last)
+    _add_grid_rows(columns, grid, position.body, len(header))
 
 
 def read_long_log(
     file: OpenFile, hints: Conventions, log: LogColumns
 ) -> tuple[pd.DataFrame, CellGrid]:
     """The cells of a long text file, and a grid with its notes, encoding and separator."""
-    notes, options = list[str](), file.options
+    options = file.options
+    notes: list[str] = []
     encoding = find_encoding(file, hints.encoding, notes)
     file.stream.seek(0)
-    pieces = _pieces(text := io.TextIOWrapper(file.stream, encoding, "replace", newline=""))
+    stream = io.TextIOWrapper(file.stream, encoding, errors="replace", newline="")
     try:
-        start, is_last = next(pieces)
-        grid = start_grid(start, encoding, options.delimiter, hints.delimiter, notes)
-        top, body = locate_table(grid, options.header_row, has_end=is_last)
-        header, line = grid.rows[top], 1 + _line_count(start)
+        pieces = _pieces(stream)
+        first = next(pieces)
+        grid = start_grid(
+            first.text,
+            encoding=encoding,
+            given=options.delimiter,
+            hint=hints.delimiter,
+            notes=notes,
+        )
+        position = locate_table(grid, options.header_row, has_end=first.is_last)
+        header = grid.rows[position.header]
         columns = CodedColumns(column_names(header), log, options)
-
-        def add(part: CellGrid, rows: list[int]) -> None:
-            cells = rectangle(part, rows, len(header)).reshape(len(rows), len(header))
-            arrays = [pa.array(each, pa.string()) for each in cells.T]
-            columns.add(arrays, np.array(part.lines, np.int64)[rows])
-
-        add(grid, body)
-        for piece, is_last in pieces:
-            piece = cleaned(piece)
-            table = None if is_last else _regular_rows(piece, header, str(grid.delimiter))
-            if table is None:
-                part = add_rows(grid._replace(rows=[header], lines=[0]), piece, line)
-                add(part, locate_table(part, 0, has_start=False, has_end=is_last)[1])
-            else:
-                arrays = [column.combine_chunks() for column in table.columns]
-                columns.add(arrays, np.arange(line, line + len(table)))
-            line += _line_count(piece)
+        _add_grid_rows(columns, grid, position.body, len(header))
+        for piece in pieces:
+            _add_piece(columns, piece, header, start=grid)
     finally:
-        text.detach()
+        # The wrapper would otherwise close a stream that is not its own.
+        stream.detach()
     grid.rows.clear()
     return columns.frame("line", notes), grid

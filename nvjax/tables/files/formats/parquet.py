@@ -10,16 +10,28 @@ import pyarrow.parquet as pq
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.formats.archives import OpenFile
 from nvjax.tables.files.formats.long_log import CodedColumns
-from nvjax.tables.files.read_options import BYTES_A_CELL, LogColumns
+from nvjax.tables.files.read_options import BYTES_A_CELL, LogColumns, ReadOptions
 
 # A long log is read this many rows at a time.
 BATCH_ROWS = 500_000
 
 
-def _unpacked_size(meta: Any) -> int:
-    groups = [meta.row_group(index) for index in range(meta.num_row_groups)]
-    values = sum(g.column(i).num_values for g in groups for i in range(meta.num_columns))
-    return int(max(sum(group.total_byte_size for group in groups), values * BYTES_A_CELL))
+def _unpacked_size(metadata: Any) -> int:
+    stored_bytes = 0
+    cells = 0
+    for index in range(metadata.num_row_groups):
+        group = metadata.row_group(index)
+        stored_bytes += group.total_byte_size
+        cells += sum(group.column(place).num_values for place in range(metadata.num_columns))
+    return max(stored_bytes, cells * BYTES_A_CELL)
+
+
+def _readable_names(schema: Any, notes: list[str]) -> list[str]:
+    """The columns that hold single values, without an unnamed pandas index."""
+    nested = [field.name for field in schema if pa.types.is_nested(field.type)]
+    for name in nested:
+        notes.append(f"left out {quote(name)}: its cells hold lists or records")
+    return [name for name in schema.names if "__index_level_" not in name and name not in nested]
 
 
 def _plain(column: Any) -> Any:
@@ -31,20 +43,42 @@ def _plain(column: Any) -> Any:
 
 def _range_indexes(schema: Any, rows: int) -> dict[str, range]:
     """pandas saves an evenly spaced index, such as years, in the metadata alone."""
-    saved = (schema.pandas_metadata or {}).get("index_columns", [])
-    named = [index for index in saved if isinstance(index, dict) and index["name"] is not None]
-    found = {str(each["name"]): range(each["start"], each["stop"], each["step"]) for each in named}
-    # The metadata outlives a slice or a filter of the table, and then no longer describes it.
-    return {name: values for name, values in found.items() if len(values) == rows}
+    metadata = schema.pandas_metadata or {}
+    ranges = {}
+    for index in metadata.get("index_columns", []):
+        if not isinstance(index, dict) or index["name"] is None:
+            continue
+        values = range(index["start"], index["stop"], index["step"])
+        # The metadata outlives a slice or a filter of the table, and then no longer describes it.
+        if len(values) == rows:
+            ranges[str(index["name"])] = values
+    return ranges
 
 
-def _as_log(
-    parquet: Any, names: list[str], log: LogColumns, file: OpenFile, notes: list[str]
+def _exact_integers(arrow_type: Any) -> pd.ArrowDtype | None:
+    """Integers keep pyarrow's type, because NumPy's would become floats beside an empty cell."""
+    return pd.ArrowDtype(arrow_type) if pa.types.is_integer(arrow_type) else None
+
+
+def _read_whole(parquet: Any, names: list[str]) -> pd.DataFrame:
+    stored = parquet.read(list(dict.fromkeys(names)))
+    table = pa.table([_plain(column) for column in stored.columns], names=stored.column_names)
+    frame: pd.DataFrame = table.to_pandas(ignore_metadata=True, types_mapper=_exact_integers)
+    for name, values in _range_indexes(parquet.schema_arrow, len(frame)).items():
+        frame[name] = values
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+
+
+def _read_in_batches(
+    parquet: Any, names: list[str], log: LogColumns, options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
-    columns, first = CodedColumns(names, log, file.options), 1
+    columns = CodedColumns(names, log, options)
+    rows_before = 0
     for batch in parquet.iter_batches(BATCH_ROWS, columns=names):
-        columns.add(list(map(_plain, batch.columns)), np.arange(first, first + len(batch)))
-        first += len(batch)
+        positions = rows_before + np.arange(len(batch))
+        arrays = [_plain(column) for column in batch.columns]
+        columns.add(arrays, lines=positions + 1)
+        rows_before += len(batch)
     return columns.frame("row", notes)
 
 
@@ -62,27 +96,17 @@ def read_parquet(
     # pandas registers its types with pyarrow only now. Without them, a period reads as a number.
     pd.Series(dtype="period[D]").array.__arrow_array__()
     try:
-        parquet = pq.ParquetFile(data := pa.BufferReader(file.read()))
-        size, schema = _unpacked_size(parquet.metadata), parquet.schema_arrow
+        data = pa.BufferReader(file.read())
+        parquet = pq.ParquetFile(data)
+        size = _unpacked_size(parquet.metadata)
         file.options.check_size(size, "unpacked, the file is", log=log is not None)
-        nested = [field.name for field in schema if pa.types.is_nested(field.type)]
-        notes += [f"left out {quote(name)}: its cells hold lists or records" for name in nested]
-        names = [n for n in schema.names if "__index_level_" not in n and n not in nested]
+        names = _readable_names(parquet.schema_arrow, notes)
         # Read as dictionaries, a long text that repeats is held once.
         parquet = pq.ParquetFile(data, read_dictionary=names)
         if log is not None and size > long_log_bytes:
-            return _as_log(parquet, names, log, file, notes)
-        table = parquet.read(list(dict.fromkeys(names)))
-        frame: pd.DataFrame = pa.table(
-            list(map(_plain, table.columns)), table.column_names
-        ).to_pandas(
-            ignore_metadata=True,
-            types_mapper=lambda kind: pd.ArrowDtype(kind) if pa.types.is_integer(kind) else None,
-        )
-        for name, values in _range_indexes(schema, len(frame)).items():
-            frame[name] = values
+            return _read_in_batches(parquet, names, log, file.options, notes)
+        return _read_whole(parquet, names)
     except TableError:
         raise
     except (pa.ArrowException, OSError, KeyError, ValueError) as error:
         raise TableError(f"this Parquet file is damaged ({quote(error)}); save it again") from error
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))

@@ -3,6 +3,7 @@
 import io
 import zipfile
 from itertools import islice
+from typing import Any
 
 from python_calamine import (
     CalamineSheet,
@@ -19,6 +20,9 @@ from nvjax.tables.files.formats.workbook_details import SheetDetails, check_exte
 from nvjax.tables.files.layout import SAMPLE_ROWS, CellGrid, filled, is_value
 from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
 
+# A sheet's rows that are not blank, by their position from 0.
+SheetRows = dict[int, list[object]]
+
 
 def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
     """Read the values of the one sheet that holds a table, or of `options.sheet`."""
@@ -26,7 +30,8 @@ def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
         archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(ZIP) else None
         if archive is not None:
             check_extent(archive, options)
-        sheet = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(data)), options.sheet)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheet = book.get_sheet_by_name(_choose_sheet(book, options.sheet))
         details = SheetDetails()
         if archive is not None and "xl/workbook.xml" in archive.namelist():
             details = xlsx_details(data, archive, sheet.name)
@@ -42,44 +47,84 @@ def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
         ) from error
 
 
-def _choose_sheet(book: CalamineWorkbook, wanted: str | None) -> CalamineSheet:
+def _choose_sheet(book: CalamineWorkbook, wanted: str | None) -> str:
+    """The name of the sheet to read."""
     sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     if wanted is not None:
-        by_number = {str(number): name for number, name in enumerate(names, 1)}
-        known = by_number | {fold(name): name for name in names}
-        if fold(wanted) not in known:
-            raise TableError(f"there is no --sheet {quote(wanted)}; there are {listing(names)}")
-        return book.get_sheet_by_name(known[fold(wanted)])
+        return _sheet_called(wanted, names)
     visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-    used, tables = [], []
-    for name in visible if len(visible) > 1 else []:
-        sheet = book.get_sheet_by_name(name)
-        rows = list(islice(filter(filled, sheet.iter_rows()), SAMPLE_ROWS)) if sheet.height else []
-        used += [name] * bool(rows)
-        if any(len(filled(row)) > 1 and any(map(is_value, row)) for row in rows[1:]):
-            tables.append(name)
-    if len(candidates := tables or used or (visible or names)[:1]) > 1:
+    if not visible:
+        return names[0]
+    if len(visible) == 1:
+        return visible[0]
+    samples = {name: _first_rows(book.get_sheet_by_name(name)) for name in visible}
+    with_tables = [name for name, rows in samples.items() if _look_like_a_table(rows)]
+    with_anything = [name for name, rows in samples.items() if rows]
+    candidates = with_tables or with_anything or visible[:1]
+    if len(candidates) > 1:
         titles = listing(candidates)
         raise TableError(f"several sheets could be the table ({titles}); choose one with --sheet")
-    return book.get_sheet_by_name(candidates[0])
+    return candidates[0]
+
+
+def _sheet_called(wanted: str, names: list[str]) -> str:
+    """The sheet with this name, or else with this number."""
+    by_number = {str(number): name for number, name in enumerate(names, 1)}
+    by_name = {fold(name): name for name in names}
+    known = by_number | by_name
+    if fold(wanted) not in known:
+        raise TableError(f"there is no --sheet {quote(wanted)}; there are {listing(names)}")
+    return known[fold(wanted)]
+
+
+def _first_rows(sheet: CalamineSheet) -> list[list[Any]]:
+    """The first rows that are not blank."""
+    if not sheet.height:
+        return []
+    rows = (row for row in sheet.iter_rows() if filled(row))
+    return list(islice(rows, SAMPLE_ROWS))
+
+
+def _look_like_a_table(rows: list[list[Any]]) -> bool:
+    """Whether a row below the first has several cells, and a number or a date among them."""
+    return any(len(filled(row)) > 1 and any(map(is_value, row)) for row in rows[1:])
 
 
 def _read_sheet(sheet: CalamineSheet, details: SheetDetails, options: ReadOptions) -> CellGrid:
     last_row, last_column = sheet.end or (0, 0)
     size = (last_row + 1) * (last_column + 1) * BYTES_A_CELL
     options.check_size(size, "with its empty cells, the sheet is")
-    numbered = enumerate(sheet.to_python(skip_empty_area=False))
-    rows = {number: list(map(whole_as_int, row)) for number, row in numbered if filled(row)}
-    # The sheet shows 007, and that is the identifier its user knows.
+    rows: SheetRows = {}
+    for position, row in enumerate(sheet.to_python(skip_empty_area=False)):
+        if filled(row):
+            rows[position] = [whole_as_int(cell) for cell in row]
+    _pad_with_zeros(rows, details)
+    _fill_merged_cells(rows, sheet)
+    return CellGrid(
+        rows=[tuple(row) for row in rows.values()],
+        lines=[position + 1 for position in rows],
+        counted_in="row",
+        notes=[],
+        day_zero=details.day_zero,
+    )
+
+
+def _pad_with_zeros(rows: SheetRows, details: SheetDetails) -> None:
+    """The sheet shows 007, and that is the identifier its user knows."""
     for column, width in details.padded:
         for row in rows.values():
-            if type(value := row[column]) is int and value >= 0:
+            value = row[column]
+            if type(value) is int and value >= 0:
                 row[column] = str(value).zfill(width)
-    # A date or a store merged down over several rows belongs to each of them.
+
+
+def _fill_merged_cells(rows: SheetRows, sheet: CalamineSheet) -> None:
+    """A date or a store merged down over several rows belongs to each of them."""
+    last_row, last_column = sheet.end or (0, 0)
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
-        if top in rows and column <= last_column:
-            for number in filter(rows.__contains__, range(top + 1, min(bottom, last_row) + 1)):
-                rows[number][column] = rows[top][column]
-    lines = [number + 1 for number in rows]
-    return CellGrid(list(map(tuple, rows.values())), lines, "row", [], day_zero=details.day_zero)
+        if top not in rows or column > last_column:
+            continue
+        for position in range(top + 1, min(bottom, last_row) + 1):
+            if position in rows:
+                rows[position][column] = rows[top][column]
