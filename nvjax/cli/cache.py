@@ -12,7 +12,7 @@ from typing import Any
 import platformdirs
 
 FOLDER_VARIABLE = "NVJAX_CACHE_DIR"
-_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+_UNREADABLE = "Error reading persistent compilation cache entry for '(?P<function>.*?)'"
 
 
 class _Repairer:
@@ -22,14 +22,27 @@ class _Repairer:
     """
 
     def __init__(self, folder: str) -> None:
-        self.folder, self.show = Path(folder), warnings.showwarning
+        self.folder = Path(folder)
+        self.show = warnings.showwarning
 
     def __call__(self, message: Any, *details: Any, **more: Any) -> None:
-        if (unreadable := re.match(_UNREADABLE, str(message))) is None:
-            return self.show(message, *details, **more)
-        for entry in self.folder.glob(f"{glob.escape(unreadable[1])}-*-cache"):
+        unreadable = re.match(_UNREADABLE, str(message))
+        if unreadable is None:
+            self.show(message, *details, **more)
+            return
+        function = glob.escape(unreadable["function"])
+        for entry in self.folder.glob(f"{function}-*-cache"):
             with suppress(OSError):
                 entry.unlink()
+
+
+def _others_can_write(status: os.stat_result) -> bool:
+    # Windows has no such permission bits, and its cache folder is private already.
+    if os.name != "posix":
+        return False
+    is_shared = bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    is_ours_or_roots = status.st_uid in (os.getuid(), 0)
+    return is_shared or not is_ours_or_roots
 
 
 def _private_folder() -> Path | None:
@@ -40,10 +53,8 @@ def _private_folder() -> Path | None:
         status = folder.stat()
     except OSError:
         return None
-    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    # Entries are machine code, so whoever can write them can run code as this user. Windows has no
-    # such permission bits, and its cache folder is private already.
-    if os.name == "posix" and (shared or status.st_uid not in (0, os.getuid())):
+    # Entries are machine code, so whoever can write them can run code as this user.
+    if _others_can_write(status):
         warnings.warn(
             f"others can write to {folder}, so compiled code is not kept there; make it private "
             f"(chmod 700), or name another folder in {FOLDER_VARIABLE}",
