@@ -34,7 +34,8 @@ ODS = (
 
 
 def zipped(files):
-    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in files.items():
             archive.writestr(name, content)
     return stream.getvalue()
@@ -42,18 +43,13 @@ def zipped(files):
 
 def ods(rows, more=""):
     def cell(value):
-        kind = (
-            "date"
-            if isinstance(value, datetime)
-            else "string"
-            if isinstance(value, str)
-            else "float"
-        )
-        stored = {
-            "date": f'office:date-value="{value}"'.replace(" ", "T"),
-            "float": f'office:value="{value}"',
-        }
-        start = f'<table:table-cell office:value-type="{kind}" {stored.get(kind, "")}>'
+        if isinstance(value, datetime):
+            stored = f'office:value-type="date" office:date-value="{value.isoformat()}"'
+        elif isinstance(value, str):
+            stored = 'office:value-type="string"'
+        else:
+            stored = f'office:value-type="float" office:value="{value}"'
+        start = f"<table:table-cell {stored}>"
         return f"{start}<text:p>{value}</text:p></table:table-cell>"
 
     body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
@@ -64,11 +60,13 @@ def ods(rows, more=""):
 
 
 def xls(rows):
-    sheet = (book := xlwt.Workbook()).add_sheet("Sales")
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sales")
     for (row, column), value in np.ndenumerate(np.array(rows, object)):
         style = "yyyy-mm-dd" if isinstance(value, datetime) else "general"
         sheet.write(row, column, value, xlwt.easyxf(num_format_str=style))
-    book.save(stream := io.BytesIO())
+    stream = io.BytesIO()
+    book.save(stream)
     return stream.getvalue()
 
 
@@ -130,13 +128,14 @@ def test_what_unpacks_past_the_limit_is_refused_in_little_memory(save):
             tracemalloc.start()
             with pytest.raises(TableError, match=r"above the limit.*--max-file-mb"):
                 load_table(save(content), ReadOptions(max_file_mb=2), log=log)
-            peak = tracemalloc.get_traced_memory()[1]
+            _, peak = tracemalloc.get_traced_memory()
             tracemalloc.stop()
             assert peak < len(lines) / 5
 
 
 def test_a_log_may_be_five_times_as_large(save):
-    path, options = save("date,demand\n" + "2024-01-01,1\n" * 1000), ReadOptions(max_file_mb=0.003)
+    path = save("date,demand\n" + "2024-01-01,1\n" * 1000)
+    options = ReadOptions(max_file_mb=0.003)
     with pytest.raises(TableError, match="A CSV log that --per sums may be 5 times as large"):
         load_table(path, options)
     assert len(load_table(path, options, log=LOG).frame) == 1000
@@ -180,9 +179,9 @@ def test_day_numbers_count_from_the_workbooks_own_epoch():
 def test_parquet_with_periods_lists_and_a_stale_index():
     days = pd.period_range("2025-03-01", periods=6, freq="D")
     frame = pd.DataFrame({"date": days, "demand": range(6), "tags": [["a"]] * 6})
-    pq.write_table(
-        pa.Table.from_pandas(frame.rename_axis("id")).slice(0, 5), stream := io.BytesIO()
-    )
+    sliced = pa.Table.from_pandas(frame.rename_axis("id")).slice(0, 5)
+    stream = io.BytesIO()
+    pq.write_table(sliced, stream)
     table = load_table(io.BytesIO(stream.getvalue()))
     assert table.frame.to_dict("list") == {
         "date": days.to_timestamp()[:5].tolist(),
@@ -236,7 +235,8 @@ LONG_LOGS = {
 @pytest.mark.parametrize("name", LONG_LOGS)
 def test_a_log_read_in_pieces_gives_the_same_lines_and_sums(save, in_pieces, name):
     path = save(LONG_LOGS[name])
-    long, short = in_pieces(path), load_table(path, kinds={"sku": "text"}, log=LOG)
+    long = in_pieces(path)
+    short = load_table(path, kinds={"sku": "text"}, log=LOG)
     assert long.frame.index.tolist() == short.frame.index.tolist()
     assert "left out 'receipt', with over 100 different values" in long.notes
     expected = tidied(LINES, by="sku", per="hour").frame

@@ -61,7 +61,8 @@ def workbook(*sheets, edit=lambda sheet: None):
         for row in rows:
             sheet.append(row)
     edit(sheet)
-    book.save(stream := io.BytesIO())
+    stream = io.BytesIO()
+    book.save(stream)
     return io.BytesIO(stream.getvalue())
 
 
@@ -93,13 +94,15 @@ def test_a_sheet_is_read_as_it_is_shown():
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        *(
-            (text, "2024-01-31")
-            for text in (
-                *("31/01/2024", "1/31/24", "31.1.24", "2024/1/31", "31-Jan-24", "20240131"),
-                *("Wed, January 31st, 2024", "45322", "2024年1月31日"),
-            )
-        ),
+        ("31/01/2024", "2024-01-31"),
+        ("1/31/24", "2024-01-31"),
+        ("31.1.24", "2024-01-31"),
+        ("2024/1/31", "2024-01-31"),
+        ("31-Jan-24", "2024-01-31"),
+        ("20240131", "2024-01-31"),
+        ("Wed, January 31st, 2024", "2024-01-31"),
+        ("45322", "2024-01-31"),
+        ("2024年1月31日", "2024-01-31"),
         ("2024-01-31T23:30:00+09:00", "2024-01-31 23:30"),
         ("1/31/2024 12:15 AM", "2024-01-31 00:15"),
         ("01.02.2024", "2024-02-01"),
@@ -234,7 +237,8 @@ def test_broken_files_get_one_line(save, content, message):
 
 def test_the_size_limit_counts_unpacked_bytes(save):
     zeros = pd.DataFrame({"a": np.zeros(2000), "b": 0})
-    small, large = ReadOptions(max_file_mb=0.025), ReadOptions(max_file_mb=1)
+    small = ReadOptions(max_file_mb=0.025)
+    large = ReadOptions(max_file_mb=1)
     packed = [zeros.to_parquet(), workbook([["a", "b"], *[[0, 0]] * 2000]).read()]
     assert max(map(len, packed)) < 25_000
     for content in (*packed, zeros.to_csv(float_format="%.9f").encode()):

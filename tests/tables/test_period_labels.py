@@ -15,6 +15,10 @@ QUARTERS = pd.date_range("2015-01-01", periods=36, freq="QS")
 # These run through week 53 of 2020.
 WEEKS = pd.date_range("2020-08-03", periods=36, freq="7D")
 DEMAND = np.random.default_rng(0).poisson(100, 36)
+MONTH_LABELS = ["%b-%y", "%m/%Y", "%m.%Y", "%Y/%m", "%YM%m", "%Y%m", "%Y-%m"]
+MONTH_LABELS += ["%B %Y", "%Y %b", "%b '%y"]
+QUARTER_LABELS = ["%Y-Q{}", "%YQ{}", "Q{} %Y", "Q{}/%y", "{}Q%y"]
+WEEK_LABELS = ["%G%V", "%G-%V", "%G-W%V", "W%V %G", "KW %V/%G"]
 
 
 def table(**columns):
@@ -25,15 +29,9 @@ def table(**columns):
 
 @pytest.mark.parametrize(
     ("dates", "spelling"),
-    [
-        *(
-            (MONTHS, each)
-            for each in ("%b-%y", "%m/%Y", "%m.%Y", "%Y/%m", "%YM%m", "%Y%m", "%Y-%m")
-        ),
-        *((MONTHS, each) for each in ("%B %Y", "%Y %b", "%b '%y")),
-        *((QUARTERS, each) for each in ("%Y-Q{}", "%YQ{}", "Q{} %Y", "Q{}/%y", "{}Q%y")),
-        *((WEEKS, each) for each in ("%G%V", "%G-%V", "%G-W%V", "W%V %G", "KW %V/%G")),
-    ],
+    [(MONTHS, each) for each in MONTH_LABELS]
+    + [(QUARTERS, each) for each in QUARTER_LABELS]
+    + [(WEEKS, each) for each in WEEK_LABELS],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_labels(dates, spelling):
@@ -52,7 +50,8 @@ def test_month_names(language, save):
 def test_names_as_they_are_typed_and_words_that_are_no_dates(save):
     typed = ["1 de enero de 2021", "1er févr. 2021", "1. Mrz 2021", "01-ABR-21", "1 maja 2021 r."]
     frame = read_table(save("date;x\n" + "".join(f"{each};Set 2024\n" for each in typed)))
-    assert (frame.date.tolist(), frame.x.iloc[0]) == (MONTHS[:5].tolist(), "Set 2024")
+    assert frame.date.tolist() == MONTHS[:5].tolist()
+    assert frame.x.iloc[0] == "Set 2024"
     with pytest.raises(TableError, match="'Jan-01' seems to be a day without its year"):
         tidied(table(date=pd.date_range("2021-01-01", periods=36).strftime("%b-%d")))
 
@@ -114,7 +113,8 @@ def test_numbered_periods_come_back_as_numbers(fit, name, labels, noun, followin
 
 
 def test_numbers_and_dates_do_not_mix(fit):
-    numbered, dated = (fit(table(date=each), holdout=0) for each in (range(1, 37), WEEKS))
+    numbered = fit(table(date=range(1, 37)), holdout=0)
+    dated = fit(table(date=WEEKS), holdout=0)
     # Only real dates bring the time of month.
     assert numbered.rules[0].training.candidates < dated.rules[0].training.candidates
     with pytest.raises(TableError, match="the periods are numbered"):
@@ -127,10 +127,8 @@ def test_mondays_with_gaps_are_weeks_but_first_mondays_are_months():
     for gaps in ([3, 1, 5, 4, 2, 3, 1, 5], [5, 6, 9, 5, 7, 6]):
         mondays = np.datetime64("2023-01-02", "s") + np.cumsum(gaps).astype("timedelta64[W]")
         assert learn_clock(mondays).noun == "week"
-    assert (
-        learn_clock(pd.date_range("2023-01-01", periods=14, freq="WOM-1MON").to_numpy("M8[s]")).noun
-        == "month"
-    )
+    first_mondays = pd.date_range("2023-01-01", periods=14, freq="WOM-1MON")
+    assert learn_clock(first_mondays.to_numpy("M8[s]")).noun == "month"
 
 
 def test_a_sunday_finds_the_week_of_a_monday(fit):
@@ -145,8 +143,6 @@ def test_local_midnights_in_utc_keep_their_days(fit, zone):
     days = pd.date_range("2024-03-10", periods=36)
     in_utc = days.tz_localize(zone).tz_convert("UTC").strftime("%Y-%m-%dT%H:%M:%SZ")
     assert tidied(table(date=in_utc)).frame.date.tolist() == days.tolist()
-    policy, rows = (
-        fit(table(date=in_utc), holdout=0),
-        pd.DataFrame({"date": [days[-1], in_utc[-1]]}),
-    )
+    policy = fit(table(date=in_utc), holdout=0)
+    rows = pd.DataFrame({"date": [days[-1], in_utc[-1]]})
     assert policy.order(rows[:1]).item() == policy.order(rows[1:]).item()

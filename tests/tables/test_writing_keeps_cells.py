@@ -20,7 +20,8 @@ FORMULAS = pd.DataFrame({"=A1": ["=1+1", "@x", "-a", "+b"], "n": [-1.5, 2, None,
 
 def test_rows_come_back_as_written(save):
     text = 'date;sku;price;note\n13.01.2024;007;-1,50;n/a\n05.01.2024;120;1.200,0;"a;b"\n'
-    write_back(load_table(save(text)), {"order": [2.5, 3.0]}, out := io.StringIO())
+    out = io.StringIO()
+    write_back(load_table(save(text)), {"order": [2.5, 3.0]}, out)
     lines = zip(text.splitlines(), ["order", "2,5", "3"], strict=True)
     assert out.getvalue() == "".join(f"{line};{order}\n" for line, order in lines)
 
@@ -30,8 +31,10 @@ def test_rows_come_back_as_written(save):
 def test_every_format_converts_to_every_other(save, tmp_path, source, suffix):
     text = "date,sku,x,n,flag\n2024-01-13,007,-1.5,,true\n2024-01-05,=é,,3,false\n"
     frame = read_table(save(text))
-    write_table(frame, first := tmp_path / f"in.{source}")
-    write_back(load_table(first), {"order": [1.25, 2]}, second := tmp_path / f"out.{suffix}")
+    first = tmp_path / f"in.{source}"
+    second = tmp_path / f"out.{suffix}"
+    write_table(frame, first)
+    write_back(load_table(first), {"order": [1.25, 2]}, second)
     expected = frame.assign(order=[1.25, 2]).reset_index(drop=True)
     assert_frame_equal(read_table(second).reset_index(drop=True), expected)
 
@@ -39,8 +42,10 @@ def test_every_format_converts_to_every_other(save, tmp_path, source, suffix):
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.lists(st.text('a1 ,;\t"\r\né', max_size=6), min_size=1, max_size=5))
 def test_any_text_survives_csv(cells):
-    write_table(pd.DataFrame({"n": 1, "text": cells}), out := io.StringIO())
-    assert [row[1] for row in csv.reader(io.StringIO(out.getvalue(), newline=""))][1:] == cells
+    out = io.StringIO()
+    write_table(pd.DataFrame({"n": 1, "text": cells}), out)
+    _, *rows = csv.reader(io.StringIO(out.getvalue(), newline=""))
+    assert [text for _, text in rows] == cells
 
 
 def test_text_does_not_become_a_formula(tmp_path, capsys):
