@@ -244,6 +244,15 @@ def test_a_log_read_in_pieces_gives_the_same_lines_and_sums(save, in_pieces, nam
     assert_frame_equal(found.drop(columns="shop"), expected.drop(columns="shop"))
 
 
+def test_a_long_log_loses_only_the_unnamed_columns_that_are_empty(save, in_pieces):
+    lines = ["date,demand,,,note\n", *["2024-01-01,1,,,\n"] * 400]
+    lines[300] = "2024-01-01,1,,late,\n"
+    path = save("".join(lines))
+    long = in_pieces(path)
+    assert long.frame.columns.tolist() == ["date", "demand", "column 4", "note"]
+    assert_frame_equal(long.frame, load_table(path, log=LOG).frame)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -15,12 +15,12 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from nvjax.core.arrays import Integers
-from nvjax.tables.columns import name_key
+from nvjax.tables.columns import clean_text, name_key
 from nvjax.tables.errors import listing
 from nvjax.tables.files.formats.archives import OpenFile
 from nvjax.tables.files.formats.delimited import SAMPLE_CHARACTERS, add_rows, cleaned, start_grid
 from nvjax.tables.files.formats.encodings import find_encoding
-from nvjax.tables.files.layout import CellGrid, Row, column_names, locate_table, rectangle
+from nvjax.tables.files.layout import CellGrid, Row, column_names, filled, locate_table, rectangle
 from nvjax.tables.files.read_options import BYTES_A_CELL, Conventions, LogColumns, ReadOptions
 
 # Enough for pyarrow to be fast, and little beside the memory that the codes take.
@@ -65,6 +65,7 @@ class CodedColumns:
         self._needed = _places_of(log.times + log.others, names)
         self._pieces: dict[int, list[pa.Array]] = {place: [] for place in range(len(names))}
         self._seen: dict[int, pa.Array] = {}
+        self._too_varied: set[int] = set()
         self._lines: list[Integers] = []
 
     def add(self, columns: Sequence[pa.Array], lines: Integers) -> None:
@@ -87,10 +88,17 @@ class CodedColumns:
         if len(self._seen[place]) > MOST_VALUES:
             del self._pieces[place]
             del self._seen[place]
+            self._too_varied.add(place)
+
+    def drop_if_empty(self, place: int) -> None:
+        """Leave a column out, without a note, if none of its cells holds anything."""
+        pieces = self._pieces.get(place)
+        if pieces is not None and not any(filled(each.dictionary.to_pylist()) for each in pieces):
+            del self._pieces[place]
 
     def frame(self, counted_in: str, notes: list[str]) -> pd.DataFrame:
         """The table, with a categorical column for each one that was kept."""
-        lost = [name for place, name in enumerate(self._names) if place not in self._pieces]
+        lost = [name for place, name in enumerate(self._names) if place in self._too_varied]
         if lost:
             notes.append(f"left out {listing(lost)}, with over {MOST_VALUES:,} different values")
         columns = {}
@@ -225,5 +233,8 @@ def read_long_log(
     finally:
         # The wrapper would otherwise close a stream that is not its own.
         stream.detach()
+    for place, name in enumerate(header):
+        if not clean_text(name):
+            columns.drop_if_empty(place)
     grid.rows.clear()
     return columns.frame("line", notes), grid
