@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal
 
 from nvjax.tables import ReadOptions, TableError, read_table
 from nvjax.tables.files import read
-from nvjax.tables.files.formats import long_log
+from nvjax.tables.files.formats import long_log, parquet
 from nvjax.tables.files.read import load_table
 from nvjax.tables.files.read_options import LogColumns
 from tests.tables.sales_files import as_log, tidied, tidy_sales
@@ -250,6 +250,15 @@ def test_a_long_log_loses_only_the_unnamed_columns_that_are_empty(save, in_piece
     path = save("".join(lines))
     long = in_pieces(path)
     assert long.frame.columns.tolist() == ["date", "demand", "column 4", "note"]
+    assert_frame_equal(long.frame, load_table(path, log=LOG).frame)
+
+
+def test_a_long_parquet_log_keeps_a_named_range_index(save, in_pieces, monkeypatch):
+    monkeypatch.setattr(parquet, "BATCH_ROWS", 7)
+    weeks = pd.RangeIndex(10, 50, 2, name="week")
+    path = save(pd.DataFrame({"demand": 1}, index=weeks).to_parquet())
+    long = in_pieces(path)
+    assert long.frame["week"].tolist() == weeks.tolist()
     assert_frame_equal(long.frame, load_table(path, log=LOG).frame)
 
 

@@ -72,11 +72,14 @@ def _read_whole(parquet: Any, names: list[str]) -> pd.DataFrame:
 def _read_in_batches(
     parquet: Any, names: list[str], log: LogColumns, options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
-    columns = CodedColumns(names, log, options)
+    ranges = _range_indexes(parquet.schema_arrow, parquet.metadata.num_rows)
+    stored = [name for name in names if name not in ranges]
+    columns = CodedColumns([*stored, *ranges], log, options)
     rows_before = 0
-    for batch in parquet.iter_batches(BATCH_ROWS, columns=names):
+    for batch in parquet.iter_batches(BATCH_ROWS, columns=stored):
         positions = rows_before + np.arange(len(batch))
         arrays = [_plain(column) for column in batch.columns]
+        arrays += [pa.array(index.start + index.step * positions) for index in ranges.values()]
         columns.add(arrays, lines=positions + 1)
         rows_before += len(batch)
     return columns.frame("row", notes)
