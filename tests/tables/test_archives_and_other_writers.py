@@ -168,6 +168,23 @@ def test_formulas_that_were_never_calculated_stop_the_reading():
     assert read_table(calculated)["demand"].tolist() == [0, 0]
 
 
+def test_each_cell_is_padded_with_zeros_as_its_own_format_says():
+    def edit(sheet):
+        sheet["A2"].number_format = "000"
+        sheet["A3"].number_format = "00000"
+        sheet["B150"].number_format = "000"
+
+    book = workbook([["sku", "shop", "demand"], *[[7, 7, 7]] * 149], edit=edit)
+    # A cell or a row need not say where it is, if it is the next one.
+    unplaced = edited(book, "xl/worksheets/sheet1.xml", b' r="B150"', b"")
+    unplaced = edited(unplaced, "xl/worksheets/sheet1.xml", b' r="150"', b"")
+    for source in (book, unplaced):
+        frame = read_table(io.BytesIO(source.getvalue()))
+        assert frame["sku"].tolist() == ["007", "00007"] + ["7"] * 147
+        assert frame["shop"].tolist() == ["7"] * 148 + ["007"]
+        assert frame["demand"].tolist() == [7] * 149
+
+
 def test_day_numbers_count_from_the_workbooks_own_epoch():
     def edit(sheet):
         sheet.parent.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904

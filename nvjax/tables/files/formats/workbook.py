@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
@@ -15,8 +16,10 @@ from python_calamine import (
 
 from nvjax.tables.columns import fold, whole_as_int
 from nvjax.tables.errors import TableError, listing, quote
+from nvjax.tables.files.dates import SERIAL_ZERO
 from nvjax.tables.files.formats.archives import ZIP
-from nvjax.tables.files.formats.workbook_details import SheetDetails, check_extent, xlsx_details
+from nvjax.tables.files.formats.workbook_size import check_extent
+from nvjax.tables.files.formats.xlsx import BOOK_PART, PaddedCell, XlsxParts
 from nvjax.tables.files.layout import SAMPLE_ROWS, CellGrid, filled, is_value
 from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
 
@@ -32,10 +35,8 @@ def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
             check_extent(archive, options)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet = book.get_sheet_by_name(_choose_sheet(book, options.sheet))
-        details = SheetDetails()
-        if archive is not None and "xl/workbook.xml" in archive.namelist():
-            details = xlsx_details(data, archive, sheet.name)
-        return _read_sheet(sheet, details, options)
+        is_xlsx = archive is not None and BOOK_PART in archive.namelist()
+        return _read_sheet(sheet, XlsxParts(archive) if archive and is_xlsx else None, options)
     except (TableError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except PasswordError as error:
@@ -91,7 +92,7 @@ def _look_like_a_table(rows: list[list[Any]]) -> bool:
     return any(len(filled(row)) > 1 and any(map(is_value, row)) for row in rows[1:])
 
 
-def _read_sheet(sheet: CalamineSheet, details: SheetDetails, options: ReadOptions) -> CellGrid:
+def _read_sheet(sheet: CalamineSheet, xlsx: XlsxParts | None, options: ReadOptions) -> CellGrid:
     last_row, last_column = sheet.end or (0, 0)
     size = (last_row + 1) * (last_column + 1) * BYTES_A_CELL
     options.check_size(size, "with its empty cells, the sheet is")
@@ -99,24 +100,29 @@ def _read_sheet(sheet: CalamineSheet, details: SheetDetails, options: ReadOption
     for position, row in enumerate(sheet.to_python(skip_empty_area=False)):
         if filled(row):
             rows[position] = [whole_as_int(cell) for cell in row]
-    _pad_with_zeros(rows, details)
+    day_zero = SERIAL_ZERO
+    if xlsx is not None:
+        xlsx.check_calculated(sheet.name)
+        _pad_with_zeros(rows, xlsx.padded_cells(sheet.name))
+        day_zero = xlsx.day_zero()
     _fill_merged_cells(rows, sheet)
     return CellGrid(
         rows=[tuple(row) for row in rows.values()],
         lines=[position + 1 for position in rows],
         counted_in="row",
         notes=[],
-        day_zero=details.day_zero,
+        day_zero=day_zero,
     )
 
 
-def _pad_with_zeros(rows: SheetRows, details: SheetDetails) -> None:
+def _pad_with_zeros(rows: SheetRows, cells: Iterable[PaddedCell]) -> None:
     """The sheet shows 007, and that is the identifier its user knows."""
-    for column, width in details.padded:
-        for row in rows.values():
-            value = row[column]
-            if type(value) is int and value >= 0:
-                row[column] = str(value).zfill(width)
+    for cell in cells:
+        row = rows.get(cell.row, [])
+        # An empty cell can have a format too, and may lie outside the table.
+        value = row[cell.column] if cell.column < len(row) else None
+        if type(value) is int and value >= 0:
+            row[cell.column] = str(value).zfill(cell.width)
 
 
 def _fill_merged_cells(rows: SheetRows, sheet: CalamineSheet) -> None:
