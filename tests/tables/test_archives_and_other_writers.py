@@ -133,6 +133,29 @@ def test_what_unpacks_past_the_limit_is_refused_in_little_memory(save):
             assert peak < len(lines) / 5
 
 
+@pytest.mark.parametrize(
+    "fill",
+    [
+        lambda sheet: sheet.cell(9000, 100, 1),
+        lambda sheet: [sheet.append([0] * 10) for _ in range(500)],
+    ],
+    ids=["far cell", "many cells"],
+)
+def test_a_large_sheet_counts_only_if_it_is_read(fill):
+    def hide(sheet):
+        fill(sheet)
+        sheet.sheet_state = "hidden"
+
+    limit = 0.1
+    assert_clean(read_table(workbook(ROWS, [], edit=hide), ReadOptions(max_file_mb=limit)))
+    book = workbook(ROWS, [], edit=fill).read()
+    assert_clean(read_table(io.BytesIO(book), ReadOptions(max_file_mb=limit, sheet="1")))
+    with pytest.raises(TableError, match="above the limit"):
+        read_table(io.BytesIO(book), ReadOptions(max_file_mb=limit, sheet="2"))
+    with pytest.raises(TableError, match=r"'Page 1'.*--sheet.*above the limit"):
+        read_table(io.BytesIO(book), ReadOptions(max_file_mb=limit))
+
+
 def test_a_log_may_be_five_times_as_large(save):
     path = save("date,demand\n" + "2024-01-01,1\n" * 1000)
     options = ReadOptions(max_file_mb=0.003)

@@ -18,7 +18,7 @@ from nvjax.tables.columns import fold, whole_as_int
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.files.dates import SERIAL_ZERO
 from nvjax.tables.files.formats.archives import ZIP
-from nvjax.tables.files.formats.workbook_size import check_extent
+from nvjax.tables.files.formats.workbook_size import check_before_opening, check_xlsx_sheet
 from nvjax.tables.files.formats.xlsx import BOOK_PART, PaddedCell, XlsxParts
 from nvjax.tables.files.layout import SAMPLE_ROWS, CellGrid, filled, is_value
 from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
@@ -27,16 +27,41 @@ from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
 SheetRows = dict[int, list[object]]
 
 
+class _OpenWorkbook:
+    """A workbook that loads a sheet only if that is within the size limit.
+
+    Attributes:
+        worksheets: The name and the visibility of each sheet that has cells.
+        xlsx: Its XML files, if it is an xlsx workbook.
+    """
+
+    def __init__(self, data: bytes, options: ReadOptions) -> None:
+        self._options = options
+        self._checked: set[str] = set()
+        self.xlsx: XlsxParts | None = None
+        if data.startswith(ZIP):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            check_before_opening(archive, options)
+            if BOOK_PART in archive.namelist():
+                self.xlsx = XlsxParts(archive)
+        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = self._book.sheets_metadata
+        self.worksheets = [sheet for sheet in sheets if sheet.typ == SheetTypeEnum.WorkSheet]
+
+    def load(self, name: str) -> CalamineSheet:
+        """The cells of a sheet."""
+        if self.xlsx is not None and name not in self._checked:
+            check_xlsx_sheet(self.xlsx.archive, self.xlsx.sheet_part(name), self._options)
+            self._checked.add(name)
+        return self._book.get_sheet_by_name(name)
+
+
 def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
     """Read the values of the one sheet that holds a table, or of `options.sheet`."""
     try:
-        archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(ZIP) else None
-        if archive is not None:
-            check_extent(archive, options)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheet = book.get_sheet_by_name(_choose_sheet(book, options.sheet))
-        is_xlsx = archive is not None and BOOK_PART in archive.namelist()
-        return _read_sheet(sheet, XlsxParts(archive) if archive and is_xlsx else None, options)
+        book = _OpenWorkbook(data, options)
+        sheet = book.load(_choose_sheet(book, options.sheet))
+        return _read_sheet(sheet, book.xlsx, options)
     except (TableError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except PasswordError as error:
@@ -48,9 +73,9 @@ def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
         ) from error
 
 
-def _choose_sheet(book: CalamineWorkbook, wanted: str | None) -> str:
+def _choose_sheet(book: _OpenWorkbook, wanted: str | None) -> str:
     """The name of the sheet to read."""
-    sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+    sheets = book.worksheets
     names = [sheet.name for sheet in sheets]
     if wanted is not None:
         return _sheet_called(wanted, names)
@@ -59,7 +84,7 @@ def _choose_sheet(book: CalamineWorkbook, wanted: str | None) -> str:
         return names[0]
     if len(visible) == 1:
         return visible[0]
-    samples = {name: _first_rows(book.get_sheet_by_name(name)) for name in visible}
+    samples = {name: _first_rows(book, name) for name in visible}
     with_tables = [name for name, rows in samples.items() if _look_like_a_table(rows)]
     with_anything = [name for name, rows in samples.items() if rows]
     candidates = with_tables or with_anything or visible[:1]
@@ -79,8 +104,15 @@ def _sheet_called(wanted: str, names: list[str]) -> str:
     return known[fold(wanted)]
 
 
-def _first_rows(sheet: CalamineSheet) -> list[list[Any]]:
-    """The first rows that are not blank."""
+def _first_rows(book: _OpenWorkbook, name: str) -> list[list[Any]]:
+    """The first rows of a sheet that are not blank."""
+    try:
+        sheet = book.load(name)
+    except TableError as error:
+        raise TableError(
+            f"the sheet {quote(name)} is too large; if the table is on another, choose that with "
+            f"--sheet. Otherwise: {error}"
+        ) from error
     if not sheet.height:
         return []
     rows = (row for row in sheet.iter_rows() if filled(row))

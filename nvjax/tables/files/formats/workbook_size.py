@@ -1,14 +1,16 @@
 """Refusing a workbook that is too large once unpacked, before calamine loads it.
 
-calamine reserves memory for every cell up to the farthest one, however few are filled.
+calamine reserves memory for every cell up to the farthest one, however few are filled. It loads the
+sheets of an ods workbook all at once, and those of an xlsx workbook one by one.
 """
 
 import re
 from zipfile import ZipFile
 
-from nvjax.tables.files.formats.xlsx import column_number
+from nvjax.tables.files.formats.xlsx import BOOK_PART, column_number
 from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
 
+_XLSX_SHEETS_FOLDER = "xl/worksheets/"
 # The column and the row of an xlsx cell that has any content.
 _XLSX_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="(?P<column>[A-Z]+)(?P<row>\d+)"[^>]*(?<!/)>')
 # The start of an ods row or cell, how often it repeats, and whether it has a value.
@@ -50,15 +52,35 @@ def _ods_cells(xml: bytes) -> int:
     return in_earlier_sheets + last_row * last_column
 
 
-def check_extent(archive: ZipFile, options: ReadOptions) -> None:
-    """Check the whole workbook, and each of its sheets."""
+def _check_cells(cells: int, options: ReadOptions) -> None:
+    options.check_size(cells * BYTES_A_CELL, "with its empty cells, the sheet is")
+
+
+def _size_without_xlsx_sheets(archive: ZipFile) -> int:
     members = archive.infolist()
-    options.check_size(sum(each.file_size for each in members), "unpacked, the workbook is")
-    for member in members:
-        if member.filename == "content.xml":
-            cells = _ods_cells(archive.read(member))
-        elif member.filename.startswith("xl/worksheets/"):
-            cells = _xlsx_cells(archive.read(member))
-        else:
-            continue
-        options.check_size(cells * BYTES_A_CELL, "with its empty cells, the sheet is")
+    return sum(
+        each.file_size for each in members if not each.filename.startswith(_XLSX_SHEETS_FOLDER)
+    )
+
+
+def check_before_opening(archive: ZipFile, options: ReadOptions) -> None:
+    """Check all but the sheets of an xlsx workbook, which are left to `check_xlsx_sheet`."""
+    names = archive.namelist()
+    if BOOK_PART in names:
+        size = _size_without_xlsx_sheets(archive)
+    else:
+        size = sum(member.file_size for member in archive.infolist())
+    options.check_size(size, "unpacked, the workbook is")
+    for name in names:
+        if name == "content.xml":
+            _check_cells(_ods_cells(archive.read(name)), options)
+        elif name.startswith(_XLSX_SHEETS_FOLDER) and BOOK_PART not in names:
+            # calamine opens some workbooks whose sheets `XlsxParts` cannot find by name.
+            _check_cells(_xlsx_cells(archive.read(name)), options)
+
+
+def check_xlsx_sheet(archive: ZipFile, part: str, options: ReadOptions) -> None:
+    """Check one sheet's file, together with what all sheets share, such as their texts."""
+    size = _size_without_xlsx_sheets(archive) + archive.getinfo(part).file_size
+    options.check_size(size, "unpacked, the workbook is")
+    _check_cells(_xlsx_cells(archive.read(part)), options)

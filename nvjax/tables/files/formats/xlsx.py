@@ -47,10 +47,10 @@ class XlsxParts:
     """The XML files inside an xlsx workbook. A sheet's file is read only when it is asked about."""
 
     def __init__(self, archive: ZipFile) -> None:
-        self._archive = archive
+        self.archive = archive
 
     def _parse(self, part: str) -> ElementTree.Element:
-        return ElementTree.fromstring(self._archive.read(part))
+        return ElementTree.fromstring(self.archive.read(part))
 
     def day_zero(self) -> datetime:
         """The day from which the workbook counts its dates."""
@@ -73,11 +73,11 @@ class XlsxParts:
 
     def check_calculated(self, name: str) -> None:
         """Refuse a sheet with formulas that have no results."""
-        sheet = self._archive.read(self.sheet_part(name))
+        sheet = self.archive.read(self.sheet_part(name))
         results = dict(_FORMULA.findall(sheet)) if b"<f" in sheet else {}
         missing = [cell for cell, result in results.items() if not result]
         # Libraries that cannot calculate write 0 for each result, and ask for a calculation.
-        book = self._archive.read(BOOK_PART)
+        book = self.archive.read(BOOK_PART)
         asks_for_calculation = re.search(rb'fullCalcOnLoad="(1|true)"', book)
         if asks_for_calculation and set(results.values()) == {b"0"}:
             missing = list(results)
@@ -90,7 +90,7 @@ class XlsxParts:
 
     def _padding_styles(self) -> dict[int, int]:
         """The width of each style whose number format is all zeros, such as 000."""
-        if _STYLES_PART not in self._archive.namelist():
+        if _STYLES_PART not in self.archive.namelist():
             return {}
         styles = self._parse(_STYLES_PART)
         format_widths = {}
@@ -110,7 +110,7 @@ class XlsxParts:
         if not widths:
             return
         row = column = 0
-        for start in _ROW_OR_CELL.finditer(self._archive.read(self.sheet_part(name))):
+        for start in _ROW_OR_CELL.finditer(self.archive.read(self.sheet_part(name))):
             # A row or a cell that does not state its position is the next one.
             if start["tag"] == b"row":
                 row = int(start["row"]) if start["row"] else row + 1
