@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal
 
 from nvjax.tables import ReadOptions, TableError, read_table
 from nvjax.tables.files import read
-from nvjax.tables.files.formats import long_log
+from nvjax.tables.files.formats import long_log, parquet
 from nvjax.tables.files.read import load_table
 from nvjax.tables.files.read_options import LogColumns
 from tests.tables.sales_files import as_log, tidied, tidy_sales
@@ -34,7 +34,8 @@ ODS = (
 
 
 def zipped(files):
-    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in files.items():
             archive.writestr(name, content)
     return stream.getvalue()
@@ -42,18 +43,13 @@ def zipped(files):
 
 def ods(rows, more=""):
     def cell(value):
-        kind = (
-            "date"
-            if isinstance(value, datetime)
-            else "string"
-            if isinstance(value, str)
-            else "float"
-        )
-        stored = {
-            "date": f'office:date-value="{value}"'.replace(" ", "T"),
-            "float": f'office:value="{value}"',
-        }
-        start = f'<table:table-cell office:value-type="{kind}" {stored.get(kind, "")}>'
+        if isinstance(value, datetime):
+            stored = f'office:value-type="date" office:date-value="{value.isoformat()}"'
+        elif isinstance(value, str):
+            stored = 'office:value-type="string"'
+        else:
+            stored = f'office:value-type="float" office:value="{value}"'
+        start = f"<table:table-cell {stored}>"
         return f"{start}<text:p>{value}</text:p></table:table-cell>"
 
     body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
@@ -64,11 +60,13 @@ def ods(rows, more=""):
 
 
 def xls(rows):
-    sheet = (book := xlwt.Workbook()).add_sheet("Sales")
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sales")
     for (row, column), value in np.ndenumerate(np.array(rows, object)):
         style = "yyyy-mm-dd" if isinstance(value, datetime) else "general"
         sheet.write(row, column, value, xlwt.easyxf(num_format_str=style))
-    book.save(stream := io.BytesIO())
+    stream = io.BytesIO()
+    book.save(stream)
     return stream.getvalue()
 
 
@@ -130,13 +128,37 @@ def test_what_unpacks_past_the_limit_is_refused_in_little_memory(save):
             tracemalloc.start()
             with pytest.raises(TableError, match=r"above the limit.*--max-file-mb"):
                 load_table(save(content), ReadOptions(max_file_mb=2), log=log)
-            peak = tracemalloc.get_traced_memory()[1]
+            _, peak = tracemalloc.get_traced_memory()
             tracemalloc.stop()
             assert peak < len(lines) / 5
 
 
+@pytest.mark.parametrize(
+    "fill",
+    [
+        lambda sheet: sheet.cell(9000, 100, 1),
+        lambda sheet: [sheet.append([0] * 10) for _ in range(500)],
+    ],
+    ids=["far cell", "many cells"],
+)
+def test_a_large_sheet_counts_only_if_it_is_read(fill):
+    def hide(sheet):
+        fill(sheet)
+        sheet.sheet_state = "hidden"
+
+    limit = 0.1
+    assert_clean(read_table(workbook(ROWS, [], edit=hide), ReadOptions(max_file_mb=limit)))
+    book = workbook(ROWS, [], edit=fill).read()
+    assert_clean(read_table(io.BytesIO(book), ReadOptions(max_file_mb=limit, sheet="1")))
+    with pytest.raises(TableError, match="above the limit"):
+        read_table(io.BytesIO(book), ReadOptions(max_file_mb=limit, sheet="2"))
+    with pytest.raises(TableError, match=r"'Page 1'.*--sheet.*above the limit"):
+        read_table(io.BytesIO(book), ReadOptions(max_file_mb=limit))
+
+
 def test_a_log_may_be_five_times_as_large(save):
-    path, options = save("date,demand\n" + "2024-01-01,1\n" * 1000), ReadOptions(max_file_mb=0.003)
+    path = save("date,demand\n" + "2024-01-01,1\n" * 1000)
+    options = ReadOptions(max_file_mb=0.003)
     with pytest.raises(TableError, match="A CSV log that --per sums may be 5 times as large"):
         load_table(path, options)
     assert len(load_table(path, options, log=LOG).frame) == 1000
@@ -169,6 +191,23 @@ def test_formulas_that_were_never_calculated_stop_the_reading():
     assert read_table(calculated)["demand"].tolist() == [0, 0]
 
 
+def test_each_cell_is_padded_with_zeros_as_its_own_format_says():
+    def edit(sheet):
+        sheet["A2"].number_format = "000"
+        sheet["A3"].number_format = "00000"
+        sheet["B150"].number_format = "000"
+
+    book = workbook([["sku", "shop", "demand"], *[[7, 7, 7]] * 149], edit=edit)
+    # A cell or a row need not say where it is, if it is the next one.
+    unplaced = edited(book, "xl/worksheets/sheet1.xml", b' r="B150"', b"")
+    unplaced = edited(unplaced, "xl/worksheets/sheet1.xml", b' r="150"', b"")
+    for source in (book, unplaced):
+        frame = read_table(io.BytesIO(source.getvalue()))
+        assert frame["sku"].tolist() == ["007", "00007"] + ["7"] * 147
+        assert frame["shop"].tolist() == ["7"] * 148 + ["007"]
+        assert frame["demand"].tolist() == [7] * 149
+
+
 def test_day_numbers_count_from_the_workbooks_own_epoch():
     def edit(sheet):
         sheet.parent.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
@@ -180,9 +219,9 @@ def test_day_numbers_count_from_the_workbooks_own_epoch():
 def test_parquet_with_periods_lists_and_a_stale_index():
     days = pd.period_range("2025-03-01", periods=6, freq="D")
     frame = pd.DataFrame({"date": days, "demand": range(6), "tags": [["a"]] * 6})
-    pq.write_table(
-        pa.Table.from_pandas(frame.rename_axis("id")).slice(0, 5), stream := io.BytesIO()
-    )
+    sliced = pa.Table.from_pandas(frame.rename_axis("id")).slice(0, 5)
+    stream = io.BytesIO()
+    pq.write_table(sliced, stream)
     table = load_table(io.BytesIO(stream.getvalue()))
     assert table.frame.to_dict("list") == {
         "date": days.to_timestamp()[:5].tolist(),
@@ -236,12 +275,31 @@ LONG_LOGS = {
 @pytest.mark.parametrize("name", LONG_LOGS)
 def test_a_log_read_in_pieces_gives_the_same_lines_and_sums(save, in_pieces, name):
     path = save(LONG_LOGS[name])
-    long, short = in_pieces(path), load_table(path, kinds={"sku": "text"}, log=LOG)
+    long = in_pieces(path)
+    short = load_table(path, kinds={"sku": "text"}, log=LOG)
     assert long.frame.index.tolist() == short.frame.index.tolist()
     assert "left out 'receipt', with over 100 different values" in long.notes
     expected = tidied(LINES, by="sku", per="hour").frame
     found = tidied(long.frame, by="sku", per="hour").frame
     assert_frame_equal(found.drop(columns="shop"), expected.drop(columns="shop"))
+
+
+def test_a_long_log_loses_only_the_unnamed_columns_that_are_empty(save, in_pieces):
+    lines = ["date,demand,,,note\n", *["2024-01-01,1,,,\n"] * 400]
+    lines[300] = "2024-01-01,1,,late,\n"
+    path = save("".join(lines))
+    long = in_pieces(path)
+    assert long.frame.columns.tolist() == ["date", "demand", "column 4", "note"]
+    assert_frame_equal(long.frame, load_table(path, log=LOG).frame)
+
+
+def test_a_long_parquet_log_keeps_a_named_range_index(save, in_pieces, monkeypatch):
+    monkeypatch.setattr(parquet, "BATCH_ROWS", 7)
+    weeks = pd.RangeIndex(10, 50, 2, name="week")
+    path = save(pd.DataFrame({"demand": 1}, index=weeks).to_parquet())
+    long = in_pieces(path)
+    assert long.frame["week"].tolist() == weeks.tolist()
+    assert_frame_equal(long.frame, load_table(path, log=LOG).frame)
 
 
 @pytest.mark.parametrize(
