@@ -1,5 +1,7 @@
 """The candidates that follow the level: their values, and that they see only the past."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,27 +10,38 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nvjax.tables.features.recipe import Recipe
-from nvjax.tables.features.smoothing import discounted_sums, window_sums
+from nvjax.tables.features.smoothing import discounted_sums, round_up, window_sums
 from tests.tables.recipes import learn_recipe
 
 quick = settings(derandomize=True, deadline=None, max_examples=20)
-# The frequency and the length of each kind of series. All but the first three span over a year.
+
+
+class SeriesShape(NamedTuple):
+    frequency: str
+    periods: int
+    rows_a_date: int = 1
+
+
+# All but the first three kinds of series span over a year.
 SHAPES = {
-    "slots": ("D", 110),
-    "repeats": ("D", 110),
-    "hourly": ("6h", 200),
-    "daily": ("D", 400),
-    "gaps": ("D", 400),
-    "weekly": ("W", 130),
-    "monthly": ("ME", 40),
+    "slots": SeriesShape("D", periods=110, rows_a_date=3),
+    "repeats": SeriesShape("D", periods=110, rows_a_date=3),
+    "hourly": SeriesShape("6h", periods=200),
+    "daily": SeriesShape("D", periods=400),
+    "gaps": SeriesShape("D", periods=400),
+    "weekly": SeriesShape("W", periods=130),
+    "monthly": SeriesShape("ME", periods=40),
 }
-shapes, seeds = st.sampled_from(sorted(SHAPES)), st.integers(0, 1000)
+shapes = st.sampled_from(sorted(SHAPES))
+seeds = st.integers(0, 1000)
 horizons = st.sampled_from([1, 2, 9])
 
 
 def two_series(make_sales, shape, seed):
-    dates = pd.date_range("2020-01-01", periods=SHAPES[shape][1], freq=SHAPES[shape][0])
-    dates = dates.repeat(3) if shape in ("slots", "repeats") else dates
+    layout = SHAPES[shape]
+    dates = pd.date_range("2020-01-01", periods=layout.periods, freq=layout.frequency)
+    if layout.rows_a_date > 1:
+        dates = dates.repeat(layout.rows_a_date)
     parts = [make_sales(dates, seed + store).assign(store=store) for store in (0, 1)]
     table = pd.concat(parts, ignore_index=True)
     if shape == "slots":
@@ -36,8 +49,11 @@ def two_series(make_sales, shape, seed):
     table.loc[::9, "temperature"] = np.nan
     table.loc[::11, "demand"] = 0.0
     # In half of the tables, the first store opens late.
-    table.loc[: len(dates) // 2 * (seed % 2), "demand"] = 0.0
-    return table.sample(frac=0.9, random_state=seed) if shape in ("gaps", "slots") else table
+    last_row_unopened = len(dates) // 2 if seed % 2 else 0
+    table.loc[:last_row_unopened, "demand"] = 0.0
+    if shape in ("gaps", "slots"):
+        return table.sample(frac=0.9, random_state=seed)
+    return table
 
 
 def learn(table, **options):
@@ -57,14 +73,19 @@ def test_demand_of_any_series_changes_nothing_before_the_horizon(
     table = two_series(make_sales, shape, seed)
     learnt = learn(table, horizon=horizon)
     periods = learnt.recipe.clock.periods(table["date"].to_numpy())
-    first = (periods.max() - horizon - 2) * (1 - seed % 10 / 12)
-    later = (periods >= first) & table["store"].isin(stores)
-    changed = learn(table.assign(demand=table["demand"].mask(later, value)), horizon=horizon)
+    share_unchanged = 1 - seed % 10 / 12
+    first_changed = (periods.max() - horizon - 2) * share_unchanged
+    is_changed = (periods >= first_changed) & table["store"].isin(stores)
+    changed_demand = table["demand"].mask(is_changed, value)
+    changed = learn(table.assign(demand=changed_demand), horizon=horizon)
     assert changed.recipe == learnt.recipe
-    before, after, early = learnt.frame(), changed.frame(), periods < first + horizon
+    before = learnt.frame()
+    after = changed.frame()
+    early = periods < first_changed + horizon
     assert_array_equal(before[early], after[early])
     # The other series sees the change too, but only afterwards.
-    assert (before != after)[~early & (table["store"] == 1)].any(axis=None)
+    later_in_other_series = ~early & (table["store"] == 1)
+    assert (before != after)[later_in_other_series].any(axis=None)
 
 
 @quick
@@ -79,7 +100,8 @@ def test_every_candidate_scales_with_demand(make_sales, shape, seed, factor):
 @given(shapes, seeds)
 def test_shuffling_and_json_change_nothing(make_sales, shape, seed):
     table = two_series(make_sales, shape, seed)
-    learnt, shuffled = learn(table), learn(table.sample(frac=1, random_state=seed))
+    learnt = learn(table)
+    shuffled = learn(table.sample(frac=1, random_state=seed))
     assert Recipe.model_validate_json(shuffled.recipe.model_dump_json()) == learnt.recipe
     assert_array_equal(shuffled.frame().sort_index(), learnt.frame().sort_index())
 
@@ -88,10 +110,16 @@ def test_shuffling_and_json_change_nothing(make_sales, shape, seed):
 def test_the_sums_are_those_of_a_loop(length, lag, every, decay):
     values = np.random.default_rng(length).random((length, 2))
     for period, found in enumerate(discounted_sums(values, decay, lag, every)):
-        terms = enumerate(range(period - lag, -1, -every))
-        assert_allclose(found, sum(decay**age * values[at] for age, at in terms), atol=1e-12)
+        latest_first = range(period - lag, -1, -every)
+        expected = sum(decay**age * values[at] for age, at in enumerate(latest_first))
+        assert_allclose(found, expected, atol=1e-12)
     for period, found in enumerate(window_sums(values, -lag, every)):
-        assert_allclose(found, values[max(period - lag, 0) : period + every + 1].sum(axis=0))
+        window = values[max(period - lag, 0) : period + every + 1]
+        assert_allclose(found, window.sum(axis=0))
+
+
+def test_periods_are_rounded_up_to_whole_cycles():
+    assert [round_up(periods, 7) for periods in (0, 1, 6, 7, 8)] == [0, 7, 7, 7, 14]
 
 
 def test_levels_lags_and_quantiles_go_by_date_across_gaps(sales):
@@ -112,7 +140,8 @@ def test_levels_lags_and_quantiles_go_by_date_across_gaps(sales):
     }
     for name, values in expected.items():
         values = values[table["date"][60:]].to_numpy()
-        assert_allclose(found[name][~np.isnan(values)], values[~np.isnan(values)], rtol=1e-12)
+        known = ~np.isnan(values)
+        assert_allclose(found[name][known], values[known], rtol=1e-12)
     weight = (daily.notna() * 1.0).ewm(span=56).sum()
     total = daily.fillna(0).ewm(span=56).sum() + 0.05 * daily.expanding().mean()
     smooth = (total / (weight + 0.05)).shift(2)[table["date"][60:]]
@@ -183,15 +212,21 @@ def test_noise_is_not_taken_for_a_weekly_pattern():
 def test_a_number_is_set_beside_its_own_past():
     table = plain(pd.date_range("2024-01-01", periods=60), 10.0)
     table = table.assign(price=[2.0] * 58 + [1.5, 2.0], heat=[-1.0] * 58 + [4.0, -1.0])
-    found = learn(table).frame().iloc[58:].filter(regex=r"^usual level \* (price|heat)") / 10
-    assert found.rename(columns=lambda name: name[14:]).iloc[0].to_dict() == pytest.approx(
-        {"price against usual (as a share)": -0.25, "price below usual (as a share)": 0.25}
-        | {"heat against usual": 5, "heat above usual": 5}
-        | {"price above usual (as a share)": 0, "heat below usual": 0}
-        | {"price against usual (as a share) 1 day earlier": 0}
-        | {"heat against usual 1 day earlier": 0}
-    )
-    assert found["usual level * heat against usual 1 day earlier"][59] == pytest.approx(5)
+    products = learn(table).frame().filter(regex=r"^usual level \* (price|heat)")
+    # The usual level is 10.
+    modifiers = products.rename(columns=lambda name: name.removeprefix("usual level * ")) / 10
+    on_the_day = {
+        "price against usual (as a share)": -0.25,
+        "price above usual (as a share)": 0,
+        "price below usual (as a share)": 0.25,
+        "price against usual (as a share) 1 day earlier": 0,
+        "heat against usual": 5,
+        "heat above usual": 5,
+        "heat below usual": 0,
+        "heat against usual 1 day earlier": 0,
+    }
+    assert modifiers.iloc[58].to_dict() == pytest.approx(on_the_day)
+    assert modifiers["heat against usual 1 day earlier"][59] == pytest.approx(5)
 
 
 def test_a_number_that_never_changes_within_a_series_has_no_deviation(make_chain):
@@ -205,7 +240,8 @@ def test_several_rows_a_date(make_sales, with_hour):
     if with_hour:
         table["hour"] = np.arange(len(table)) % 24
     lag = learn(table, products=False).frame()["demand 1 day earlier"]
-    source = table["demand"] if with_hour else table.groupby("date")["demand"].transform("mean")
+    mean_of_date = table.groupby("date")["demand"].transform("mean")
+    source = table["demand"] if with_hour else mean_of_date
     assert_allclose(lag[24:], source[:-24], rtol=1e-12)
 
 

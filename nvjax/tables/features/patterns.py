@@ -13,13 +13,22 @@ from pydantic import AliasChoices, Field
 
 from nvjax.core.arrays import Dates, Floats, Integers
 from nvjax.tables.demand.grid import Signal
+from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.levels import BasePattern, Cycle, Levels, Patterns
 from nvjax.tables.features.smoothing import discounted_sums, ratio, window_sums
 
 # An index is shrunk as if its true values had this standard deviation.
-SPREAD, MONTH_SPREAD = 0.3, 0.1
-# The yearly index looks back this many years, and their weights halve in this many.
-YEARS, YEARS_HALF_LIFE = 5, 3
+SPREAD = 0.3
+# The time of month moves demand less than that, so its index is shrunk more.
+MONTH_SPREAD = 0.1
+# The index of the time of month is interpolated between this many points, about five days apart.
+MONTH_POINTS = 6
+# Periods longer than a day have about one point for each week.
+MONTH_POINTS_FOR_WEEKS = 4
+# The yearly index looks back this many years.
+YEARS = 5
+# Seasons change, so the weight of an earlier year halves in this many years.
+YEARS_HALF_LIFE = 3
 # Dates within this many days of Easter move with it.
 EASTER_DAYS = 35
 # Within this share of its usual value, a number differs from it by rounding alone.
@@ -36,7 +45,9 @@ def grid_dates(levels: Levels) -> Dates:
 
 def deviation(values: Floats, usual: Floats, relative: bool) -> Floats:
     """`values - usual`, as a share of `usual` if `relative`; 0 where either is unknown."""
-    change = np.where(np.abs(values - usual) > UNCHANGED * np.abs(usual), values - usual, 0.0)
+    difference = values - usual
+    has_changed = np.abs(difference) > UNCHANGED * np.abs(usual)
+    change = np.where(has_changed, difference, 0.0)
     return ratio(change, usual) if relative else change
 
 
@@ -45,15 +56,24 @@ def _index_by_groups(
 ) -> Floats:
     """Demand over the usual level, in the past periods of the groups that a period belongs to.
 
-    A membership is from 0 to 1. The past fades with a half-life of a year.
+    A membership says how far each period belongs to one group, from 0 to 1. The past fades with a
+    half-life of a year.
     """
     expected = levels.level(levels.spans.usual, others) * levels.known
-    sold, weight = levels.sold * (expected > 0), levels.noise / spread**2
-    decay, index = 0.5 ** (1 / levels.clock.per_year), np.ones_like(sold)
-    for share in memberships:
-        top, bottom = (discounted_sums(share * x, decay, levels.horizon) for x in (sold, expected))
-        index += share * (levels.shrunk(top, bottom, weight) - 1)
+    sold = levels.sold * (expected > 0)
+    prior_weight = levels.noise / spread**2
+    decay = 0.5 ** (1 / levels.clock.per_year)
+    index = np.ones_like(sold)
+    for membership in memberships:
+        group_sold = discounted_sums(membership * sold, decay, lag=levels.horizon)
+        group_expected = discounted_sums(membership * expected, decay, lag=levels.horizon)
+        index += membership * (levels.shrunk(group_sold, group_expected, prior_weight) - 1)
     return index
+
+
+def _triangle(distance: Floats) -> Floats:
+    """The weight of a point in a linear interpolation: 1 at the point, and 0 from 1 away."""
+    return np.asarray(np.maximum(1 - np.abs(distance), 0))
 
 
 class ByFlag(BasePattern):
@@ -70,12 +90,15 @@ class ByFlag(BasePattern):
 
     @property
     def signals(self) -> tuple[Signal, ...]:
-        return tuple(Signal(self.column, category) for category in self.categories or [None])
+        if not self.categories:
+            return (Signal(self.column),)
+        return tuple(Signal(self.column, category) for category in self.categories)
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
         flags = [np.clip(levels.grid.signals[signal], 0, 1) for signal in self.signals]
-        groups = (np.nan_to_num(flag) for flag in (*flags, 1 - np.sum(flags, axis=0)))
-        return _index_by_groups(levels, others, groups, SPREAD)
+        none_of_them = 1 - np.sum(flags, axis=0)
+        memberships = (np.nan_to_num(flag) for flag in [*flags, none_of_them])
+        return _index_by_groups(levels, others, memberships, SPREAD)
 
 
 class ByNumber(BasePattern):
@@ -93,16 +116,15 @@ class ByNumber(BasePattern):
         return (Signal(self.column),)
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
-        (signal,), slow = self.signals, levels.spans.slow
+        signal = Signal(self.column)
         values = levels.grid.signals[signal]
-        change = deviation(values, levels.usual_value(signal), self.relative)
         known = ~np.isnan(values)
-        spread = np.sqrt(
-            ratio(levels.sums(change**2, slow), levels.sums(known.astype(float), slow))
-        )
-        score = np.clip(ratio(change, spread), KNOTS[0], KNOTS[-1])
-        groups = (known * np.maximum(1 - np.abs(score - knot), 0) for knot in KNOTS)
-        return _index_by_groups(levels, others, groups, SPREAD)
+        change = deviation(values, levels.usual_value(signal), self.relative)
+        span = levels.spans.slow
+        variance = ratio(levels.sums(change**2, span), levels.sums(known.astype(float), span))
+        z_score = np.clip(ratio(change, np.sqrt(variance)), min(KNOTS), max(KNOTS))
+        memberships = (known * _triangle(z_score - knot) for knot in KNOTS)
+        return _index_by_groups(levels, others, memberships, SPREAD)
 
 
 class TimeOfMonth(BasePattern):
@@ -114,12 +136,41 @@ class TimeOfMonth(BasePattern):
         return "time of month"
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
-        dates, days = pd.DatetimeIndex(grid_dates(levels)), max(levels.clock.days, 1)
-        place = np.asarray((dates.day - 1 + (days - 1) / 2) / dates.days_in_month)[:, None]
-        points = 6 if days == 1 else 4
-        distances = (np.abs((place - k / points + 0.5) % 1 - 0.5) for k in range(points))
-        groups = (np.maximum(1 - points * distance, 0) for distance in distances)
-        return _index_by_groups(levels, others, groups, MONTH_SPREAD)
+        dates = pd.DatetimeIndex(grid_dates(levels))
+        period_days = max(levels.clock.days, 1)
+        middle_day = dates.day - 1 + (period_days - 1) / 2
+        share_of_month = np.asarray(middle_day / dates.days_in_month)[:, None]
+        points = MONTH_POINTS if period_days == 1 else MONTH_POINTS_FOR_WEEKS
+        memberships = []
+        for point in range(points):
+            # The end of a month is next to its start, so no distance is over half a month.
+            distance = (share_of_month - point / points + 0.5) % 1 - 0.5
+            memberships.append(_triangle(points * distance))
+        return _index_by_groups(levels, others, memberships, MONTH_SPREAD)
+
+
+def _easter_sundays(dates: pd.DatetimeIndex, years_back: int) -> Dates:
+    """For each date, Easter Sunday of the year that lies `years_back` before its own."""
+    years, year_of_date = np.unique(dates.year, return_inverse=True)
+    sundays = [easter(max(int(year) - years_back, 1)) for year in years]
+    return np.array(sundays, "datetime64[s]")[year_of_date]
+
+
+def _same_dates(dates: pd.DatetimeIndex) -> Iterator[Dates]:
+    """For each earlier year, the same dates in it. The latest year comes first."""
+    for years_back in range(1, YEARS + 1):
+        yield (dates - pd.DateOffset(years=years_back)).to_numpy()
+
+
+def _same_weekdays_with_easter(dates: pd.DatetimeIndex) -> Iterator[Dates]:
+    """Like `_same_dates`, but on the same weekday, and near Easter at the same distance from it."""
+    now = dates.to_numpy()
+    this_easter = _easter_sundays(dates, years_back=0)
+    near_easter = np.abs(now - this_easter) <= np.timedelta64(EASTER_DAYS, "D")
+    for years_back in range(1, YEARS + 1):
+        whole_weeks = np.timedelta64(round(years_back * 365.25 / 7), "W")
+        between_easters = this_easter - _easter_sundays(dates, years_back)
+        yield now - np.where(near_easter, between_easters, whole_weeks)
 
 
 class TimeOfYear(BasePattern):
@@ -136,45 +187,63 @@ class TimeOfYear(BasePattern):
     all_series: bool
 
     def words(self) -> str:
-        name = {"date": "{}", "easter": "{} with Easter", "season": "broad {}"}[self.match]
-        return "all series' " * self.all_series + name.format("time of year")
-
-    def _earlier_years(self, levels: Levels) -> Iterator[Integers]:
-        """For each of the last years, the grid's position of each period's match."""
-        dates = pd.DatetimeIndex(grid_dates(levels))
-        years, position = np.unique(dates.year, return_inverse=True)
-
-        def easters(back: int) -> Dates:
-            days = [easter(max(int(year) - back, 1)) for year in years]
-            return np.array(days, "datetime64[s]")[position]
-
-        now, this_easter = dates.to_numpy(), easters(0)
-        near = np.abs(now - this_easter) <= np.timedelta64(EASTER_DAYS, "D")
-        for back in range(1, YEARS + 1):
-            if self.match == "easter":
-                weeks = np.timedelta64(round(back * 365.25 / 7), "W")
-                matched = now - np.where(near, this_easter - easters(back), weeks)
-            else:
-                matched = (dates - pd.DateOffset(years=back)).to_numpy()
-            yield levels.clock.periods(matched) - levels.grid.start
+        names = {
+            "date": "time of year",
+            "easter": "time of year with Easter",
+            "season": "broad time of year",
+        }
+        name = names[self.match]
+        return f"all series' {name}" if self.all_series else name
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
-        clock, half = levels.clock, levels.clock.per_year // 2
-        reach = clock.per_day // 2
-        if self.match == "season":
-            reach = 7 * clock.per_day if clock.per_week > 1 else max(round(14 / clock.days), 1)
-        parts = [levels.sold, levels.around(others, -half, clock.per_year - half - 1)]
-        parts = [levels.pooled(part) if self.all_series else part for part in parts]
-        parts = [window_sums(part, -reach, reach) if reach else part for part in parts]
-        sold, expected = np.zeros((2, *parts[0].shape))
+        year = levels.clock.per_year
+        half_year = year // 2
+        at_yearly_mean = levels.around(others, first=-half_year, last=year - half_year - 1)
+        sold_nearby = self._nearby_sums(levels, levels.sold)
+        expected_nearby = self._nearby_sums(levels, at_yearly_mean)
+
         # The half year after a match must be known in time too.
-        newest = np.arange(len(sold)) - levels.horizon - half - reach
-        for back, match in enumerate(self._earlier_years(levels)):
-            (usable,) = np.nonzero((match >= 0) & (match <= newest))
-            for total, part in zip((sold, expected), parts, strict=True):
-                total[usable] += 0.5 ** (back / YEARS_HALF_LIFE) * part[match[usable]]
-        combine = levels.pooled_index if self.all_series else levels.shrunk
-        return combine(sold, expected, levels.noise / SPREAD**2)
+        periods = np.arange(len(levels.sold))
+        newest_usable = periods - levels.horizon - half_year - self._reach(levels.clock)
+        sold = np.zeros(sold_nearby.shape)
+        expected = np.zeros(expected_nearby.shape)
+        for age, matches in enumerate(self._matching_periods(levels)):
+            usable = np.flatnonzero((matches >= 0) & (matches <= newest_usable))
+            weight = 0.5 ** (age / YEARS_HALF_LIFE)
+            sold[usable] += weight * sold_nearby[matches[usable]]
+            expected[usable] += weight * expected_nearby[matches[usable]]
+
+        prior_weight = levels.noise / SPREAD**2
+        if self.all_series:
+            return levels.pooled_index(sold, expected, prior_weight)
+        return levels.shrunk(sold, expected, prior_weight)
+
+    def _reach(self, clock: Clock) -> int:
+        """How many periods on each side of a match count with it."""
+        if self.match != "season":
+            # Half a day, which is no period at all unless they are shorter than a day.
+            return clock.per_day // 2
+        if clock.per_week > 1:
+            return 7 * clock.per_day
+        # A fortnight, or one period if they are longer.
+        return max(round(14 / clock.days), 1)
+
+    def _nearby_sums(self, levels: Levels, values: Floats) -> Floats:
+        """The sum of the values within reach of each period, over all series if it is theirs."""
+        if self.all_series:
+            values = levels.pooled(values)
+        reach = self._reach(levels.clock)
+        return window_sums(values, -reach, reach) if reach else values
+
+    def _matching_periods(self, levels: Levels) -> Iterator[Integers]:
+        """For each earlier year, latest first, the position in the grid of each period's match."""
+        dates = pd.DatetimeIndex(grid_dates(levels))
+        if self.match == "easter":
+            earlier_years = _same_weekdays_with_easter(dates)
+        else:
+            earlier_years = _same_dates(dates)
+        for matching_dates in earlier_years:
+            yield levels.clock.periods(matching_dates) - levels.grid.start
 
 
 Pattern = Annotated[

@@ -9,7 +9,7 @@ from nvjax.tables.features.smoothing import ratio, window_sums
 
 # With fewer known values than this, a quantile of the same weekdays takes other days as well.
 FEWEST_SAME_WEEKDAYS = 3
-# Those are this many.
+# It then takes this many of the latest days, whatever their weekday.
 OTHER_DAYS = 13
 
 
@@ -17,7 +17,8 @@ class RowLevels:
     """`Levels`, and the rows that features are wanted for."""
 
     def __init__(self, levels: Levels, cells: Cells) -> None:
-        self.levels, self.cells = levels, cells
+        self.levels = levels
+        self.cells = cells
 
     def where(self, rows: Flags | Integers | slice) -> "RowLevels":
         """The same levels, for some of the rows."""
@@ -30,36 +31,60 @@ class RowLevels:
     def earlier(self, matrix: Floats, periods: int) -> Floats:
         """Each row's entry from so many periods before it, or NaN if that is too early."""
         period, track = self.cells
-        return np.where(period >= periods, matrix[np.maximum(period - periods, 0), track], np.nan)
+        earlier_period = np.maximum(period - periods, 0)
+        return np.where(period >= periods, matrix[earlier_period, track], np.nan)
 
-    def _or_level(self, values: Floats) -> Floats:
-        """`values`, with a recent level in place of the unknown ones."""
-        levels, unknown = self.levels, np.isnan(values)
-        recent = self.at(levels.level(levels.spans.fast, levels.cycles)) if unknown.any() else 0.0
-        return np.where(unknown, recent, np.maximum(values, 0.0))
+    def _or_level(self, demand: Floats) -> Floats:
+        """`demand`, with returns counted as 0 and the fast level where it is unknown."""
+        levels = self.levels
+        unknown = np.isnan(demand)
+        demand = np.maximum(demand, 0.0)
+        if not unknown.any():
+            return demand
+        fast_level = self.at(levels.level(levels.spans.fast, levels.cycles))
+        return np.where(unknown, fast_level, demand)
 
     def mean(self, nearest: int, farthest: int) -> Floats:
         """The mean demand from `farthest` to `nearest` periods earlier."""
         levels = self.levels
         if nearest == farthest:
             return self._or_level(self.earlier(levels.grid.demand, nearest))
-        sold, count = (window_sums(x, -farthest, -nearest) for x in (levels.sold, levels.known))
-        return self._or_level(ratio(self.at(sold), self.at(count), np.nan))
+        sold = self.at(window_sums(levels.sold, -farthest, -nearest))
+        known = self.at(window_sums(levels.known, -farthest, -nearest))
+        return self._or_level(ratio(sold, known, otherwise=np.nan))
 
     def quantile(self, share: float, count: int, every: int) -> Floats:
         """The quantile of the last `count` demands, `every` periods apart.
 
         It interpolates linearly between the known ones, as a spreadsheet's PERCENTILE does.
         """
-        levels, first = self.levels, self.levels.whole_cycles(every)
-        window = np.empty((len(self.cells[0]), count))
+        demands = self._last_demands(count, every)
+        # Sorting puts the unknown ones last.
+        demands.sort()
+        known = count - np.isnan(demands).sum(axis=1)
+        places = share * np.maximum(known - 1, 0)
+        quantiles = self._or_level(_interpolated(demands, places))
+
+        day = self.levels.clock.per_day
+        too_few = known < FEWEST_SAME_WEEKDAYS
+        if every > day and too_few.any():
+            quantiles[too_few] = self.where(too_few).quantile(share, count=OTHER_DAYS, every=day)
+        return quantiles
+
+    def _last_demands(self, count: int, every: int) -> Floats:
+        """For each row, the last `count` demands that are known in time, `every` periods apart."""
+        period, _ = self.cells
+        nearest = self.levels.whole_cycles(every)
+        demands = np.empty((len(period), count))
         for step in range(count):
-            window[:, step] = self.earlier(levels.grid.demand, first + step * every)
-        window.sort()
-        known, rows = count - np.isnan(window).sum(axis=1), np.arange(len(window))
-        place = share * np.maximum(known - 1, 0)
-        low, high = (window[rows, near(place).astype(np.int64)] for near in (np.floor, np.ceil))
-        found = self._or_level(low + place % 1 * (high - low))
-        if every > levels.clock.per_day and (few := known < FEWEST_SAME_WEEKDAYS).any():
-            found[few] = self.where(few).quantile(share, OTHER_DAYS, levels.clock.per_day)
-        return found
+            demands[:, step] = self.earlier(self.levels.grid.demand, nearest + step * every)
+        return demands
+
+
+def _interpolated(values: Floats, places: Floats) -> Floats:
+    """Each row's value at its place, which may lie between two columns."""
+    rows = np.arange(len(values))
+    below = values[rows, np.floor(places).astype(np.int64)]
+    above = values[rows, np.ceil(places).astype(np.int64)]
+    fraction = places % 1
+    return np.asarray(below + fraction * (above - below))
