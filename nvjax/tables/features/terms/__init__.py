@@ -22,8 +22,9 @@ from nvjax.tables.features.terms.trend import Trend
 # These kinds `propose` their own terms. Among those of one source, earlier kinds win ties.
 PlainKind = Calendar | Trend | PastDemand | Number | Category
 PLAIN_KINDS: tuple[type[PlainKind], ...] = get_args(PlainKind)
-# These are proposed in `following.py`: amounts of demand, and the modifiers that multiply them.
+# The other kinds are proposed in `following.py`. A base is an amount of past demand.
 _Base = Level | LevelGap | MeanError | RecentQuantile | SaleSize
+# A modifier has no unit of demand, and multiplies a base.
 _ColumnModifier = Deviation | FlagBefore | LaggedColumn
 _Modifier = Surprise | ZeroShare | ClosedBefore | MonthEdge | WorkingDays | _ColumnModifier
 Term = Annotated[PlainKind | _Base | _Modifier, Field(discriminator="kind")]

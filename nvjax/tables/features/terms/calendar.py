@@ -13,7 +13,8 @@ from nvjax.tables.features.sources import MIN_ROWS, CalendarPart, Sources, calen
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 from nvjax.tables.files.calendar_words import MONTHS, WEEKDAYS
 
-CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS, "hour": tuple(map(str, range(24)))}
+HOURS = tuple(str(hour) for hour in range(24))
+CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS, "hour": HOURS}
 
 
 class Calendar(BaseTerm):
@@ -34,7 +35,9 @@ class Calendar(BaseTerm):
     def propose(cls, sources: Sources) -> Iterator[Self]:
         for part, values in sources.calendar.items():
             counts = np.bincount(values)
-            for value in np.flatnonzero((counts >= MIN_ROWS) & (counts < len(values))):
+            is_common = counts >= MIN_ROWS
+            is_constant = counts == len(values)
+            for value in np.flatnonzero(is_common & ~is_constant):
                 yield cls(part=part, value=int(value))
 
     def name(self, target: str, clock: Clock | None) -> str:

@@ -15,13 +15,15 @@ class Category(ColumnTerm):
     """1 where a column holds `category`, whatever its case. The category "" is the empty cell."""
 
     is_indicator: ClassVar[bool] = True
+    # Policy files have this word for a category. It has nothing to do with a level of demand.
     kind: Literal["level"] = "level"
     category: str = Field(validation_alias=AliasChoices("category", "level"))
 
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         for name, use in sources.columns.items():
-            yield from (cls(column=name, category=category) for category in use.categories)
+            for category in use.categories:
+                yield cls(column=name, category=category)
 
     def name(self, target: str, clock: Clock | None) -> str:
         return f"{self.column} = {self.category}" if self.category else f"{self.column} is missing"

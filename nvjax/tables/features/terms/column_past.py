@@ -19,6 +19,18 @@ from nvjax.tables.features.terms.past_demand import MAX_LAG
 DeviationPart = Literal["whole", "above", "below", "before"]
 
 
+def _share_words(relative: bool) -> str:
+    """What a name adds if its value is a share of the usual value."""
+    return " (as a share)" if relative else ""
+
+
+def _earlier_deviation(past: RowLevels, signal: Signal, periods: int, relative: bool) -> Floats:
+    """A column less its usual value, both as they were so many `periods` before each row."""
+    values = past.earlier(past.levels.grid.signals[signal], periods)
+    usual = past.earlier(past.levels.usual_value(signal), periods)
+    return deviation(values, usual, relative)
+
+
 class Deviation(GridTerm):
     """A number less its usual value: all of that, a side of it, or that of the period before.
 
@@ -38,21 +50,23 @@ class Deviation(GridTerm):
     def words(self, target: str, clock: Clock) -> str:
         side = self.part if self.part in ("above", "below") else "against"
         when = f" {clock.words(1, 1)} earlier" if self.part == "before" else ""
-        return f"{self.column} {side} usual{' (as a share)' * self.relative}{when}"
+        return f"{self.column} {side} usual{_share_words(self.relative)}{when}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
-        (signal,) = self.signals
-        usual = past.levels.usual_value(signal)
+        signal = Signal(self.column)
         if self.part == "before":
-            values = past.earlier(past.levels.grid.signals[signal], 1)
-            return deviation(values, past.earlier(usual, 1), self.relative)
-        change = deviation(signal.values(rows), past.at(usual), self.relative)
-        if self.part == "whole":
-            return change
-        return np.maximum(change if self.part == "above" else -change, 0.0)
+            return _earlier_deviation(past, signal, periods=1, relative=self.relative)
+        usual = past.at(past.levels.usual_value(signal))
+        change = deviation(signal.values(rows), usual, self.relative)
+        if self.part == "above":
+            return np.maximum(change, 0.0)
+        if self.part == "below":
+            return np.maximum(-change, 0.0)
+        return change
 
     def notes(self, rows: TypedColumns) -> Iterator[str]:
-        if count := np.isnan(rows.numbers(self.column)).sum():
+        count = np.isnan(rows.numbers(self.column)).sum()
+        if count:
             yield (
                 f"{quote(self.column)} is empty in {count} of {len(rows.table)} rows; "
                 "its usual value stands in"
@@ -77,14 +91,13 @@ class LaggedColumn(GridTerm):
         return (Signal(self.column, self.category),)
 
     def words(self, target: str, clock: Clock) -> str:
-        share, when = " (as a share)" * self.relative, clock.words(self.periods, self.periods)
-        return f"{self.signals[0].key} against usual{share} {when} earlier"
+        (signal,) = self.signals
+        when = clock.words(self.periods, self.periods)
+        return f"{signal.key} against usual{_share_words(self.relative)} {when} earlier"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
-        (signal,), levels = self.signals, past.levels
-        both = levels.grid.signals[signal], levels.usual_value(signal)
-        values, usual = (past.earlier(each, self.periods) for each in both)
-        return deviation(values, usual, self.relative)
+        (signal,) = self.signals
+        return _earlier_deviation(past, signal, periods=self.periods, relative=self.relative)
 
 
 class FlagBefore(GridTerm):
@@ -101,10 +114,13 @@ class FlagBefore(GridTerm):
         return (Signal(self.column, self.category),)
 
     def words(self, target: str, clock: Clock) -> str:
-        return f"{self.signals[0].key} {clock.words(1, 1)} earlier"
+        (signal,) = self.signals
+        return f"{signal.key} {clock.words(1, 1)} earlier"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
-        return np.nan_to_num(past.earlier(past.levels.grid.signals[self.signals[0]], 1))
+        (signal,) = self.signals
+        flags = past.levels.grid.signals[signal]
+        return np.nan_to_num(past.earlier(flags, periods=1))
 
 
 class ClosedBefore(GridTerm):
@@ -118,4 +134,5 @@ class ClosedBefore(GridTerm):
         return f"it was closed {clock.words(1, 1)} earlier"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Flags:
-        return np.asarray(past.earlier(past.levels.grid.closed.astype(float), 1) == 1)
+        closed = past.levels.grid.closed.astype(float)
+        return np.asarray(past.earlier(closed, periods=1) == 1)

@@ -27,14 +27,26 @@ class SmoothedTerm(GridTerm):
     def signals(self) -> tuple[Signal, ...]:
         return tuple(signal for pattern in self.by for signal in pattern.signals)
 
-    def _over(self, clock: Clock) -> str:
-        days, rest = divmod(self.span, clock.per_day)
-        in_days = clock.per_day > 1 and days > 1 and not rest
-        return f"over {days} days" if in_days else f"over {clock.words(self.span, self.span)}"
+    def _span_and_patterns(self, clock: Clock) -> str:
+        """The end of its name, such as "over 7 days by weekday and promo"."""
+        span = self._span_words(clock)
+        patterns = self._pattern_words()
+        return f"over {span} by {patterns}" if patterns else f"over {span}"
 
-    def _by(self) -> str:
-        *first, last = [pattern.words() for pattern in self.by] or [""]
-        return f" by {', '.join(first)} and {last}" if first else f" by {last}" if last else ""
+    def _span_words(self, clock: Clock) -> str:
+        """The span in words. Hours that make several whole days are given as days."""
+        days, rest = divmod(self.span, clock.per_day)
+        if clock.per_day > 1 and days > 1 and rest == 0:
+            return f"{days} days"
+        return clock.words(self.span, self.span)
+
+    def _pattern_words(self) -> str:
+        """The patterns as a list in words, such as "hour, weekday and promo"."""
+        names = [pattern.words() for pattern in self.by]
+        if len(names) <= 1:
+            return "".join(names)
+        *others, last = names
+        return f"{', '.join(others)} and {last}"
 
 
 class Level(SmoothedTerm):
@@ -48,9 +60,9 @@ class Level(SmoothedTerm):
         return cls(span=Spans.of(clock).usual, by=cycles_of(clock))
 
     def words(self, target: str, clock: Clock) -> str:
-        return (
-            "usual level" if self == self.usual(clock) else f"level {self._over(clock)}{self._by()}"
-        )
+        if self == self.usual(clock):
+            return "usual level"
+        return f"level {self._span_and_patterns(clock)}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         return past.at(past.levels.level(self.span, self.by))
@@ -64,11 +76,13 @@ class LevelGap(SmoothedTerm):
 
     def words(self, target: str, clock: Clock) -> str:
         own = Level(span=self.span, by=self.by).words(target, clock)
-        return f"gap between ({own}) and ({self.other.words(target, clock)})"
+        other = self.other.words(target, clock)
+        return f"gap between ({own}) and ({other})"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         own = past.at(past.levels.level(self.span, self.by))
-        return np.asarray(np.abs(own - self.other.on_grid(rows, past)))
+        other = self.other.on_grid(rows, past)
+        return np.asarray(np.abs(own - other))
 
     @property
     def signals(self) -> tuple[Signal, ...]:
@@ -76,7 +90,9 @@ class LevelGap(SmoothedTerm):
 
 
 class MeanError(SmoothedTerm):
-    """The weighted mean absolute error of the level of medium span: a safety stock.
+    """The weighted mean absolute error of a level: a safety stock.
+
+    That level has the medium span: 28 days for daily data, and 13 weeks for weekly data.
 
     With `all_series` it comes from the errors of all series, taken to grow as the square root of
     the level. That is steadier, and lets small series carry relatively more stock than large ones.
@@ -87,16 +103,21 @@ class MeanError(SmoothedTerm):
 
     def words(self, target: str, clock: Clock) -> str:
         name = "all series' error at this level" if self.all_series else "mean error"
-        return f"{name} {self._over(clock)}{self._by()}"
+        return f"{name} {self._span_and_patterns(clock)}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         levels = past.levels
         expected = levels.level(levels.spans.medium, self.by)
-        size = np.sqrt(expected) if self.all_series else levels.index(self.by)
-        parts = [levels.errors(expected), size * levels.known * (expected > 0)]
-        parts = [levels.pooled(part) if self.all_series else part for part in parts]
-        error, total = (past.at(levels.sums(part, self.span)) for part in parts)
-        return past.at(size) * ratio(error, total)
+        # Errors are taken to be proportional to this.
+        scale = np.sqrt(expected) if self.all_series else levels.index(self.by)
+        errors = levels.errors(expected)
+        counted_scale = scale * levels.known * (expected > 0)
+        if self.all_series:
+            errors = levels.pooled(errors)
+            counted_scale = levels.pooled(counted_scale)
+        past_errors = past.at(levels.sums(errors, self.span))
+        past_scale = past.at(levels.sums(counted_scale, self.span))
+        return past.at(scale) * ratio(past_errors, past_scale)
 
 
 class Surprise(SmoothedTerm):
@@ -105,13 +126,16 @@ class Surprise(SmoothedTerm):
     kind: Literal["surprise"] = "surprise"
 
     def words(self, target: str, clock: Clock) -> str:
-        return f"all series' surprise {self._over(clock)}{self._by()}"
+        return f"all series' surprise {self._span_and_patterns(clock)}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         levels = past.levels
         expected = levels.level(levels.spans.usual, self.by)
-        sold, due = (
-            levels.pooled(x * (expected > 0)) for x in (levels.sold, expected * levels.known)
-        )
-        total = levels.sums(due, self.span) + FALLBACK_WEIGHT * levels.pooled(expected)
-        return past.at(ratio(levels.sums(sold - due, self.span), total))
+        is_expected = expected > 0
+        all_sold = levels.pooled(levels.sold * is_expected)
+        all_expected = levels.pooled(expected * levels.known * is_expected)
+        past_excess = levels.sums(all_sold - all_expected, self.span)
+        past_expected = levels.sums(all_expected, self.span)
+        # With this in the divisor, a surprise fades when the history is old.
+        fallback = FALLBACK_WEIGHT * levels.pooled(expected)
+        return past.at(ratio(past_excess, past_expected + fallback))

@@ -5,10 +5,11 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from nvjax.core.arrays import Flags, Floats
+from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 
+# Five in seven of the days of an average month.
 MEAN_WORKING_DAYS = 365.25 / 12 * 5 / 7
 
 
@@ -24,9 +25,10 @@ class MonthEdge(BaseTerm):
         return f"date is in the month's {self.edge} {self.days} days"
 
     def values(self, inputs: TermInputs) -> Flags:
-        days = inputs.rows.dates.astype("datetime64[D]")
-        moved = days + (self.days if self.edge == "last" else -self.days)
-        return np.asarray(moved.astype("datetime64[M]") != days.astype("datetime64[M]"))
+        dates = inputs.rows.dates.astype("datetime64[D]")
+        # A date is near the edge if moving it by that many days takes it into another month.
+        moved = dates + self.days if self.edge == "last" else dates - self.days
+        return np.asarray(moved.astype("datetime64[M]") != dates.astype("datetime64[M]"))
 
 
 class WorkingDays(BaseTerm):
@@ -40,5 +42,12 @@ class WorkingDays(BaseTerm):
 
     def values(self, inputs: TermInputs) -> Floats:
         months = inputs.rows.dates.astype("datetime64[M]")
-        now, before = (np.busday_count(each, each + 1) for each in (months, months - 12))
-        return np.asarray(now / (MEAN_WORKING_DAYS if self.against == "usual" else before) - 1)
+        working_days = _working_days(months)
+        if self.against == "usual":
+            return np.asarray(working_days / MEAN_WORKING_DAYS - 1)
+        return np.asarray(working_days / _working_days(months - 12) - 1)
+
+
+def _working_days(months: Dates) -> Integers:
+    """The number of Mondays to Fridays in each month."""
+    return np.asarray(np.busday_count(months, months + 1))

@@ -21,10 +21,11 @@ class Number(ColumnTerm):
 
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
-        for name in (name for name, use in sources.columns.items() if use.is_number):
-            yield cls(
-                column=name, fill=float(np.nanmedian(sources.series.rows.numbers(name))) + 0.0
-            )
+        for name, use in sources.columns.items():
+            if use.is_number:
+                median = float(np.nanmedian(sources.table.rows.numbers(name)))
+                # Adding zero turns -0.0 into 0.0.
+                yield cls(column=name, fill=median + 0.0)
 
     def name(self, target: str, clock: Clock | None) -> str:
         return self.column
@@ -34,7 +35,8 @@ class Number(ColumnTerm):
         return np.where(np.isnan(numbers), self.fill, numbers)
 
     def notes(self, rows: TypedColumns) -> Iterator[str]:
-        if count := np.isnan(rows.numbers(self.column)).sum():
+        count = np.isnan(rows.numbers(self.column)).sum()
+        if count:
             yield (
                 f"{quote(self.column)} is empty in {count} of {len(rows.table)} rows; "
                 f"its training median, {self.fill:g}, stands in"

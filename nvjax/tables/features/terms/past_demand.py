@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from nvjax.core.arrays import Floats
 from nvjax.tables.demand.periods import Clock
+from nvjax.tables.features.smoothing import round_up
 from nvjax.tables.features.sources import MIN_ROWS, Sources
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 
@@ -30,25 +31,16 @@ class PastDemand(BaseTerm):
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         """The newest lags allowed, the newest seasonal lags, and two rolling means."""
-        clock, horizon = sources.series.clock, int(sources.options.horizon)
+        clock = sources.table.clock
         if clock is None or not sources.options.past_demand:
             return
-
-        def seasonal(cycle: int) -> int:
-            return -(-horizon // cycle) * cycle
-
-        year, lags = clock.per_year, tuple[int, ...]()
-        if clock.unit == "minute":
-            windows, lags = (clock.per_day, clock.per_week), (seasonal(clock.per_day),)
-            lags += (seasonal(clock.per_week),)
-        elif clock.per_week == 7:
-            windows, lags = (7, 28), (seasonal(7), seasonal(7) + 7)
-        else:
-            windows, lags = (3, year) if clock.unit == "month" else (4, 13), (horizon + 2,)
-        spans = [(lag, lag) for lag in sorted({horizon, horizon + 1, *lags, seasonal(year)})]
-        spans += [(horizon, horizon + window - 1) for window in windows]
+        horizon = int(sources.options.horizon)
+        ranges = [(lag, lag) for lag in _single_lags(clock, horizon)]
+        ranges += [(horizon, horizon + length - 1) for length in _mean_lengths(clock)]
         longest = sources.periods_spanned - MIN_ROWS
-        yield from (cls(nearest=a, farthest=b) for a, b in dict.fromkeys(spans) if b <= longest)
+        for nearest, farthest in dict.fromkeys(ranges):
+            if farthest <= longest:
+                yield cls(nearest=nearest, farthest=farthest)
 
     @property
     def lags(self) -> tuple[int, int]:
@@ -56,9 +48,35 @@ class PastDemand(BaseTerm):
 
     def name(self, target: str, clock: Clock | None) -> str:
         assert clock is not None
-        mean = "mean " if self.nearest != self.farthest else ""
-        return f"{mean}{target} {clock.words(*self.lags)} earlier"
+        lag = f"{target} {clock.words(self.nearest, self.farthest)} earlier"
+        return lag if self.nearest == self.farthest else f"mean {lag}"
 
     def values(self, inputs: TermInputs) -> Floats:
         assert inputs.past is not None
-        return inputs.past.mean(*self.lags)
+        return inputs.past.mean(self.nearest, self.farthest)
+
+
+def _single_lags(clock: Clock, horizon: int) -> list[int]:
+    """The newest lags that the horizon allows, and the newest at the same point of each cycle."""
+    same_time_of_day = round_up(horizon, clock.per_day)
+    same_time_of_week = round_up(horizon, clock.per_week)
+    same_time_of_year = round_up(horizon, clock.per_year)
+    lags = {horizon, horizon + 1, same_time_of_year}
+    if clock.unit == "minute":
+        lags |= {same_time_of_day, same_time_of_week}
+    elif clock.per_week == 7:
+        lags |= {same_time_of_week, same_time_of_week + 7}
+    else:
+        lags.add(horizon + 2)
+    return sorted(lags)
+
+
+def _mean_lengths(clock: Clock) -> tuple[int, int]:
+    """The numbers of periods in the short and in the long rolling mean."""
+    if clock.unit == "minute":
+        return clock.per_day, clock.per_week
+    if clock.per_week == 7:
+        return 7, 28
+    if clock.unit == "month":
+        return 3, clock.per_year
+    return 4, 13

@@ -12,6 +12,9 @@ from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.smoothing import ratio
 from nvjax.tables.features.terms.base import GridTerm
 
+# The quantiles that have a word of their own.
+QUANTILE_NAMES = {0.0: "lowest", 0.5: "median", 1.0: "highest"}
+
 
 class RecentQuantile(GridTerm):
     """The quantile `share` of the last `count` periods, or of the last `count` same weekdays."""
@@ -24,15 +27,19 @@ class RecentQuantile(GridTerm):
     @classmethod
     def formula(cls, clock: Clock, share: float) -> "RecentQuantile":
         """What a planner's spreadsheet orders, and every score is compared with."""
-        daily = clock.per_week > 1
-        return cls(share=share, count=8 if daily else 13, same_weekday=daily)
+        if clock.per_week > 1:
+            return cls(share=share, count=8, same_weekday=True)
+        return cls(share=share, count=13, same_weekday=False)
 
     def words(self, target: str, clock: Clock) -> str:
-        name = {0.0: "lowest", 0.5: "median", 1.0: "highest"}.get(self.share)
-        window = clock.words(self.count, self.count)
-        if self.same_weekday:
-            window = f"{self.count} same weekdays{' at this hour' * (clock.per_day > 1)}"
-        return f"{name or f'{100 * self.share:.3g}% quantile'} of the last {window}"
+        name = QUANTILE_NAMES.get(self.share, f"{100 * self.share:.3g}% quantile")
+        if not self.same_weekday:
+            periods = clock.words(self.count, self.count)
+        elif clock.per_day > 1:
+            periods = f"{self.count} same weekdays at this hour"
+        else:
+            periods = f"{self.count} same weekdays"
+        return f"{name} of the last {periods}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         every = past.levels.clock.per_week if self.same_weekday else 1
@@ -48,10 +55,11 @@ class SaleSize(GridTerm):
         return f"mean {target} when there is any"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
-        levels, span = past.levels, past.levels.spans.slow
-        return ratio(
-            past.at(levels.sold_sums(span)), past.at(levels.sums(np.sign(levels.sold), span))
-        )
+        levels = past.levels
+        span = levels.spans.slow
+        sold = past.at(levels.sold_sums(span))
+        periods_with_sales = past.at(levels.sums(np.sign(levels.sold), span))
+        return ratio(sold, periods_with_sales)
 
 
 class ZeroShare(GridTerm):
@@ -63,6 +71,9 @@ class ZeroShare(GridTerm):
         return f"recent share of periods with no {target}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
-        levels, span = past.levels, past.levels.spans.medium
-        zeros = levels.sums(levels.known * (levels.sold == 0), span)
-        return ratio(past.at(zeros), past.at(levels.sums(levels.known, span)))
+        levels = past.levels
+        span = levels.spans.medium
+        is_zero = levels.known * (levels.sold == 0)
+        zero_periods = past.at(levels.sums(is_zero, span))
+        known_periods = past.at(levels.sums(levels.known, span))
+        return ratio(zero_periods, known_periods)

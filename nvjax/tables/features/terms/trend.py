@@ -30,13 +30,15 @@ class Trend(BaseTerm):
     @classmethod
     def propose(cls, sources: Sources) -> Iterator[Self]:
         if sources.days_spanned >= DAYS_FOR_TREND:
-            dates = sources.series.rows.dates
+            dates = sources.table.rows.dates
             yield cls(start=dates.min().item(), end=dates.max().item())
 
     def name(self, target: str, clock: Clock | None) -> str:
         return f"years since {self.start.date()}"
 
     def values(self, inputs: TermInputs) -> Floats:
-        start, end = np.array([self.start, self.end], "datetime64[s]").astype(np.int64)
-        seconds = np.clip(inputs.rows.dates.astype(np.int64), start, end) - start
+        start = np.datetime64(self.start, "s").astype(np.int64)
+        end = np.datetime64(self.end, "s").astype(np.int64)
+        dates = inputs.rows.dates.astype(np.int64)
+        seconds = np.clip(dates, start, end) - start
         return np.asarray(seconds / SECONDS_A_YEAR)
