@@ -1,6 +1,7 @@
 """The feature recipe: how a series' rows become a matrix. It is saved with a rule."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Annotated, Self
 
 import numpy as np
@@ -39,7 +40,7 @@ class Recipe(Saved):
         horizon: Orders are placed this many periods ahead, so no lag is shorter.
         slot: The column that tells a period's rows apart, such as the hour. Past demand is looked
             up within a slot. Without one, a period's rows are averaged.
-        terms: The base features.
+        terms: What the features are made of. A feature is one term, or the product of two.
         features: For each column of the matrix, the indices of the terms that it multiplies.
         categories: Each text column's categories in training, to tell which ones are new.
         on_grid: Whether past demand is found in a `DemandGrid`. It is so for every dated rule,
@@ -70,15 +71,17 @@ class Recipe(Saved):
             raise ValueError("date and clock go together")
         if self.date is None and self._uses_date:
             raise ValueError("calendar, trend and past demand terms need a date")
-        if not self.on_grid and (self.holidays or any(isinstance(t, GridTerm) for t in self.terms)):
+        has_grid_terms = any(isinstance(term, GridTerm) for term in self.terms)
+        if not self.on_grid and (self.holidays or has_grid_terms):
             raise ValueError("holidays and terms that follow the level need on_grid")
         if any(nearest < self.horizon for nearest, _ in self._lags):
             raise ValueError("a past demand term is newer than the horizon allows")
-        if any(t.periods < self.horizon for t in self.terms if isinstance(t, LaggedColumn)):
+        if any(term.periods < self.horizon for term in self._lagged_column_terms):
             raise ValueError("a lagged column is newer than the horizon allows")
         if self.target in self.source_columns:
             raise ValueError("the target cannot be a source of features")
-        if {index for feature in self.features for index in feature} != set(range(len(self.terms))):
+        used_terms = set(chain.from_iterable(self.features))
+        if used_terms != set(range(len(self.terms))):
             raise ValueError("features must use every term, and no other index")
         if len(set(self.features)) != len(self.features):
             raise ValueError("a feature is listed twice")
@@ -87,38 +90,50 @@ class Recipe(Saved):
     @property
     def names(self) -> tuple[str, ...]:
         """The features' names, such as "weekday is Friday * temperature"."""
-        names = [self.term_name(term) for term in self.terms]
-        return tuple(" * ".join(names[index] for index in feature) for feature in self.features)
+        term_names = [self.term_name(term) for term in self.terms]
+        names = []
+        for feature in self.features:
+            names.append(" * ".join(term_names[index] for index in feature))
+        return tuple(names)
 
     @property
     def source_columns(self) -> tuple[str, ...]:
         """The columns that a table must have. The target is never among them."""
-        columns = [self.date if self._uses_date else None]
-        columns.append(self.slot if self._lags or self.on_grid else None)
+        read: list[str | None] = []
+        if self._uses_date:
+            read.append(self.date)
+        if self._lags or self.on_grid:
+            read.append(self.slot)
         for term in self.terms:
             if not isinstance(term, LaggedColumn):
-                columns += [term.source, *(signal.column for signal in term.signals)]
-        columns += [closure.column for closure in self.closures]
-        made = (NO_ROW, *(HOLIDAY_COLUMNS if self.holidays else ()))
-        return tuple(c for c in dict.fromkeys(columns) if c is not None and c not in made)
+                read.append(term.source)
+                read += [signal.column for signal in term.signals]
+        read += [closure.column for closure in self.closures]
+
+        made_by_nvjax = {NO_ROW}
+        if self.holidays:
+            made_by_nvjax.update(HOLIDAY_COLUMNS)
+        distinct = dict.fromkeys(name for name in read if name is not None)
+        return tuple(name for name in distinct if name not in made_by_nvjax)
 
     @property
     def lagged_columns(self) -> tuple[str, ...]:
         """The columns that are read only in past periods."""
-        return tuple(dict.fromkeys(t.column for t in self.terms if isinstance(t, LaggedColumn)))
+        return tuple(dict.fromkeys(term.column for term in self._lagged_column_terms))
 
     @property
     def number_columns(self) -> list[str]:
         """Those of the `source_columns` that are read as numbers."""
-        read = {term.column for term in self.terms if isinstance(term, Number)}
-        read |= {s.column for term in self.terms for s in term.signals if s.category is None}
-        return [name for name in self.source_columns if name in read]
+        numbers = {term.column for term in self.terms if isinstance(term, Number)}
+        numbers |= {signal.column for signal in self._signals if signal.category is None}
+        return [name for name in self.source_columns if name in numbers]
 
     @property
     def reads_demand(self) -> bool:
         """Whether any feature is computed from past demand."""
-        on_grid = (term.reads_demand for term in self.terms if isinstance(term, GridTerm))
-        return bool(self._lags) or any(on_grid)
+        if self._lags:
+            return True
+        return any(term.reads_demand for term in self.terms if isinstance(term, GridTerm))
 
     @property
     def history_periods(self) -> int:
@@ -132,45 +147,78 @@ class Recipe(Saved):
             return None
         if self.on_grid:
             return f"{self.clock.words(self.horizon, self.horizon)} or more"
-        return self.clock.words(min(self._lags)[0], self.history_periods)
+        nearest_lag = min(nearest for nearest, _ in self._lags)
+        return self.clock.words(nearest_lag, self.history_periods)
 
     @property
     def layout(self) -> GridLayout:
         """The grid that the features are computed from."""
         assert self.clock is not None
-        signals = dict.fromkeys(signal for term in self.terms for signal in term.signals)
-        signals |= {} if self.sold_out is None else {Signal(self.sold_out): None}
-        return GridLayout(self.clock, self.target, self.slot, tuple(signals), self.closures)
+        signals = self._signals
+        if self.sold_out is not None:
+            signals = [*signals, Signal(self.sold_out)]
+        return GridLayout(
+            clock=self.clock,
+            target=self.target,
+            slot=self.slot,
+            signals=tuple(dict.fromkeys(signals)),
+            closures=self.closures,
+        )
 
     def with_features(self, features: Sequence[tuple[Term, ...]]) -> "Recipe":
         """The recipe of other features, given by their terms."""
-        terms = {term: None for feature in features for term in feature}
-        number = {term: index for index, term in enumerate(terms)}
-        indices = tuple(tuple(number[term] for term in feature) for feature in features)
-        return Recipe(**(dict(self) | {"terms": tuple(terms), "features": indices}))
+        terms = tuple(dict.fromkeys(chain.from_iterable(features)))
+        index_of = {term: index for index, term in enumerate(terms)}
+        indices = []
+        for feature in features:
+            indices.append(tuple(index_of[term] for term in feature))
+        # Unlike `model_copy`, the constructor checks that the fields agree.
+        fields = dict(self) | {"terms": terms, "features": tuple(indices)}
+        return Recipe(**fields)
 
     def restrict(self, support: Iterable[int]) -> "Recipe":
         """Return the recipe of just these features, in this order, with just the terms they use."""
-        chosen = [self.features[index] for index in support]
-        recipe = self.with_features([tuple(self.terms[i] for i in each) for each in chosen])
-        categories = tuple(entry for entry in self.categories if entry[0] in recipe.source_columns)
+        recipe = self.with_features([self._terms_of(feature) for feature in support])
+        categories = tuple(
+            (column, known) for column, known in self.categories if column in recipe.source_columns
+        )
         return recipe.model_copy(update={"categories": categories})
 
     def matrix(self, inputs: TermInputs) -> Floats:
         """The features of some rows: finite numbers, with a column for each feature."""
-        matrix = np.empty((len(self.features), len(inputs.rows.table)))
+        by_feature = np.empty((len(self.features), len(inputs.rows.table)))
         with np.errstate(over="ignore", invalid="ignore"):
-            base = [term.values(inputs) for term in self.terms]
-            for out, (first, *second) in zip(matrix, self.features, strict=True):
-                np.multiply(base[first], base[second[0]] if second else 1.0, out=out)
-        if not np.isfinite(matrix).all():
-            name = self.names[int(np.isfinite(matrix).all(axis=1).argmin())]
+            term_values = [term.values(inputs) for term in self.terms]
+            for values, feature in zip(by_feature, self.features, strict=True):
+                if len(feature) == 1:
+                    (only,) = feature
+                    values[:] = term_values[only]
+                else:
+                    first, second = feature
+                    np.multiply(term_values[first], term_values[second], out=values)
+        if not np.isfinite(by_feature).all():
+            is_finite = np.isfinite(by_feature).all(axis=1)
+            name = self.names[int(is_finite.argmin())]
             raise TableError(f"the feature {quote(name)} overflows; use smaller units")
-        return matrix.T
+        return by_feature.T
+
+    def _terms_of(self, feature: int) -> tuple[Term, ...]:
+        """The terms that the feature at this position multiplies."""
+        return tuple(self.terms[index] for index in self.features[feature])
 
     @property
     def _lags(self) -> list[tuple[int, int]]:
+        """The nearest and the farthest lag of each term that has lags of demand."""
         return [term.lags for term in self.terms if term.lags]
+
+    @property
+    def _lagged_column_terms(self) -> list[LaggedColumn]:
+        return [term for term in self.terms if isinstance(term, LaggedColumn)]
+
+    @property
+    def _signals(self) -> list[Signal]:
+        """The columns whose past values the terms read, with repeats."""
+        return [signal for term in self.terms for signal in term.signals]
 
     @property
     def _uses_date(self) -> bool:
@@ -182,10 +230,13 @@ class Recipe(Saved):
 
     def notes(self, rows: TypedColumns) -> Iterable[str]:
         """Lines for the user about empty cells and unseen categories."""
-        yield from dict.fromkeys(note for term in self.terms for note in term.notes(rows))
+        notes = (note for term in self.terms for note in term.notes(rows))
+        yield from dict.fromkeys(notes)
         for column, categories in self.categories:
-            seen = set(map(fold, categories))
-            if new := [label for label in rows.labels(column)[1] if fold(label) not in seen]:
+            seen = {fold(category) for category in categories}
+            _, labels = rows.labels(column)
+            new = [label for label in labels if fold(label) not in seen]
+            if new:
                 yield (
                     f"{quote(column)} has values not seen in training ({listing(new)}); "
                     "its indicators are 0 there"
