@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns, as_flags, get_column
@@ -15,6 +16,8 @@ BY_CHANCE = 1e-3
 FEWEST_CLOSED = 3
 # Of many columns one could pass by chance, and a false closure orders nothing. So ask more of one.
 COLUMN_BY_CHANCE = 1e-6
+# Where this share of the other rows is zero too, zeros are ordinary and show no closure.
+MOST_ZEROS_WHEN_OPEN = 0.5
 # The column that marks the periods which had no row, if those are closed. No user's file has it.
 NO_ROW = "period without a row"
 
@@ -46,6 +49,7 @@ def closed_rows(rows: TypedColumns, closures: Iterable[Closure]) -> Flags:
     """The rows that any of the closures marks."""
     closed = np.zeros(len(rows.table), dtype=bool)
     for closure in closures:
+        # Any other column that the table lacks is an error.
         if closure.column == NO_ROW and not rows.has(NO_ROW):
             continue
         closed |= closure.marks(rows)
@@ -57,20 +61,45 @@ def recognised_closure(rows: TypedColumns, column: str, demand: Floats) -> Closu
 
     `demand` is NaN in the rows that are no evidence.
     """
-    cells, known, zero = get_column(rows.table, column), ~np.isnan(demand), demand == 0
-    if zero.sum() < FEWEST_CLOSED or cells.nunique() != 2:
+    cells = get_column(rows.table, column)
+    is_known = ~np.isnan(demand)
+    is_zero = demand == 0
+    if is_zero.sum() < FEWEST_CLOSED or cells.nunique() != 2:
         return None
     codes, labels = rows.labels(column)
     for code, label in enumerate(labels):
-        inside, others = known & (codes == code), known & (codes != code)
-        if not (label and inside.any() and zero[inside].all()):
+        marked = is_known & (codes == code)
+        others = is_known & (codes != code)
+        always_zero = marked.any() and is_zero[marked].all()
+        # An empty cell, whose label is "", means open.
+        if not label or not always_zero:
             continue
-        # The series of a table often close together, so a date counts once.
-        count = inside.sum() if rows.date is None else len(np.unique(rows.dates[inside]))
-        usual = (zero[others].sum() + 1) / (others.sum() + 2)
-        if count >= FEWEST_CLOSED and usual < 0.5 and usual**count < COLUMN_BY_CHANCE:
-            try:
-                return Closure(column=column, when=bool(as_flags(cells, False)[inside.argmax()]))
-            except TableError:
-                return Closure(column=column, when=label)
+        if _is_beyond_chance(_occasions(rows, marked), is_zero[others]):
+            return Closure(column=column, when=_flag_or_label(cells, marked, label))
     return None
+
+
+def _occasions(rows: TypedColumns, marked: Flags) -> int:
+    """Count the marked rows. The series of a table often close together, so a date counts once."""
+    if rows.date is None:
+        return int(marked.sum())
+    return len(np.unique(rows.dates[marked]))
+
+
+def _is_beyond_chance(zeros: int, others_are_zero: Flags) -> bool:
+    """Whether so many zeros are too many for chance, given how often the other rows are zero."""
+    # Counting one more zero and one more sale keeps the share away from 0 and 1.
+    usual_share = (others_are_zero.sum() + 1) / (len(others_are_zero) + 2)
+    if zeros < FEWEST_CLOSED or usual_share >= MOST_ZEROS_WHEN_OPEN:
+        return False
+    return bool(usual_share**zeros < COLUMN_BY_CHANCE)
+
+
+def _flag_or_label(cells: pd.Series, marked: Flags, label: str) -> bool | str:
+    """What the marked cells hold: true or false in a column of yes and no, or else the `label`."""
+    try:
+        flags = as_flags(cells, empty=False)
+    except TableError:
+        return label
+    first_marked = marked.argmax()
+    return bool(flags[first_marked])

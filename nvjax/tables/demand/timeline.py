@@ -7,6 +7,7 @@ import pandas as pd
 
 from nvjax.core.arrays import Flags, Integers
 
+# Each fold costs a whole fit, so there are few.
 FOLDS = 3
 # Forward folds score this last share of the periods between them, and learn from what is before.
 VALIDATED_SHARE = 0.5
@@ -34,15 +35,17 @@ class Timeline(NamedTuple):
 
     def of(self, rows: Flags | Integers) -> "Timeline":
         """The timeline of some of the rows."""
-        return Timeline(self.periods[rows], self.horizon, self.dated)
+        return self._replace(periods=self.periods[rows])
 
     def windows(self, share: float, count: int) -> list[Window]:
         """The last `share` of the periods in `count` parts; none if they are fewer than that."""
         distinct = np.sort(pd.unique(self.periods))
-        last = distinct[-max(1, round(share * len(distinct))) :]
-        if len(last) < count:
+        scored_count = max(1, round(share * len(distinct)))
+        scored = distinct[-scored_count:]
+        if len(scored) < count:
             return []
-        return [Window(int(part[0]), int(part[-1])) for part in np.array_split(last, count)]
+        parts = np.array_split(scored, count)
+        return [Window(first=int(part[0]), last=int(part[-1])) for part in parts]
 
     def within(self, window: Window) -> Flags:
         """The rows of a window."""
@@ -54,13 +57,18 @@ class Timeline(NamedTuple):
 
     def fold_windows(self) -> list[Window]:
         """The windows that cross-validation scores."""
-        return self.windows(VALIDATED_SHARE if self.dated else 1.0, FOLDS)
+        share = VALIDATED_SHARE if self.dated else 1.0
+        return self.windows(share, FOLDS)
 
     def folds(self, windows: list[Window]) -> list[tuple[Integers, Integers]]:
         """Training and validation rows for each window; none if any has too few rows."""
-        found = []
+        folds = []
         for window in windows:
-            scored = self.within(window)
-            learnt = self.before(window) if self.dated else ~scored
-            found.append((np.flatnonzero(learnt), np.flatnonzero(scored)))
-        return found if all(len(learnt) > 1 and len(scored) for learnt, scored in found) else []
+            in_window = self.within(window)
+            learnt_from = self.before(window) if self.dated else ~in_window
+            training = np.flatnonzero(learnt_from)
+            validation = np.flatnonzero(in_window)
+            if len(training) < 2 or len(validation) == 0:
+                return []
+            folds.append((training, validation))
+        return folds
