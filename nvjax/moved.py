@@ -22,18 +22,24 @@ MODULES = {
     "learning.training": "learning.gradient.training",
     "learning.tuning": "learning.gradient.tuning",
     "solvers.driver": "selection",
-    "tables.history": "tables.demand.history",
+    "tables.demand.history": "tables.version1.lag_history",
+    "tables.history": "tables.version1.lag_history",
     "tables.options": "tables.files.read_options",
+    "tables.policy.lead_time": "tables.policy.version2.layout",
+    "tables.policy.rule": "tables.policy.version2.layout",
     "tables.read": "tables.files.read",
     "tables.recipe": "tables.features.recipe",
-    "tables.rule": "tables.policy.rule",
+    "tables.rule": "tables.policy.version2.layout",
     "tables.scores": "tables.policy.scores",
     "tables.terms": "tables.features.terms",
 }
 # The names that did not go with the rest of their module, or were changed.
 NAMES = {
+    "tables.demand.history:History": "tables.version1.lag_history:LagHistory",
     "tables.history:Clock": "tables.demand.periods:Clock",
-    "tables.rule:Training": "tables.policy.rule:FitSummary",
+    "tables.history:History": "tables.version1.lag_history:LagHistory",
+    "tables.policy.rule:FitSummary": "tables.policy.rules:FitSummary",
+    "tables.rule:Training": "tables.policy.rules:FitSummary",
     "tables.terms:Level": "tables.features.terms:Category",
 }
 
@@ -52,6 +58,9 @@ class MovedModules:
     def exec_module(self, module: ModuleType) -> None:
         """Make the module look each name up in its new place."""
         old = module.__name__.removeprefix("nvjax.")
-        vars(module)["__getattr__"] = lambda name: pkgutil.resolve_name(
-            "nvjax." + NAMES.get(f"{old}:{name}", f"{MODULES[old]}:{name}")
-        )
+
+        def look_up(name: str) -> Any:
+            new_place = NAMES.get(f"{old}:{name}", f"{MODULES[old]}:{name}")
+            return pkgutil.resolve_name(f"nvjax.{new_place}")
+
+        vars(module)["__getattr__"] = look_up

@@ -1,9 +1,14 @@
+import signal
+
 import jax
 import pytest
 from hypothesis import settings
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# A shell ignores Ctrl-C in a job that it starts in the background, and Python then leaves it so.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

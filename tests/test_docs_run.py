@@ -18,6 +18,7 @@ import pytest
 import nvjax
 from nvjax.cli.main import main
 from tests.favorita_files import write_files
+from tests.releases.interface import command_line
 from tests.tables.sales_files import as_log, as_wide, tidy_sales
 
 ROOT = Path(__file__).parents[1]
@@ -90,3 +91,10 @@ def test_a_pages_code_runs_and_prints_what_the_page_shows(page, capsys):
 def test_a_docstrings_example(documented):
     example = doctest.DocTestParser().get_doctest(documented.__doc__, {"nvjax": nvjax}, "", "", 0)
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_command_lines_page_names_every_option():
+    page = (ROOT / "docs" / "command-line.md").read_text("utf-8")
+    flags = {name.split()[-1] for name in command_line() if "--" in name}
+    assert len(flags) > 40
+    assert {flag for flag in flags if not re.search(rf"{flag}\b(?!-)", page)} == set()

@@ -3,12 +3,14 @@
 from nvjax.cli.cache import use_compilation_cache
 from nvjax.datasets.yaz import load_yaz
 from nvjax.tables.api import fit_policy
-from nvjax.tables.policy.orders.evaluation import evaluate_table
+from nvjax.tables.policy.orders.inputs import Inputs
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.score_text import score_lines
+from nvjax.tables.policy.scoring.evaluation import evaluate_table
 from nvjax.tables.policy.summary import formula_sentence, needs_sentence, rule_text
 
-SHORTAGE_COST, HOLDING_COST = 2.0, 1.0
+SHORTAGE_COST = 2.0
+HOLDING_COST = 1.0
 TRAINING_SHARE = 0.75
 
 
@@ -30,8 +32,9 @@ def run(item: str) -> None:
         shortage_cost=SHORTAGE_COST,
         holding_cost=HOLDING_COST,
         holdout=0,
-    )
+    ).contents
     print(f"{rule_text(policy.rules[0])}\n\n{needs_sentence(policy.columns, policy.rules)}\n")
-    score = evaluate_table(policy, sales[cut:], None, Packs()).total
+    inputs = Inputs(policy, history=None, sides=(), tell=lambda _: None)
+    score = evaluate_table(inputs, sales[cut:], Packs()).total
     print("\n".join(score_lines("The last quarter, held out", score)))
     print(formula_sentence(policy))

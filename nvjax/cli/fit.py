@@ -1,10 +1,13 @@
 """The work of `nvjax fit` and `nvjax backtest`."""
 
 import logging
-from typing import TYPE_CHECKING, Any
+import os
+from dataclasses import replace
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nvjax.cli.cache import use_compilation_cache
-from nvjax.cli.file_options import split_names
+from nvjax.cli.option_groups import split_names
 from nvjax.cli.output import (
     PARTLY_DONE,
     Messages,
@@ -16,83 +19,112 @@ from nvjax.cli.output import (
 )
 from nvjax.core.runtime.progress import reporter
 from nvjax.tables.columns import matching_columns
-from nvjax.tables.demand.tidying.roles import roles_among
-from nvjax.tables.demand.tidying.side_tables import SideTable, side_files, side_tables
+from nvjax.tables.demand.roles import Names, names_in
+from nvjax.tables.demand.tidying.options import requested_shape
+from nvjax.tables.demand.tidying.side_tables import side_files, side_tables
 from nvjax.tables.files.read import Table, load_table
 from nvjax.tables.files.read_options import LogColumns, ReadOptions
 from nvjax.tables.files.write import output_format, write_table
 from nvjax.tables.messages import Message, tell_notes
+from nvjax.tables.policy.file import path_to_write, write_policy
+from nvjax.tables.policy.scores import Score
 from nvjax.tables.policy.summary import describe
+from nvjax.tables.settings import FitSettings
 
 if TYPE_CHECKING:
-    from nvjax.tables.fitting.settings import FitSettings
+    from nvjax.tables.fitting.intake import GivenSales
 
 # The lines of the table of series that `fit` prints; `show` prints them all.
 SHOWN_SERIES = 12
 
 
-def _number_or_word(text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
+class FitRequest(NamedTuple):
+    """The arguments that `fit` and `backtest` share."""
+
+    file: str
+    reading: ReadOptions
+    join: list[str]
+    settings: FitSettings
+    as_json: bool
+    quiet: bool
 
 
-def _read(arguments: dict[str, Any], options: ReadOptions) -> tuple[Table, dict[str, Any]]:
-    """The table, and the arguments with their lists split into names."""
-    lists = {name: split_names(arguments[name]) for name in ("by", "drop", "keep", "past_only")}
-    whole = {name: arguments[name] for name in ("target", "date") if arguments[name] is not None}
-    arguments = arguments | lists | {name: split_names([text]) for name, text in whole.items()}
-    shape = roles_among(arguments).shape()
-    kinds, log = shape.kinds, shape.log_columns
-    if "date" in whole:
-        kinds[whole["date"]] = "period"
-    log = log and LogColumns((*log.times, whole.get("date", "")), (*log.others, whole["target"]))
-    # Most columns of a log are left out, so a fault in one of them must not stop the reading.
-    needed = None if log is None else (*log.times, *log.others)
-    file, drop = arguments["file"], lists["drop"]
-    table = load_table(file, options, needed=needed, drop=drop, kinds=kinds, log=log)
-    # A name with a comma in it is no list, if the table has such a column.
-    names = {name: text for name, text in whole.items() if matching_columns(table.frame, text)}
-    return table, arguments | names | {"date_order": table.conventions.date_order}
+def _read(request: FitRequest) -> Table:
+    """Read the sales. A `--target` or `--date` with commas may be a list, or one column's name."""
+    columns = request.settings.columns
+    whole_target = names_in(columns.target)
+    whole_date = names_in(columns.date)
+    as_lists = replace(
+        columns, target=split_names(list(whole_target)), date=split_names(list(whole_date))
+    )
+    shape = requested_shape(as_lists, request.settings.periods)
+    kinds = shape.kinds
+    for name in whole_date:
+        kinds[name] = "period"
+    log = shape.log_columns
+    needed = None
+    if log is not None:
+        log = LogColumns(times=log.times + whole_date, others=log.others + whole_target)
+        # Most columns of a log are left out, so a fault in one of them must not stop the reading.
+        needed = log.times + log.others
+    drop = names_in(columns.drop)
+    return load_table(request.file, request.reading, needed=needed, drop=drop, kinds=kinds, log=log)
 
 
-def _prepared(arguments: dict[str, Any]) -> tuple[Table, list[SideTable], "FitSettings", Messages]:
-    """The tables and the settings. `arguments` are the command's, by their Python names."""
-    join, outputs = arguments["join"] or [], {f"--{n}": arguments[n] for n in ("out", "report")}
-    check_outputs(outputs, [arguments["file"], *side_files(join)])
-    options, messages = ReadOptions(**arguments["reading"]), Messages(arguments["quiet"])
-    table, arguments = _read(arguments, options)
+def _settings_for(table: Table, settings: FitSettings) -> FitSettings:
+    """The settings, with what only the table can tell."""
+
+    def names(given: Names | None) -> tuple[str, ...]:
+        whole = names_in(given)
+        if any(matching_columns(table.frame, text) for text in whole):
+            return whole
+        return split_names(list(whole))
+
+    columns = settings.columns
+    return replace(
+        settings,
+        columns=replace(columns, target=names(columns.target), date=names(columns.date)),
+        periods=replace(settings.periods, date_order=table.conventions.date_order),
+    )
+
+
+def _load(
+    request: FitRequest, out: str | None, messages: Messages
+) -> tuple["GivenSales", FitSettings]:
+    """Check the outputs, read the files, and only then load JAX."""
+    report = request.settings.report
+    outputs = {"--out": out, "--report": None if report is None else os.fspath(report)}
+    check_outputs(outputs, [request.file, *side_files(request.join)])
+    table = _read(request)
     tell_notes(messages, table.notes)
-    shape = roles_among(arguments).shape()
-    sides = side_tables(join, shape, options, table.conventions, messages)
+    settings = _settings_for(table, request.settings)
+    shape = settings.shape()
+    sides = side_tables(request.join, shape, request.reading, table.conventions, messages)
 
-    # A mistake in the file is reported without the wait for JAX.
-    from nvjax.tables.fitting.settings import FitSettings
+    from nvjax.tables.fitting.intake import GivenSales
 
     use_compilation_cache()
-    switches = {name: not arguments[f"no_{name}"] for name in ("products", "past_demand")}
-    gamma = {"gamma": _number_or_word(arguments["gamma"])}
-    settings = FitSettings.among(arguments | switches | gamma)
     # Dask logs a traceback for a lost scheduler, which the failed series already report.
     logging.getLogger("distributed.client").disabled = True
-    return table._replace(cells=table.cells[:0]), sides, settings, messages
+    return GivenSales(table.frame, sides, table.conventions), settings
 
 
-def run_fit(arguments: dict[str, Any]) -> int:
+def run_fit(request: FitRequest, out: str | None) -> int:
     """Fit, save and print a policy."""
-    (table, sides, settings, messages), out = _prepared(arguments), arguments["out"]
+    messages = Messages(request.quiet)
+    sales, settings = _load(request, None if out is None else path_to_write(out), messages)
+    from nvjax.tables.fitting.runner import Runner
     from nvjax.tables.fitting.table_fit import fit_table
 
     if out is None:
         messages(Message("note", "without --out, the policy is shown and not saved"))
-    with reporter(not messages.quiet) as draw:
-        prepare = use_compilation_cache
-        fitted = fit_table(table.frame, sides, table.conventions, settings, messages, draw, prepare)
+    with reporter(not request.quiet) as progress:
+        runner = Runner(settings.run, progress, prepare=use_compilation_cache)
+        fitted = fit_table(sales, settings, runner, messages)
     policy = fitted.policy
     if out is not None:
-        policy.save(out)
-    if arguments["as_json"]:
+        write_policy(policy, out)
+    if request.as_json:
         print_json(policy_json(policy), messages)
     else:
         print_text(describe(policy, SHOWN_SERIES))
@@ -103,30 +135,36 @@ def run_fit(arguments: dict[str, Any]) -> int:
     return PARTLY_DONE if policy.failures else 0
 
 
-def run_backtest(arguments: dict[str, Any]) -> int:
-    """Refit at past dates, and print the scores."""
-    if (out := arguments["out"]) is not None:
-        output_format(out)
-    table, sides, settings, messages = _prepared(arguments)
-    from nvjax.tables.fitting.backtesting import backtest_table, describe_backtest
+def _dated_json(scores: dict[datetime, Score]) -> list[dict[str, Any]]:
+    return [{"date": date.isoformat(), **score.figures()} for date, score in scores.items()]
 
-    with reporter(not messages.quiet) as draw:
-        work = arguments["refits"], settings, messages, draw, use_compilation_cache
-        result, trials = backtest_table(table.frame, sides, *work)
+
+def run_backtest(request: FitRequest, out: str | None, refits: int) -> int:
+    """Refit at past dates, and print the scores."""
     if out is not None:
-        write_table(result.orders, out, like=table.conventions)
-    if arguments["as_json"]:
-        dated = {"refits": trials.by_refit(), "dates": trials.by_date()}
+        output_format(out)
+    messages = Messages(request.quiet)
+    sales, settings = _load(request, out, messages)
+    from nvjax.tables.fitting.backtesting import backtest_table, describe_backtest, trials_of
+    from nvjax.tables.fitting.runner import Runner
+
+    with reporter(not request.quiet) as progress:
+        runner = Runner(settings.run, progress, prepare=use_compilation_cache)
+        result = backtest_table(sales, settings, runner, messages, refits)
+    if out is not None:
+        write_table(result.orders, out, like=sales.conventions)
+    if request.as_json:
+        trials = trials_of(result)
         parts = {
-            name: [{"date": date.isoformat(), **score.figures()} for date, score in scores.items()]
-            for name, scores in dated.items()
+            "refits": _dated_json(trials.by_refit()),
+            "dates": _dated_json(trials.by_date()),
+            "series": series_json(result.by, trials.by_series()),
         }
-        series = series_json(result.by, trials.by_series())
-        print_json({**result.total.figures(), **parts, "series": series}, messages)
+        print_json({**result.total.figures(), **parts}, messages)
     else:
-        print_text(describe_backtest(result, trials, SHOWN_SERIES))
+        print_text(describe_backtest(result, SHOWN_SERIES))
     if settings.report is not None:
         from nvjax.tables.report.page import write_backtest
 
-        write_backtest(result, trials, settings.report)
+        write_backtest(result, settings.report)
     return 0

@@ -10,9 +10,8 @@ from nvjax.tables.demand.keys import Key
 from nvjax.tables.errors import TableError
 from nvjax.tables.files.write import check_writable
 from nvjax.tables.messages import Message
-from nvjax.tables.policy.lead_time import LeadTime
-from nvjax.tables.policy.policy import Policy
-from nvjax.tables.policy.rule import Rule
+from nvjax.tables.policy.contents import PolicyContents, TrainedSeries
+from nvjax.tables.policy.rules import LeadTimeRules
 from nvjax.tables.policy.score_text import printable
 from nvjax.tables.policy.scores import Score
 
@@ -31,11 +30,17 @@ class Messages:
         self.warnings: list[str] = []
 
     def __call__(self, message: Message) -> None:
-        is_note = message.severity == "note"
-        (self.notes if is_note else self.warnings).append(message.text)
-        if not is_note or (not self.quiet and len(self.notes) <= MOST_NOTES):
-            print(f"{message.severity}: {printable(message.text)}", file=sys.stderr)
-        elif not self.quiet and len(self.notes) == MOST_NOTES + 1:
+        line = f"{message.severity}: {printable(message.text)}"
+        if message.severity == "warning":
+            self.warnings.append(message.text)
+            print(line, file=sys.stderr)
+            return
+        self.notes.append(message.text)
+        if self.quiet:
+            return
+        if len(self.notes) <= MOST_NOTES:
+            print(line, file=sys.stderr)
+        elif len(self.notes) == MOST_NOTES + 1:
             print("note: further notes are not shown", file=sys.stderr)
 
     def tell_all(self, messages: Iterable[Message]) -> None:
@@ -65,50 +70,65 @@ def series_json(by: Sequence[str], scores: dict[Key, Score]) -> list[dict[str, A
     return [{"key": key_json(by, key), **score.figures()} for key, score in scores.items()]
 
 
-def _rule_json(policy: Policy, rule: Rule) -> dict[str, Any]:
+def failures_json(by: Sequence[str], failures: dict[Key, str]) -> list[dict[str, Any]]:
+    """The key of each series that failed, and the reason."""
+    return [{"key": key_json(by, key), "reason": reason} for key, reason in failures.items()]
+
+
+def _rule_json(policy: PolicyContents, series: TrainedSeries) -> dict[str, Any]:
+    rule = policy.rule_of(series)
     return {
-        "key": key_json(policy.by, rule.key),
+        "key": key_json(policy.by, series.key),
         "intercept": rule.intercept,
         "coefficients": rule.coefficients,
         "columns": [*policy.by, *rule.recipe.source_columns],
         "history_needed": rule.recipe.history_needed,
-        "held_out": rule.held_out.figures() if rule.held_out else None,
+        "held_out": series.held_out.figures() if series.held_out else None,
         "training": rule.training.model_dump(mode="json") | {"gap": rule.training.gap},
     }
 
 
-def _lead_time_json(lead_time: LeadTime) -> dict[str, Any]:
+def _lead_time_json(lead_time: LeadTimeRules) -> dict[str, Any]:
     return {
         "periods": lead_time.periods,
-        **lead_time.model_dump(include={"quantile", "demand_factor", "target_factor"}),
+        "quantile": lead_time.quantile,
+        "demand_factor": lead_time.demand_factor,
+        "target_factor": lead_time.target_factor,
         "earlier": [{"coefficients": rule.coefficients} for rule in lead_time.earlier],
     }
 
 
-def policy_json(policy: Policy) -> dict[str, Any]:
+def policy_json(policy: PolicyContents) -> dict[str, Any]:
     """What `fit --json` and `show --json` say about a policy."""
-    held_out = policy.held_out
-    return {
-        **policy.model_dump(include={"target", "date", "by", "shortage_cost", "holding_cost"}),
+    shown: dict[str, Any] = {
+        "target": policy.target,
+        "date": policy.date,
+        "by": policy.by,
+        "shortage_cost": policy.costs.shortage,
+        "holding_cost": policy.costs.holding,
         "columns": policy.columns,
-        **({} if policy.lead_time is None else {"lead_time": _lead_time_json(policy.lead_time)}),
+    }
+    if policy.lead_time is not None:
+        shown["lead_time"] = _lead_time_json(policy.lead_time)
+    held_out = policy.held_out
+    failures = {failure.key: failure.reason for failure in policy.failures}
+    return shown | {
         "held_out": held_out.figures() if held_out else None,
-        "series": [_rule_json(policy, rule) for rule in policy.rules],
-        "failures": [
-            {"key": key_json(policy.by, f.key), "reason": f.reason} for f in policy.failures
-        ],
+        "series": [_rule_json(policy, series) for series in policy.series],
+        "failures": failures_json(policy.by, failures),
     }
 
 
 def check_outputs(outputs: dict[str, str | None], inputs: Sequence[str | None]) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file."""
-    taken = {Path(name).resolve() for name in inputs if name not in (None, "-") and name}
+    taken = {Path(name).resolve() for name in inputs if name and name != "-"}
     for option, name in outputs.items():
         if name is None:
             continue
         if name == "-":
             raise TableError(f"{option} needs the name of a file; --json writes to standard output")
         check_writable(name)
-        if (path := Path(name).resolve()) in taken:
+        path = Path(name).resolve()
+        if path in taken:
             raise TableError(f"{option} would overwrite {name}, which this command also uses")
         taken.add(path)

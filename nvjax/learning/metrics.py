@@ -14,9 +14,7 @@ from nvjax.core.design import EMPTY
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import normalised
 from nvjax.core.runtime.precision import array_module, dot, is_traced, nan_unless, traced_dtype
-
-# A shortfall below this share of mean demand is rounding error, and the demand counts as met.
-MET = 1e-9
+from nvjax.core.service import is_met
 
 
 class _MetricInputs(NamedTuple):
@@ -87,9 +85,8 @@ def mean_cost(
 def service_level(demand: Any, orders: Any, sample_weight: Any = None) -> Any:
     """The share of rows in which the order covers all demand."""
     demand, orders, weight = _aligned(demand, orders, sample_weight)
-    tolerance = MET * dot(weight, abs(demand))
-    is_met = orders >= demand - tolerance
-    return _result((weight * is_met).sum() / weight.sum())
+    met = is_met(demand, orders, typical_demand=dot(weight, abs(demand)))
+    return _result((weight * met).sum() / weight.sum())
 
 
 def fill_rate(demand: Any, orders: Any, sample_weight: Any = None) -> Any:

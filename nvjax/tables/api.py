@@ -11,24 +11,28 @@ from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.solvers.base import Solver
 from nvjax.tables.columns import as_frame
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED, REFITS
+from nvjax.tables.demand.roles import GivenColumns
+from nvjax.tables.demand.tidying.options import PeriodOptions
 from nvjax.tables.demand.tidying.shape import Absent, Per
-from nvjax.tables.demand.tidying.side_tables import Join, SideTable, side_tables
+from nvjax.tables.demand.tidying.side_tables import Join, side_tables
+from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.files.read_options import Conventions, ReadOptions
 from nvjax.tables.files.write import check_writable
 from nvjax.tables.fitting.backtesting import Backtest, backtest_table
-from nvjax.tables.fitting.settings import FitSettings
+from nvjax.tables.fitting.intake import GivenSales
+from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.table_fit import fit_table
-from nvjax.tables.messages import Message, Tell, warn_caller
+from nvjax.tables.messages import Message, Tell, only_warnings, warn_caller
 from nvjax.tables.policy.policy import Policy
+from nvjax.tables.settings import CostOptions, FitSettings, RunOptions, SearchOptions
 
 
-def _settings(arguments: dict[str, Any], tell: Tell) -> tuple[FitSettings, list[SideTable]]:
-    """The settings among the arguments of `fit_policy`, and its side tables."""
-    settings = FitSettings.among(arguments)
+def _sales(table: pd.DataFrame, join: Join, settings: FitSettings, tell: Tell) -> GivenSales:
+    """The table with its side tables, once it is clear that any report can be written."""
     if settings.report is not None:
         check_writable(settings.report)
-    shape = settings.shape()
-    return settings, side_tables(arguments["join"], shape, ReadOptions(), Conventions(), tell)
+    sides = side_tables(join, settings.shape(), ReadOptions(), Conventions(), tell)
+    return GivenSales(as_frame(table, "table"), sides)
 
 
 def fit_policy(
@@ -129,17 +133,52 @@ def fit_policy(
         >>> policy.order(sales[60:61], pack=1).tolist()
         [29.0]
     """
-    arguments, messages = locals().copy(), list[Message]()
-    settings, sides = _settings(arguments, messages.append)
-    with reporter(progress) as draw:
-        frame = as_frame(table, "table")
-        fitted = fit_table(frame, sides, Conventions(), settings, messages.append, draw)
-    warn_caller(message for message in messages if message.severity == "warning")
+    settings = FitSettings(
+        columns=GivenColumns(
+            target=target,
+            date=date,
+            by=by,
+            closed=closed,
+            open=open,
+            in_stock=in_stock,
+            sold_out=sold_out,
+            past_only=past_only,
+            drop=drop,
+            holidays=holidays,
+        ),
+        periods=PeriodOptions(per=per, count=count, absent=absent),
+        costs=CostOptions(
+            shortage_cost=shortage_cost,
+            holding_cost=holding_cost,
+            service_level=service_level,
+            lead_time=lead_time,
+        ),
+        features=FeatureOptions(
+            horizon=horizon,
+            keep=keep,
+            products=products,
+            past_demand=past_demand,
+            max_generated=max_generated,
+            max_cells=max_cells,
+        ),
+        search=SearchOptions(
+            max_features=max_features, gamma=gamma, solver=solver, time_limit=time_limit, pool=pool
+        ),
+        run=RunOptions(jobs=jobs, scheduler=scheduler),
+        holdout=holdout,
+        report=report,
+    )
+    warnings: list[Message] = []
+    tell = only_warnings(warnings.append)
+    sales = _sales(table, join, settings, tell)
+    with reporter(progress) as on_progress:
+        fitted = fit_table(sales, settings, Runner(settings.run, on_progress), tell)
+    warn_caller(warnings)
     if report is not None:
         from nvjax.tables.report.page import write_report
 
         write_report(fitted, report)
-    return fitted.policy
+    return Policy(contents=fitted.policy)
 
 
 def backtest(
@@ -159,17 +198,17 @@ def backtest(
     Raises:
         TableError: For a mistake in the table or the settings, or if the table is too short.
     """
-    arguments = inspect.signature(fit_policy).bind(table, target, **options)
-    arguments.apply_defaults()
-    messages: list[Message] = []
-    settings, sides = _settings(arguments.arguments, messages.append)
-    with reporter(arguments.arguments["progress"]) as draw:
-        result, trials = backtest_table(
-            as_frame(table, "table"), sides, refits, settings, messages.append, draw
-        )
-    warn_caller(message for message in messages if message.severity == "warning")
+    call = inspect.signature(fit_policy).bind(table, target, **options)
+    call.apply_defaults()
+    settings = FitSettings.from_keywords(call.arguments)
+    warnings: list[Message] = []
+    tell = only_warnings(warnings.append)
+    sales = _sales(table, call.arguments["join"], settings, tell)
+    with reporter(call.arguments["progress"]) as on_progress:
+        result = backtest_table(sales, settings, Runner(settings.run, on_progress), tell, refits)
+    warn_caller(warnings)
     if settings.report is not None:
         from nvjax.tables.report.page import write_backtest
 
-        write_backtest(result, trials, settings.report)
+        write_backtest(result, settings.report)
     return result

@@ -31,7 +31,14 @@ def listing(values: list[str]) -> str:
 
 def counted(count: int | float, noun: str) -> str:
     """A count with its noun, such as "1 row" or "1,200 rows"."""
-    return f"{count:,.0f} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"
+    if count != 1 and not noun.endswith("s"):
+        noun += "s"
+    return f"{count:,.0f} {noun}"
+
+
+def amount(value: float) -> str:
+    """A cost or a quantity to four significant digits, or to the unit if it has more."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def check_option(holds: bool, option: str, wanted: str, value: object) -> None:

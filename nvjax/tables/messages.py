@@ -6,11 +6,13 @@ from typing import Literal, NamedTuple
 
 from nvjax.tables.errors import TableWarning, listing
 
+Severity = Literal["note", "warning"]
+
 
 class Message(NamedTuple):
     """One line for the user. A note says what was done; a warning asks for a decision."""
 
-    severity: Literal["note", "warning"]
+    severity: Severity
     text: str
 
 
@@ -20,6 +22,21 @@ Tell = Callable[[Message], None]
 def tell_notes(tell: Tell, texts: Iterable[str]) -> None:
     for text in texts:
         tell(Message("note", text))
+
+
+def texts_of(messages: Iterable[Message], severity: Severity) -> tuple[str, ...]:
+    """The texts of just the notes, or of just the warnings."""
+    return tuple(message.text for message in messages if message.severity == severity)
+
+
+def only_warnings(tell: Tell) -> Tell:
+    """`tell`, deaf to notes."""
+
+    def tell_warning(message: Message) -> None:
+        if message.severity == "warning":
+            tell(message)
+
+    return tell_warning
 
 
 def grouped(by_series: Sequence[tuple[str, Iterable[Message]]]) -> Iterator[Message]:

@@ -21,6 +21,14 @@ class Saved(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
+    def field_values(self, base: "type[Saved] | None" = None) -> dict[str, Any]:
+        """Its fields by name, or just those that its `base` class has."""
+        return {name: getattr(self, name) for name in (base or type(self)).model_fields}
+
+    def __getstate__(self) -> dict[Any, Any]:
+        """A pickle holds the fields, and nothing that was only cached."""
+        return super().__getstate__() | {"__dict__": self.field_values()}
+
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """Read a pickle. That of an earlier release gets the defaults of the fields it lacks."""
         pickled = state["__dict__"]

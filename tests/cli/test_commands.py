@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from nvjax.cli.cache import use_compilation_cache
-from nvjax.cli.file_options import split_names
+from nvjax.cli.option_groups import split_names
 from nvjax.tables import Policy
 
 SATURDAY = "date;store;heat;sky\n02/03/2024;North;10;Rain\n"
@@ -213,3 +213,13 @@ def test_the_demo_beats_both_plain_orders(nvjax):
     ).groups()
     assert float(costs[0]) < float(costs[1]) < float(costs[2])
     assert re.search(r"(?s)order = .*Took [\d.]+ s", out)
+
+
+def test_a_policy_can_be_a_folder(nvjax, fit, sales):
+    assert fit("sales.csv --out policy.json").code == 0
+    assert fit("sales.csv --out policy/").code == 0
+    assert nvjax("order policy later.csv").out == nvjax("order policy.json later.csv").out
+    assert "there is a file of that name" in fit("sales.csv --out later.csv/").err
+    assert "its folder does not exist" in fit("sales.csv --out nowhere/policy/").err
+    Path("empty").mkdir()
+    assert "has no policy.json" in nvjax("show empty").err

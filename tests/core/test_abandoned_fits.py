@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 from nvjax.core.design import Rows, to_slots
 from nvjax.core.fit.basis import Columns
-from nvjax.core.fit.bracketing import Start, bracket
 from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.fit.checked import stable_fit
-from nvjax.core.fit.groups import SharedTerms, Supports
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.fit.near_rows import fit_on_near_rows
+from nvjax.core.fit.many_rows.bracketing import Start, bracket
+from nvjax.core.fit.many_rows.groups import SharedTerms, Supports
+from nvjax.core.fit.many_rows.near_rows import fit_on_near_rows
 from nvjax.core.runtime.batching import Batching
 from nvjax.solvers.task import make_task
 from tests.oracles import highs

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nvjax
-from nvjax.core.fit.near_rows import worth_merging
+from nvjax.core.fit.many_rows.near_rows import worth_merging
 from nvjax.solvers.steps.growth import MANY_ROWS
 from nvjax.solvers.steps.steepest import is_wide
 from nvjax.solvers.task import make_task

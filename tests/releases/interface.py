@@ -10,8 +10,9 @@ import typer
 from nvjax.cli.commands import app
 
 PACKAGES = ("nvjax", "nvjax.datasets", "nvjax.exact", "nvjax.tables")
-# Solvers call these on each other. The API reference leaves them out, so they may change.
-INTERNAL_METHODS = ("grow", "improve")
+# Solvers call the first two on each other, and the last is how a policy's file is laid out. The API
+# reference leaves them out, so they may change.
+INTERNAL = ("grow", "improve", "contents")
 REQUIRED = "required"
 
 
@@ -32,9 +33,9 @@ def fields_of(cls):
 
 def _members(cls):
     """The fields, properties and methods that nvjax itself gives a class."""
-    members = dict.fromkeys(fields_of(cls))
+    members = {name: None for name in fields_of(cls) if name not in INTERNAL}
     for owner in (base for base in cls.__mro__ if base.__module__.startswith("nvjax")):
-        for name in set(vars(owner)) - {*INTERNAL_METHODS, *members}:
+        for name in set(vars(owner)) - {*INTERNAL, *members}:
             if not name.startswith(("_", "model_", "set_")):
                 value = getattr(cls, name)
                 members[name] = parameters_of(value) if inspect.isroutine(value) else None

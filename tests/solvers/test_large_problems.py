@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import nvjax
-from nvjax.core.fit.near_rows import worth_merging
+from nvjax.core.fit.many_rows.near_rows import worth_merging
 from nvjax.solvers.task import make_task
 from tests.oracles import refit
 

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.demand.splitting import ColumnRoles, split_demand
+from nvjax.tables.demand.roles import ColumnRoles
+from nvjax.tables.demand.splitting import split_demand
 from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.sources import FeatureOptions
 
@@ -13,8 +14,8 @@ from nvjax.tables.features.sources import FeatureOptions
 def learn_recipe(table, target, *, date=None, drop=(), by=(), holidays=None, **options):
     """The candidates of a table: their `recipe`, the `notes`, and `frame()` with their values."""
     said = []
-    roles = ColumnRoles(target=target, date=date, drop=tuple(drop), by=by, holidays=holidays)
-    (demand,), _ = split_demand(table, roles, said.append)
+    roles = ColumnRoles(target=target, date=date, by=by)
+    (demand,), _ = split_demand(table, roles, said.append, drop=drop, holidays=holidays)
     candidates = CandidateFeatures(demand, FeatureOptions(**options), 2 / 3, said.append)
 
     def frame():

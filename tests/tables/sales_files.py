@@ -5,26 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
+from nvjax.tables.demand.roles import GivenColumns
 from nvjax.tables.demand.tidying.draft import Draft
-from nvjax.tables.demand.tidying.roles import roles_among
+from nvjax.tables.demand.tidying.options import PeriodOptions, requested_shape
 from nvjax.tables.demand.tidying.side_tables import side_tables
 from nvjax.tables.demand.tidying.tidy import tidy
 from nvjax.tables.files.read_options import Conventions, ReadOptions
-
-NO_ROLES = dict.fromkeys(
-    (
-        "by",
-        "drop",
-        "past_only",
-        "closed",
-        "open",
-        "in_stock",
-        "sold_out",
-        "holidays",
-        "per",
-        "absent",
-    )
-)
 
 
 def tidy_sales(means=(12, 0.7), days=60, seed=0, frequency="D"):
@@ -51,10 +37,13 @@ def as_log(sales, seed=0):
     return lines.sort_values("receipt").reset_index(drop=True)
 
 
-def tidied(table, target="demand", date="date", *, join=None, count=False, **roles):
+def tidied(
+    table, target="demand", date="date", *, join=None, per=None, count=False, absent=None, **roles
+):
     """The `frame` and the `shape` that tidying gives, and its `notes` and `warnings` as texts."""
     said = []
-    shape = roles_among(NO_ROLES | roles | {"target": target, "date": date, "count": count}).shape()
+    columns = GivenColumns(target=target, date=date, **roles)
+    shape = requested_shape(columns, PeriodOptions(per=per, count=count, absent=absent))
     sides = side_tables(join, shape, ReadOptions(), Conventions(), said.append)
     draft = tidy(Draft(table, shape, said.append), sides)
     frame = draft.frame.sort_values([*draft.shape.by, draft.shape.date]).reset_index(drop=True)

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from nvjax.tables import TableError, TableWarning
-from nvjax.tables.fitting import training_rows, workers
+from nvjax.tables.fitting import workers
+from nvjax.tables.fitting.rule import training_rows
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nvjax.tables import Policy, TableError, TableWarning
 from nvjax.tables.demand import grid
-from nvjax.tables.fitting import pooling, training_rows
+from nvjax.tables.fitting import pooling
+from nvjax.tables.fitting.rule import row_weights
 from tests.tables.recipes import learn_recipe
 
 TUNED = {"max_features": None, "gamma": None, "by": "store", "holdout": 0, "jobs": 1}
@@ -101,7 +102,7 @@ def test_a_bad_demand_cell_loses_only_the_score_of_its_series(policy, later):
 def test_the_file_holds_the_rule_once(policy, later, tmp_path):
     policy.save(path := tmp_path / "policy.json")
     saved = json.loads(path.read_text())
-    assert (saved["version"], saved["rules"], len(saved["sharing"])) == (2, [], 4)
+    assert (saved["version"], len(saved["rules"]), len(saved["series"])) == (3, 1, 4)
     assert path.read_text().count('"coefficients"') == 1
     for again in (Policy.load(path), pickle.loads(pickle.dumps(policy))):
         assert again == policy
@@ -111,10 +112,10 @@ def test_the_file_holds_the_rule_once(policy, later, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"shared": 0', '"shared": 7', "a series has no rule"),
-        ('"demand": "', '"demand": "x,', "damaged at 'sharing.0.past.0.demand'"),
-        ('"demand": "', '"demand": "[1],', "damaged at 'sharing.0.past.0.demand'"),
-        ('"demand": "', '"demand": "1e999,', "damaged at 'sharing.0.past.0.demand'"),
+        ('"rule": 0', '"rule": 7', "a series has no rule"),
+        ('"demand": "', '"demand": "x,', "damaged at 'history.series.0.tracks.0.demand'"),
+        ('"demand": "', '"demand": "[1],', "damaged at 'history.series.0.tracks.0.demand'"),
+        ('"demand": "', '"demand": "1e999,', "damaged at 'history.series.0.tracks.0.demand'"),
         ('"demand": "', '"demand": "1,', "equally long"),
     ],
 )
@@ -165,7 +166,7 @@ def test_a_young_a_silent_and_an_unseen_series_all_get_orders(fit, chain, pool):
 
 def test_a_sample_of_series_and_rows_serves_them_all_in_any_batches(fit, make_chain, monkeypatch):
     monkeypatch.setattr(pooling, "SAMPLE_ROWS", 0)
-    monkeypatch.setattr(training_rows, "MOST_ROWS", 400)
+    monkeypatch.setattr(row_weights, "MOST_ROWS", 400)
     table = make_chain(20, 70)
     name = "usual level * all series' surprise over 3 days by weekday"
     early, later = table[table.date < "2023-03-03"], table[table.date >= "2023-03-03"]
@@ -180,9 +181,9 @@ def test_a_sample_of_series_and_rows_serves_them_all_in_any_batches(fit, make_ch
 
 
 def test_a_priority_sample_keeps_weighted_sums(monkeypatch):
-    monkeypatch.setattr(training_rows, "MOST_ROWS", 4000)
+    monkeypatch.setattr(row_weights, "MOST_ROWS", 4000)
     weight = np.random.default_rng(1).pareto(1.5, 50_000)
-    chosen, new = training_rows.priority_sample(weight)
+    chosen, new = row_weights.priority_sample(weight)
     small = weight < 1
     assert len(chosen) == 4000
     assert new[small[chosen]].sum() == pytest.approx(weight[small].sum(), rel=0.1)

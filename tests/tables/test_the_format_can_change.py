@@ -23,16 +23,17 @@ def test_reworded_names_change_neither_the_orders_nor_the_file(monkeypatch, tmp_
     for kind in PLAIN_KINDS:
         monkeypatch.setattr(kind, "name", lambda term, *_: f"the term {term!r}")
     expected = json.loads((RELEASED / "results.json").read_text())["tables"]["one-series"]["orders"]
+    renamed = SAVED.read_text().replace('"level":', '"category":')
+    (as_released,) = json.loads(renamed.replace('"levels":', '"categories":'))["rules"]
     unpickled = pickle.loads(SAVED.with_suffix(".pickle").read_bytes())
     for policy in (Policy.load(SAVED), unpickled, pickle.loads(pickle.dumps(unpickled))):
         assert {type(term) for term in policy.rules[0].recipe.terms} == set(PLAIN_KINDS)
         assert all(name.startswith("the term") for name in policy.rules[0].coefficients)
         assert_allclose(policy.order(pd.read_csv(SAVED.with_suffix(".csv"))), expected, rtol=1e-12)
         policy.save(tmp_path / "again.json")
-        (saved,), (again,) = (
-            json.loads(path.read_text())["rules"] for path in (SAVED, tmp_path / "again.json")
-        )
-        assert holds(again, saved)
+        again = Policy.load(tmp_path / "again.json")
+        assert again == policy
+        assert holds(again.rules[0].model_dump(mode="json"), as_released)
 
 
 @pytest.mark.filterwarnings("ignore:some rows lie more than")

@@ -110,7 +110,7 @@ def test_solver_noise_does_not_cost_a_pack():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3, "novel": 0', "has version 3.*upgrade nvjax"),
+        ('"version": 1', '"version": 4, "novel": 0', "has version 4.*upgrade nvjax"),
         ('"version": 1', '"version": true', "no version number"),
         ('"version": 1', '"version": 0', "damaged at 'version'"),
         ("nvjax-policy", "other", "not a policy file"),

@@ -12,7 +12,7 @@ from nvjax.core.design import EMPTY, Design, Rows, slots_in_use
 from nvjax.core.fit.basis import Columns, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, stable_fit
 from nvjax.core.fit.interior_point import COLD, Fit, tie_margin
-from nvjax.core.fit.near_rows import fit_on_near_rows, worth_merging
+from nvjax.core.fit.many_rows.near_rows import fit_on_near_rows, worth_merging
 from nvjax.core.losses import critical_quantile
 from nvjax.core.runtime.batching import Batching, padded_positions, taken_from
 from nvjax.core.runtime.compiling import in_numpy, kernel, portable

@@ -1,6 +1,17 @@
 """One order, from the stock and the forecasts. It runs on NumPy's arrays and on JAX's alike."""
 
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class PackSteps(NamedTuple):
+    """Packs of `size`. `lift` is added to a number of packs before it is rounded down."""
+
+    size: float
+    lift: float
+
+    def round(self, orders: Any) -> Any:
+        """The orders in whole packs."""
+        return (orders / self.size + self.lift) // 1 * self.size
 
 
 def stock_at_arrival(on_hand: Any, arriving: Any, expected: Any) -> Any:

@@ -14,10 +14,12 @@ from jaxtyping import Array, Float
 from nvjax.core.losses import pinball_loss
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import array_module, in_float64
-from nvjax.learning.stock.ordering import order_up_to, stock_at_arrival
+from nvjax.learning.stock.ordering import PackSteps, order_up_to, stock_at_arrival
 
-# Adam takes this many steps on the logarithms of the two factors, the first of this size.
-TUNING_STEPS, FIRST_STEP = 60, 0.05
+# Adam takes this many steps on the logarithms of the two factors.
+TUNING_STEPS = 60
+# The size of the first one. Later ones shrink to zero.
+FIRST_STEP = 0.05
 
 
 class Forecasts(NamedTuple):
@@ -33,8 +35,9 @@ class Forecasts(NamedTuple):
     target: Float[Array, "... periods series"]
 
     def scaled(self, factors: Float[Array, "2"]) -> "Forecasts":
-        """The forecasts times a factor each."""
-        return Forecasts(self.expected * factors[0], self.target * factors[1])
+        """The forecasts times a factor each: that of `expected`, then that of `target`."""
+        demand_factor, target_factor = factors
+        return Forecasts(self.expected * demand_factor, self.target * target_factor)
 
 
 class StockPath(NamedTuple):
@@ -42,13 +45,6 @@ class StockPath(NamedTuple):
 
     delivered: Float[Array, "... periods series"]
     available: Float[Array, "... periods series"]
-
-
-class PackSteps(NamedTuple):
-    """Orders become `floor(order / size + lift)` packs of `size`."""
-
-    size: float
-    lift: float
 
 
 def _one_series(
@@ -63,17 +59,21 @@ def _one_series(
     expected = jnp.pad(forecasts.expected, ((0, 0), (0, lead_time)))[ahead, now + ahead]
     target = jnp.pad(forecasts.target, (0, lead_time))[lead_time:]
 
-    def period(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, StockPath]:
-        (on_hand, arriving), (sold, expected, target) = (state[0], state[1:]), inputs
+    def period(stock: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, StockPath]:
+        """`stock` holds what is on hand, and then the deliveries on their way."""
+        sold, expected, target = inputs
+        on_hand = stock[0]
+        arriving = stock[1:]
         order = order_up_to(target, stock_at_arrival(on_hand, arriving, expected))
         if rounding is not None:
-            order = jnp.floor(order / rounding.size + rounding.lift) * rounding.size
+            order = rounding.round(order)
         deliveries = jnp.append(arriving, order)
         available = on_hand + deliveries[0]
-        state = deliveries.at[0].set(jnp.maximum(available - sold, 0))
-        return state, StockPath(deliveries[0], available)
+        left = jnp.maximum(available - sold, 0)
+        return deliveries.at[0].set(left), StockPath(deliveries[0], available)
 
-    return jax.lax.scan(period, start, (demand, expected, target))[1]
+    _, path = jax.lax.scan(period, start, (demand, expected, target))
+    return path
 
 
 def _all_series(
@@ -115,6 +115,18 @@ def period_costs(demand: Array, available: Array, costs: tuple[float, float]) ->
     return cast(Array, xp.where(xp.isnan(demand), 0.0, cost))
 
 
+class _Descent(NamedTuple):
+    """The logarithms of the two factors, and the optimiser's state."""
+
+    logarithms: Array
+    memory: Any
+
+
+class _Tried(NamedTuple):
+    logarithms: Array
+    cost: Array
+
+
 @in_float64
 @kernel()
 def tune_factors(
@@ -130,13 +142,13 @@ def tune_factors(
         return weight @ period_costs(demand, path.available, costs).sum(axis=1)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(FIRST_STEP, TUNING_STEPS))
-    unit = cost(first := jnp.zeros(2))
+    first = jnp.zeros(2)
+    unit = cost(first)
 
-    def step(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
-        logarithms, memory = state
-        value, gradient = jax.value_and_grad(cost)(logarithms)
-        update, memory = optimiser.update(gradient / jnp.where(unit > 0, unit, 1), memory)
-        return (logarithms + update, memory), (value, logarithms)
+    def step(state: _Descent, _: None) -> tuple[_Descent, _Tried]:
+        value, gradient = jax.value_and_grad(cost)(state.logarithms)
+        update, memory = optimiser.update(gradient / jnp.where(unit > 0, unit, 1), state.memory)
+        return _Descent(state.logarithms + update, memory), _Tried(state.logarithms, value)
 
-    values, tried = jax.lax.scan(step, (first, optimiser.init(first)), length=TUNING_STEPS)[1]
-    return jnp.exp(tried[jnp.argmin(values)])
+    _, tried = jax.lax.scan(step, _Descent(first, optimiser.init(first)), length=TUNING_STEPS)
+    return jnp.exp(tried.logarithms[jnp.argmin(tried.cost)])

@@ -22,7 +22,7 @@ from nvjax.core.fit.candidates import (
     unfitted,
 )
 from nvjax.core.fit.interior_point import COLD, tie_margin
-from nvjax.core.fit.near_rows import worth_merging
+from nvjax.core.fit.many_rows.near_rows import worth_merging
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import cond, pick, ranks

@@ -25,10 +25,10 @@ from nvjax.core.arrays import Array
 from nvjax.core.bounds import largest_slope_error
 from nvjax.core.design import Design
 from nvjax.core.fit.basis import sizes
-from nvjax.core.fit.bracketing import LARGEST_INFLATION
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.linear_algebra import inverse_factor
-from nvjax.core.fit.near_rows import near_count, nearest_rows
+from nvjax.core.fit.many_rows.bracketing import LARGEST_INFLATION
+from nvjax.core.fit.many_rows.near_rows import near_count, nearest_rows
 from nvjax.core.runtime.portable import batch_positions, for_loop, put, row_products, while_loop
 from nvjax.core.runtime.precision import array_module, dot, tiny
 from nvjax.solvers.steps.ranking import Shortlist, comparable

@@ -22,8 +22,16 @@ BATCH_CELLS = 700_000
 # One grid may be this large, which 30 years of minutes are. More comes from a mistyped year.
 MOST_CELLS = 16_000_000
 
-# The period and the track of each of some rows, as positions in a grid.
-Cells = tuple[Integers, Integers]
+
+class Cells(NamedTuple):
+    """The positions of some rows in a grid. They can index its matrices."""
+
+    period: Integers
+    track: Integers
+
+    def where(self, rows: Flags | Integers | slice) -> "Cells":
+        """Those of some of the rows."""
+        return Cells(self.period[rows], self.track[rows])
 
 
 class Signal(NamedTuple):
@@ -82,23 +90,26 @@ class DemandGrid:
 
     def pasts(self) -> Iterator[tuple[Past, ...]]:
         """The past of each series, from its first row to its last."""
-        runs = {signal.key: values.T for signal, values in self.signals.items()}
-        present = (~np.isnan(self.demand) | self.closed).T
+        has_row = (~np.isnan(self.demand) | self.closed).T
+        tracks_by_series = np.arange(len(has_row)).reshape(-1, len(self.slots))
+        for tracks in tracks_by_series:
+            used = [track for track in tracks if has_row[track].any()]
+            yield tuple(self._past(track, np.flatnonzero(has_row[track])) for track in used)
 
-        def past(track: int) -> Past:
-            first, last = np.flatnonzero(present[track])[[0, -1]]
-            span = slice(first, last + 1)
-            closed = self.closed[span, track]
-            return Past(
-                slot=self.slots[track % len(self.slots)],
-                first=self.clock.dates(self.start + first).astype("datetime64[s]").item(),
-                demand=packed(self.demand[span, track]),
-                closed=packed(closed.astype(float)) if closed.any() else b"",
-                columns={key: packed(values[track, span]) for key, values in runs.items()},
-            )
-
-        for tracks in np.arange(len(present)).reshape(-1, len(self.slots)):
-            yield tuple(past(track) for track in tracks if present[track].any())
+    def _past(self, track: int, periods_with_row: Integers) -> Past:
+        first = periods_with_row[0]
+        span = slice(first, periods_with_row[-1] + 1)
+        closed = self.closed[span, track]
+        (first_date,) = self.clock.starts(np.array([self.start + first])).tolist()
+        return Past(
+            slot=self.slots[track % len(self.slots)],
+            first=first_date,
+            demand=packed(self.demand[span, track]),
+            closed=packed(closed.astype(float)) if closed.any() else b"",
+            columns={
+                signal.key: packed(matrix[span, track]) for signal, matrix in self.signals.items()
+            },
+        )
 
 
 def batches(series: int, cells_each: int) -> list[range]:
@@ -107,7 +118,38 @@ def batches(series: int, cells_each: int) -> list[range]:
     return [range(start, min(start + size, series)) for start in range(0, series, size)]
 
 
-def _write(matrix: Floats, cells: Cells, values: Floats) -> None:
+class _Slots:
+    """The slots of some saved pasts and tables, numbered as they first appear."""
+
+    def __init__(
+        self, column: str | None, pasts: Sequence[Past], tables: Sequence[SeriesRows]
+    ) -> None:
+        self._column = column
+        labels = [""]
+        if column is not None:
+            labels = [past.slot for past in pasts]
+            for table in tables:
+                _, own_labels = table.rows.labels(column)
+                labels += own_labels
+        spelling = {fold(label): label for label in labels}
+        self.labels = list(spelling.values())
+        self._numbers = {key: number for number, key in enumerate(spelling)}
+
+    def track(self, series: int, past: Past) -> int:
+        """The track of one of a series' saved pasts."""
+        slot = 0 if self._column is None else self._numbers[fold(past.slot)]
+        return series * len(self.labels) + slot
+
+    def tracks(self, table: SeriesRows) -> Integers:
+        """The track of each row."""
+        if self._column is None:
+            return table.series
+        codes, labels = table.rows.labels(self._column)
+        slots = np.array([self._numbers[fold(label)] for label in labels])[codes]
+        return np.asarray(table.series * len(self.labels) + slots)
+
+
+def _write_means(matrix: Floats, cells: Cells, values: Floats) -> None:
     """Put into each cell the mean of its rows' known values, if it has any."""
     known = ~np.isnan(values)
     places = np.ravel_multi_index(cells, matrix.shape)[known]
@@ -116,18 +158,35 @@ def _write(matrix: Floats, cells: Cells, values: Floats) -> None:
     np.divide(sums, counts, out=matrix.reshape(-1), where=counts > 0)
 
 
-def _slot_numbers(
-    layout: GridLayout, saved: Sequence[Past], tables: Sequence[SeriesRows]
-) -> tuple[list[str], list[int], list[Integers | int]]:
-    """The labels of all slots, and the position among them of each saved past and of each row."""
-    if layout.slot is None:
-        return [""], [0] * len(saved), [0] * len(tables)
-    coded = [table.rows.labels(layout.slot) for table in tables]
-    labels = [past.slot for past in saved] + [label for _, some in coded for label in some]
-    spelling = {fold(label): label for label in labels}
-    number = {key: position for position, key in enumerate(spelling)}
-    in_rows = [np.array([number[fold(label)] for label in some])[codes] for codes, some in coded]
-    return list(spelling.values()), [number[fold(past.slot)] for past in saved], list(in_rows)
+class _Matrices:
+    """The matrices of a grid while they are filled. What is written later overrides."""
+
+    def __init__(self, layout: GridLayout, periods: int, tracks: int) -> None:
+        self._layout = layout
+        self.demand = np.full((periods, tracks), np.nan)
+        self.closed_share = np.zeros((periods, tracks))
+        self.signals = {signal: np.full((periods, tracks), np.nan) for signal in layout.signals}
+
+    def write_past(self, past: Past, first: int, track: int) -> None:
+        span = slice(first, first + past.length)
+        self.demand[span, track] = past.demand_for_rules()
+        if past.closed:
+            self.closed_share[span, track] = unpacked(past.closed)
+        for signal, matrix in self.signals.items():
+            if signal.key in past.columns:
+                matrix[span, track] = unpacked(past.columns[signal.key])
+
+    def write_rows(self, rows: TypedColumns, cells: Cells) -> None:
+        target = self._layout.target
+        closures = closures_in(rows, self._layout.closures)
+        is_closed = closed_rows(rows, closures)
+        if closures:
+            _write_means(self.closed_share, cells, is_closed.astype(float))
+        if rows.has(target):
+            _write_means(self.demand, cells, np.where(is_closed, np.nan, rows.numbers(target)))
+        for signal, matrix in self.signals.items():
+            if rows.has(signal.column):
+                _write_means(matrix, cells, signal.values(rows))
 
 
 def lay_out(
@@ -145,39 +204,40 @@ def lay_out(
             may lack any column but the date and the slot.
         compared: How many of the first series stand for "all series".
     """
-    clock, pasts = layout.clock, [past for each in saved for past in each]
-    owners = np.repeat(np.arange(len(saved)), [len(each) for each in saved])
-    slots, saved_slots, row_slots = _slot_numbers(layout, pasts, tables)
+    clock = layout.clock
+    pasts = [past for of_series in saved for past in of_series]
+    owners = [series for series, of_series in enumerate(saved) for _ in of_series]
+    slots = _Slots(layout.slot, pasts, tables)
     firsts = clock.periods(np.array([past.first for past in pasts], "datetime64[s]"))
-    lasts = firsts + np.array([len(unpacked(past.demand)) - 1 for past in pasts], np.int64)
-    periods = [clock.periods(table.rows.dates) for table in tables]
-    every = np.concatenate([firsts, lasts, *periods])
-    start, end = int(every.min()), int(every.max())
-    shape = end - start + 1, len(saved) * len(slots)
-    if shape[0] * shape[1] > MOST_CELLS:
-        ends = clock.dates(np.array([start, end]))
+    lasts = firsts + np.array([past.length - 1 for past in pasts], np.int64)
+    row_periods = [clock.periods(table.rows.dates) for table in tables]
+
+    all_periods = np.concatenate([firsts, lasts, *row_periods])
+    start = int(all_periods.min())
+    end = int(all_periods.max())
+    period_count = end - start + 1
+    track_count = len(saved) * len(slots.labels)
+    if period_count * track_count > MOST_CELLS:
+        first_date, last_date = clock.dates(np.array([start, end]))
         raise TableError(
-            f"the dates run from {ends[0]} to {ends[1]}, which is too long; check them"
+            f"the dates run from {first_date} to {last_date}, which is too long; check them"
         )
 
-    demand, closed = np.full(shape, np.nan), np.zeros(shape)
-    signals = {signal: np.full(shape, np.nan) for signal in layout.signals}
-    for past, owner, slot, first in zip(pasts, owners, saved_slots, firsts - start, strict=True):
-        runs = [(signals[signal], past.columns.get(signal.key, b"")) for signal in signals]
-        for matrix, data in [(demand, past.demand), (closed, past.closed), *runs]:
-            values = unpacked(data)
-            matrix[first : first + len(values), owner * len(slots) + slot] = values
-    for (rows, series), period, slots_of_rows in zip(tables, periods, row_slots, strict=True):
-        cells = period - start, series * len(slots) + slots_of_rows
-        marking = closures_in(rows, layout.closures)
-        is_closed = closed_rows(rows, marking)
-        if marking:
-            _write(closed, cells, is_closed.astype(float))
-        if rows.has(layout.target):
-            _write(demand, cells, np.where(is_closed, np.nan, rows.numbers(layout.target)))
-        for signal in signals:
-            if rows.has(signal.column):
-                _write(signals[signal], cells, signal.values(rows))
-    demand[closed == 1] = np.nan
-    grid = DemandGrid(clock, start, slots, demand, closed == 1, signals, compared * len(slots))
+    matrices = _Matrices(layout, period_count, track_count)
+    for past, owner, first in zip(pasts, owners, firsts, strict=True):
+        matrices.write_past(past, first - start, slots.track(owner, past))
+    for table, periods in zip(tables, row_periods, strict=True):
+        cells = Cells(periods - start, slots.tracks(table))
+        matrices.write_rows(table.rows, cells)
+    closed = matrices.closed_share == 1
+    matrices.demand[closed] = np.nan
+    grid = DemandGrid(
+        clock=clock,
+        start=start,
+        slots=slots.labels,
+        demand=matrices.demand,
+        closed=closed,
+        signals=matrices.signals,
+        compared=compared * len(slots.labels),
+    )
     return grid, cells

@@ -13,7 +13,10 @@ from pydantic import (
 from pydantic_core import from_json, to_json
 
 from nvjax.core.arrays import Floats
+from nvjax.tables.demand.periods import Clock
 from nvjax.tables.saved import Saved
+
+BYTES_A_NUMBER = 8
 
 
 def packed(values: Floats) -> bytes:
@@ -32,14 +35,15 @@ def _from_text(value: Any, info: ValidationInfo) -> Any:
     numbers = from_json(f"[{value}]", allow_inf_nan=False)
     if value.replace("null", "").strip("0123456789.,-+eE ").strip():
         raise ValueError("this must be numbers or null, with commas between them")
-    if np.isinf(values := np.array(numbers, dtype=np.float64)).any():
+    values = np.array(numbers, dtype=np.float64)
+    if np.isinf(values).any():
         raise ValueError("a number is too large")
     return packed(values)
 
 
 def _to_text(data: bytes) -> str:
-    text = to_json(unpacked(data).tolist(), inf_nan_mode="null").decode()
-    return (text[1:-1] + ",").replace(".0,", ",")[:-1]
+    as_list = to_json(unpacked(data).tolist(), inf_nan_mode="null").decode()
+    return as_list.strip("[]").replace(".0,", ",").removesuffix(".0")
 
 
 # Thousands of series have millions of numbers. So they are bytes in memory, and in a file they are
@@ -54,6 +58,8 @@ class Past(Saved):
         slot: The value of the recipe's `slot` column; empty if there is none.
         first: A date in the first period.
         demand: Unknown where there was no row, or the business was closed.
+        capped: What rules read in place of a one-off sale, and unknown elsewhere; empty if no sale
+            was capped.
         closed: 1 where a column marked the period as closed; empty if none ever did.
         columns: The values of each `Signal` that the rule's features read, by its `key`.
     """
@@ -61,12 +67,61 @@ class Past(Saved):
     slot: str = ""
     first: NaiveDatetime
     demand: Numbers
+    capped: Numbers = b""
     closed: Numbers = b""
     columns: dict[str, Numbers] = {}  # noqa: RUF012 (pydantic copies it)
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
-        runs = (self.demand, self.closed or self.demand, *self.columns.values())
-        if len(set(map(len, runs))) > 1 or len(self.demand) % 8 or not self.demand:
-            raise ValueError("demand, closed and each column must be equally long, and not empty")
+        lengths = {len(run) for run in (self.capped, self.closed) if run}
+        lengths |= {len(run) for run in (self.demand, *self.columns.values())}
+        if len(lengths) > 1 or len(self.demand) % BYTES_A_NUMBER or not self.demand:
+            raise ValueError("demand and each other run must be equally long, and not empty")
         return self
+
+    @property
+    def length(self) -> int:
+        """The number of periods."""
+        return len(self.demand) // BYTES_A_NUMBER
+
+    def demand_for_rules(self) -> Floats:
+        """The demand, with one-off sales capped."""
+        if not self.capped:
+            return unpacked(self.demand)
+        capped = unpacked(self.capped)
+        return np.where(np.isnan(capped), unpacked(self.demand), capped)
+
+    def appended(self, later: "Past", clock: Clock) -> "Past":
+        """Both pasts as one. A period for which `later` has a row is taken from it."""
+        first_dates = np.array([self.first, later.first], "datetime64[s]")
+        firsts = clock.periods(first_dates)
+        own_start, later_start = firsts - firsts.min()
+        length = max(own_start + self.length, later_start + later.length)
+
+        def placed(run: bytes, start: int) -> Floats:
+            values = unpacked(run)
+            whole = np.full(length, np.nan)
+            whole[start : start + len(values)] = values
+            return whole
+
+        has_row = ~np.isnan(placed(later.demand, later_start))
+        has_row |= placed(later.closed, later_start) == 1
+
+        def by_row(own_run: bytes, later_run: bytes) -> Floats:
+            return np.where(has_row, placed(later_run, later_start), placed(own_run, own_start))
+
+        columns = {}
+        for key in self.columns | later.columns:
+            old = placed(self.columns.get(key, b""), own_start)
+            new = placed(later.columns.get(key, b""), later_start)
+            columns[key] = packed(np.where(np.isnan(new), old, new))
+        capped = by_row(self.capped, later.capped)
+        closed = np.nan_to_num(by_row(self.closed, later.closed))
+        return Past(
+            slot=self.slot,
+            first=min(self.first, later.first),
+            demand=packed(by_row(self.demand, later.demand)),
+            capped=b"" if np.isnan(capped).all() else packed(capped),
+            closed=packed(closed) if closed.any() else b"",
+            columns=columns,
+        )

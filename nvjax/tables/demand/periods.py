@@ -70,7 +70,8 @@ class Clock(Saved):
     def periods(self, dates: Dates) -> Integers:
         """Number each date's period."""
         # Rounding keeps a weekly row in its week when a holiday moves it by a day or two.
-        return (self._ticks(dates) + (self.step // 2 if self.unit == "day" else 0)) // self.step
+        half_period = self.step // 2 if self.unit == "day" else 0
+        return (self._ticks(dates) + half_period) // self.step
 
     def containing(self, dates: Dates) -> Integers:
         """Number the period that each moment falls in, if period 0 starts at the origin."""
@@ -86,56 +87,69 @@ class Clock(Saved):
     @property
     def noun(self) -> str:
         """What one period is called, such as "week"."""
-        count, unit = self.words(1, 1).split()
-        return unit if count == "1" else {"3 months": "quarter"}.get(f"{count} {unit}", "period")
+        length = self.words(1, 1)
+        if length.startswith("1 "):
+            return length.removeprefix("1 ")
+        return "quarter" if length == "3 months" else "period"
 
     def dates(self, periods: Integers) -> Dates:
         """Give a date in each period."""
         return np.asarray(self._zero + periods * self.step)
 
-    def opened(self, periods: Integers) -> Integers:
-        """Count the open periods from period 0 up to and including each of `periods`."""
-        is_open = np.ones(self.per_week, dtype=np.int64)
-        is_open[list(self.closed)] = 0
-        weeks, phase = np.divmod(periods, self.per_week)
-        return np.asarray(weeks * is_open.sum() + is_open.cumsum()[phase])
-
     def words(self, nearest: int, farthest: int) -> str:
         """Put a number or a range of periods into words, such as "1 to 7 days"."""
-        unit, size = str(self.unit), self.step
-        for small, many, large in (("minute", 60, "hour"), ("day", 7, "week")):
-            if unit == small and size % many == 0:
-                unit, size = large, size // many
-        start = f"{nearest * size} to " if nearest != farthest else ""
-        return f"{start}{farthest * size} {unit}{'s' * (farthest * size != 1)}"
+        unit: str = self.unit
+        size = self.step
+        if unit == "minute" and size % 60 == 0:
+            unit = "hour"
+            size //= 60
+        elif unit == "day" and size % 7 == 0:
+            unit = "week"
+            size //= 7
+        if farthest * size != 1:
+            unit += "s"
+        if nearest == farthest:
+            return f"{farthest * size} {unit}"
+        return f"{nearest * size} to {farthest * size} {unit}"
 
     @property
     def _zero(self) -> Dates:
         return np.array(self.origin, dtype="datetime64[s]").astype(_NUMPY_UNIT[self.unit])
 
 
+def _gaps(dates: Dates, unit: str) -> Integers:
+    """The gaps between the distinct minutes, days or months of some dates."""
+    return np.diff(np.unique(dates.astype(_NUMPY_UNIT[unit]))).astype(np.int64)
+
+
+def _is_weekly(day_gaps: Integers) -> bool:
+    return len(day_gaps) >= GAPS_TO_SEE_WEEKS and not (day_gaps % 7).any()
+
+
+def _is_monthly(day_gaps: Integers, month_gaps: Integers) -> bool:
+    if not len(day_gaps) or len(month_gaps) != len(day_gaps):
+        return False
+    if _is_weekly(day_gaps):
+        # The first Mondays of months are whole weeks apart too, but they leave no month out.
+        return bool(np.ptp(day_gaps) > 0 and np.ptp(month_gaps) == 0)
+    return bool(np.median(day_gaps) > 28)
+
+
 def learn_clock(dates: Dates) -> Clock:
     """Find the spacing of a series' dates. Dates with no even spacing are counted in days."""
     dates = np.sort(pd.unique(dates))
-    minutes, days, months = (
-        np.diff(np.unique(dates.astype(unit))).astype(np.int64) for unit in _NUMPY_UNIT.values()
-    )
-    unit: Literal["minute", "day", "month"] = "day"
-    step = 1
-    whole_weeks = len(days) >= GAPS_TO_SEE_WEEKS and not (days % 7).any()
-    is_monthly = len(days) > 0 and len(months) == len(days) and np.median(days) > 28
-    if whole_weeks:
-        # The first Mondays of months are whole weeks apart too, but they leave no month out.
-        is_monthly = len(months) == len(days) and np.ptp(days) > 0 and np.ptp(months) == 0
-    if (usual := _even_step(minutes)) and usual < MINUTES_A_DAY and MINUTES_A_DAY % usual == 0:
-        unit, step = "minute", usual
-    elif is_monthly:
-        unit, step = "month", _even_step(months) or 1
-    elif (usual := _even_step(days)) in (7, 14, 28):
-        step = usual
-    elif whole_weeks:
-        step = 7
-    return Clock(unit=unit, step=step, origin=dates[0].item())
+    origin = dates[0].item()
+    minutes = _even_step(_gaps(dates, "minute"))
+    if 0 < minutes < MINUTES_A_DAY and MINUTES_A_DAY % minutes == 0:
+        return Clock(unit="minute", step=minutes, origin=origin)
+    day_gaps = _gaps(dates, "day")
+    month_gaps = _gaps(dates, "month")
+    if _is_monthly(day_gaps, month_gaps):
+        return Clock(unit="month", step=_even_step(month_gaps) or 1, origin=origin)
+    days = _even_step(day_gaps)
+    if days not in (7, 14, 28):
+        days = 7 if _is_weekly(day_gaps) else 1
+    return Clock(unit="day", step=days, origin=origin)
 
 
 def _even_step(gaps: Integers) -> int:

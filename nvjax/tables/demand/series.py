@@ -20,7 +20,8 @@ from nvjax.tables.demand.closures import (
 )
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.demand.public_holidays import HOLIDAY, has_holiday
+from nvjax.tables.demand.public_holidays import HOLIDAY, HolidayCalendar
+from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.timeline import Timeline
 from nvjax.tables.messages import Message, Tell
 
@@ -35,21 +36,28 @@ class DemandTable:
     Attributes:
         rows: Each has a demand, or is closed.
         series: The position of each row's series in `keys`.
-        holidays: The region whose public holidays are among the columns.
-        sold_out: The column that is 1 where demand was at least the sales.
-        past_only: The columns that are known only afterwards.
+        holidays: The calendar whose public holidays are among the columns.
+        real_dates: False if the dates only stand for counted periods, and so have no true months.
     """
 
     rows: TypedColumns
     series: Integers
     keys: list[Key]
-    target: str
-    by: tuple[str, ...]
-    clock: Clock | None
-    holidays: str | None
+    roles: ColumnRoles
     closures: tuple[Closure, ...]
-    sold_out: str | None = None
-    past_only: tuple[str, ...] = ()
+    clock: Clock | None = None
+    holidays: HolidayCalendar | None = None
+    real_dates: bool = True
+
+    @property
+    def target(self) -> str:
+        """The demand column."""
+        return self.roles.target
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The columns that tell series apart."""
+        return self.roles.by
 
     @cached_property
     def closed(self) -> Flags:
@@ -64,16 +72,18 @@ class DemandTable:
     @cached_property
     def censored(self) -> Flags:
         """The open rows that sold out."""
-        if self.sold_out is None:
+        if self.roles.sold_out is None:
             return np.zeros(len(self.series), bool)
-        return (self.rows.numbers(self.sold_out) > 0) & ~self.closed
+        return (self.rows.numbers(self.roles.sold_out) > 0) & ~self.closed
 
     def plain_demand(self) -> Floats:
         """Each row's demand, drawn where it sold out as if a series' periods were all alike."""
         if not self.censored.any():
             return self.demand
-        rows, demand = ~self.closed, self.demand.copy()
-        series, roots = self.series[rows], np.sqrt(np.fmax(demand[rows], 0.0))
+        rows = ~self.closed
+        demand = self.demand.copy()
+        series = self.series[rows]
+        roots = np.sqrt(np.fmax(demand[rows], 0.0))
         means = np.bincount(series, roots)[series] / np.bincount(series)[series]
         demand[rows] = drawn_demand(demand[rows], self.censored[rows], means[:, None], series)
         return demand
@@ -86,8 +96,8 @@ class DemandTable:
     @property
     def sources(self) -> list[str]:
         """The columns that are known in advance, and that features can be made from."""
-        taken = {self.target, self.rows.date, *self.by, *(each.column for each in self.closures)}
-        taken |= {self.sold_out, *self.past_only}
+        taken = {*self.roles.role_columns, self.rows.date}
+        taken |= {closure.column for closure in self.closures}
         return [name for name in self.rows.table.columns if name not in taken]
 
     @cached_property
@@ -97,6 +107,12 @@ class DemandTable:
             return self.clock.periods(self.rows.dates)
         ranks = (np.random.default_rng(0).permutation(n) / n for n in np.diff(self.starts))
         return np.array(np.rint(np.concatenate(list(ranks)) * UNDATED_PERIODS), np.int64)
+
+    @property
+    def repeats_period(self) -> Flags:
+        """The rows that have the series and the period of the row before them."""
+        same = (np.diff(self.series) == 0) & (np.diff(self.periods) == 0)
+        return np.append(False, same)
 
     def timeline(self, horizon: int) -> Timeline:
         """The timeline for validating orders that are placed `horizon` periods ahead."""
@@ -126,19 +142,22 @@ class DemandTable:
             if closure is not None:
                 table = replace(table, closures=(*table.closures, closure))
                 text = f"there was never any demand where {closure}, so such periods order 0"
-                advice = "; if they were stock-outs, give --in-stock or --sold-out"
-                is_plain = any(word in fold(column) for word in ("closed", "open", "holiday"))
-                tell(Message("note", text if is_plain else text + advice))
+                if not any(word in fold(column) for word in ("closed", "open", "holiday")):
+                    text += "; if they were stock-outs, give --in-stock or --sold-out"
+                tell(Message("note", text))
         return table
 
     def _has_no_rows_on_holidays(self) -> bool:
         if self.holidays is None or self.clock is None:
             return False
-        given = ~closed_rows(self.rows, [each for each in self.closures if each.column == NO_ROW])
-        if self.rows.numbers(HOLIDAY)[given].any():
+        absences = [closure for closure in self.closures if closure.column == NO_ROW]
+        was_given = ~closed_rows(self.rows, absences)
+        if self.rows.numbers(HOLIDAY)[was_given].any():
             return False
-        seen = np.unique(self.rows.dates[given].astype("datetime64[D]"))
-        days = np.arange(seen[0], seen[-1] + 1)
-        days = days[np.isin(days.astype(np.int64) % 7, seen.astype(np.int64) % 7)]
-        count = has_holiday(days, self.holidays, self.clock).sum()
-        return bool(count >= FEWEST_CLOSED and (1 - len(seen) / len(days)) ** count < BY_CHANCE)
+        days_seen = np.unique(self.rows.dates[was_given].astype("datetime64[D]"))
+        days = np.arange(days_seen[0], days_seen[-1] + 1)
+        on_usual_weekday = np.isin(days.astype(np.int64) % 7, days_seen.astype(np.int64) % 7)
+        days = days[on_usual_weekday]
+        holidays = self.holidays.has_holiday(days, self.clock).sum()
+        absent_share = 1 - len(days_seen) / len(days)
+        return bool(holidays >= FEWEST_CLOSED and absent_share**holidays < BY_CHANCE)

@@ -1,8 +1,10 @@
-"""From a DataFrame and the names of its columns to sorted series, grouped by their spacing."""
+"""From a tidy DataFrame to sorted series, grouped by the spacing of their dates."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,83 +14,69 @@ from nvjax.tables.columns import TypedColumns, matching_columns, spelt
 from nvjax.tables.demand.closures import NO_ROW, Closure, closed_rows
 from nvjax.tables.demand.keys import Key, no_series_worked, read_series, split_series
 from nvjax.tables.demand.periods import Clock, learn_clock
-from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS, with_holidays
+from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS, HolidayCalendar
+from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.messages import Message, Tell
 
 # `by` columns that leave a series fewer rows than this, on average, are identifiers of rows.
 MIN_MEAN_ROWS = 3
-FLAG_ROLES = ("closed", "open", "in_stock", "sold_out")
 # A series with fewer rows cannot show its own spacing, and takes that of the others.
 ROWS_TO_SEE_SPACING = 8
 
 
-@dataclass(frozen=True, kw_only=True)
-class ColumnRoles:
-    """The arguments of `fit_policy` that say what the columns are."""
+class SplitDemand(NamedTuple):
+    """A table for each spacing of dates, and the reason why each other series cannot be fitted."""
 
-    target: str
-    date: str | None = None
-    by: tuple[str, ...] = ()
-    drop: tuple[str, ...] = ()
-    closed: str | None = None
-    open: str | None = None
-    holidays: str | None = None
-    in_stock: str | None = None
-    sold_out: str | None = None
-    past_only: tuple[str, ...] = ()
+    tables: list[DemandTable]
+    failures: dict[Key, str]
 
 
-def _as_spelt(table: pd.DataFrame, roles: ColumnRoles) -> ColumnRoles:
-    """The roles with each name as the table spells it. No column may have two of them."""
-
-    def several(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(spelt(table, name) for name in names))
-
-    given = {role: getattr(roles, role) for role in ("target", "date", *FLAG_ROLES)}
-    single: dict[str, Any] = {role: name and spelt(table, name) for role, name in given.items()}
-    lists: dict[str, Any] = {
-        role: several(getattr(roles, role)) for role in ("by", "drop", "past_only")
-    }
-    named, date, drop = (
-        {role: (name,) for role, name in single.items()} | lists,
-        single["date"],
-        lists["drop"],
-    )
-    for option, name in [*single.items(), *(("past_only", name) for name in lists["past_only"])]:
-        if name and (others := [o for o, names in named.items() if o != option and name in names]):
-            both = " and ".join(f"--{role.replace('_', '-')}" for role in (option, others[0]))
-            raise TableError(f"{quote(name)} cannot be both {both}")
-    if roles.holidays is not None:
-        if date is None:
-            raise TableError("--holidays are found from the dates, so it needs --date")
-        for name in HOLIDAY_COLUMNS:
-            if set(matching_columns(table, name)) - set(drop):
-                raise TableError(f"--holidays adds a column {quote(name)}; rename or --drop yours")
-    return ColumnRoles(**single, **lists, holidays=roles.holidays)
+def _check_can_add_holidays(
+    frame: pd.DataFrame, roles: ColumnRoles, dropped: Sequence[str]
+) -> None:
+    if roles.date is None:
+        raise TableError("--holidays are found from the dates, so it needs --date")
+    for name in HOLIDAY_COLUMNS:
+        if set(matching_columns(frame, name)) - set(dropped):
+            raise TableError(f"--holidays adds a column {quote(name)}; rename or --drop yours")
 
 
-def _typed(table: pd.DataFrame, roles: ColumnRoles, closures: tuple[Closure, ...]) -> pd.DataFrame:
+def _given_closures(frame: pd.DataFrame, roles: ColumnRoles) -> tuple[Closure, ...]:
+    closures = []
+    if roles.closed is not None:
+        closures.append(Closure(column=roles.closed, when=True))
+    if roles.open is not None:
+        closures.append(Closure(column=roles.open, when=False))
+    if NO_ROW in frame:
+        closures.append(Closure(column=NO_ROW, when=True))
+    return tuple(closures)
+
+
+def _typed(roles: ColumnRoles, closures: tuple[Closure, ...], frame: pd.DataFrame) -> pd.DataFrame:
     """The table with typed demand, and typed dates where a row has a demand or is closed."""
-    rows = TypedColumns(table, roles.date)
+    rows = TypedColumns(frame, roles.date)
     demand = rows.numbers(roles.target)
     used = ~np.isnan(demand) | closed_rows(rows, closures)
-    table = table.assign(**{roles.target: demand})
+    frame = frame.assign(**{roles.target: demand})
     if roles.date is not None:
-        dates = np.full(len(table), np.datetime64("NaT", "s"))
-        dates[used] = TypedColumns(table if used.all() else table[used], roles.date).dates
-        table[roles.date] = dates
-    return table
+        used_rows = frame if used.all() else frame[used]
+        dates = np.full(len(frame), np.datetime64("NaT", "s"))
+        dates[used] = TypedColumns(used_rows, roles.date).dates
+        frame[roles.date] = dates
+    return frame
 
 
 def _in_order_of_dates(table: DemandTable) -> DemandTable:
     """Rows of one date are sorted by their content, so that the table's order cannot matter."""
-    dates, same_series = table.rows.dates, np.diff(table.series) == 0
-    if (np.diff(dates)[same_series] > np.timedelta64(0, "s")).all():
+    dates = table.rows.dates
+    same_series = np.diff(table.series) == 0
+    no_time = np.timedelta64(0, "s")
+    if (np.diff(dates)[same_series] > no_time).all():
         return table
     order = np.lexsort((dates, table.series))
-    if (np.diff(dates[order])[same_series] == np.timedelta64(0, "s")).any():
+    if (np.diff(dates[order])[same_series] == no_time).any():
         content = table.rows.table.drop(columns=[*table.by, table.target])
         ties = pd.util.hash_pandas_object(content, index=False).to_numpy()
         order = np.lexsort((table.demand, ties, dates, table.series))
@@ -97,93 +85,123 @@ def _in_order_of_dates(table: DemandTable) -> DemandTable:
 
 def _by_spacing(table: DemandTable) -> list[DemandTable]:
     """A table for each spacing of dates, with its clock. The one with most series comes first."""
-    clocks: dict[bytes, Clock] = {}
-    groups, short = defaultdict[tuple[str, int], list[int]](list), []
-    shown = min(ROWS_TO_SEE_SPACING, np.diff(table.starts).max())
-    first: dict[tuple[str, int], Clock] = {}
+    fewest_rows = min(ROWS_TO_SEE_SPACING, np.diff(table.starts).max())
+    short_series = []
+    clock_of_dates: dict[bytes, Clock] = {}
+    series_of: dict[tuple[str, int], list[int]] = defaultdict(list)
+    earliest_clock: dict[tuple[str, int], Clock] = {}
     for number, dates in enumerate(np.split(table.rows.dates, table.starts[1:-1])):
-        if len(dates) < shown:
-            short.append(number)
+        if len(dates) < fewest_rows:
+            short_series.append(number)
             continue
-        if (content := dates.tobytes()) not in clocks:
-            clocks[content] = learn_clock(dates)
-        clock = clocks[content]
-        groups[spacing := (clock.unit, clock.step)].append(number)
-        first[spacing] = min(first.get(spacing, clock), clock, key=lambda each: each.origin)
-    ranked = sorted(groups, key=lambda spacing: -len(groups[spacing]))
-    groups[ranked[0]] = sorted(groups[ranked[0]] + short)
-    return [replace(table.of_series(groups[each]), clock=first[each]) for each in ranked]
+        content = dates.tobytes()
+        if content not in clock_of_dates:
+            clock_of_dates[content] = learn_clock(dates)
+        clock = clock_of_dates[content]
+        spacing = (clock.unit, clock.step)
+        series_of[spacing].append(number)
+        if spacing not in earliest_clock or clock.origin < earliest_clock[spacing].origin:
+            earliest_clock[spacing] = clock
+    spacings = sorted(series_of, key=lambda spacing: -len(series_of[spacing]))
+    commonest = spacings[0]
+    series_of[commonest] = sorted(series_of[commonest] + short_series)
+    return [
+        replace(table.of_series(series_of[spacing]), clock=earliest_clock[spacing])
+        for spacing in spacings
+    ]
 
 
 def dated_by(table: DemandTable, column: str) -> list[DemandTable]:
     """The table in the order of a column of dates, split by their spacing."""
-    return _by_spacing(
-        _in_order_of_dates(replace(table, rows=TypedColumns(table.rows.table, column)))
-    )
+    dated = replace(table, rows=TypedColumns(table.rows.table, column))
+    return _by_spacing(_in_order_of_dates(dated))
 
 
-def _with_holidays(table: DemandTable) -> DemandTable:
+def _with_holidays(table: DemandTable, region: str) -> DemandTable:
     date = table.rows.date
-    if table.holidays is None or table.clock is None or date is None:
-        return table
-    frame = with_holidays(table.rows.table, date, table.holidays, table.clock)
-    return replace(table, rows=TypedColumns(frame, date))
+    assert date is not None
+    assert table.clock is not None
+    calendar = HolidayCalendar(region=region)
+    frame = calendar.with_columns(table.rows.table, date, table.clock)
+    return replace(table, rows=TypedColumns(frame, date), holidays=calendar)
 
 
-def _readable(
-    table: pd.DataFrame, roles: ColumnRoles, closures: tuple[Closure, ...]
-) -> tuple[pd.DataFrame, dict[Key, Integers], dict[Key, str]]:
-    """The `_typed` table, the rows of each series in it, and the series that cannot be read."""
-    if not (rows := split_series(table, roles.by)):
+def _checked_series(frame: pd.DataFrame, by: tuple[str, ...]) -> dict[Key, Integers]:
+    """The rows of each series."""
+    rows = split_series(frame, by)
+    if not rows:
         raise TableError("the table has no rows to learn from")
-    if roles.by and len(rows) * MIN_MEAN_ROWS > len(table):
+    if by and len(rows) * MIN_MEAN_ROWS > len(frame):
         raise TableError(
-            f"--by splits {len(table):,} rows into {len(rows):,} series; "
+            f"--by splits {len(frame):,} rows into {len(rows):,} series; "
             "name only the columns that tell series apart, such as the store and the product"
         )
-    typed, failures = read_series(table, roles.by, lambda part: _typed(part, roles, closures))
-    return typed, split_series(typed, roles.by) if failures else rows, failures
+    return rows
 
 
-def split_demand(
-    frame: pd.DataFrame, roles: ColumnRoles, tell: Tell
-) -> tuple[list[DemandTable], dict[Key, str]]:
-    """The series that have a demand, and the reason why each other one cannot be fitted."""
-    frame = frame.rename(columns=str)
-    roles = _as_spelt(frame, roles)
-    marks = ((roles.closed, True), (roles.open, False), (NO_ROW if NO_ROW in frame else None, True))
-    closures = tuple(Closure(column=name, when=when) for name, when in marks if name is not None)
-    # Tidying has emptied the demand where nothing was in stock, so that column has done its work.
-    unused = [name for name in (*roles.drop, roles.in_stock) if name not in (None, *roles.by)]
-    frame = frame.drop(columns=unused)
-    frame, rows, failures = _readable(frame, roles, closures)
+def _series_with_demand(frame: pd.DataFrame, roles: ColumnRoles, tell: Tell) -> SplitDemand:
+    """One table of the rows that have a demand or are closed, in no order of dates yet."""
+    closures = _given_closures(frame, roles)
+    rows_of = _checked_series(frame, roles.by)
+    frame, failures = read_series(frame, roles.by, partial(_typed, roles, closures))
+    if failures:
+        rows_of = split_series(frame, roles.by)
 
     columns = TypedColumns(frame, roles.date)
-    demand, closed = columns.numbers(roles.target), closed_rows(columns, closures)
+    demand = columns.numbers(roles.target)
+    closed = closed_rows(columns, closures)
     known = ~np.isnan(demand) & ~closed
-    cause = f"{quote(roles.target)} is empty{' or closed' * bool(closures)}"
-    empty = (key for key, at in rows.items() if not known[at].any())
-    failures |= dict.fromkeys(empty, f"{cause}, so there is nothing to learn from")
     kept = known | closed
-    if not (used := {key: at[kept[at]] for key, at in rows.items() if key not in failures}):
+    state = "empty or closed" if closures else "empty"
+    used: dict[Key, Integers] = {}
+    for key, rows in rows_of.items():
+        if known[rows].any():
+            used[key] = rows[kept[rows]]
+        else:
+            failures[key] = f"{quote(roles.target)} is {state}, so there is nothing to learn from"
+    if not used:
         raise no_series_worked(roles.by, failures)
-    if left_out := sum(len(rows[key]) - len(at) for key, at in used.items()):
+
+    left_out = sum(len(rows_of[key]) - len(rows) for key, rows in used.items())
+    if left_out:
         tell(Message("note", f"left out {left_out:,} rows without a demand"))
-    if sold := np.sum(closed & (demand > 0)):
-        tell(Message("warning", f"{sold:,} closed rows have a demand, which is ignored"))
+    sold_while_closed = np.sum(closed & (demand > 0))
+    if sold_while_closed:
+        text = f"{sold_while_closed:,} closed rows have a demand, which is ignored"
+        tell(Message("warning", text))
 
     table = DemandTable(
         rows=TypedColumns(frame.iloc[np.concatenate(list(used.values()))], roles.date),
-        series=np.repeat(np.arange(len(used)), [len(at) for at in used.values()]),
+        series=np.repeat(np.arange(len(used)), [len(rows) for rows in used.values()]),
         keys=list(used),
-        target=roles.target,
-        by=roles.by,
-        clock=None,
-        holidays=roles.holidays,
+        roles=roles,
         closures=closures,
-        sold_out=roles.sold_out,
-        past_only=roles.past_only,
     )
+    return SplitDemand([table], failures)
+
+
+def split_demand(
+    frame: pd.DataFrame,
+    roles: ColumnRoles,
+    tell: Tell,
+    *,
+    drop: Sequence[str] = (),
+    holidays: str | None = None,
+) -> SplitDemand:
+    """Split a tidy table into its series, without the columns `drop`, and add its `holidays`."""
+    frame = frame.rename(columns=str)
+    roles = roles.renamed(partial(spelt, frame))
+    dropped = [spelt(frame, name) for name in drop]
+    roles.check_one_role_each(dropped)
+    if holidays is not None:
+        _check_can_add_holidays(frame, roles, dropped)
+    # Tidying has emptied the demand where nothing was in stock, so that column has done its work.
+    unused = [name for name in (*dropped, roles.in_stock) if name not in (None, *roles.by)]
+
+    split = _series_with_demand(frame.drop(columns=unused), roles, tell)
     if roles.date is None:
-        return [table], failures
-    return list(map(_with_holidays, dated_by(table, roles.date))), failures
+        return split
+    tables = dated_by(split.tables[0], roles.date)
+    if holidays is not None:
+        tables = [_with_holidays(table, holidays) for table in tables]
+    return split._replace(tables=tables)

@@ -32,29 +32,33 @@ class CandidateFeatures:
     def __init__(
         self, table: DemandTable, options: FeatureOptions, share: float, tell: Tell
     ) -> None:
-        self.table, self.options = table, options
+        self.table = table
+        self.options = options
         self.recipe, self.kept = generate_recipe(table, options, share, tell)
         tell_notes(tell, self.recipe.notes(table.rows))
         self.follows_level = table.clock is not None and options.past_demand
         self.usable: Flags = ~table.closed
-        self.usual, self._past = np.ones(len(table.series)), None
+        self.usual = np.ones(len(table.series))
+        self._past: RowLevels | None = None
         if table.clock is None:
             return
-        rows, count = SeriesRows(table.rows, table.series), len(table.keys)
-        grid, cells = lay_out(self.recipe.layout, [()] * count, [rows], count)
+        count = len(table.keys)
+        rows = SeriesRows(table.rows, table.series)
+        grid, cells = lay_out(self.recipe.layout, saved=[()] * count, tables=[rows], compared=count)
         levels = levels_of(grid, self.recipe.horizon, self.recipe.sold_out)
         self._past = RowLevels(levels, cells)
         self.usable &= ~levels.usually_closed[cells]
         if self.follows_level:
-            seen, self.usual = levels.seen[cells], levels.usual[cells]
-            warm_up = min(
-                max(WARM_UP_PERIODS, table.clock.per_week), MAX_WARM_UP_SHARE * seen.max()
-            )
-            self.usable &= (self.usual > 0) & (seen >= warm_up)
+            self.usual = levels.usual[cells]
+            periods_seen = levels.seen[cells]
+            warm_up: float = max(WARM_UP_PERIODS, table.clock.per_week)
+            warm_up = min(warm_up, MAX_WARM_UP_SHARE * periods_seen.max())
+            self.usable &= (self.usual > 0) & (periods_seen >= warm_up)
 
     def matrix(self, rows: Integers, recipe: Recipe | None = None) -> Floats:
         """The features of some rows: the candidates, or those of a recipe that reads no more."""
-        recipe, columns = recipe or self.recipe, self.table.rows
+        recipe = recipe or self.recipe
         check_cells(len(rows), len(recipe.features), self.options.max_cells)
+        columns = TypedColumns(self.table.rows.table.iloc[rows], self.table.rows.date)
         past = None if self._past is None else self._past.where(rows)
-        return recipe.matrix(TermInputs(TypedColumns(columns.table.iloc[rows], columns.date), past))
+        return recipe.matrix(TermInputs(columns, past))

@@ -1,11 +1,13 @@
-"""Generating the recipe of a table's candidate features, without looking at its demand."""
+"""Generating the recipe of a table's candidate features."""
 
 from collections import Counter
 from itertools import permutations
 
 import numpy as np
 
+from nvjax.core.arrays import Integers
 from nvjax.tables.columns import fold, get_column, matching_columns
+from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.features.following import Factors, FollowingCandidates
@@ -16,20 +18,27 @@ from nvjax.tables.features.terms import PLAIN_KINDS, Term
 from nvjax.tables.messages import Message, Tell, tell_notes
 
 
+def _telling_column(table: DemandTable, cells: Integers, most_rows: int) -> str | None:
+    """The first column that tells the rows of each cell apart, and recurs in most cells."""
+    for column in table.sources:
+        if get_column(table.rows.table, column).nunique() > most_rows / MOSTLY:
+            continue
+        codes, labels = table.rows.labels(column)
+        # An hour repeats when the clocks go back, so a few repeats are allowed.
+        if len(np.unique(cells * len(labels) + codes)) >= CALENDAR_AGREEMENT * len(codes):
+            return column
+    return None
+
+
 def _find_slot(table: DemandTable, tell: Tell) -> str | None:
-    """Find the column that tells each period's rows apart and recurs in most periods."""
-    rows, cells = table.rows, table.periods * len(table.keys) + table.series
-    counts = np.unique(cells, return_counts=True)[1]
+    """Find the column that tells a period's rows apart, if periods have several."""
+    cells = table.periods * len(table.keys) + table.series
+    _, counts = np.unique(cells, return_counts=True)
     if len(counts) == len(cells):
         return None
     slot = None
-    for column in table.sources if len(counts) < MOSTLY * len(cells) else []:
-        if get_column(rows.table, column).nunique() <= counts.max() / MOSTLY:
-            codes, labels = rows.labels(column)
-            # An hour repeats when the clocks go back, so a few repeats are allowed.
-            if len(np.unique(cells * len(labels) + codes)) >= CALENDAR_AGREEMENT * len(codes):
-                slot = column
-                break
+    if len(counts) < MOSTLY * len(cells):
+        slot = _telling_column(table, cells, counts.max())
     within = f"for the same {quote(slot)}" if slot else "as the mean of a date's rows"
     tell(Message("note", f"dates repeat, so past demand is taken {within}"))
     return slot
@@ -50,21 +59,22 @@ def empty_recipe(table: DemandTable, options: FeatureOptions, tell: Tell) -> Rec
         features=(),
         on_grid=dated,
         closures=table.closures,
-        holidays=table.holidays,
-        sold_out=table.sold_out,
+        holidays=None if table.holidays is None else table.holidays.region,
+        sold_out=table.roles.sold_out,
     )
 
 
 def _plain_terms(sources: Sources) -> list[Term]:
     """Those of the calendar and of past demand, and then those of each column in turn."""
-    places = {name: place for place, name in enumerate(sources.series.sources)}
+    places = {name: place for place, name in enumerate(sources.table.sources)}
     terms: list[Term] = [term for kind in PLAIN_KINDS for term in kind.propose(sources)]
     return sorted(terms, key=lambda term: -1 if term.source is None else places[term.source])
 
 
 def _plain_features(sources: Sources, terms: list[Term], tell: Tell) -> list[Factors]:
     """The distinct terms and their products: the candidates where there is no level to follow."""
-    rows, options = sources.series.rows, sources.options
+    rows = sources.table.rows
+    options = sources.options
     check_feature_count(len(terms), options.max_generated)
     check_cells(len(rows.table), len(terms), options.max_cells)
     distinct = DistinctTerms(rows, terms)
@@ -78,7 +88,8 @@ def _plain_features(sources: Sources, terms: list[Term], tell: Tell) -> list[Fac
 
 def _named(name: str, recipe: Recipe, offered: list[Factors], plain: list[Term]) -> list[Factors]:
     """What `--keep name` stands for: a candidate, a plain term or two, or a group of those."""
-    key, terms = fold(name), {term for feature in offered for term in feature} | set(plain)
+    key = fold(name)
+    terms = {term for feature in offered for term in feature} | set(plain)
     words = {term: fold(recipe.term_name(term)) for term in terms}
     mentioned = [term for term in plain if words[term] in key]
     choices = [*offered, *((term,) for term in mentioned), *permutations(mentioned, 2)]
@@ -86,12 +97,42 @@ def _named(name: str, recipe: Recipe, offered: list[Factors], plain: list[Term])
     return exact[:1] or [(term,) for term in plain if term.belongs_to(name)]
 
 
+def _kept_features(
+    sources: Sources, recipe: Recipe, offered: list[Factors], plain: list[Term], tell: Tell
+) -> list[Factors]:
+    """The features that `--keep` names."""
+    table = sources.table
+    kept: list[Factors] = []
+    for name in names_in(sources.options.keep):
+        found = _named(name, recipe, offered, plain)
+        kept += found
+        if found or sources.options.keep_may_lack:
+            continue
+        # A store that never ran a promotion must not lose its rule to `--keep promotion`.
+        columns = matching_columns(table.rows.table, name)
+        if not columns or columns[0] in (table.target, table.rows.date):
+            names = list(recipe.with_features(offered).names)
+            raise TableError(f"there is no feature {quote(name)}; there are {listing(names)}")
+        tell(Message("warning", f"--keep {quote(name)} has no effect: it gives no feature"))
+    return kept
+
+
+def _seen_categories(sources: Sources) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """Each text column, with all its categories."""
+    seen = []
+    for name, use in sources.columns.items():
+        if not use.is_number:
+            _, labels = sources.table.rows.labels(name)
+            seen.append((name, tuple(labels)))
+    return tuple(seen)
+
+
 def generate_recipe(
     table: DemandTable, options: FeatureOptions, share: float, tell: Tell
 ) -> tuple[Recipe, list[int]]:
     """The recipe of all candidates for ordering the quantile `share`, and which are to be kept.
 
-    It depends neither on the demand nor on the order of the rows.
+    It reads neither the demand's values nor the order of the rows.
     """
     recipe = empty_recipe(table, options, tell)
     check_feature_count(len(table.sources), options.max_generated)
@@ -104,26 +145,15 @@ def generate_recipe(
         check_feature_count(len(features), options.max_generated)
     else:
         why = "it is past-only, and only a rule that follows past demand has lags"
-        tell_notes(tell, (f"left out {quote(name)}: {why}" for name in table.past_only))
+        tell_notes(tell, (f"left out {quote(name)}: {why}" for name in table.roles.past_only))
         features = _plain_features(sources, plain, tell)
         plain = [each[0] for each in features if len(each) == 1]
 
-    kept: list[Factors] = []
-    for name in options.keep:
-        kept += (found := _named(name, recipe, features, plain))
-        if found or options.is_trial:
-            continue
-        # A store that never ran a promotion must not lose its rule to `--keep promotion`.
-        columns = matching_columns(table.rows.table, name)
-        if not columns or columns[0] in (table.target, table.rows.date):
-            names = list(recipe.with_features(features).names)
-            raise TableError(f"there is no feature {quote(name)}; there are {listing(names)}")
-        tell(Message("warning", f"--keep {quote(name)} has no effect: it gives no feature"))
+    kept = _kept_features(sources, recipe, features, plain, tell)
     features = list(dict.fromkeys([*features, *kept]))
-
-    texts = [name for name, use in sources.columns.items() if not use.is_number]
-    categories = tuple((name, tuple(table.rows.labels(name)[1])) for name in texts)
-    recipe = recipe.model_copy(update={"categories": categories}).with_features(features)
-    if clashes := [name for name, count in Counter(recipe.names).items() if count > 1]:
+    recipe = recipe.model_copy(update={"categories": _seen_categories(sources)})
+    recipe = recipe.with_features(features)
+    clashes = [name for name, count in Counter(recipe.names).items() if count > 1]
+    if clashes:
         raise TableError(f"two features would be called {listing(clashes)}; rename that column")
     return recipe, sorted({features.index(each) for each in kept})

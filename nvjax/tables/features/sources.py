@@ -10,6 +10,8 @@ import pandas as pd
 from nvjax.core.arrays import Dates, Floats, Integers
 from nvjax.tables.columns import as_numbers, get_column
 from nvjax.tables.defaults import MAX_CELLS, MAX_GENERATED
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.demand.roles import Names
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import check_count
 
@@ -35,22 +37,25 @@ _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\s_-])id)$|[a-z]I[dD]$")
 
 @dataclass(frozen=True, kw_only=True)
 class FeatureOptions:
-    """The arguments of `fit_policy` that shape the candidate features."""
+    """The arguments of `fit_policy` that shape the candidate features.
+
+    Attributes:
+        keep_may_lack: Whether to pass over a kept feature that the table does not give, as a part
+            of a table may not.
+    """
 
     horizon: int = 1
-    keep: tuple[str, ...] = ()
+    keep: Names = ()
     products: bool = True
     past_demand: bool = True
     max_generated: int = MAX_GENERATED
     max_cells: int = MAX_CELLS
-    # Not an argument. A trial on earlier rows passes over a kept feature that they lack.
-    is_trial: bool = False
-    # Nor is this. Dates that only stand for counted periods have no true months or holidays.
-    real_dates: bool = True
+    keep_may_lack: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("horizon", "max_generated", "max_cells"):
-            check_count(f"--{name.replace('_', '-')}", getattr(self, name), 1)
+        check_count("--horizon", self.horizon, 1)
+        check_count("--max-generated", self.max_generated, 1)
+        check_count("--max-cells", self.max_cells, 1)
 
 
 class SourceColumn(NamedTuple):
@@ -70,48 +75,70 @@ class Sources:
         left_out: The reason why each other column is not.
     """
 
-    def __init__(self, series: DemandTable, options: FeatureOptions) -> None:
-        self.series, self.options = series, options
-        self.days_spanned, self.calendar = 0, dict[CalendarPart, Integers]()
-        self.periods_spanned = int(np.ptp(series.periods)) + 1
-        if series.clock is not None:
-            dates = series.rows.dates
-            self.days_spanned = int((dates.max() - dates.min()) // np.timedelta64(1, "D"))
-            wanted: dict[CalendarPart, bool] = {
-                "weekday": series.clock.per_week > 1,
-                "month": self.days_spanned >= DAYS_FOR_MONTHS and options.real_dates,
-                "hour": len(np.unique(dates)) > len(np.unique(dates.astype("datetime64[D]"))),
-            }
-            self.calendar = {part: calendar_part(dates, part) for part in wanted if wanted[part]}
-        uses = {name: self._use_of(name) for name in (*series.sources, *series.past_only)}
-        self.columns = {name: use for name, use in uses.items() if not isinstance(use, str)}
-        self.past_only = {n: self.columns.pop(n) for n in series.past_only if n in self.columns}
-        self.left_out = {name: use for name, use in uses.items() if isinstance(use, str)}
+    def __init__(self, table: DemandTable, options: FeatureOptions) -> None:
+        self.table = table
+        self.options = options
+        self.real_dates = table.real_dates
+        self.periods_spanned = int(np.ptp(table.periods)) + 1
+        self.days_spanned = 0
+        self.calendar: dict[CalendarPart, Integers] = {}
+        if table.clock is not None:
+            self._read_calendar(table.rows.dates, table.clock)
+        self.columns: dict[str, SourceColumn] = {}
+        self.past_only: dict[str, SourceColumn] = {}
+        self.left_out: dict[str, str] = {}
+        for name in (*table.sources, *table.roles.past_only):
+            use = self._use_of(name)
+            if isinstance(use, str):
+                self.left_out[name] = use
+            elif name in table.roles.past_only:
+                self.past_only[name] = use
+            else:
+                self.columns[name] = use
+
+    def _read_calendar(self, dates: Dates, clock: Clock) -> None:
+        self.days_spanned = int((dates.max() - dates.min()) // np.timedelta64(1, "D"))
+        if clock.per_week > 1:
+            self.calendar["weekday"] = calendar_part(dates, "weekday")
+        if self.days_spanned >= DAYS_FOR_MONTHS and self.real_dates:
+            self.calendar["month"] = calendar_part(dates, "month")
+        if len(np.unique(dates)) > len(np.unique(dates.astype("datetime64[D]"))):
+            self.calendar["hour"] = calendar_part(dates, "hour")
 
     def _use_of(self, name: str) -> SourceColumn | str:
         """How to use a column, or the reason to leave it out."""
-        column, is_number = get_column(self.series.rows.table, name), False
+        column = get_column(self.table.rows.table, name)
         if column.dtype == object:
             column = column.infer_objects()
         if column.dtype.kind in "Mm":
             return "it holds dates or times, and is not the --date column"
         if column.dtype.kind in "biuf":
-            numbers = self.series.rows.numbers(name)
-            distinct = np.unique(numbers[~np.isnan(numbers)])
-            whole, is_number = bool((distinct == np.round(distinct)).all()), len(distinct) > 1
-            if whole and (reason := self._counts_something_else(name, distinct)):
-                return reason
-            if not (whole and 2 < len(distinct) <= MAX_CODES):
-                empty = [""] if len(distinct) and np.isnan(numbers).sum() >= MIN_ROWS else []
-                return SourceColumn(is_number, empty) if is_number or empty else "it never changes"
-        elif (count := column.nunique()) > min(
-            MAX_CATEGORIES, max(MIN_IDENTIFIERS, len(column) / 2)
-        ):
+            return self._use_of_numbers(name)
+        count = column.nunique()
+        if count > min(MAX_CATEGORIES, max(MIN_IDENTIFIERS, len(column) / 2)):
             if pd.to_numeric(column.dropna(), errors="coerce").notna().mean() >= MOSTLY:
                 # A typo among numbers must not cost the whole column: this names the cell.
                 as_numbers(column)
             return f"its {count:,} different values look like identifiers or free text"
-        codes, labels = self.series.rows.labels(name)
+        return self._use_of_categories(name, is_number=False)
+
+    def _use_of_numbers(self, name: str) -> SourceColumn | str:
+        numbers = self.table.rows.numbers(name)
+        distinct = np.unique(numbers[~np.isnan(numbers)])
+        varies = len(distinct) > 1
+        if (distinct == np.round(distinct)).all():
+            reason = self._counts_something_else(name, distinct)
+            if reason:
+                return reason
+            may_be_codes = 2 < len(distinct) <= MAX_CODES
+            if may_be_codes:
+                return self._use_of_categories(name, is_number=True)
+        if len(distinct) and np.isnan(numbers).sum() >= MIN_ROWS:
+            return SourceColumn(is_number=varies, categories=[""])
+        return SourceColumn(is_number=True, categories=[]) if varies else "it never changes"
+
+    def _use_of_categories(self, name: str, *, is_number: bool) -> SourceColumn | str:
+        codes, labels = self.table.rows.labels(name)
         if len(labels) == 1:
             return "it never changes"
         for part, values in self.calendar.items():
@@ -120,13 +147,14 @@ class Sources:
         counts = np.bincount(codes)
         # Of two categories, the indicator of the rarer says everything.
         chosen = [int(counts.argmin())] if len(labels) == 2 else range(len(labels))
-        if (common := [labels[i] for i in chosen if counts[i] >= MIN_ROWS]) or is_number:
+        common = [labels[code] for code in chosen if counts[code] >= MIN_ROWS]
+        if common or is_number:
             return SourceColumn(is_number, common)
         return f"its categories are too rare, under {MIN_ROWS} rows"
 
     def _counts_something_else(self, name: str, distinct: Floats) -> str | None:
         """Recognise whole numbers whose future values lie outside anything seen in training."""
-        numbers = self.series.rows.numbers(name)
+        numbers = self.table.rows.numbers(name)
         if len(distinct) >= MIN_IDENTIFIERS and _IDENTIFIER_NAME.search(name):
             return "it looks like an identifier"
         if len(distinct) >= max(MOSTLY * len(numbers), MIN_IDENTIFIERS):
@@ -134,7 +162,7 @@ class Sources:
             if np.mean(steps == np.median(steps)) >= MOSTLY:
                 return "it looks like a row number"
         if self.calendar and len(distinct) > 1 and self.days_spanned >= DAYS_FOR_TREND:
-            years = self.series.rows.dates.astype("datetime64[Y]").astype(np.int64)
+            years = self.table.rows.dates.astype("datetime64[Y]").astype(np.int64)
             if np.ptp(numbers - years) == 0:
                 return "it is the year, which the date already gives"
         return None
@@ -145,8 +173,9 @@ def calendar_part(dates: Dates, part: CalendarPart) -> Integers:
     if part == "weekday":
         # NumPy's day 0 is a Thursday.
         return (dates.astype("datetime64[D]").astype(np.int64) + 3) % 7
-    unit, cycle = ("datetime64[M]", 12) if part == "month" else ("datetime64[h]", 24)
-    return dates.astype(unit).astype(np.int64) % cycle
+    if part == "month":
+        return dates.astype("datetime64[M]").astype(np.int64) % 12
+    return dates.astype("datetime64[h]").astype(np.int64) % 24
 
 
 def _same_groups(first: Integers, second: Integers) -> bool:

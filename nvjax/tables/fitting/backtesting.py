@@ -1,27 +1,23 @@
 """A backtest: what a planner who had refitted now and then would have ordered, and its cost."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from nvjax.core.runtime.progress import Reporter
 from nvjax.tables.demand.keys import key_index, series_name
 from nvjax.tables.demand.tidying.period_labels import as_written, period_text
 from nvjax.tables.demand.tidying.shape import TableShape
-from nvjax.tables.demand.tidying.side_tables import SideTable
 from nvjax.tables.errors import TableError, check_count, quote
 from nvjax.tables.features.generation import generate_recipe
-from nvjax.tables.fitting.intake import checked_demand
+from nvjax.tables.fitting.intake import GivenSales, checked_demand
 from nvjax.tables.fitting.pooling import sample_of
-from nvjax.tables.fitting.settings import FitSettings
+from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
-from nvjax.tables.policy.score_text import score_lines, score_table
+from nvjax.tables.policy.score_text import NamedScore, score_lines, score_table
 from nvjax.tables.policy.scores import Score, score_frame
-
-ORDER_COLUMNS, STOCK_COLUMNS = ["order", "formula order"], ["stock", "formula stock"]
+from nvjax.tables.settings import FitSettings
 
 
 @dataclass(frozen=True)
@@ -48,17 +44,21 @@ class Backtest:
 
         With a lead time, these arrived on that date, and `stock` and `formula stock` include them.
         """
-        trials, rows = self._trials, self._trials.rows
+        trials = self._trials
+        rows = trials.rows
         keys = np.array(trials.keys, dtype=object).reshape(len(trials.keys), -1)[trials.series]
         dates = as_written(rows.dates, self._shape.numbering)
-        columns, names = [rows.orders, rows.formula], ORDER_COLUMNS
+        amounts = {"order": rows.orders, "formula order": rows.formula}
         if rows.has_stock:
-            columns, names = (
-                [rows.delivered, rows.formula_delivered, *columns],
-                names + STOCK_COLUMNS,
-            )
-        frame = pd.DataFrame(dict(enumerate([*keys.T, dates, rows.demand, *columns])))
-        return frame.set_axis([*self.by, self.date, self.target, *names], axis=1)
+            amounts = {
+                "order": rows.delivered,
+                "formula order": rows.formula_delivered,
+                "stock": rows.orders,
+                "formula stock": rows.formula,
+            }
+        # The columns are named last, since a user's column may be called "order" too.
+        frame = pd.DataFrame(dict(enumerate([*keys.T, dates, rows.demand, *amounts.values()])))
+        return frame.set_axis([*self.by, self.date, self.target, *amounts], axis=1)
 
     @property
     def by_date(self) -> pd.DataFrame:
@@ -79,49 +79,57 @@ class Backtest:
         return score_frame(list(scores.values()), key_index(self.by, list(scores)))
 
     def __str__(self) -> str:
-        return describe_backtest(self, self._trials)
+        return describe_backtest(self)
 
 
-def named_refits(result: Backtest) -> list[tuple[str, Score]]:
+def trials_of(result: Backtest) -> Trials:
+    """The scored rows. They are no part of the interface of `Backtest`."""
+    return result._trials
+
+
+def named_refits(result: Backtest) -> list[NamedScore]:
     """The score of each refit, by its first period as the user writes periods."""
-    return [(period_text(date, result._shape), s) for date, s in result._trials.by_refit().items()]
+    scores = trials_of(result).by_refit()
+    return [NamedScore(period_text(date, result._shape), scores[date]) for date in scores]
 
 
-def describe_backtest(result: Backtest, trials: Trials, most: int | None = None) -> str:
+def named_series(result: Backtest) -> list[NamedScore]:
+    """The score of each series."""
+    scores = trials_of(result).by_series()
+    return [NamedScore(series_name(result.by, key), scores[key]) for key in scores]
+
+
+def describe_backtest(result: Backtest, most: int | None = None) -> str:
     """The total, and a line for each refit and for each series, or the `most` worst of those."""
     lines = [*score_lines("Backtest", result.total), ""]
     lines += score_table("refitted for", named_refits(result), result.total)
     if result.by:
-        series = [(series_name(result.by, key), s) for key, s in trials.by_series().items()]
-        lines += ["", *score_table("series", series, result.total, most)]
+        lines += ["", *score_table("series", named_series(result), result.total, most)]
     return "\n".join(lines)
 
 
 def backtest_table(
-    table: pd.DataFrame,
-    sides: Sequence[SideTable],
-    refits: int,
-    settings: FitSettings,
-    tell: Tell,
-    report: Reporter,
-    prepare: Callable[[], None] | None = None,
-) -> tuple[Backtest, Trials]:
+    sales: GivenSales, settings: FitSettings, runner: Runner, tell: Tell, refits: int
+) -> Backtest:
     """Refit `refits` times over the last `settings.holdout` of the periods."""
     check_count("--refits", refits, 1)
     if not settings.holdout:
         raise TableError(
             "--holdout is the share of the dates that a backtest covers; it cannot be 0"
         )
-    tables, failures, shape, settings = checked_demand(table, sides, settings, tell)
-    if settings.date is None:
+    demand = checked_demand(sales, settings, tell)
+    shape = demand.shape
+    if shape.date is None:
         raise TableError("a backtest refits at past dates, so it needs --date")
-    first = tables[0]
-    for key, reason in failures.items():
-        tell(Message("warning", f"{quote(series_name(first.by, key))}: left out: {reason}"))
-    for each in tables if settings.keep else []:
+    for key, reason in demand.failures.items():
+        tell(Message("warning", f"{quote(series_name(shape.by, key))}: left out: {reason}"))
+    rules = settings.for_rules()
+    if rules.features.keep:
         # The trials pass over a kept feature that they lack, so a mistyped one is refused here.
-        generate_recipe(sample_of(each), settings, settings.share, lambda _: None)
-    trials = run_trials(tables, refits, settings, report, prepare)
-    if trials is None or (total := trials.rows.total(trials.costs)) is None:
+        for table in demand.tables:
+            generate_recipe(sample_of(table), rules.features, rules.costs.share, lambda _: None)
+    trials = run_trials(demand, rules, runner, holdout=settings.holdout, refits=refits)
+    total = None if trials is None else trials.total()
+    if trials is None or total is None:
         raise TableError(f"there are too few dates for {refits} refits; lower --refits")
-    return Backtest(first.target, settings.date, first.by, total, trials, shape), trials
+    return Backtest(shape.target, shape.date, shape.by, total, trials, shape)

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from nvjax.solvers.greedy import Greedy
 from nvjax.tables.columns import line_of, matching_columns, name_key, spelt
 from nvjax.tables.demand.checks.lookalikes import lookalike_warnings
 from nvjax.tables.demand.checks.overview import overview
 from nvjax.tables.demand.checks.repeats import check_is_no_log
 from nvjax.tables.demand.keys import Key
+from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.splitting import split_demand
 from nvjax.tables.demand.tidying.draft import Draft
@@ -21,17 +22,26 @@ from nvjax.tables.demand.tidying.side_tables import SideTable
 from nvjax.tables.demand.tidying.tidy import tidy
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.leaks import leak_warnings
-from nvjax.tables.fitting.settings import FitSettings
+from nvjax.tables.files.read_options import Conventions
+from nvjax.tables.fitting.rule.solver_choice import chosen_solver
 from nvjax.tables.messages import Message, Tell
+from nvjax.tables.settings import FitSettings
+
+
+class GivenSales(NamedTuple):
+    """A user's table of sales, its side tables, and how its file was written."""
+
+    table: pd.DataFrame
+    sides: Sequence[SideTable]
+    conventions: Conventions = Conventions()
 
 
 class CheckedDemand(NamedTuple):
-    """The series, why others cannot be fitted, and the settings with the tidy table's names."""
+    """The series, why others cannot be fitted, and the conventions that the table has shown."""
 
     tables: list[DemandTable]
     failures: dict[Key, str]
     shape: TableShape
-    settings: FitSettings
 
 
 def _check_can_hold_stock(tables: Sequence[DemandTable]) -> None:
@@ -44,45 +54,59 @@ def _check_can_hold_stock(tables: Sequence[DemandTable]) -> None:
             "--lead-time counts periods, but the series' dates are not spaced alike; "
             "fit them apart, or give --per or --absent zero"
         )
-    if (repeated := (np.diff(table.series) == 0) & (np.diff(table.periods) == 0)).any():
-        line = line_of(table.rows.table, int(repeated.argmax()) + 1)
+    if table.repeats_period.any():
+        line = line_of(table.rows.table, int(table.repeats_period.argmax()))
         raise TableError(
             f"--lead-time needs one row for each period, but {line} repeats a date; "
             "sum the rows with --per, or name their other columns in --by or --date"
         )
 
 
-def checked_demand(
-    table: pd.DataFrame, sides: Sequence[SideTable], settings: FitSettings, tell: Tell
-) -> CheckedDemand:
-    """Tidy a table, split it into series, and say what it holds and what looks wrong."""
-    table, shape = table.rename(columns=str), settings.shape()
-    # Summing may leave out a column that is to be dropped, so such a one is dropped first.
+def _dropped_before_summing(
+    table: pd.DataFrame, shape: TableShape, drop: Sequence[str]
+) -> list[str]:
+    """Summing may leave out a column that is to be dropped, so such a one is dropped first."""
+    if not shape.is_summed:
+        return []
     used = set(map(name_key, (*shape.date_columns, *shape.by, *shape.demand_columns)))
-    early = [name for name in settings.drop if shape.is_summed and name_key(name) not in used]
-    early = [name for name in early if matching_columns(table, name)]
-    table = table.drop(columns=[spelt(table, name) for name in early])
-    draft = tidy(Draft(table, shape, tell), sides)
+    return [name for name in drop if name_key(name) not in used and matching_columns(table, name)]
+
+
+def _tell_of_suspect_columns(
+    tables: Sequence[DemandTable], keep: tuple[str, ...], tell: Tell
+) -> None:
+    texts: list[str] = []
+    for table in tables:
+        texts += leak_warnings(table)
+        texts += lookalike_warnings(table, keep)
+    for text in dict.fromkeys(texts):
+        tell(Message("warning", text))
+
+
+def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> CheckedDemand:
+    """Tidy a table, split it into series, and say what it holds and what looks wrong."""
+    # Mistaken costs or a mistaken solver are refused here, before any work.
+    settings.costs.resolved()
+    chosen_solver(settings.search, Greedy())
+    table = sales.table.rename(columns=str)
+    drop = names_in(settings.columns.drop)
+    dropped_early = _dropped_before_summing(table, settings.shape(), drop)
+    table = table.drop(columns=[spelt(table, name) for name in dropped_early])
+    draft = tidy(Draft(table, settings.shape(), tell), sales.sides)
     shape = draft.shape.model_copy(update={"last_date": draft.last_date})
-    if settings.holidays is not None and shape.numbering in COUNTING_CLOCKS:
+    real_dates = shape.numbering not in COUNTING_CLOCKS
+    if settings.holidays is not None and not real_dates:
         raise TableError("--holidays needs real dates, and the periods are only numbered")
-    settings = replace(
-        settings,
-        target=shape.target,
-        date=shape.date,
-        by=shape.by,
-        past_only=shape.past_only,
-        real_dates=shape.numbering not in COUNTING_CLOCKS,
-        drop=tuple(name for name in settings.drop if name not in early),
-    )
-    tables, failures = split_demand(draft.frame, settings, tell)
-    for each in tables if shape.per is None else []:
-        check_is_no_log(each, tell)
-    if settings.lead_time is not None:
+
+    still_to_drop = [name for name in drop if name not in dropped_early]
+    split = split_demand(draft.frame, shape, tell, drop=still_to_drop, holidays=settings.holidays)
+    tables = [replace(each, real_dates=real_dates) for each in split.tables]
+    if shape.per is None:
+        for each in tables:
+            check_is_no_log(each, tell)
+    if settings.costs.lead_time is not None:
         _check_can_hold_stock(tables)
     for message in overview(tables, draft.frame, shape):
         tell(message)
-    warnings = ((*leak_warnings(each), *lookalike_warnings(each, settings.keep)) for each in tables)
-    for text in dict.fromkeys(text for some in warnings for text in some):
-        tell(Message("warning", text))
-    return CheckedDemand(tables, failures, shape, settings)
+    _tell_of_suspect_columns(tables, names_in(settings.features.keep), tell)
+    return CheckedDemand(tables, split.failures, shape)

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Floats, Integers
 from nvjax.core.runtime.progress import Reporter
+from nvjax.core.service import is_met
 from nvjax.learning.stock.simulation import Forecasts, period_costs, simulate, tune_factors
 from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.timeline import VALIDATED_SHARE
-from nvjax.tables.fitting.one_rule import RuleSearch
-from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.policy.lead_time import LeadTime
-from nvjax.tables.policy.orders.stock_scores import StockCells
-from nvjax.tables.policy.rule import LinearRule, SharedRule
-from nvjax.tables.policy.scores import ROUNDING
+from nvjax.tables.fitting.rule.search import RuleSearch
+from nvjax.tables.policy.costs import Costs
+from nvjax.tables.policy.rules import LeadTimeRules, OrderRule, RuleKind
+from nvjax.tables.policy.scoring.stock_scores import StockCells
+from nvjax.tables.settings import RuleSettings
 
 # The quantiles that are tried have these multiples of the odds of b / (b + h). The best is mostly
 # lower than that, because what is left over is held for more than one period.
@@ -30,7 +30,7 @@ SERVICE_FACTORS = 3.0 ** np.array([step * abs(step) / 24**2 for step in range(-8
 
 
 class _Chosen(NamedTuple):
-    """The position of a quantile, and the fields of `LeadTime` that go with it."""
+    """The position of a quantile, and the fields of `LeadTimeRules` that go with it."""
 
     position: int
     demand_factor: float = 1.0
@@ -38,82 +38,87 @@ class _Chosen(NamedTuple):
     service_level: float | None = None
 
 
-def _share(odds_factor: float, settings: FitSettings) -> float:
-    odds = odds_factor * settings.share / (1 - settings.share)
+class _Medians(NamedTuple):
+    """The rule for each period of the wait, and its value in each row of the table."""
+
+    rules: list[OrderRule]
+    values: Floats
+
+
+def _share(odds_factor: float, costs: Costs) -> float:
+    odds = odds_factor * costs.share / (1 - costs.share)
     return float(odds / (1 + odds))
 
 
-def _orders(search: RuleSearch, rule: LinearRule) -> Floats:
-    """A rule's value in each row of the table that it was fitted on."""
-    rows = np.arange(len(search.table.series))
-    return rule.orders(search.candidates.matrix(rows, rule.recipe))
-
-
-def _median_rules(
-    table: DemandTable, settings: FitSettings, report: Reporter
-) -> tuple[list[SharedRule], list[Floats]]:
-    """The rule for each period of the wait, and its medians. The first one's size serves all."""
-    kind, rules, medians = "shared" if table.by else "alone", list[SharedRule](), []
-    chosen = replace(settings, keep=())
-    for ahead in range(settings.lead_time or 0):
-        search = RuleSearch(table, chosen.for_quantile(0.5, ahead), report)
+def _medians(table: DemandTable, settings: RuleSettings, progress: Reporter) -> _Medians:
+    """The first rule's size and gamma serve all."""
+    kind: RuleKind = "shared" if table.by else "alone"
+    periods = settings.lead_time or 0
+    settings = replace(settings, features=replace(settings.features, keep=()))
+    rules = []
+    values = np.zeros((periods, len(table.series)))
+    for ahead in range(periods):
+        search = RuleSearch(table, settings.for_quantile(0.5, ahead), progress)
         rule = search.fitted(kind).rule
-        rules.append(SharedRule(**vars(rule), compared=tuple(table.keys)))
-        medians.append(_orders(search, rule))
-        if not ahead and search.rows is not None:
-            gamma, solver = rule.training.gamma or np.inf, chosen.solver or search.rows.greedy
+        rules.append(rule.model_copy(update={"is_shared": True, "compared": tuple(table.keys)}))
+        values[ahead] = rule.orders(search.features_of(rule))
+        if ahead == 0 and search.rows is not None:
             chosen = replace(
-                chosen, max_features=rule.training.max_features, gamma=gamma, solver=solver
+                settings.search,
+                max_features=rule.training.max_features,
+                gamma=rule.training.gamma or np.inf,
+                solver=settings.search.solver or search.rows.greedy,
             )
-    return rules, medians
+            settings = replace(settings, search=chosen)
+    return _Medians(rules, values)
 
 
 def _targets(
-    table: DemandTable, settings: FitSettings, shares: list[float], report: Reporter
+    table: DemandTable, settings: RuleSettings, shares: list[float], progress: Reporter
 ) -> Floats:
     """Each row's target at each quantile, from one choice of terms."""
-    selecting = settings.for_quantile(_share(SELECTING_FACTOR, settings), settings.lead_time or 0)
-    search = RuleSearch(table, selecting, report)
+    share = _share(SELECTING_FACTOR, settings.costs)
+    search = RuleSearch(table, settings.for_quantile(share, settings.lead_time or 0), progress)
     rule = search.fitted().rule
-    if (rows := search.rows) is None:
-        return np.tile(_orders(search, rule), (len(shares), 1))
-    features = search.candidates.matrix(np.arange(len(table.series)), rule.recipe)
-    # In an anchored rule, the intercept takes the place of the first feature, the usual level.
-    features = features[:, int(rows.anchored) :]
-    fits = rows.refitted(features[rows.rows], shares, rule.training.gamma or np.inf)
-    return np.maximum([features @ coef + intercept * rows.scale for coef, intercept in fits], 0)
+    features = search.features_of(rule)
+    if search.rows is None:
+        return np.tile(rule.orders(features), (len(shares), 1))
+    return search.rows.refitted_values(features, shares, rule.training.gamma or np.inf)
 
 
-def _service_levels(demand: Any, available: Any) -> Floats:
-    met = np.sum(available >= demand * (1 - ROUNDING), axis=(1, 2))
+def _service_levels(demand: Any, forecasts: Forecasts) -> Floats:
+    """That of each setting of the targets, in a simulation."""
+    available = simulate(demand, forecasts).available
+    met = np.sum(is_met(demand, available), axis=(1, 2))
     return np.asarray(met / np.sum(~np.isnan(demand)))
 
 
-def _cheapest(demand: Any, forecasts: Forecasts, settings: FitSettings) -> _Chosen:
-    costs = period_costs(demand, simulate(demand, forecasts).available, settings.costs())
+def _cheapest(demand: Any, forecasts: Forecasts, costs: Costs) -> _Chosen:
+    available = simulate(demand, forecasts).available
+    total_costs = period_costs(demand, available, costs.pair).sum(axis=(1, 2))
     # Among equals, as when nothing was ever sold, the one nearest to b / (b + h).
-    best = int(np.lexsort((np.abs(np.log(ODDS_FACTORS)), costs.sum(axis=(1, 2))))[0])
-    if not settings.lead_time:
+    best = int(np.lexsort((np.abs(np.log(ODDS_FACTORS)), total_costs))[0])
+    if not len(forecasts.expected):
         return _Chosen(best)
     forecasts = forecasts._replace(target=forecasts.target[best])
-    return _Chosen(best, *_validated_factors(demand, forecasts, settings.costs()).tolist())
+    demand_factor, target_factor = _validated_factors(demand, forecasts, costs.pair).tolist()
+    return _Chosen(best, demand_factor, target_factor)
 
 
-def _reaching(level: float, demand: Any, forecasts: Forecasts) -> _Chosen:
+def _reaching(aim: float, demand: Any, forecasts: Forecasts) -> _Chosen:
     """The quantile that comes nearest to a service level, and the lowest factor that reaches it.
 
     After a long wait the stock is so uncertain that no quantile of one period's demand is enough.
     """
-    levels = _service_levels(demand, simulate(demand, forecasts).available)
-    best = int(np.argmin(np.abs(levels - level)))
+    reached = _service_levels(demand, forecasts)
+    best = int(np.argmin(np.abs(reached - aim)))
     if not len(forecasts.expected):
-        return _Chosen(best, service_level=float(levels[best]))
+        return _Chosen(best, service_level=float(reached[best]))
     targets = SERVICE_FACTORS[:, None, None] * np.asarray(forecasts.target[best])
-    levels = _service_levels(
-        demand, simulate(demand, forecasts._replace(target=cast(Any, targets))).available
-    )
-    lowest = int(np.argmax(levels >= min(level, levels.max())))
-    return _Chosen(best, 1.0, float(SERVICE_FACTORS[lowest]), float(levels[lowest]))
+    reached = _service_levels(demand, forecasts._replace(target=cast(Any, targets)))
+    lowest = int(np.argmax(reached >= min(aim, reached.max())))
+    factor = float(SERVICE_FACTORS[lowest])
+    return _Chosen(best, target_factor=factor, service_level=float(reached[lowest]))
 
 
 def _validated_factors(demand: Any, forecasts: Forecasts, costs: tuple[float, float]) -> Floats:
@@ -129,30 +134,44 @@ def _validated_factors(demand: Any, forecasts: Forecasts, costs: tuple[float, fl
         (available,) = simulate(demand, Forecasts(expected, target[None])).available
         return float(period_costs(demand, available, costs)[~tuned].sum())
 
-    if later_cost(tune_factors(demand, forecasts, tuned * 1.0, costs)) >= later_cost(np.ones(2)):
+    trial_factors = tune_factors(demand, forecasts, tuned.astype(float), costs)
+    if later_cost(trial_factors) >= later_cost(np.ones(2)):
         return np.ones(2)
     return np.asarray(tune_factors(demand, forecasts, np.ones(len(demand)), costs))
 
 
-def learn_lead_time(table: DemandTable, settings: FitSettings, report: Reporter) -> LeadTime:
+def _simulated_rows(table: DemandTable, horizon: int) -> Integers:
+    """The open rows of the later half of the periods."""
+    is_open = ~table.closed
+    (window,) = table.timeline(horizon).of(is_open).windows(VALIDATED_SHARE, 1)
+    return np.flatnonzero(is_open & (table.periods >= window.first))
+
+
+def learn_lead_time(
+    table: DemandTable, settings: RuleSettings, progress: Reporter
+) -> LeadTimeRules:
     """Fit the rules of the wait, and simulate the later half of the periods at each quantile."""
     assert settings.lead_time is not None
-    earlier, medians = _median_rules(table, settings, report)
-    shares = [_share(factor, settings) for factor in ODDS_FACTORS]
-    targets = _targets(table, settings, shares, report)
+    medians = _medians(table, settings, progress)
+    shares = [_share(factor, settings.costs) for factor in ODDS_FACTORS]
+    rows = _simulated_rows(table, settings.features.horizon)
+    targets = _targets(table, settings, shares, progress)[:, rows]
 
-    timeline, opened = table.timeline(settings.horizon), ~table.closed
-    rows = np.flatnonzero(timeline.of(opened).windows(VALIDATED_SHARE, 1)[0].first <= table.periods)
-    rows = rows[opened[rows]]
-    cells = StockCells(table.periods[rows], table.series[rows], settings.lead_time)
     demand = table.demand[rows]
     if table.censored[rows].any():
-        expected = np.sqrt(targets[:, rows].mean(axis=0))[:, None]
+        expected = np.sqrt(targets.mean(axis=0))[:, None]
         demand = drawn_demand(demand, table.censored[rows], expected, table.series[rows])
-    demand, expected = cells.grid(demand, np.nan), np.reshape(medians, (-1, len(opened)))
-    forecasts = Forecasts(cells.grid(expected[:, rows]), cells.grid(targets[:, rows]))
-    if settings.service_level is None:
-        chosen = _cheapest(demand, forecasts, settings)._asdict()
+    cells = StockCells(table.periods[rows], table.series[rows], settings.lead_time)
+    demand = cells.grid(demand, empty=np.nan)
+    forecasts = Forecasts(cells.grid(medians.values[:, rows]), cells.grid(targets))
+    if settings.costs.service_level is None:
+        chosen = _cheapest(demand, forecasts, settings.costs)
     else:
-        chosen = _reaching(settings.service_level, demand, forecasts)._asdict()
-    return LeadTime(quantile=shares[chosen.pop("position")], earlier=tuple(earlier), **chosen)
+        chosen = _reaching(settings.costs.service_level, demand, forecasts)
+    return LeadTimeRules(
+        quantile=shares[chosen.position],
+        earlier=tuple(medians.rules),
+        demand_factor=chosen.demand_factor,
+        target_factor=chosen.target_factor,
+        service_level=chosen.service_level,
+    )

@@ -1,6 +1,5 @@
 """The rule that many series share, and whether each would do better with its own."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +9,18 @@ from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.learning.validation.choice import standard_error
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError
-from nvjax.tables.fitting.one_rule import FittedRule, RuleSearch
-from nvjax.tables.fitting.settings import FitSettings
+from nvjax.tables.fitting.rule.search import FittedRule, RuleSearch
 from nvjax.tables.messages import Message, Tell
+from nvjax.tables.settings import RuleSettings
 
-# A shared rule is fitted on as many series as have about this many rows, and on at least so many.
-SAMPLE_ROWS, FEWEST_SAMPLED = 300_000, 8
-# Rules of their own are tried on this many series, or on the second number if they lose there.
-TRIED_ALONE, FEWEST_TRIED = 6, 2
+# A shared rule is fitted on as many series as have about this many rows.
+SAMPLE_ROWS = 300_000
+# However long they are, it is fitted on this many.
+FEWEST_SAMPLED = 8
+# Rules of their own are tried on this many series.
+TRIED_ALONE = 6
+# If they lose on this many, the others are not tried.
+FEWEST_TRIED = 2
 # On fewer rows than this, a series' own rule would win only by chance.
 FEWEST_ROWS_ALONE = 60
 # Own rules take seconds each, so they are chosen unasked for at most this many series.
@@ -40,17 +43,21 @@ def _volumes(table: DemandTable) -> Floats:
 
 def sample_of(table: DemandTable) -> DemandTable:
     """All the series, or if they are too many, some that are evenly spread from small to large."""
-    total, periods = len(table.keys), int(np.ptp(table.periods)) + 1
-    count = max(SAMPLE_ROWS // max(periods, len(table.series) // total), FEWEST_SAMPLED)
+    total = len(table.keys)
+    periods = int(np.ptp(table.periods)) + 1
+    rows_each = max(periods, len(table.series) // total)
+    count = max(SAMPLE_ROWS // rows_each, FEWEST_SAMPLED)
     if count >= total:
         return table
     ranked = np.argsort(_volumes(table), kind="stable")
-    return table.of_series(np.sort(ranked[((np.arange(count) + 0.5) * total / count).astype(int)]))
+    places = ((np.arange(count) + 0.5) * total / count).astype(int)
+    return table.of_series(np.sort(ranked[places]))
 
 
 def _by_volume(table: DemandTable) -> Integers:
     """A few series, each with a chance in proportion to its demand, as it counts in the total."""
-    ranked = np.argsort(volume := _volumes(table), kind="stable")
+    volume = _volumes(table)
+    ranked = np.argsort(volume, kind="stable")
     points = (np.arange(TRIED_ALONE) + 0.5) / TRIED_ALONE * volume.sum()
     return np.unique(ranked[np.searchsorted(np.cumsum(volume[ranked]), points)])
 
@@ -59,61 +66,68 @@ def _alone_over_shared(shared: RuleSearch, number: int) -> float | None:
     """The logarithm of one series' validation cost under its own rule, over that under `shared`."""
     assert shared.rows is not None
     assert shared.validation is not None
-    table, settings = shared.table, replace(shared.settings, is_trial=True)
-    own = RuleSearch(table.of_series([number]), settings, no_report, shared.validation.windows)
+    series = shared.table.of_series([number])
+    own = RuleSearch(series, shared.settings.for_trial(), no_report, shared.validation.windows)
     if own.rows is None or own.rows.count < FEWEST_ROWS_ALONE or own.validation is None:
         return None
-    rows = own.rows.rows
-    orders = [
-        own.validation.orders(own.rows, rows),
-        shared.validation.orders(shared.rows, table.starts[number] + rows),
-    ]
+    own_orders = own.validation.orders(own.rows, own.rows.rows)
+    rows_in_sample = shared.table.starts[number] + own.rows.rows
+    shared_orders = shared.validation.orders(shared.rows, rows_in_sample)
     # The folds and the rows count as they do in the choice of a size.
-    costs = np.array([own.validation.relative_cost(own.rows, each) for each in orders])
-    return float(np.log(costs[0] / costs[1])) if (costs > 0).all() and costs[0] < np.inf else None
+    own_cost = own.validation.relative_cost(own.rows, own_orders)
+    shared_cost = own.validation.relative_cost(own.rows, shared_orders)
+    if 0 < own_cost < np.inf and shared_cost > 0:
+        return float(np.log(own_cost / shared_cost))
+    return None
 
 
 def _prefers_alone(shared: RuleSearch, tell: Tell) -> bool:
     """Whether rules of their own did clearly better on a few series. It says what it found."""
     if shared.validation is None:
         return False
+    tried = _by_volume(shared.table)[::-1]
     ratios: list[float] = []
-    for done, number in enumerate(tried := _by_volume(shared.table)[::-1], 1):
-        if (ratio := _alone_over_shared(shared, number)) is not None:
+    for done, number in enumerate(tried, 1):
+        ratio = _alone_over_shared(shared, number)
+        if ratio is not None:
             ratios.append(ratio)
-        hopeless = len(ratios) >= FEWEST_TRIED and np.mean(ratios) > 0
-        shared.report(Progress("trying series alone", done, done if hopeless else len(tried)))
-        if hopeless:
+        is_hopeless = len(ratios) >= FEWEST_TRIED and np.mean(ratios) > 0
+        shared.progress(Progress("trying series alone", done, done if is_hopeless else len(tried)))
+        if is_hopeless:
             break
     if not ratios:
         return False
-    mean, error = np.mean(ratios), standard_error(np.array(ratios))
-    plain = shared.plain_choice if shared.settings.allows_formula else None
-    to_beat = min(1.0, plain[1]) if plain else 1.0
-    alone = bool(np.exp(mean + error) < to_beat - ALONE_MARGIN)
+
+    to_beat = 1.0
+    if shared.allows_formula and shared.best_formula is not None:
+        to_beat = min(to_beat, shared.best_formula.relative_cost)
+    mean = np.mean(ratios)
+    alone = bool(np.exp(mean + standard_error(np.array(ratios))) < to_beat - ALONE_MARGIN)
+    choice = "a rule for each series" if alone else "one rule for all series"
     text = (
-        f"validation chose {'a rule for each series' if alone else 'one rule for all series'}: on "
-        f"{len(ratios)} of them, their own rules cost {np.exp(mean):.1%} of what a shared one did"
+        f"validation chose {choice}: on {len(ratios)} of them, "
+        f"their own rules cost {np.exp(mean):.1%} of what a shared one did"
     )
     tell(Message("note", text))
     return alone
 
 
 def choose_pooling(
-    sample: DemandTable, series: int, rows: int, settings: FitSettings, report: Reporter
+    sample: DemandTable, series: int, rows: int, settings: RuleSettings, progress: Reporter
 ) -> Pooling:
     """Fit the general rule to the `sample_of` a table that has so many series and open rows."""
-    search = RuleSearch(sample, settings, report)
-    if settings.pool == "none":
+    pool = settings.search.pool
+    search = RuleSearch(sample, settings, progress)
+    if pool == "none":
         return Pooling(search.formula(), alone=True)
-    if search.rows is not None and not search.rows.anchored:
-        if settings.pool == "all":
+    if search.rows is not None and not search.rows.target.is_relative:
+        if pool == "all":
             raise TableError(
                 "a shared rule needs one term for the usual level; raise --max-features"
             )
         return Pooling(search.formula(), alone=True)
     available = rows if series > len(sample.keys) else 0
-    if settings.pool == "all":
+    if pool == "all":
         return Pooling(search.fitted("shared", available), alone=False)
     said: list[Message] = []
     if series > MOST_ALONE:
@@ -122,5 +136,5 @@ def choose_pooling(
         )
         said.append(Message("note", text))
     elif _prefers_alone(search, said.append):
-        return Pooling(search.formula(), True, tuple(said))
-    return Pooling(search.best("shared", available), False, tuple(said))
+        return Pooling(search.formula(), alone=True, said=tuple(said))
+    return Pooling(search.best("shared", available), alone=False, said=tuple(said))

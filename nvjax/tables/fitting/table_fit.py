@@ -1,35 +1,33 @@
 """Taking a table through all the stages, to a policy with its held-out score."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import pandas as pd
-
-from nvjax.core.runtime.progress import Reporter
-from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.series import DemandTable
-from nvjax.tables.demand.tidying.side_tables import SideTable
-from nvjax.tables.files.read_options import Conventions
-from nvjax.tables.fitting.all_series import PolicyLearner
-from nvjax.tables.fitting.cross_validation import CrossValidation
-from nvjax.tables.fitting.intake import checked_demand
-from nvjax.tables.fitting.settings import FitSettings
+from nvjax.tables.fitting.all_series import learn_rules
+from nvjax.tables.fitting.assembly import NOT_SCORED, HeldOut, TrainingData, assemble
+from nvjax.tables.fitting.intake import GivenSales, checked_demand
+from nvjax.tables.fitting.rule.cross_validation import CrossValidation
+from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
-from nvjax.tables.policy.policy import Policy
+from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.scores import Score
+from nvjax.tables.settings import FitSettings
 
 # A rule that costs less than this share more than the plain order is tied with it.
 TIED_COST = 1e-6
 
 
 class TableFit(NamedTuple):
-    """A policy, and what the report shows about how it came about."""
+    """A policy, and what the report shows about how it came about.
 
-    policy: Policy
+    `validations` has an entry for each of the policy's rules.
+    """
+
+    policy: PolicyContents
     tables: list[DemandTable]
     trials: Trials | None
-    validations: dict[Key | int, CrossValidation | None]
+    validations: list[CrossValidation | None]
 
 
 def _verdict(total: Score | None) -> list[Message]:
@@ -44,39 +42,32 @@ def _verdict(total: Score | None) -> list[Message]:
     return [Message("note" if may_be_chance else "warning", text)]
 
 
-def fit_table(
-    table: pd.DataFrame,
-    sides: Sequence[SideTable],
-    conventions: Conventions,
-    settings: FitSettings,
-    tell: Tell,
-    report: Reporter,
-    prepare: Callable[[], None] | None = None,
-) -> TableFit:
-    """Fit a rule for each series. One that fails is recorded in the policy, and loses no other.
-
-    `prepare` is called in a worker's process before it fits anything.
-    """
+def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Tell) -> TableFit:
+    """Fit a rule for each series. One that fails is recorded in the policy, and loses no other."""
     told: list[Message] = []
 
-    def tell_now(message: Message) -> None:
+    def tell_and_keep(message: Message) -> None:
         told.append(message)
         tell(message)
 
-    tables, failures, shape, settings = checked_demand(table, sides, settings, tell_now)
-    learner = PolicyLearner(settings, report, prepare, failures=failures)
-    for each in tables:
-        learner.add_table(each)
-    trials = (
-        run_trials(tables, 1, settings, report, prepare)
-        if settings.holdout and learner.rules
-        else None
-    )
-    total = trials.rows.total(trials.costs) if trials else None
-    for message in _verdict(total) if settings.holdout else []:
-        tell_now(message)
-    for message in learner.messages(tables[0].by):
+    demand = checked_demand(sales, settings, tell_and_keep)
+    rule_settings = settings.for_rules()
+    learnt = learn_rules(demand.tables, rule_settings, runner)
+    learnt.failures = demand.failures | learnt.failures
+
+    trials = None
+    held_out = NOT_SCORED
+    if settings.holdout and learnt.has_series:
+        trials = run_trials(demand, rule_settings, runner, holdout=settings.holdout, refits=1)
+    if trials is not None:
+        held_out = HeldOut(trials.total(), trials.by_series())
+    if settings.holdout:
+        for message in _verdict(held_out.total):
+            tell_and_keep(message)
+    for message in learnt.messages(demand.shape.by):
         tell(message)
-    scores = trials.by_series() if trials else {}
-    policy = learner.policy(tables, told, scores, total=total, conventions=conventions, shape=shape)
-    return TableFit(policy, tables, trials, learner.validations)
+
+    data = TrainingData(demand.tables, demand.shape, sales.conventions)
+    policy = assemble(learnt, data, rule_settings.costs, held_out, told)
+    validations = [each.validation for each in learnt.rules]
+    return TableFit(policy, demand.tables, trials, validations)

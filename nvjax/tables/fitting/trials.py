@@ -1,27 +1,27 @@
 """Trials: policies that are learnt from earlier rows alone, and order for the later ones."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
 from datetime import datetime
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Floats, Integers
-from nvjax.core.runtime.progress import Reporter
+from nvjax.core.arrays import Integers
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.series import DemandTable
+from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.timeline import Window
-from nvjax.tables.fitting.all_series import PolicyLearner
-from nvjax.tables.fitting.cross_validation import MIN_VALIDATION_ROWS
-from nvjax.tables.fitting.settings import FitSettings
-from nvjax.tables.policy.orders.evaluation import scored_rows
+from nvjax.tables.fitting.all_series import learn_rules
+from nvjax.tables.fitting.assembly import TrainingData, assemble
+from nvjax.tables.fitting.intake import CheckedDemand
+from nvjax.tables.fitting.rule.cross_validation import MIN_VALIDATION_ROWS
+from nvjax.tables.fitting.runner import Runner
+from nvjax.tables.policy.orders.forecasting import forecast
 from nvjax.tables.policy.orders.pack_sizes import Packs
-from nvjax.tables.policy.orders.placing import PlacedOrders
-from nvjax.tables.policy.orders.stock_scores import simulated, stock_forecasts
 from nvjax.tables.policy.scores import Score, ScoredRows
+from nvjax.tables.policy.scoring.evaluation import has_order, scored_rows
+from nvjax.tables.policy.scoring.stock_scores import StockForecasts, simulated
+from nvjax.tables.settings import RuleSettings
 
 
 class Trials(NamedTuple):
@@ -32,6 +32,10 @@ class Trials(NamedTuple):
     series: Integers
     refits: Integers
     costs: tuple[float, float]
+
+    def total(self) -> Score | None:
+        """The score of all the rows."""
+        return self.rows.total(self.costs)
 
     def by_series(self) -> dict[Key, Score]:
         """The score of each series that has any rows."""
@@ -52,67 +56,97 @@ class Trials(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A window's open rows, scored; their places in the table; and any `stock_forecasts`."""
+    """The open rows of one window, with their orders.
 
+    Attributes:
+        number: The window's, from 0.
+        positions: The rows' places in the table.
+        forecasts: With a lead time, what the simulation of their stock needs.
+    """
+
+    number: int
     rows: ScoredRows
     positions: Integers
-    forecasts: Floats | None
+    forecasts: StockForecasts | None
 
 
-def _one_trial(table: DemandTable, window: Window, learner: PolicyLearner) -> _Trial | None:
-    """None if too few rows come before the window."""
-    timeline = table.timeline(learner.settings.periods_ahead)
-    earlier = timeline.before(window)
-    if np.bincount(table.series, earlier & ~table.closed).max() < MIN_VALIDATION_ROWS:
+def _one_trial(
+    table: DemandTable,
+    shape: TableShape,
+    settings: RuleSettings,
+    runner: Runner,
+    number: int,
+    window: Window,
+) -> _Trial | None:
+    """None if too few rows come before the window, or none in it can be scored."""
+    timeline = table.timeline(settings.periods_ahead)
+    is_earlier = timeline.before(window)
+    if np.bincount(table.series, is_earlier & ~table.closed).max() < MIN_VALIDATION_ROWS:
         return None
-    learner.add_table(learnt := table.where(earlier))
-    policy = learner.policy([learnt], [], {})
+    earlier = [table.where(is_earlier)]
+    learnt = learn_rules(earlier, settings, runner)
+    policy = assemble(learnt, TrainingData(earlier, shape), settings.costs)
+
     # The rows between the two parts are not scored, but are history for the later ones.
-    later = np.flatnonzero(~earlier & (table.periods <= window.last))
-    frame = table.rows.table.iloc[later]
-    placed = PlacedOrders(policy, frame, None, scoring=True)
-    scored = np.flatnonzero(
-        timeline.within(window)[later] & ~placed.closed & ~np.isnan(placed.orders)
+    later = np.flatnonzero(~is_earlier & (table.periods <= window.last))
+    placed = forecast(policy, table.rows.table.iloc[later], history=None, for_score=True)
+    scored = np.flatnonzero(timeline.within(window)[later] & has_order(placed))
+    if not len(scored):
+        return None
+    return _Trial(
+        number=number,
+        rows=scored_rows(placed, scored, Packs()),
+        positions=later[scored],
+        forecasts=StockForecasts.of(placed, scored) if policy.lead_time else None,
     )
-    forecasts = (
-        stock_forecasts(policy, frame, None, placed)[:, scored] if policy.lead_time else None
+
+
+def _joined(table: DemandTable, trials: list[_Trial], settings: RuleSettings) -> Trials:
+    """The trials of one table as one."""
+    rows = ScoredRows.concatenate([trial.rows for trial in trials])
+    positions = np.concatenate([trial.positions for trial in trials])
+    refits = np.concatenate([np.full(len(trial.positions), trial.number) for trial in trials])
+    series = table.series[positions]
+    if settings.lead_time is not None:
+        # The stock passes from one refit to the next, as a planner's would.
+        parts = [trial.forecasts for trial in trials if trial.forecasts is not None]
+        forecasts = StockForecasts.concatenate(parts)
+        rows = simulated(rows, forecasts, table.periods[positions], series, settings.costs, Packs())
+    return Trials(rows, table.keys, series, refits, settings.costs.pair)
+
+
+def _concatenated(parts: list[Trials]) -> Trials:
+    """The trials of several tables as one."""
+    keys: list[Key] = []
+    series = []
+    for part in parts:
+        series.append(len(keys) + part.series)
+        keys += part.keys
+    return Trials(
+        rows=ScoredRows.concatenate([part.rows for part in parts]),
+        keys=keys,
+        series=np.concatenate(series),
+        refits=np.concatenate([part.refits for part in parts]),
+        costs=parts[0].costs,
     )
-    return _Trial(scored_rows(policy, frame, placed, scored, Packs()), later[scored], forecasts)
 
 
 def run_trials(
-    tables: Sequence[DemandTable],
-    refits: int,
-    settings: FitSettings,
-    report: Reporter,
-    prepare: Callable[[], None] | None,
+    demand: CheckedDemand, settings: RuleSettings, runner: Runner, *, holdout: float, refits: int
 ) -> Trials | None:
-    """Order for the last `settings.holdout` of the periods, learning afresh `refits` times.
+    """Order for the last share `holdout` of the periods, learning afresh `refits` times.
 
     It returns None if the tables are too short for that.
     """
-    settings, parts = replace(settings, is_trial=True, report=None), []
-    keys: list[Key] = []
-    for table in tables:
-        windows = table.timeline(settings.horizon).windows(settings.holdout, refits)
-        learners = (PolicyLearner(settings, report, prepare) for _ in windows)
-        done = enumerate(map(partial(_one_trial, table), windows, learners))
-        if trials := {number: each for number, each in done if each and len(each.positions)}:
-            scored, places, forecasts = zip(*trials.values(), strict=True)
-            rows = ScoredRows(*map(np.concatenate, zip(*scored, strict=True)))
-            periods, series = (
-                each[np.concatenate(places)] for each in (table.periods, table.series)
-            )
-            if settings.lead_time is not None:
-                # The stock passes from one refit to the next, as a planner's would.
-                rows = simulated(
-                    rows, np.hstack(forecasts), periods, series, settings.costs(), Packs()
-                )
-            parts.append(
-                (*rows, len(keys) + series, np.repeat(list(trials), list(map(len, places))))
-            )
-        keys += table.keys
-    if not parts:
-        return None
-    *columns, series, numbers = map(np.concatenate, zip(*parts, strict=True))
-    return Trials(ScoredRows(*columns), keys, series, numbers, settings.costs())
+    settings = settings.for_trial()
+    parts = []
+    for table in demand.tables:
+        windows = table.timeline(settings.features.horizon).windows(holdout, refits)
+        trials = []
+        for number, window in enumerate(windows):
+            trial = _one_trial(table, demand.shape, settings, runner, number, window)
+            if trial is not None:
+                trials.append(trial)
+        if trials:
+            parts.append(_joined(table, trials, settings))
+    return _concatenated(parts) if parts else None

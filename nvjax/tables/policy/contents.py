@@ -1,19 +1,22 @@
-"""What a policy holds."""
+"""What a policy holds: the schema of its table, its rules, and the history that they read."""
 
-from typing import Any, Final, Literal, Self
+from functools import cached_property
+from typing import Final, Literal, Self
 
 from pydantic import Field, model_validator
 
 from nvjax.tables.demand.keys import Key, folded
-from nvjax.tables.demand.tidying.shape import TableShape
-from nvjax.tables.files.read_options import Conventions
-from nvjax.tables.policy.lead_time import LeadTime
-from nvjax.tables.policy.rule import LinearRule, Rule, SharedRule
+from nvjax.tables.demand.periods import Clock
+from nvjax.tables.errors import TableError
+from nvjax.tables.policy.costs import Costs
+from nvjax.tables.policy.history import SalesHistory
+from nvjax.tables.policy.rules import LeadTimeRules, OrderRule
+from nvjax.tables.policy.schema import TableSchema
 from nvjax.tables.policy.scores import Score, pooled
 from nvjax.tables.saved import Saved
 
 FORMAT: Final = "nvjax-policy"
-VERSION: Final = 2
+VERSION: Final = 3
 
 
 class Failure(Saved):
@@ -23,78 +26,133 @@ class Failure(Saved):
     reason: str
 
 
+class TrainedSeries(Saved):
+    """A series that has a rule.
+
+    Attributes:
+        key: Its value in each of the policy's `by` columns.
+        rule: The position of its rule among the policy's `rules`.
+        featureless_order: The best constant order on its training rows.
+        held_out: The score of the same procedure on rows that it did not see.
+    """
+
+    key: Key
+    rule: int = Field(ge=0)
+    featureless_order: float
+    held_out: Score | None = None
+
+
 class PolicyContents(Saved):
-    """The fields of a policy. `Policy` describes them, and adds what can be done with them."""
+    """A policy as its file holds it. `Policy` is what users see of it.
+
+    Attributes:
+        rules: Each rule once, the shared ones first. The first shared one also serves new series.
+        first_order: The order for a series of which no demand is known.
+        total: The held-out score of all series.
+    """
 
     format: Literal["nvjax-policy"] = FORMAT
-    version: Literal[2] = VERSION
-    target: str
-    date: str | None
-    by: tuple[str, ...]
-    shortage_cost: float = Field(gt=0)
-    holding_cost: float = Field(gt=0)
-    rules: tuple[Rule, ...]
-    failures: tuple[Failure, ...] = ()
-    conventions: Conventions = Conventions()
-    shared: tuple[SharedRule, ...] = ()
+    version: Literal[3] = VERSION
+    table_schema: TableSchema
+    costs: Costs
+    rules: tuple[OrderRule, ...]
+    lead_time: LeadTimeRules | None = None
     first_order: float | None = Field(default=None, ge=0)
     total: Score | None = None
-    shape: TableShape | None = None
-    lead_time: LeadTime | None = None
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        super().__setstate__(state | {"__dict__": state["__dict__"] | {"version": VERSION}})
+    series: tuple[TrainedSeries, ...] = Field(min_length=1)
+    failures: tuple[Failure, ...] = ()
+    history: SalesHistory
 
     @model_validator(mode="after")
-    def _check_consistent(self) -> Self:
-        if not self.rules and not self.shared:
-            raise ValueError("there is no rule")
-        keys = [rule.key for rule in self.rules] + [failure.key for failure in self.failures]
+    def _check_rules(self) -> Self:
+        if any(series.rule >= len(self.rules) for series in self.series):
+            raise ValueError("a series has no rule")
+        sharing = [rule.is_shared for rule in self.rules]
+        if sharing != sorted(sharing, reverse=True):
+            raise ValueError("the shared rules must come first")
+        for rule in (*self.rules, *self.earlier_rules):
+            self.table_schema.check_recipe(rule.recipe)
+            if self.lead_time and not rule.recipe.on_grid:
+                raise ValueError("a lead time needs rules with dates")
+        return self
+
+    @model_validator(mode="after")
+    def _check_series(self) -> Self:
+        trained = [series.key for series in self.series]
+        keys = trained + [failure.key for failure in self.failures]
         if any(len(key) != len(self.by) for key in keys):
             raise ValueError("each key needs one value for each of the `by` columns")
         if len(set(map(folded, keys))) < len(keys):
             raise ValueError("a series is listed twice")
-        recipes = (rule.recipe for rule in (*self.rules, *self.shared, *self.earlier_rules))
-        if any((recipe.target, recipe.date) != (self.target, self.date) for recipe in recipes):
-            raise ValueError("a recipe has another target or date than the policy")
-        rules = (*self.rules, *self.earlier_rules)
-        if self.lead_time and not all(rule.recipe.on_grid for rule in rules):
-            raise ValueError("a lead time needs rules with dates")
-        own = self.target, self.date, self.by
-        if self.shape and (self.shape.target, self.shape.date, self.shape.by) != own:
-            raise ValueError("the shape has another target, date or keys than the policy")
+        if trained != [history.key for history in self.history.series]:
+            raise ValueError("the history must list the same series as the policy")
+        for series, history in zip(self.series, self.history.series, strict=True):
+            history.lags.check_slots(self.rule_of(series).recipe.slot)
+            if self.date is not None and history.last_date is None:
+                raise ValueError("a dated series' history needs its last date")
         return self
 
     @property
-    def costs(self) -> tuple[float, float]:
-        """The shortage cost and the holding cost."""
-        return self.shortage_cost, self.holding_cost
+    def target(self) -> str:
+        """The demand column."""
+        return self.table_schema.target
 
     @property
-    def distinct_rules(self) -> list[LinearRule]:
-        """Each shared rule that a series uses, and then each series' own."""
-        used = sorted({rule.shared for rule in self.rules if rule.shared is not None})
-        return [*(self.shared[n] for n in used), *(r for r in self.rules if r.shared is None)]
+    def date(self) -> str | None:
+        """The date column, if there is one."""
+        return self.table_schema.date
 
     @property
-    def earlier_rules(self) -> tuple[SharedRule, ...]:
+    def by(self) -> tuple[str, ...]:
+        """The columns that tell series apart."""
+        return self.table_schema.by
+
+    @cached_property
+    def _series_by_key(self) -> dict[Key, TrainedSeries]:
+        return {folded(series.key): series for series in self.series}
+
+    def find(self, key: Key) -> TrainedSeries | None:
+        """The series with this key, whatever its letter case; None if it has no rule."""
+        return self._series_by_key.get(folded(key))
+
+    def rule_of(self, series: TrainedSeries) -> OrderRule:
+        """The rule that a series uses."""
+        return self.rules[series.rule]
+
+    def clock_of(self, key: Key) -> Clock:
+        """The periods of a series."""
+        series = self.find(key)
+        clock = self.table_schema.clock if series is None else self.rule_of(series).recipe.clock
+        if clock is None:
+            raise TableError("the policy was fitted without --date, so it has no periods")
+        return clock
+
+    @property
+    def rule_for_new_series(self) -> OrderRule | None:
+        """The first shared rule, if there is one."""
+        return self.rules[0] if self.rules[0].is_shared else None
+
+    @property
+    def rules_in_use(self) -> list[OrderRule]:
+        """Each rule that a series uses, once."""
+        return [self.rules[number] for number in sorted({each.rule for each in self.series})]
+
+    @property
+    def earlier_rules(self) -> tuple[OrderRule, ...]:
         """With a lead time, the rules for the periods before an order arrives."""
         return self.lead_time.earlier if self.lead_time else ()
 
-    def with_rule(self, rule: SharedRule) -> "PolicyContents":
-        """The same series with their past, all under another rule."""
-        shared = {name: getattr(rule, name) for name in LinearRule.model_fields} | {"shared": 0}
-        rules = tuple(each.model_copy(update=shared) for each in self.rules)
-        return self.model_copy(update={"rules": rules, "shared": (rule,), "lead_time": None})
-
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that `order` needs: `by`, and the sources of the chosen features."""
-        sources = (column for rule in self.distinct_rules for column in rule.recipe.source_columns)
-        constants = self.lead_time.constant_columns if self.lead_time else ()
-        return tuple(dict.fromkeys([*self.by, *sources, *constants]))
+        """The columns that ordering needs: `by`, and the sources of the chosen features."""
+        columns = list(self.by)
+        for rule in self.rules_in_use:
+            columns += rule.recipe.source_columns
+        if self.lead_time is not None:
+            columns += self.lead_time.constant_columns
+        return tuple(dict.fromkeys(columns))
 
     @property
     def held_out(self) -> Score | None:
-        """The `cost`, `service_level` and savings on all series' held-out rows, if any."""
-        return self.total or pooled([rule.held_out for rule in self.rules if rule.held_out])
+        """The score on all series' held-out rows, if there are any."""
+        return self.total or pooled([each.held_out for each in self.series if each.held_out])

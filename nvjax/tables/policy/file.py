@@ -1,88 +1,147 @@
-"""Writing a policy file, and reading one of any version."""
+"""Writing a policy as a file or as a folder, and reading one of any version."""
 
 import codecs
 import json
 import os
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from nvjax.tables.demand.keys import key_order
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.write import write_atomically
+from nvjax.tables.policy import history_files
 from nvjax.tables.policy.contents import FORMAT, VERSION, PolicyContents
-from nvjax.tables.policy.rule import Rule, SeriesRecord
+from nvjax.tables.policy.history import SalesHistory
+from nvjax.tables.policy.history_files import HistoryFileName
+from nvjax.tables.policy.version2.upgrade import upgraded_document
 
-Contents = TypeVar("Contents", bound=PolicyContents)
+Document = dict[str, Any]
+AnyPath = str | os.PathLike[str]
 
 # For each earlier version, the function that turns its JSON document into that of the next one.
 # Version 2 only added fields, and their defaults mean what version 1 did.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: dict}
+MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: dict, 2: upgraded_document}
 # Enough of a file's start to see whether it is JSON at all, before reading the rest.
 OPENING_BYTES = 4096
+# The JSON file in a policy's folder.
+INDEX_NAME = "policy.json"
 
 
 class _PolicyFile(PolicyContents):
-    """A policy in which `rules` has only the series' own. The other series are in `sharing`."""
+    """A policy whose history goes on in `history_files`, which lie beside it, the latest last."""
 
-    sharing: tuple[SeriesRecord, ...] = ()
-
-    def all_rules(self) -> tuple[Rule, ...]:
-        """A rule for every series, in the order of their keys."""
-        numbers = [series.shared for series in self.sharing]
-        if not set(numbers) <= set(range(len(self.shared))) or not (self.rules or self.sharing):
-            raise TableError("the policy file is damaged (a series has no rule); fit again")
-        joined = [Rule.of(self.shared[series.shared or 0], series) for series in self.sharing]
-        own = [rule.model_copy(update={"shared": None}) for rule in self.rules]
-        return tuple(sorted(own + joined, key=lambda rule: key_order(rule.key)) if joined else own)
+    history_files: tuple[HistoryFileName, ...] = ()
 
 
-def write_policy(policy: PolicyContents, path: str | os.PathLike[str]) -> None:
-    """Write the current version of the format, which holds a shared rule once."""
-    sharing = (rule for rule in policy.rules if rule.shared is not None)
-    records = tuple(
-        SeriesRecord.model_construct(**{name: vars(r)[name] for name in SeriesRecord.model_fields})
-        for r in sharing
-    )
-    own = tuple(rule for rule in policy.rules if rule.shared is None)
-    file = _PolicyFile.model_construct(**vars(policy) | {"rules": own, "sharing": records})
-    write_atomically(path, file.model_dump_json(indent=2).encode() + b"\n")
+def _names_folder(path: AnyPath) -> bool:
+    return os.fspath(path).endswith(("/", os.sep))
+
+
+def path_to_write(path: AnyPath) -> str:
+    """What saving a policy at `path` would make or replace, for a check before the fit."""
+    if not _names_folder(path):
+        return os.fspath(path)
+    folder = Path(path)
+    if folder.is_dir():
+        return str(folder / INDEX_NAME)
+    if folder.exists():
+        raise TableError(f"{os.fspath(path)}: there is a file of that name, and no folder")
+    return str(folder)
+
+
+def _write_json(policy: PolicyContents, path: AnyPath) -> None:
+    write_atomically(path, policy.model_dump_json(indent=2).encode() + b"\n")
+
+
+def _write_folder(policy: PolicyContents, folder: Path) -> None:
+    """The JSON file is replaced last, so the folder holds a whole policy at every moment."""
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise TableError(f"{folder}: the folder cannot be made ({error.strerror})") from error
+    data = history_files.as_parquet(policy.history)
+    name = history_files.file_name(data)
+    write_atomically(folder / name, data)
+
+    trackless = (each.model_copy(update={"tracks": ()}) for each in policy.history.series)
+    history = SalesHistory(series=tuple(trackless))
+    index = _PolicyFile(**policy.field_values() | {"history": history, "history_files": (name,)})
+    _write_json(index, folder / INDEX_NAME)
+
+    for file in folder.iterdir():
+        if file.name != name and re.match(history_files.NAME_PATTERN, file.name):
+            # A file that cannot be removed does no harm, since the policy no longer lists it.
+            with suppress(OSError):
+                file.unlink()
+
+
+def write_policy(policy: PolicyContents, path: AnyPath) -> None:
+    """Write one JSON file or, if `path` ends in a slash, a folder with the history in Parquet."""
+    if _names_folder(path):
+        _write_folder(policy, Path(path))
+    else:
+        _write_json(policy, path)
 
 
 def _migrated(data: bytes) -> bytes:
     """A policy file's text in the current version of the format."""
-    document = TypeAdapter(dict[str, Any]).validate_json(data)
+    document = TypeAdapter(Document).validate_json(data)
     if document.get("format") != FORMAT:
         raise TableError("this is not a policy file; nvjax fit --out writes one")
-    if type(version := document.get("version")) is not int:
+    version = document.get("version")
+    if type(version) is not int:
         raise TableError("the policy file is damaged (it has no version number)")
+    if version == VERSION:
+        return data
     if version > VERSION:
         raise TableError(
             f"the policy file has version {version}, and this nvjax reads "
             f"up to version {VERSION}; upgrade nvjax"
         )
     if version not in MIGRATIONS:
-        return data
-    return _migrated(json.dumps(MIGRATIONS[version](document) | {"version": version + 1}).encode())
+        raise TableError(f"the policy file is damaged at 'version' (there was never a {version})")
+    for step in range(version, VERSION):
+        document = MIGRATIONS[step](document) | {"version": step + 1}
+    return json.dumps(document).encode()
 
 
-def read_policy(cls: type[Contents], path: str | os.PathLike[str]) -> Contents:
-    """Read a file, bring it up to the current version, and validate it."""
+def _json_in(path: Path) -> bytes:
+    """A file's text, or an empty document if it plainly is no JSON object."""
+    with path.open("rb") as file:
+        opening = file.read(OPENING_BYTES).removeprefix(codecs.BOM_UTF8)
+        if not opening.lstrip().startswith(b"{"):
+            return b"{}"
+        return opening + file.read()
+
+
+def _read(path: Path) -> PolicyContents:
+    if path.is_dir():
+        path /= INDEX_NAME
+        if not path.exists():
+            raise TableError(f"this folder has no {INDEX_NAME}, so it is no policy")
+    saved = _PolicyFile.model_validate_json(_migrated(_json_in(path)))
+    history = saved.history
+    for name in saved.history_files:
+        later = history_files.read_history(path.parent / name)
+        history = history.appended(later, saved.clock_of)
+    return PolicyContents(**saved.field_values(PolicyContents) | {"history": history})
+
+
+def read_policy(path: AnyPath) -> PolicyContents:
+    """Read a file or a folder, bring it up to the current version, and validate it."""
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(OPENING_BYTES).removeprefix(codecs.BOM_UTF8)
-            data = data + file.read() if data.lstrip().startswith(b"{") else b"{}"
-        saved = _PolicyFile.model_validate_json(_migrated(data))
-        fields = {name: getattr(saved, name) for name in cls.model_fields}
-        return cls(**fields | {"rules": saved.all_rules()})
+        return _read(Path(path))
     except OSError as error:
         cause = f"cannot be read ({error.strerror}); check the path"
     except TableError as error:
         cause = str(error)
     except ValidationError as error:
         first = error.errors()[0]
-        where = f" at {quote('.'.join(map(str, first['loc'])))}" if first["loc"] else ""
+        place = ".".join(map(str, first["loc"]))
+        where = f" at {quote(place)}" if place else ""
         cause = f"the policy file is damaged{where} ({first['msg']}); restore it or fit again"
     raise TableError(f"{os.fspath(path)}: {cause}")

@@ -2,47 +2,40 @@
 
 import os
 from collections.abc import Sequence
-from typing import Literal, Self
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from nvjax.tables.columns import as_frame
 from nvjax.tables.demand.keys import key_index
-from nvjax.tables.demand.tidying.roles import names_in
+from nvjax.tables.demand.roles import names_in
+from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.side_tables import Join, side_tables
-from nvjax.tables.files.read_options import ReadOptions
-from nvjax.tables.messages import Message, warn_caller
-from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.files.read_options import Conventions, ReadOptions
+from nvjax.tables.messages import Message, only_warnings, warn_caller
+from nvjax.tables.policy.contents import Failure, PolicyContents
 from nvjax.tables.policy.file import read_policy, write_policy
-from nvjax.tables.policy.orders.evaluation import evaluate_table
 from nvjax.tables.policy.orders.inputs import Inputs, shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
-from nvjax.tables.policy.orders.placing import PlacedOrders
-from nvjax.tables.policy.orders.stock_orders import StockColumns, stock_orders
-from nvjax.tables.policy.scores import score_frame
+from nvjax.tables.policy.orders.pipeline import OrderOptions, place_orders
+from nvjax.tables.policy.orders.stock import StockColumns
+from nvjax.tables.policy.scores import Score, score_frame
+from nvjax.tables.policy.scoring.evaluation import evaluate_table
 from nvjax.tables.policy.summary import describe
+from nvjax.tables.policy.version2 import views
+from nvjax.tables.policy.version2.layout import LeadTime, LinearRule, Rule, SharedRule
+from nvjax.tables.policy.version2.upgrade import upgraded_pickle, upgraded_rule
+from nvjax.tables.saved import Saved
 
 
-class Policy(PolicyContents):
-    """An order rule for each series of a table. `fit_policy` makes one, and `print` shows it.
+class Policy(Saved):
+    """An order rule for each series of a table. `fit_policy` makes one, and `print` shows it."""
 
-    Attributes:
-        target: The demand column.
-        date: The date column, if there is one.
-        by: The columns that tell series apart.
-        shortage_cost: The cost of each unit ordered too few.
-        holding_cost: The cost of each unit ordered too many.
-        rules: The rule of each series, with its `key`, `intercept` and `coefficients` by name.
-            Series that share a rule have the same coefficients.
-        failures: The `key` and the `reason` of each series that could not be fitted.
-        shared: The shared rules. The first also serves series that were not in training.
-        first_order: The order for a series of which no demand is known.
-        shape: How the training table was tidied; None in a policy of version 1.
-        lead_time: With one, its `periods`, the chosen `quantile`, and the `earlier` rules.
-        total: The same as `held_out`, except in a policy of version 1.
-    """
+    # This is how the file is laid out. It is no part of the interface, and may change.
+    contents: PolicyContents
 
     def order(
         self,
@@ -75,20 +68,15 @@ class Policy(PolicyContents):
         Raises:
             TableError: If no series can be ordered for, as when a column is missing.
         """
-        table, packs, said = as_frame(table, "table"), Packs(pack, rounding), list[Message]()
-        inputs, stock = self._inputs(history, join, said), StockColumns(on_hand, names_in(arriving))
-        stock.check(self)
-        if self.lead_time is not None:
-            planned = stock_orders(self, table, stock, inputs, packs)
-            warn_caller([*said, *planned.messages])
-            return pd.Series(np.asarray(planned.columns["order"]), table.index, name="order")
-        draft = inputs.table(table, is_past=False)
-        placed, index = PlacedOrders(self, draft.frame, inputs.history), table.index
-        warn_caller([*said, *placed.messages])
-        if draft.reshaped:
-            keys = [name for name in (*self.by, self.date) if name is not None]
-            index = inputs.as_written(draft.frame).set_index(keys).index
-        return pd.Series(packs.round(placed.orders[: len(index)]), index=index, name="order")
+        table = as_frame(table, "table")
+        options = OrderOptions(Packs(pack, rounding), StockColumns(on_hand, names_in(arriving)))
+        warnings: list[Message] = []
+        placed = place_orders(self._inputs(history, join, warnings), table, options)
+        warn_caller([*warnings, *placed.messages])
+        index = table.index
+        if placed.made_rows is not None:
+            index = placed.made_rows.set_index([*self.by, *names_in(self.date)]).index
+        return pd.Series(np.asarray(placed.columns["order"]), index=index, name="order")
 
     def plan(
         self,
@@ -107,20 +95,18 @@ class Policy(PolicyContents):
             On the table's index, the `expected stock` at the arrival, the `target` and the `order`;
             and the arrival's date, if the table has none.
         """
-        table, packs, said = as_frame(table, "table"), Packs(pack, rounding), list[Message]()
-        (stock := StockColumns(on_hand, names_in(arriving))).check(self)
-        planned = stock_orders(self, table, stock, self._inputs(history, join, said), packs)
-        warn_caller([*said, *planned.messages])
-        return pd.DataFrame(planned.columns, table.index)
+        table = as_frame(table, "table")
+        options = OrderOptions(Packs(pack, rounding), StockColumns(on_hand, names_in(arriving)))
+        warnings: list[Message] = []
+        placed = place_orders(self._inputs(history, join, warnings), table, options)
+        warn_caller([*warnings, *placed.messages])
+        return pd.DataFrame(placed.columns, table.index)
 
-    def _inputs(self, history: pd.DataFrame | None, join: Join, said: list[Message]) -> Inputs:
-        """Tidying's notes say only what was asked for, so just its warnings are `said`."""
-
-        def tell(message: Message) -> None:
-            said.extend([message] * (message.severity == "warning"))
-
-        sides = side_tables(join, shape_of(self), ReadOptions(), self.conventions, tell)
-        return Inputs(self, history, sides, tell)
+    def _inputs(self, history: pd.DataFrame | None, join: Join, warnings: list[Message]) -> Inputs:
+        """Tidying's notes say only what was asked for, so just its `warnings` are collected."""
+        tell = only_warnings(warnings.append)
+        sides = side_tables(join, shape_of(self.contents), ReadOptions(), self.conventions, tell)
+        return Inputs(self.contents, history, sides, tell)
 
     def next_rows(
         self, periods: int, *, history: pd.DataFrame | None = None, join: Join = None
@@ -130,9 +116,10 @@ class Policy(PolicyContents):
         With a lead time they start at the next arrival. Add any other of the policy's `columns`
         that `join` lacks, and pass the table to `order`.
         """
-        inputs = self._inputs(history, join, said := list[Message]())
-        rows = inputs.as_written(inputs.joined(next_rows(self, periods, inputs)))
-        warn_caller(said)
+        warnings: list[Message] = []
+        inputs = self._inputs(history, join, warnings)
+        rows = inputs.as_written(inputs.joined(next_rows(inputs, periods)))
+        warn_caller(warnings)
         return rows
 
     def evaluate(
@@ -153,27 +140,156 @@ class Policy(PolicyContents):
             stock is simulated from nothing, and there are also `holding_cost`, `lost_sales` and
             `mean_stock`, each for the formula too, and `formula_fill_rate`.
         """
-        packs, inputs = Packs(pack, rounding), self._inputs(history, join, said := list[Message]())
-        rows = inputs.table(table, is_past=True).frame
-        found = evaluate_table(self, rows, inputs.history, packs)
-        warn_caller([*said, *found.messages])
+        packs = Packs(pack, rounding)
+        warnings: list[Message] = []
+        found = evaluate_table(self._inputs(history, join, warnings), table, packs)
+        warn_caller([*warnings, *found.messages])
         return score_frame(list(found.scores.values()), key_index(self.by, list(found.scores)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the policy as JSON. The file is replaced all at once or not at all."""
-        write_policy(self, path)
+        """Write the policy as JSON. What was there is replaced all at once or not at all.
+
+        A text that ends in a slash, such as `"policy/"`, makes a folder with a Parquet history.
+        """
+        write_policy(self.contents, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read and validate a policy file. Nothing in it is run as code.
+        """Read and validate a policy file or folder. Nothing in it is run as code.
 
         Raises:
             TableError: If the file is missing, damaged, of a newer version, or no policy.
         """
-        return read_policy(cls, path)
+        return cls(contents=read_policy(path))
+
+    @property
+    def target(self) -> str:
+        """The demand column."""
+        return self.contents.target
+
+    @property
+    def date(self) -> str | None:
+        """The date column, if there is one."""
+        return self.contents.date
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The columns that tell series apart."""
+        return self.contents.by
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that `order` needs: `by`, and the sources of the chosen features."""
+        return self.contents.columns
+
+    @property
+    def shortage_cost(self) -> float:
+        """The cost of each unit ordered too few."""
+        return self.contents.costs.shortage
+
+    @property
+    def holding_cost(self) -> float:
+        """The cost of each unit ordered too many."""
+        return self.contents.costs.holding
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        """The shortage cost and the holding cost."""
+        return self.contents.costs.pair
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        """The rule of each series, with its `key`, `intercept` and `coefficients` by name.
+
+        Series that share a rule have the same coefficients.
+        """
+        return self._joined_series
+
+    @cached_property
+    def _joined_series(self) -> tuple[Rule, ...]:
+        return views.shown_series(self.contents)
+
+    @property
+    def shared(self) -> tuple[SharedRule, ...]:
+        """The shared rules. The first also serves series that were not in training."""
+        return tuple(views.shown_rule(rule) for rule in self.contents.rules if rule.is_shared)
+
+    @property
+    def distinct_rules(self) -> list[LinearRule]:
+        """Each shared rule that a series uses, and then each series' own."""
+        shared = [views.shown_rule(rule) for rule in self.contents.rules_in_use if rule.is_shared]
+        own = [rule for rule in self.rules if rule.shared is None]
+        return [*shared, *own]
+
+    @property
+    def lead_time(self) -> LeadTime | None:
+        """With a lead time, its `periods`, the chosen `quantile`, and the `earlier` rules."""
+        lead_time = self.contents.lead_time
+        return None if lead_time is None else views.shown_lead_time(lead_time)
+
+    @property
+    def earlier_rules(self) -> tuple[SharedRule, ...]:
+        """With a lead time, the rules for the periods before an order arrives."""
+        return tuple(map(views.shown_rule, self.contents.earlier_rules))
+
+    @property
+    def failures(self) -> tuple[Failure, ...]:
+        """The `key` and the `reason` of each series that could not be fitted."""
+        return self.contents.failures
+
+    @property
+    def first_order(self) -> float | None:
+        """The order for a series of which no demand is known."""
+        return self.contents.first_order
+
+    @property
+    def held_out(self) -> Score | None:
+        """The `cost`, `service_level` and savings on all series' held-out rows, if any."""
+        return self.contents.held_out
+
+    @property
+    def total(self) -> Score | None:
+        """The same as `held_out`, but None in a policy that began as version 1."""
+        return self.contents.total
+
+    @property
+    def conventions(self) -> Conventions:
+        """How the training file was written."""
+        return self.contents.table_schema.conventions
+
+    @property
+    def shape(self) -> TableShape | None:
+        """How the training table was tidied; None in a policy that began as version 1."""
+        return self.contents.table_schema.shape
+
+    @property
+    def format(self) -> str:
+        """The name of the file format."""
+        return self.contents.format
+
+    @property
+    def version(self) -> int:
+        """The version of the file format that `save` writes."""
+        return self.contents.version
+
+    def with_rule(self, rule: SharedRule) -> Self:
+        """The same series with their history, all under one of `shared` or `earlier_rules`."""
+        contents = self.contents
+        changes = {
+            "rules": (upgraded_rule(rule, contents.costs.share),),
+            "series": tuple(each.model_copy(update={"rule": 0}) for each in contents.series),
+            "lead_time": None,
+        }
+        return type(self)(contents=PolicyContents(**contents.field_values() | changes))
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        if "contents" not in state["__dict__"]:
+            state = type(self)(contents=upgraded_pickle(state)).__getstate__()
+        super().__setstate__(state)
 
     def __str__(self) -> str:
-        return describe(self)
+        return describe(self.contents)
 
     def __repr__(self) -> str:
-        return f"<Policy for {self.target!r}: {len(self.rules)} series, needs {self.columns}>"
+        count = len(self.contents.series)
+        return f"<Policy for {self.target!r}: {count} series, needs {self.columns}>"

@@ -3,8 +3,17 @@
 import math
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from nvjax.tables.errors import amount
 from nvjax.tables.policy.scores import Score
+
+
+class NamedScore(NamedTuple):
+    """A line of a table of scores."""
+
+    name: str
+    score: Score | None
 
 
 def printable(text: str) -> str:
@@ -13,11 +22,6 @@ def printable(text: str) -> str:
         ascii(letter)[1:-1] if unicodedata.category(letter) in ("Cc", "Cs") else letter
         for letter in text
     )
-
-
-def amount(value: float) -> str:
-    """A cost or a quantity to four significant digits, or to the unit if it has more."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def percent(share: float | None) -> str:
@@ -44,7 +48,8 @@ def score_cells(score: Score | None, total: Score | None) -> list[str]:
 
 def interval(score: Score) -> str:
     """The interval of the saving against the formula, in words."""
-    low, high = score.formula_saving_low, score.formula_saving_high
+    low = score.formula_saving_low
+    high = score.formula_saving_high
     if low is None or high is None:
         return "too few dates for an interval"
     return f"95% interval {percent(low)} to {percent(min(high, 1.0))}"
@@ -60,23 +65,27 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def worst_first(scores: Sequence[tuple[str, Score | None]]) -> list[tuple[str, Score | None]]:
-    """Named scores, starting with the one that loses most against the plain order."""
-    return sorted(scores, key=lambda named: -named[1].excess if named[1] else math.inf)
+def worst_first(scores: Sequence[NamedScore]) -> list[NamedScore]:
+    """The scores, starting with the one that loses most against the plain order."""
+    return sorted(scores, key=lambda named: -named.score.excess if named.score else math.inf)
 
 
 def score_table(
-    heading: str, scores: Sequence[tuple[str, Score | None]], total: Score, most: int | None = None
+    heading: str, scores: Sequence[NamedScore], total: Score, most: int | None = None
 ) -> list[str]:
     """A line for each named score, or for the `most` worst; and one for the `total`."""
-    headings, shown = score_headings(total), scores
+    headings = score_headings(total)
+    shown = scores
     if most is not None and len(scores) > most:
-        shown, heading = worst_first(scores)[:most], f"the {most} worst {heading}"
-    rows = [[name, *score_cells(score, total)] for name, score in shown]
-    if len(rows) < len(scores):
-        rows.append([f"and {len(scores) - len(rows):,} more", *[""] * len(headings)])
-    lines = aligned([[heading, *headings], *rows, ["all", *score_cells(total, total)]])
-    return [line.rstrip() for line in lines]
+        shown = worst_first(scores)[:most]
+        heading = f"the {most} worst {heading}"
+    rows = [[heading, *headings]]
+    rows += [[name, *score_cells(score, total)] for name, score in shown]
+    if len(shown) < len(scores):
+        empty_cells = [""] * len(headings)
+        rows.append([f"and {len(scores) - len(shown):,} more", *empty_cells])
+    rows.append(["all", *score_cells(total, total)])
+    return [line.rstrip() for line in aligned(rows)]
 
 
 def stock_table(score: Score) -> list[list[str]]:
@@ -106,14 +115,15 @@ def _stock_lines(score: Score) -> list[str]:
 
 def score_lines(title: str, score: Score) -> list[str]:
     """One score, beside the formula's if there is one, and the featureless quantile's."""
-    constant = f"{amount(score.featureless_cost)} for the featureless quantile"
-    lines = [
-        f"  cost           {amount(score.cost)} a row, against {constant}",
-        f"  saving         {percent(score.saving)}",
-    ]
     if score.stock is not None:
         return [f"{title} ({score.rows:,} rows, with the stock simulated):", *_stock_lines(score)]
-    if score.formula_cost is not None:
+    constant = f"{amount(score.featureless_cost)} for the featureless quantile"
+    if score.formula_cost is None:
+        lines = [
+            f"  cost           {amount(score.cost)} a row, against {constant}",
+            f"  saving         {percent(score.saving)}",
+        ]
+    else:
         formula = f"{amount(score.formula_cost)} for the formula"
         saving = f"{percent(score.formula_saving)} against the formula ({interval(score)})"
         lines = [

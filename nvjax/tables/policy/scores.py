@@ -1,5 +1,6 @@
 """How good a policy's orders were on rows whose demand is known."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from nvjax.core.arrays import Dates, Flags, Floats, Integers
+from nvjax.core.service import is_met
 from nvjax.tables.features.smoothing import ratio
 from nvjax.tables.saved import Saved
 
@@ -16,8 +18,6 @@ from nvjax.tables.saved import Saved
 BATCHES = 8
 # The 97.5% quantile of Student's t with `BATCHES - 1` degrees of freedom.
 T_QUANTILE = 2.365
-# A shortfall below this share of the demand is rounding error, and the demand counts as met.
-ROUNDING = 1e-9
 
 
 class StockScore(Saved):
@@ -48,8 +48,8 @@ class Score(Saved):
         featureless_cost: That of always ordering the training demand's critical quantile.
         service_level: The share of rows whose order covered all demand.
         fill_rate: The share of units demanded that the orders covered.
-        formula_cost: The mean cost of ordering the critical quantile of the last 8 same weekdays,
-            or of the last 13 weeks or months. None without dates, and for a policy of version 1.
+        formula_cost: The mean cost of the formula's orders. None without dates, and for a policy
+            that began as version 1.
         formula_saving_low: The lower end of a 95% interval for `formula_saving`, given 8 dates.
         formula_saving_high: Its upper end.
         stock: With a lead time, the figures of the stock. The formula and the featureless order are
@@ -87,10 +87,10 @@ class Score(Saved):
         """The fields and the two savings, by name."""
         figures = self.model_dump()
         stock = figures.pop("stock") or {}
-        later = {name: figures.pop(name) for name in list(figures) if name.startswith("formula")}
-        return (
-            figures | {"saving": self.saving, "formula_saving": self.formula_saving} | later | stock
-        )
+        of_formula = [name for name in figures if name.startswith("formula")]
+        formula = {name: figures.pop(name) for name in of_formula}
+        savings = {"saving": self.saving, "formula_saving": self.formula_saving}
+        return figures | savings | formula | stock
 
 
 def score_frame(scores: Sequence[Score], index: Any = None) -> pd.DataFrame:
@@ -102,18 +102,35 @@ def score_frame(scores: Sequence[Score], index: Any = None) -> pd.DataFrame:
 class ScoredRows(NamedTuple):
     """Rows with their demand and three orders: the policy's, the formula's and the constant one.
 
-    `moments` orders the rows in time. `formula` is NaN where there is none. With a lead time,
-    the three are the stock that was available, and the last two fields hold the orders that
-    arrived. Without one, those are NaN.
+    Attributes:
+        times: They put the rows in order. They are the seconds of the dates, if there are any.
+        orders: With a lead time, it and the next two are the stock that was available.
+        formula: NaN where there is none.
+        delivered: With a lead time, the policy's order that arrived; otherwise NaN.
+        formula_delivered: The formula's, likewise.
     """
 
-    moments: Integers
+    times: Integers
     demand: Floats
     orders: Floats
     formula: Floats
     featureless: Floats
     delivered: Floats
     formula_delivered: Floats
+
+    @classmethod
+    def without_stock(
+        cls, times: Integers, demand: Floats, orders: Floats, formula: Floats, featureless: Floats
+    ) -> "ScoredRows":
+        """Rows whose orders are sold at once."""
+        unknown = np.full(len(times), np.nan)
+        return cls(times, demand, orders, formula, featureless, unknown, unknown)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["ScoredRows"]) -> "ScoredRows":
+        """The rows of all the parts."""
+        columns = {name: [getattr(part, name) for part in parts] for name in cls._fields}
+        return cls(**{name: np.concatenate(each) for name, each in columns.items()})
 
     @property
     def has_stock(self) -> bool:
@@ -122,8 +139,8 @@ class ScoredRows(NamedTuple):
 
     @property
     def dates(self) -> Dates:
-        """The rows' dates, if they have any: `moments` then counts seconds."""
-        return self.moments.astype("datetime64[s]")
+        """The rows' dates, if they have any."""
+        return self.times.astype("datetime64[s]")
 
     def where(self, rows: Flags) -> "ScoredRows":
         """Some of the rows."""
@@ -133,67 +150,92 @@ class ScoredRows(NamedTuple):
         self, groups: Integers, count: int, costs: tuple[float, float]
     ) -> list[Score | None]:
         """The score of each of `count` groups of rows, at a shortage and a holding cost."""
+        shortage_cost, holding_cost = costs
 
         def cost(orders: Floats) -> Floats:
-            return np.maximum(costs[0] * (self.demand - orders), costs[1] * (orders - self.demand))
+            shortage = shortage_cost * (self.demand - orders)
+            return np.maximum(shortage, holding_cost * (orders - self.demand))
 
-        rows, sold = np.bincount(groups, minlength=count), np.maximum(self.demand, 0)
-        ours, formula = cost(self.orders), cost(self.formula)
-        values = {
-            "demand": sold,
-            "cost": ours,
-            "featureless_cost": cost(self.featureless),
-            "service_level": self.orders >= self.demand - ROUNDING * np.abs(self.demand),
-            "fill_rate": np.minimum(self.orders, sold),
-            "formula_cost": formula,
-        }
+        rows = np.bincount(groups, minlength=count)
+        sold = np.maximum(self.demand, 0)
+        our_cost = cost(self.orders)
+        formula_cost = cost(self.formula)
+
+        def mean(values: Floats) -> Floats:
+            return np.asarray(np.bincount(groups, values, count) / rows)
+
         with np.errstate(invalid="ignore", divide="ignore"):
-            means = {name: np.bincount(groups, each, count) / rows for name, each in values.items()}
-            means["fill_rate"] = np.nan_to_num(means["fill_rate"] / means["demand"], nan=1.0)
-            saving = 1 - means["cost"] / means["formula_cost"]
-            margin = T_QUANTILE * self._standard_errors(groups, count, ours, formula)
-            means |= {"formula_saving_low": saving - margin, "formula_saving_high": saving + margin}
-
-        stock = self._stock_scores(groups, count, costs[1]) if self.has_stock else None
+            saving = 1 - mean(our_cost) / mean(formula_cost)
+            margin = T_QUANTILE * self._standard_errors(groups, count, our_cost, formula_cost)
+            covered = mean(np.minimum(self.orders, sold))
+            figures = {
+                "demand": mean(sold),
+                "cost": mean(our_cost),
+                "featureless_cost": mean(cost(self.featureless)),
+                "service_level": mean(is_met(self.demand, self.orders)),
+                "fill_rate": np.nan_to_num(covered / mean(sold), nan=1.0),
+                "formula_cost": mean(formula_cost),
+                "formula_saving_low": saving - margin,
+                "formula_saving_high": saving + margin,
+            }
+        stock = self._stock_scores(groups, count, holding_cost) if self.has_stock else None
 
         def score(group: int) -> Score:
-            known = {name: float(x[group]) for name, x in means.items() if np.isfinite(x[group])}
+            own = {name: float(values[group]) for name, values in figures.items()}
+            known = {name: value for name, value in own.items() if math.isfinite(value)}
             return Score(rows=int(rows[group]), stock=stock[group] if stock else None, **known)
 
         return [score(group) if rows[group] else None for group in range(count)]
 
     def _stock_scores(self, groups: Integers, count: int, holding_cost: float) -> list[StockScore]:
-        def mean(values: Floats) -> Floats:
-            return np.asarray(
-                np.bincount(groups, values, count) / np.bincount(groups, None, count).clip(1)
-            )
+        rows = np.bincount(groups, minlength=count).clip(1)
 
-        means, demand = dict[str, Floats](), mean(self.demand)
-        for name, available in (("", self.orders), ("formula_", self.formula)):
-            left, lost = (mean(np.maximum(sign * (available - self.demand), 0)) for sign in (1, -1))
-            means |= {f"{name}holding_cost": holding_cost * left, f"{name}mean_stock": left}
-            means[f"{name}lost_sales"] = lost
-        means["formula_fill_rate"] = 1 - ratio(means["formula_lost_sales"], demand)
+        def mean(values: Floats) -> Floats:
+            return np.asarray(np.bincount(groups, values, count) / rows)
+
+        left = mean(np.maximum(self.orders - self.demand, 0))
+        lost = mean(np.maximum(self.demand - self.orders, 0))
+        formula_left = mean(np.maximum(self.formula - self.demand, 0))
+        formula_lost = mean(np.maximum(self.demand - self.formula, 0))
+        formula_fill_rate = 1 - ratio(formula_lost, mean(self.demand))
         return [
-            StockScore(**{name: float(x[n]) for name, x in means.items()}) for n in range(count)
+            StockScore(
+                holding_cost=float(holding_cost * left[group]),
+                lost_sales=float(lost[group]),
+                mean_stock=float(left[group]),
+                formula_holding_cost=float(holding_cost * formula_left[group]),
+                formula_lost_sales=float(formula_lost[group]),
+                formula_mean_stock=float(formula_left[group]),
+                formula_fill_rate=float(formula_fill_rate[group]),
+            )
+            for group in range(count)
         ]
+
+    def _batch_numbers(self, groups: Integers, count: int) -> Integers:
+        """Cut each group's span of dates into `BATCHES` runs, and give the run of each row."""
+        rank, distinct = pd.factorize(self.times, sort=True)
+        first = np.full(count, len(distinct))
+        last = np.zeros(count, np.int64)
+        np.minimum.at(first, groups, rank)
+        np.maximum.at(last, groups, rank)
+        return np.asarray((rank - first[groups]) * BATCHES // (last - first + 1)[groups])
 
     def _standard_errors(
         self, groups: Integers, count: int, ours: Floats, theirs: Floats
     ) -> Floats:
         """Those of the ratio of two total costs, by batch means; NaN with too few dates."""
-        rank, distinct = pd.factorize(self.moments, sort=True)
-        first, last = np.full(count, len(distinct)), np.zeros(count, np.int64)
-        np.minimum.at(first, groups, rank)
-        np.maximum.at(last, groups, rank)
-        cells = groups * BATCHES + (rank - first[groups]) * BATCHES // (last - first + 1)[groups]
-        sizes, top, bottom = (
-            np.bincount(cells, each, count * BATCHES).reshape(count, BATCHES)
-            for each in (None, ours, theirs)
-        )
-        errors = top - bottom * (top.sum(axis=1) / bottom.sum(axis=1))[:, None]
-        error = errors.std(axis=1, ddof=1) / np.sqrt(BATCHES) / bottom.mean(axis=1)
-        return np.where(sizes.all(axis=1), error, np.nan)
+        cells = groups * BATCHES + self._batch_numbers(groups, count)
+
+        def batch_sums(values: Floats | None) -> Any:
+            return np.bincount(cells, values, count * BATCHES).reshape(count, BATCHES)
+
+        our_sums = batch_sums(ours)
+        their_sums = batch_sums(theirs)
+        overall_ratio = our_sums.sum(axis=1) / their_sums.sum(axis=1)
+        deviations = our_sums - their_sums * overall_ratio[:, None]
+        error = deviations.std(axis=1, ddof=1) / np.sqrt(BATCHES) / their_sums.mean(axis=1)
+        has_every_batch = batch_sums(None).all(axis=1)
+        return np.where(has_every_batch, error, np.nan)
 
     def total(self, costs: tuple[float, float]) -> Score | None:
         """The score of all the rows; None if there are none."""

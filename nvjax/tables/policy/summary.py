@@ -10,8 +10,8 @@ from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.policy.contents import PolicyContents
-from nvjax.tables.policy.rule import FitSummary, LinearRule
-from nvjax.tables.policy.score_text import percent, printable, score_lines, score_table
+from nvjax.tables.policy.rules import FitSummary, OrderRule
+from nvjax.tables.policy.score_text import NamedScore, percent, printable, score_lines, score_table
 
 # A heuristic's own bound is often far too weak to be worth a line. The report solves for one.
 WORTHWHILE_GAP = 0.1
@@ -21,11 +21,12 @@ TEXT_WIDTH = 100
 
 def formula_sentence(policy: PolicyContents) -> str:
     """What the formula is, for the spacing of the policy's dates."""
-    clock = policy.rules[0].recipe.clock
+    clock = policy.table_schema.clock
     assert clock is not None
-    term = RecentQuantile.formula(clock, policy.shortage_cost / sum(policy.costs))
+    term = RecentQuantile.formula(clock, policy.costs.share)
     if policy.lead_time is not None:
-        recent = clock.words(*[term.count * clock.per_week] * 2)
+        periods = term.count * clock.per_week
+        recent = clock.words(periods, periods)
         return (
             f"The formula orders up to the {percent(term.share)} quantile of the demand until the "
             f"arrival's end, taken to be normal with the mean and the spread of the last {recent}."
@@ -53,24 +54,26 @@ def gap_sentence(training: FitSummary) -> str:
     )
 
 
-def needs_sentence(columns: Sequence[str], rules: Sequence[LinearRule]) -> str:
+def needs_sentence(columns: Sequence[str], rules: Sequence[OrderRule]) -> str:
     """What ordering needs: the columns, and the longest reach into past demand."""
     text = f"the columns {', '.join(columns)}" if columns else "no columns"
-    past = max((rule.recipe for rule in rules), key=lambda r: (r.reads_demand, r.history_periods))
-    if past.reads_demand and past.on_grid and past.clock:
-        text += f", and {past.target} up to {past.clock.words(past.horizon, past.horizon)} earlier"
-    elif past.reads_demand:
-        text += f", and {past.target} of {past.history_needed} earlier"
+    recipes = [rule.recipe for rule in rules if rule.recipe.reads_demand]
+    if recipes:
+        recipe = max(recipes, key=lambda each: each.history_periods)
+        if recipe.on_grid and recipe.clock:
+            horizon = recipe.clock.words(recipe.horizon, recipe.horizon)
+            text += f", and {recipe.target} up to {horizon} earlier"
+        else:
+            text += f", and {recipe.target} of {recipe.history_needed} earlier"
     return f"Ordering needs {text}."
 
 
-def rule_text(rule: LinearRule, result: str = "order") -> str:
+def rule_text(rule: OrderRule, result: str = "order") -> str:
     """The formula for `result`, a term to a line."""
     names = list(map(printable, rule.coefficients))
     # A rule that starts from the level of demand has no intercept.
-    intercept = (
-        None if rule.training.weighted or rule.training.kind == "formula" else rule.intercept
-    )
+    starts_from_level = rule.training.weighted or rule.training.kind == "formula"
+    intercept = None if starts_from_level else rule.intercept
     return format_rule(intercept, list(rule.coefficients.values()), names, clip=True, result=result)
 
 
@@ -97,21 +100,20 @@ def conventions_lines(shape: TableShape | None) -> list[str]:
 
 def lead_time_sentences(policy: PolicyContents) -> list[str]:
     """How an order comes from the target and from the stock that is expected at its arrival."""
-    lead_time, clock = policy.lead_time, policy.rules[0].recipe.clock
+    lead_time = policy.lead_time
+    clock = policy.table_schema.clock
     if lead_time is None or clock is None:
         return []
 
     def times(factor: float) -> str:
         return "" if factor == 1 else f"{factor:.3f} times "
 
-    arrives = (
-        f"{clock.words(lead_time.periods, lead_time.periods)} later"
-        if lead_time.periods
-        else "at once"
-    )
+    arrives = "at once"
+    if lead_time.periods:
+        arrives = f"{clock.words(lead_time.periods, lead_time.periods)} later"
     aim = "the lowest cost"
     if lead_time.service_level is not None:
-        asked = percent(policy.shortage_cost / sum(policy.costs))
+        asked = percent(policy.costs.share)
         aim = f"a service level of {asked}; there it reached {percent(lead_time.service_level)}"
     stock = "The expected stock is the stock on hand."
     if lead_time.periods:
@@ -132,83 +134,105 @@ def lead_time_sentences(policy: PolicyContents) -> list[str]:
 def _earlier_lines(policy: PolicyContents) -> list[str]:
     lines = []
     for ahead, rule in enumerate(policy.earlier_rules):
-        assert rule.recipe.clock is not None
-        when = (
-            f"{rule.recipe.clock.words(ahead, ahead)} after the order"
-            if ahead
-            else f"in the {rule.recipe.clock.noun} of the order"
-        )
+        clock = rule.recipe.clock
+        assert clock is not None
+        when = f"in the {clock.noun} of the order"
+        if ahead:
+            when = f"{clock.words(ahead, ahead)} after the order"
         lines += [f"== demand {when} ==", *rule_text(rule, "median").splitlines(), ""]
     return lines
 
 
-def _rule_lines(rule: LinearRule, policy: PolicyContents) -> list[str]:
-    training, by = rule.training, policy.by
+def _origin_lines(rule: OrderRule, shape: TableShape | None) -> list[str]:
+    training = rule.training
+    if training.kind == "formula":
+        return ["This is a plain formula, in which nothing was fitted."]
     gamma = "no ridge" if training.gamma is None else f"gamma {training.gamma:.4g}"
-    last = training.last_date
-    until = f" up to {period_text(last.date(), policy.shape)}" if last else ""
-    origin = [
-        f"{len(rule.coefficients)} of {training.candidates:,} candidate features, fitted on "
+    until = ""
+    if training.last_date is not None:
+        until = f" up to {period_text(training.last_date.date(), shape)}"
+    lines = [
+        f"{len(rule.recipe.features)} of {training.candidates:,} candidate features, fitted on "
         f"{fitted_rows(training)}{until} ({training.solver}, {gamma})."
     ]
-    if training.kind == "formula":
-        origin = ["This is a plain formula, in which nothing was fitted."]
-    elif training.gap < WORTHWHILE_GAP or training.status == "time_limit":
-        origin.append(gap_sentence(training))
-    needs = needs_sentence([*by, *rule.recipe.source_columns], [rule])
+    if training.gap < WORTHWHILE_GAP or training.status == "time_limit":
+        lines.append(gap_sentence(training))
+    return lines
+
+
+def _rule_lines(rule: OrderRule, policy: PolicyContents) -> list[str]:
     return [
         *rule_text(rule, "quantile" if policy.lead_time else "order").splitlines(),
         "",
-        *origin,
-        needs,
+        *_origin_lines(rule, policy.table_schema.shape),
+        needs_sentence([*policy.by, *rule.recipe.source_columns], [rule]),
+        "",
     ]
+
+
+def named_scores(policy: PolicyContents) -> list[NamedScore]:
+    """The held-out score of each series."""
+    return [NamedScore(series_name(policy.by, each.key), each.held_out) for each in policy.series]
 
 
 def _many_series_lines(policy: PolicyContents, most: int | None) -> list[str]:
     """Each shared rule once, the series' own if all are wanted, and the table of scores."""
-    lines, named = [], [(series_name(policy.by, rule.key), rule) for rule in policy.rules]
-    sharing = Counter(rule.shared for rule in policy.rules)
-    for number in sorted(number for number in sharing if number is not None):
-        title = f"== one rule, shared by {sharing[number]:,} series =="
-        lines += [title, *_rule_lines(policy.shared[number], policy), ""]
-    own = [(name, rule) for name, rule in named if rule.shared is None]
-    for name, rule in own if most is None else []:
-        lines += [f"== {name} ==", *_rule_lines(rule, policy), ""]
-    if own:
-        size = sum(len(rule.coefficients) for _, rule in own) / len(own)
-        lines.append(
-            f"{len(own):,} series have their own rule, with {size:.1f} features on average."
-        )
-        lines += [needs_sentence(policy.columns, policy.distinct_rules), ""]
-    if total := policy.held_out:
-        scores = [(name, rule.held_out) for name, rule in named]
-        lines += [*score_table("series", scores, total, most), ""]
+    lines = []
+    users = Counter(series.rule for series in policy.series)
+    for number, rule in enumerate(policy.rules):
+        if rule.is_shared and users[number]:
+            lines.append(f"== one rule, shared by {users[number]:,} series ==")
+            lines += _rule_lines(rule, policy)
+
+    alone = [series for series in policy.series if not policy.rule_of(series).is_shared]
+    if most is None:
+        for series in alone:
+            lines.append(f"== {series_name(policy.by, series.key)} ==")
+            lines += _rule_lines(policy.rule_of(series), policy)
+    if alone:
+        size = sum(len(policy.rule_of(series).recipe.features) for series in alone) / len(alone)
+        lines += [
+            f"{len(alone):,} series have their own rule, with {size:.1f} features on average.",
+            needs_sentence(policy.columns, policy.rules_in_use),
+            "",
+        ]
+
+    if policy.held_out is not None:
+        lines += [*score_table("series", named_scores(policy), policy.held_out, most), ""]
     return lines
+
+
+def _opening_lines(policy: PolicyContents) -> list[str]:
+    costs = policy.costs
+    if policy.lead_time is None:
+        title = (
+            f"Policy for {policy.target}: shortage cost {costs.shortage:g}, holding cost "
+            f"{costs.holding:g}, aiming at a service level of {costs.share:.1%}."
+        )
+        return [title, ""]
+    title = (
+        f"Policy for {policy.target}: a lost sale costs {costs.shortage:g}, "
+        f"and a unit left at a period's end {costs.holding:g}."
+    )
+    wrapped = [line for text in lead_time_sentences(policy) for line in wrap(text, TEXT_WIDTH)]
+    return [title, "", *wrapped, ""]
 
 
 def describe(policy: PolicyContents, most: int | None = None) -> str:
     """Every rule and its figures; or, with `most`, shared rules and that many of the series."""
-    lines = [
-        f"Policy for {policy.target}: shortage cost {policy.shortage_cost:g}, holding cost "
-        f"{policy.holding_cost:g}, aiming at a service level of "
-        f"{policy.shortage_cost / sum(policy.costs):.1%}.",
-        "",
-    ]
-    if policy.lead_time is not None:
-        costs = "a lost sale costs {:g}, and a unit left at a period's end {:g}".format(
-            *policy.costs
-        )
-        wrapped = (line for text in lead_time_sentences(policy) for line in wrap(text, TEXT_WIDTH))
-        lines = [f"Policy for {policy.target}: {costs}.", "", *wrapped, ""]
-    lines += (
-        _many_series_lines(policy, most)
-        if policy.by
-        else [*_rule_lines(policy.rules[0], policy), ""]
-    )
-    lines += _earlier_lines(policy) if most is None else []
-    lines += conventions_lines(policy.shape)
-    if total := policy.held_out:
+    lines = _opening_lines(policy)
+    if policy.by:
+        lines += _many_series_lines(policy, most)
+    else:
+        lines += _rule_lines(policy.rule_of(policy.series[0]), policy)
+    if most is None:
+        lines += _earlier_lines(policy)
+    lines += conventions_lines(policy.table_schema.shape)
+    total = policy.held_out
+    if total is not None:
         lines += score_lines("Held out", total)
-        lines += [] if total.formula_cost is None else [formula_sentence(policy)]
-    lines += [f"No rule for {series_name(policy.by, f.key)}: {f.reason}" for f in policy.failures]
+        if total.formula_cost is not None:
+            lines.append(formula_sentence(policy))
+    for failure in policy.failures:
+        lines.append(f"No rule for {series_name(policy.by, failure.key)}: {failure.reason}")
     return "\n".join(map(printable, lines)).rstrip("\n")

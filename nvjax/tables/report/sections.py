@@ -7,10 +7,12 @@ import pandas as pd
 
 from nvjax.tables.demand.keys import Key, series_name
 from nvjax.tables.demand.periods import date_text
-from nvjax.tables.fitting.cross_validation import CrossValidation
+from nvjax.tables.fitting.rule.cross_validation import CrossValidation
 from nvjax.tables.fitting.table_fit import TableFit
-from nvjax.tables.policy.orders.placing import PlacedOrders
-from nvjax.tables.policy.rule import LinearRule, Rule
+from nvjax.tables.policy.contents import TrainedSeries
+from nvjax.tables.policy.orders.forecasting import TableForecast, forecast
+from nvjax.tables.policy.rules import OrderRule
+from nvjax.tables.policy.scores import Score
 from nvjax.tables.report import charts
 
 # Features that folds chose and the rule does not use are listed up to this number.
@@ -25,21 +27,37 @@ class WordedTerm(NamedTuple):
     conditions: list[str]
 
 
-class RuleSection(NamedTuple):
-    """A rule in words, and how it came about. `stability` counts the folds that chose a feature."""
+class FoldCount(NamedTuple):
+    """How many folds chose a feature, and whether the rule uses it."""
 
-    rule: LinearRule
+    name: str
+    folds: int
+    is_used: bool
+
+
+class RuleSection(NamedTuple):
+    """A rule in words, and how it came about."""
+
+    rule: OrderRule
     steps: list[WordedTerm]
-    stability: list[tuple[str, int, bool]]
+    stability: list[FoldCount]
     folds: int
     cost_chart: str | None
 
 
+class WorkedTerm(NamedTuple):
+    """One term of a worked order."""
+
+    name: str
+    coefficient: float
+    value: float
+
+
 class WorkedOrder(NamedTuple):
-    """One order as the sum of its terms, each with its name, its coefficient and its value."""
+    """One order as the sum of its terms."""
 
     date: str | None
-    terms: list[tuple[str, float, float]]
+    terms: list[WorkedTerm]
     order: float
     demand: float
 
@@ -48,69 +66,110 @@ class SeriesSection(NamedTuple):
     """One series. `own` is None if its rule is shared."""
 
     name: str
-    rule: Rule
+    rule: OrderRule
+    held_out: Score | None
     own: RuleSection | None
-    order_chart: str | None
-    worked: WorkedOrder | None
+    order_chart: str | None = None
+    worked: WorkedOrder | None = None
 
 
-def _steps(rule: LinearRule) -> list[WordedTerm]:
-    recipe, steps = rule.recipe, []
-    for name, feature in zip(recipe.names, recipe.features, strict=True):
-        step = WordedTerm(rule.coefficients[name], [], [])
-        for term in (recipe.terms[index] for index in feature):
-            (step.conditions if term.is_indicator else step.amounts).append(recipe.term_name(term))
-        steps.append(step)
+def _steps(rule: OrderRule) -> list[WordedTerm]:
+    recipe = rule.recipe
+    steps = []
+    for coefficient, feature in zip(rule.coefficients.values(), recipe.features, strict=True):
+        terms = [recipe.terms[index] for index in feature]
+        amounts = [recipe.term_name(term) for term in terms if not term.is_indicator]
+        conditions = [recipe.term_name(term) for term in terms if term.is_indicator]
+        steps.append(WordedTerm(coefficient, amounts, conditions))
     return steps
 
 
-def rule_section(rule: LinearRule, seen: CrossValidation | None, charted: bool) -> RuleSection:
-    """The section of a rule, with what its cross-validation has `seen`."""
-    if seen is None:
-        return RuleSection(rule, _steps(rule), [], 0, None)
-    folds, stability = seen.cost.shape[1], []
-    counts = {feature: round(share * folds) for feature, share in seen.frequency.items()}
-    others = [f for f in counts if f not in rule.coefficients and counts[f] > 1]
-    for group in (list(rule.coefficients), others):
-        ranked = sorted(group, key=lambda feature: -counts.get(feature, 0))
-        listed = ranked[:MOST_OTHERS] if group is others else ranked
-        stability += [(f, counts.get(f, 0), group is not others) for f in listed]
-    chart = charts.cost_against_size(seen, rule.training.max_features) if charted else None
-    return RuleSection(rule, _steps(rule), stability, folds, chart)
+def _stability(rule: OrderRule, validation: CrossValidation) -> list[FoldCount]:
+    """The rule's features, and then others that several folds chose; the most chosen first."""
+    folds = len(validation.windows)
+    counts = {name: round(share * folds) for name, share in validation.frequency.items()}
+    names = rule.recipe.names
+    used = [FoldCount(name, counts.get(name, 0), is_used=True) for name in names]
+    others = [
+        FoldCount(name, count, is_used=False)
+        for name, count in counts.items()
+        if name not in names and count > 1
+    ]
+    used.sort(key=lambda each: -each.folds)
+    others.sort(key=lambda each: -each.folds)
+    return used + others[:MOST_OTHERS]
+
+
+def rule_section(rule: OrderRule, validation: CrossValidation | None, charted: bool) -> RuleSection:
+    """The section of a rule, with what its cross-validation has seen."""
+    if validation is None:
+        return RuleSection(rule, _steps(rule), stability=[], folds=0, cost_chart=None)
+    chart = charts.cost_against_size(validation, rule.training.max_features) if charted else None
+    return RuleSection(
+        rule=rule,
+        steps=_steps(rule),
+        stability=_stability(rule, validation),
+        folds=len(validation.windows),
+        cost_chart=chart,
+    )
 
 
 def _last_rows(fitted: TableFit, keys: set[Key]) -> pd.DataFrame:
     """For each of the series, its last row with a sale, or else its last."""
     parts = []
     for table in fitted.tables:
-        for number in (n for n, key in enumerate(table.keys) if key in keys):
-            rows = table.rows_of([number])[::-1]
-            parts.append(table.rows.table.iloc[[rows[np.argmax(table.demand[rows] > 0)]]])
+        for number, key in enumerate(table.keys):
+            if key in keys:
+                latest_first = table.rows_of([number])[::-1]
+                row = latest_first[np.argmax(table.demand[latest_first] > 0)]
+                parts.append(table.rows.table.iloc[[row]])
     return pd.concat(parts)
 
 
-def series_sections(fitted: TableFit, rules: list[Rule], charted: int) -> list[SeriesSection]:
-    """A section for each of `rules`. The first `charted` have charts and a worked order."""
-    policy, trials, shown = fitted.policy, fitted.trials, {rule.key for rule in rules[:charted]}
-    last = _last_rows(fitted, shown)
-    placed = PlacedOrders(policy, last, None)
+def _worked_order(placed: TableForecast, series: TrainedSeries) -> WorkedOrder | None:
+    """That of the series' one row in `placed`."""
+    if series.key not in placed.last_features:
+        return None
+    policy = placed.routing.policy
+    table = placed.routing.table
+    (row,) = placed.rows[series.key]
+    coefficients = policy.rule_of(series).coefficients
+    values = placed.last_features[series.key].tolist()
+    return WorkedOrder(
+        date=policy.date and date_text(table[policy.date].iloc[row]),
+        terms=list(map(WorkedTerm, coefficients, coefficients.values(), values)),
+        order=placed.values.quantile[row],
+        demand=table[policy.target].iloc[row],
+    )
 
-    def worked(rule: Rule) -> WorkedOrder | None:
-        if rule.key not in placed.last_features:
-            return None
-        (row,), names = placed.rows[rule.key], rule.recipe.names
-        values = zip(names, placed.last_features[rule.key].tolist(), strict=True)
-        terms = [(name, rule.coefficients[name], value) for name, value in values]
-        date = policy.date and date_text(last[policy.date].iloc[row])
-        return WorkedOrder(date, terms, placed.orders[row], last[policy.target].iloc[row])
 
-    def section(rule: Rule) -> SeriesSection:
-        key, own, chart = rule.key, None, None
-        if rule.shared is None:
-            own = rule_section(rule, fitted.validations[key], key in shown)
-        if trials and rule.held_out and key in shown:
-            rows = trials.rows.where(trials.series == trials.keys.index(key))
-            chart = charts.orders_against_demand(rows, policy.date is not None)
-        return SeriesSection(series_name(policy.by, key), rule, own, chart, worked(rule))
+def _section(fitted: TableFit, series: TrainedSeries, charted: bool) -> SeriesSection:
+    policy = fitted.policy
+    rule = policy.rule_of(series)
+    own = None
+    if not rule.is_shared:
+        own = rule_section(rule, fitted.validations[series.rule], charted)
+    return SeriesSection(series_name(policy.by, series.key), rule, series.held_out, own)
 
-    return list(map(section, rules))
+
+def _order_chart(fitted: TableFit, series: TrainedSeries) -> str | None:
+    trials = fitted.trials
+    if trials is None or series.held_out is None:
+        return None
+    rows = trials.rows.where(trials.series == trials.keys.index(series.key))
+    return charts.orders_against_demand(rows, dated=fitted.policy.date is not None)
+
+
+def series_sections(
+    fitted: TableFit, charted: list[TrainedSeries], uncharted: list[TrainedSeries]
+) -> list[SeriesSection]:
+    """A section for each series. The `charted` ones have charts and a worked order."""
+    last_rows = _last_rows(fitted, {series.key for series in charted})
+    placed = forecast(fitted.policy, last_rows, history=None)
+    sections = [
+        _section(fitted, series, charted=True)._replace(
+            order_chart=_order_chart(fitted, series), worked=_worked_order(placed, series)
+        )
+        for series in charted
+    ]
+    return sections + [_section(fitted, series, charted=False) for series in uncharted]

@@ -11,7 +11,7 @@ from nvjax.tables.demand.keys import split_series
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import TableShape
-from nvjax.tables.errors import counted
+from nvjax.tables.errors import amount, counted
 from nvjax.tables.messages import Message
 
 # If more than this share of the periods within the series have no row, the user must decide.
@@ -45,8 +45,7 @@ def _understood(table: DemandTable, shape: TableShape) -> str:
         series += f" by {', '.join(table.by)}"
     span = _span_text(table, shape)
     total = np.nansum(table.demand)
-    amount = f"{total:,.0f}" if abs(total) >= 1000 else f"{total:.4g}"
-    return f"understood {series} and {span}, with a total {table.target} of {amount}"
+    return f"understood {series} and {span}, with a total {table.target} of {amount(total)}"
 
 
 def _sold_out(table: DemandTable) -> Iterator[Message]:

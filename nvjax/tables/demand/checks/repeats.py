@@ -88,13 +88,13 @@ def check_is_no_log(table: DemandTable, tell: Tell) -> None:
         return
     if _has_stray_times(table):
         raise TableError(f"the rows have times of day with no even spacing; {_ADVICE}")
-    repeated = (np.diff(table.series) == 0) & (np.diff(table.periods) == 0)
+    repeated = table.repeats_period
     if not repeated.any():
         return
-    periods = np.append(0, np.cumsum(~repeated))
+    periods = np.cumsum(~repeated) - 1
     if _are_told_apart(table, periods):
         return
-    row = int(repeated.argmax()) + 1
+    row = int(repeated.argmax())
     found = (
         f"the date of {counted(repeated.sum(), 'row')} is that of another, such as "
         f"{date_text(table.rows.dates[row])} on {line_of(table.rows.table, row)}"

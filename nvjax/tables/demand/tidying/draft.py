@@ -63,6 +63,11 @@ class Draft:
         """Whether the table has such a column."""
         return name is not None and bool(matching_columns(self.frame, name))
 
+    def has_demand(self) -> bool:
+        """Whether any row has a demand."""
+        target = self.shape.target
+        return self.has(target) and bool(self.frame[target].notna().any())
+
     @property
     def date(self) -> str:
         """The name of the date column, for the steps that need one."""

@@ -7,26 +7,20 @@ from pydantic import NaiveDatetime
 
 from nvjax.tables.columns import name_key
 from nvjax.tables.demand.periods import Clock
+from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.files.cells import Kind
 from nvjax.tables.files.read_options import DateOrder, LogColumns
-from nvjax.tables.saved import Saved
 
 Per = Literal["row", "hour", "day", "week", "month"]
 Absent = Literal["zero", "closed", "unknown"]
 # What a column of plain numbers counts. The last two are written like 202307.
 Numbering = Literal["day", "week", "month", "quarter", "year", "year and week", "year and month"]
 
-# The names of the columns that tidying makes, unless the user names them.
-DEMAND, DATE, PRODUCT = "demand", "date", "product"
 
-
-class TableShape(Saved):
-    """How a table of sales becomes a tidy one.
+class TableShape(ColumnRoles):
+    """How a table of sales becomes a tidy one, whose columns have these roles.
 
     Attributes:
-        target: The tidy table's demand column.
-        date: Its date column.
-        by: Its columns that tell series apart.
         product_columns: The columns that each hold one product's demand. The last of `by` then
             names the product.
         date_parts: The columns that make up the date, if there are several.
@@ -38,18 +32,10 @@ class TableShape(Saved):
         absent: What a period without a row means.
         clock: The periods, if rows are summed into them, filled in or matched on them.
         slack: The seconds by which a whole period's rows may start late, and may end early.
-        closed: A column that is true in closed periods.
-        open: A column that is false in them.
-        in_stock: A column that is false where demand is unknown.
-        sold_out: A column that is true where demand was at least the sales.
-        past_only: The columns that are known only afterwards.
         joined: Each column that came from a side table, and the periods of that table.
         last_date: The last date for which the training table said anything about sales.
     """
 
-    target: str
-    date: str | None = None
-    by: tuple[str, ...] = ()
     product_columns: tuple[str, ...] = ()
     date_parts: tuple[str, ...] = ()
     date_order: DateOrder | None = None
@@ -60,11 +46,6 @@ class TableShape(Saved):
     absent: Absent | None = None
     clock: Clock | None = None
     slack: tuple[int, int] | None = None
-    closed: str | None = None
-    open: str | None = None
-    in_stock: str | None = None
-    sold_out: str | None = None
-    past_only: tuple[str, ...] = ()
     joined: tuple[tuple[str, Clock | None], ...] = ()
     last_date: NaiveDatetime | None = None
 
@@ -74,20 +55,13 @@ class TableShape(Saved):
         return self.per not in (None, "row")
 
     @property
-    def flags(self) -> dict[str, bool]:
-        """Each column of yes and no that has a role, and its value in an ordinary period."""
-        usual = (
-            (self.closed, False),
-            (self.open, True),
-            (self.in_stock, True),
-            (self.sold_out, False),
-        )
-        return {name: value for name, value in usual if name is not None}
-
-    @property
     def demand_columns(self) -> tuple[str, ...]:
         """The columns of a file from which its demand is found, beside the keys and the date."""
-        return (self.target, *self.product_columns, *self.flags, *self.past_only)
+        columns = [self.target, *self.product_columns]
+        for role, names in self.by_role.items():
+            if role not in ("target", "date", "by"):
+                columns += names
+        return tuple(columns)
 
     @property
     def date_columns(self) -> tuple[str, ...]:
@@ -97,8 +71,10 @@ class TableShape(Saved):
     @property
     def kinds(self) -> dict[str, Kind]:
         """How a file's columns must be read. Keys are text, so that 1.1 and 1.10 stay apart."""
-        keys: dict[str, Kind] = dict.fromkeys(self.by, "text")
-        return keys | ({} if self.date is None else {self.date: "period"})
+        kinds: dict[str, Kind] = dict.fromkeys(self.by, "text")
+        if self.date is not None:
+            kinds[self.date] = "period"
+        return kinds
 
     def joined_clocks(self, names: Iterable[str]) -> list[Clock | None]:
         """For those of the columns that came from side tables, the periods of those tables."""

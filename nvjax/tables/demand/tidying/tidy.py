@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
-from itertools import compress
 
 import numpy as np
 
+from nvjax.core.arrays import Dates
 from nvjax.tables.columns import (
     as_flags,
     as_labels,
@@ -18,6 +18,7 @@ from nvjax.tables.columns import (
     wall_clock_times,
 )
 from nvjax.tables.demand.keys import restored_codes
+from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.tidying.absent import fill_absent
 from nvjax.tables.demand.tidying.draft import Draft
 from nvjax.tables.demand.tidying.joins import join
@@ -30,18 +31,13 @@ from nvjax.tables.errors import TableError, counted, quote
 
 def _agree_on_names(draft: Draft) -> None:
     """A training table decides how its columns are spelt, and a later table's are renamed."""
-    shape, frame = draft.shape, draft.frame
-    single = ("target", "date", "closed", "open", "in_stock", "sold_out")
-    named = (*(getattr(shape, role) for role in single), *shape.by, *shape.past_only)
-    spelling = {name: spelt(frame, name) for name in named if draft.has(name)}
-    if not draft.is_training:
-        draft.frame = frame.rename(columns={theirs: ours for ours, theirs in spelling.items()})
-        return
-    draft.learn(**{role: spelling.get(name := getattr(shape, role), name) for role in single})
-    for role in ("by", "past_only"):
-        draft.learn(
-            **{role: tuple(dict.fromkeys(spelling.get(n, n) for n in getattr(shape, role)))}
-        )
+    named = draft.shape.role_columns
+    spelling = {name: spelt(draft.frame, name) for name in named if draft.has(name)}
+    if draft.is_training:
+        draft.shape = draft.shape.renamed(lambda name: spelling.get(name, name))
+    else:
+        trained_names = {theirs: ours for ours, theirs in spelling.items()}
+        draft.frame = draft.frame.rename(columns=trained_names)
 
 
 def _restore_keys(draft: Draft) -> None:
@@ -50,15 +46,17 @@ def _restore_keys(draft: Draft) -> None:
         if draft.trained is None or not draft.has(name):
             continue
         codes, labels = as_labels(draft.frame[name])
-        if restored := restored_codes(labels, {key[place] for key in draft.trained.keys}):
-            values = np.array([restored.get(label, label) for label in labels], object)
-            draft.frame = draft.frame.assign(**{name: values[codes]})
-            label = min(restored)
-            if label != f"{restored[label]}.0":
-                draft.warn(
-                    f"{quote(name)} {quote(label)} is taken for {quote(restored[label])}"
-                    + f", and {len(restored) - 1:,} more likewise" * (len(restored) > 1)
-                )
+        restored = restored_codes(labels, {key[place] for key in draft.trained.keys})
+        if not restored:
+            continue
+        values = np.array([restored.get(label, label) for label in labels], object)
+        draft.frame = draft.frame.assign(**{name: values[codes]})
+        label = min(restored)
+        if label != f"{restored[label]}.0":
+            text = f"{quote(name)} {quote(label)} is taken for {quote(restored[label])}"
+            if len(restored) > 1:
+                text += f", and {len(restored) - 1:,} more likewise"
+            draft.warn(text)
 
 
 @contextmanager
@@ -74,9 +72,10 @@ def _is_wanted(side: SideTable, draft: Draft) -> bool:
     if draft.trained is None:
         return True
     fillable = {name for name, _ in draft.shape.joined} - set(draft.shape.by)
-    wanted = [name for name in draft.trained.columns if name in fillable or not draft.has(name)]
-    if draft.has(draft.shape.target) and draft.frame[draft.shape.target].notna().any():
-        wanted += (n for n in draft.trained.past_columns if n in fillable or not draft.has(n))
+    read = list(draft.trained.columns)
+    if draft.has_demand():
+        read += draft.trained.past_columns
+    wanted = [name for name in read if name in fillable or not draft.has(name)]
     return any(matching_columns(side.frame, name) for name in wanted)
 
 
@@ -84,7 +83,8 @@ def join_all(sides: Sequence[SideTable], draft: Draft) -> None:
     """Join the side tables in turn, so that one can be matched on an earlier one's columns."""
     for given in sides:
         with _about(given):
-            if _is_wanted(side := long_form(given, draft), draft):
+            side = long_form(given, draft)
+            if _is_wanted(side, draft):
                 join(side, draft)
     _agree_on_names(draft)
 
@@ -99,18 +99,18 @@ def _last_date(draft: Draft) -> datetime | None:
 
 def _apply_stock_flags(draft: Draft) -> None:
     """Make demand unknown where nothing was in stock, or a period sold out without a sale."""
-    frame, shape = draft.frame, draft.shape
+    frame = draft.frame
+    shape = draft.shape
     names = [name for name in (shape.in_stock, shape.sold_out) if name is not None]
     if not names:
         return
-    if not draft.is_training and not (
-        draft.has(shape.target) and frame[shape.target].notna().any()
-    ):
+    if not draft.is_training and not draft.has_demand():
         # The flags of periods to come cannot be known.
         draft.frame = frame.drop(columns=names, errors="ignore")
         return
     demand = as_numbers(frame[shape.target])
-    unknown, added = np.zeros(len(frame), bool), {}
+    unknown = np.zeros(len(frame), bool)
+    added = {}
     for name in names:
         if not draft.has(name) and not draft.is_training:
             draft.warn(f"there is no column {quote(name)}, so the sales count as the whole demand")
@@ -121,7 +121,8 @@ def _apply_stock_flags(draft: Draft) -> None:
             unknown |= sold_out & (demand <= 0)
             added[name] = np.where(np.isnan(demand), np.nan, sold_out)
     draft.frame = frame.assign(**added, **{shape.target: np.where(unknown, np.nan, demand)})
-    if count := int(np.sum(unknown & ~np.isnan(demand))):
+    count = int(np.sum(unknown & ~np.isnan(demand)))
+    if count:
         draft.note(f"nothing was in stock in {counted(count, 'row')}, so demand there is unknown")
 
 
@@ -133,11 +134,23 @@ def _check_can_tidy(draft: Draft) -> None:
             f"--count makes a new column, and there is one called {quote(shape.target)}; omit "
             "--count to sum that, or give the counts another name with --target"
         )
-    for name in (*[shape.target] * (not shape.count), *shape.date_columns[:1], *shape.by):
+    if not shape.count:
+        find_column(draft.frame, shape.target)
+    for name in (*names_in(shape.date), *shape.by):
         find_column(draft.frame, name)
     if shape.date is None and (shape.is_summed or shape.absent):
         option = "--per" if shape.is_summed else "--absent"
         raise TableError(f"{option} is about the periods between dates, so it needs --date")
+
+
+def _set_aside(draft: Draft, partial_periods: Dates) -> None:
+    """Leave partial periods out of a training table, and make their demand unknown in another."""
+    target = draft.shape.target
+    is_whole = ~np.isin(draft.dates(), partial_periods)
+    if draft.is_training:
+        draft.frame = draft.frame[is_whole]
+    else:
+        draft.frame = draft.frame.assign(**{target: draft.frame[target].where(is_whole).array})
 
 
 def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True) -> Draft:
@@ -159,22 +172,26 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
 
     # A side table that gives a key, such as each product's group, is needed before any summing.
     lacking = [name for name in draft.shape.by if not draft.has(name)]
-    early = [any(matching_columns(side.frame, name) for name in lacking) for side in sides]
-    join_all(list(compress(sides, early)), draft)
+    early_sides = []
+    late_sides = []
+    for side in sides:
+        if any(matching_columns(side.frame, name) for name in lacking):
+            early_sides.append(side)
+        else:
+            late_sides.append(side)
+    join_all(early_sides, draft)
     _restore_keys(draft)
 
-    shape, partial = draft.shape, None
     if draft.is_training:
         _check_can_tidy(draft)
-    if shape.is_summed:
-        partial = sum_into_periods(draft, is_past=is_past)
-    if shape.absent in ("zero", "closed") and draft.has(shape.target):
+    partial_periods = None
+    if draft.shape.is_summed:
+        partial_periods = sum_into_periods(draft, is_past=is_past)
+    if draft.shape.absent in ("zero", "closed") and draft.has(draft.shape.target):
         fill_absent(draft)
-    if partial is not None and len(partial):
-        frame, whole = draft.frame, ~np.isin(draft.dates(), partial)
-        unknown = frame.assign(**{shape.target: frame[shape.target].where(whole).array})
-        draft.frame = frame[whole] if draft.is_training else unknown
-    join_all([side for side, done in zip(sides, early, strict=True) if not done], draft)
+    if partial_periods is not None and len(partial_periods):
+        _set_aside(draft, partial_periods)
+    join_all(late_sides, draft)
     draft.last_date = _last_date(draft)
     _apply_stock_flags(draft)
     return draft

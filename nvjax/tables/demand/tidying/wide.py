@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from nvjax.tables.columns import as_dates, as_numbers, matching_columns, spelt
+from nvjax.tables.demand.roles import DATE
 from nvjax.tables.demand.tidying.draft import Draft
 from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.demand.tidying.period_labels import read_dates
-from nvjax.tables.demand.tidying.shape import DATE
 from nvjax.tables.errors import TableError, counted, listing, quote
 from nvjax.tables.files.dates import is_period, split_period_number
 from nvjax.tables.files.layout import is_total

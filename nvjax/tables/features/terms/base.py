@@ -2,22 +2,28 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns, name_key
 from nvjax.tables.demand.grid import Signal
-from nvjax.tables.demand.history import LaggedRows
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.saved import Saved
+
+
+class PastMeans(Protocol):
+    """The past demand of some rows. It is their `RowLevels`, but for a rule of version 1."""
+
+    def mean(self, nearest: int, farthest: int) -> Floats:
+        """The mean demand from `farthest` to `nearest` periods before each row."""
 
 
 class TermInputs(NamedTuple):
     """The rows to compute a term for, and where their past demand is found."""
 
     rows: TypedColumns
-    past: RowLevels | LaggedRows | None = None
+    past: PastMeans | None = None
 
 
 class BaseTerm(Saved):

@@ -148,13 +148,22 @@ def _read_sheet(sheet: CalamineSheet, xlsx: XlsxParts | None, options: ReadOptio
 
 
 def _pad_with_zeros(rows: SheetRows, cells: Iterable[PaddedCell]) -> None:
-    """The sheet shows 007, and that is the identifier its user knows."""
+    """The sheet shows 007, and that is the identifier its user knows.
+
+    A number gets one spelling in its column, so that rows without the format stay in its series.
+    """
+    spellings: dict[int, dict[int, str]] = {}
     for cell in cells:
         row = rows.get(cell.row, [])
         # An empty cell can have a format too, and may lie outside the table.
         value = row[cell.column] if cell.column < len(row) else None
         if type(value) is int and value >= 0:
-            row[cell.column] = str(value).zfill(cell.width)
+            spellings.setdefault(cell.column, {}).setdefault(value, str(value).zfill(cell.width))
+    for column, spelling in spellings.items():
+        for row in rows.values():
+            value = row[column]
+            if type(value) is int:
+                row[column] = spelling.get(value, value)
 
 
 def _fill_merged_cells(rows: SheetRows, sheet: CalamineSheet) -> None:

@@ -1,1 +1,1 @@
-"""Using a policy: placing its orders, and scoring them."""
+"""From a policy and a table to orders. `pipeline.py` runs the steps."""

@@ -1,15 +1,16 @@
-"""Orders from a dated rule, for a batch of series at once."""
+"""The values of a dated rule, for a batch of series at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns, find_column
 from nvjax.tables.demand.closures import NO_ROW, closed_rows
 from nvjax.tables.demand.grid import SeriesRows, lay_out
-from nvjax.tables.demand.past import Past
-from nvjax.tables.demand.public_holidays import with_holidays
+from nvjax.tables.demand.keys import Key
 from nvjax.tables.errors import listing, quote
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.row_levels import RowLevels
@@ -20,138 +21,269 @@ from nvjax.tables.features.uncensored import levels_of
 from nvjax.tables.files.calendar_words import WEEKDAYS
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.orders.plausibility import FEWEST_PERIODS
+from nvjax.tables.policy.orders.routing import RoutedSeries, Routing
+from nvjax.tables.policy.orders.row_values import BatchValues, RowValues
+from nvjax.tables.policy.rules import OrderRule
+from nvjax.tables.policy.schema import TableSchema
 
 # Zeros at the end of a table are suspect if the series' own past gives them less often than this.
 SUSPECT_ZEROS = 1e-4
 
 
-def with_made_columns(recipe: Recipe, rows: SeriesRows) -> SeriesRows:
-    """The rows with the columns that the recipe computes from their dates."""
-    if recipe.holidays is None or recipe.date is None or recipe.clock is None:
-        return rows
-    table = with_holidays(rows.rows.table, recipe.date, recipe.holidays, recipe.clock)
-    return rows._replace(rows=TypedColumns(table, recipe.date))
-
-
-class GridRows:
-    """A table's rows from `start` on, placed in the grid of their series' past.
+class Batch(NamedTuple):
+    """The series of one grid.
 
     Attributes:
+        compared: How many of the first members stand for "all series".
+        only_read: How many of the first members get no values from this batch.
+    """
+
+    members: list[RoutedSeries]
+    compared: int
+    only_read: int = 0
+
+    @property
+    def served(self) -> list[RoutedSeries]:
+        """The members that get values."""
+        return self.members[self.only_read :]
+
+
+class _RowMessage(NamedTuple):
+    """A message for each series that has any of the `rows`."""
+
+    message: Message
+    rows: Flags
+
+
+class _Spread(NamedTuple):
+    mean: Floats
+    variance: Floats
+
+
+def _with_holidays(schema: TableSchema, recipe: Recipe, table: SeriesRows) -> SeriesRows:
+    if recipe.holidays is None:
+        return table
+    assert schema.holidays is not None
+    assert recipe.date is not None
+    assert recipe.clock is not None
+    frame = schema.holidays.with_columns(table.rows.table, recipe.date, recipe.clock)
+    return table._replace(rows=TypedColumns(frame, recipe.date))
+
+
+class _GridRows:
+    """The rows of a batch's served series, placed in the grid of the batch's past.
+
+    Attributes:
+        series: The position of each row's series among the served ones.
+        demand: Each row's own; NaN if it is still to come.
+        marked_closed: The rows that a column marks as closed.
         closed: The rows that order nothing, by a column or by their time of week.
         unseen: The other rows that have no known demand a horizon or more before them.
     """
 
-    def __init__(
-        self,
-        recipe: Recipe,
-        saved: Sequence[tuple[Past, ...]],
-        history: SeriesRows | None,
-        table: SeriesRows,
-        compared: int,
-        start: int,
-    ) -> None:
+    def __init__(self, routing: Routing, recipe: Recipe, batch: Batch) -> None:
+        schema = routing.policy.table_schema
+        table = routing.table_of(batch.members)
         for column in recipe.source_columns:
             find_column(table.rows.table, column)
-        tables = [with_made_columns(recipe, each) for each in (history, table) if each is not None]
-        grid, cells = lay_out(recipe.layout, saved, tables, compared)
-        levels = levels_of(grid, recipe.horizon, recipe.sold_out)
-        self.recipe, self.past = recipe, RowLevels(levels, cells).where(slice(start, None))
-        cells = self.past.cells
-        self.rows = TypedColumns(tables[-1].rows.table.iloc[start:], recipe.date)
-        self.history = None if history is None else tables[0].rows
-        self.demand = np.full(len(cells[0]), np.nan)
+        history = routing.history_of(batch.members)
+        if history is not None:
+            history = _with_holidays(schema, recipe, history)
+        table = _with_holidays(schema, recipe, table)
+        saved = routing.policy.history.block(series.key for series in batch.members)
+        tables = [table] if history is None else [history, table]
+        grid, cells = lay_out(recipe.layout, saved, tables, batch.compared)
+
+        served = slice(int(np.searchsorted(table.series, batch.only_read)), None)
+        self.recipe = recipe
+        self.levels = levels_of(grid, recipe.horizon, recipe.sold_out)
+        self.cells = cells.where(served)
+        self.past = RowLevels(self.levels, self.cells)
+        self.rows = TypedColumns(table.rows.table.iloc[served], recipe.date)
+        self.series = table.series[served] - batch.only_read
+        self.history = None if history is None else history.rows
+        self.demand = np.full(len(self.series), np.nan)
         if self.rows.has(recipe.target):
             self.demand = self.rows.numbers(recipe.target)
         self.marked_closed = closed_rows(self.rows, recipe.closures)
-        self.closed: Flags = self.marked_closed | levels.usually_closed[cells]
-        first = np.where(levels.recorded.any(axis=0), levels.recorded.argmax(axis=0), np.inf)
-        self.unseen: Flags = (cells[0] - recipe.horizon < first[cells[1]]) & ~self.closed
+        self.closed: Flags = self.marked_closed | self.levels.usually_closed[self.cells]
 
-    def features(self) -> Floats:
-        """The recipe's matrix."""
-        return self.recipe.matrix(TermInputs(self.rows, self.past))
+        recorded = self.levels.recorded
+        first_known = np.where(recorded.any(axis=0), recorded.argmax(axis=0), np.inf)
+        is_too_early = self.cells.period - recipe.horizon < first_known[self.cells.track]
+        self.unseen: Flags = is_too_early & ~self.closed
 
-    def formula(self, share: float) -> Floats:
-        """The orders of the planner's formula for the quantile `share`."""
-        return RecentQuantile.formula(self.past.levels.clock, share).on_grid(self.rows, self.past)
+    @property
+    def to_come(self) -> Flags:
+        """The open rows that have no demand yet, and some before them."""
+        return np.asarray(np.isnan(self.demand) & ~self.closed & ~self.unseen)
 
-    def moments(self) -> Floats:
-        """The mean and the variance of demand in the last 13 periods or 8 weeks, and in all."""
-        levels = self.past.levels
+    def spread(self, periods: int, otherwise: _Spread) -> _Spread:
+        """The mean and the variance of the open periods' demand, among the last so many."""
+        levels = self.levels
         counted = levels.known * ~levels.usually_closed
 
-        def over(length: int, otherwise: Floats | float) -> Floats:
-            window = 1 - levels.horizon - length, -levels.horizon
-            sums = (window_sums(counted * levels.sold**power, *window) for power in range(3))
-            count, total, squares = map(self.past.at, sums)
-            mean = ratio(total, count)
-            variance = np.maximum(ratio(squares - total * mean, count - 1), 0)
-            return np.where(count > 0, [mean, variance], otherwise)
+        def summed(values: Floats) -> Floats:
+            first = 1 - levels.horizon - periods
+            return self.past.at(window_sums(values, first, -levels.horizon))
 
-        whole, weeks = over(len(counted), 0.0), RecentQuantile.formula(levels.clock, 0.5).count
-        return np.concatenate([over(weeks * levels.clock.per_week, whole), whole]) * ~self.closed
+        count = summed(counted)
+        total = summed(counted * levels.sold)
+        squares = summed(counted * levels.sold**2)
+        mean = ratio(total, count)
+        variance = np.maximum(ratio(squares - total * mean, count - 1), 0)
+        return _Spread(
+            mean=np.where(count > 0, mean, otherwise.mean),
+            variance=np.where(count > 0, variance, otherwise.variance),
+        )
 
-    def past_range(self) -> Floats:
-        """The lowest and the highest known demand of each open row to come; NaN for other rows."""
-        levels, tracks = self.past.levels, self.past.cells[1]
-        ends = np.array([each.reduce(levels.grid.demand, axis=0) for each in (np.fmin, np.fmax)])
-        judged = (levels.known.sum(axis=0) >= FEWEST_PERIODS)[tracks] & np.isnan(self.demand)
-        return np.where(judged & ~self.closed & ~self.unseen, ends[:, tracks], np.nan)
-
-    def _suspect_zeros(self) -> Flags:
+    def ends_in_suspect_zeros(self) -> Flags:
         """The rows of a series whose new demand ends in zeros, if it seldom sells nothing."""
-        levels, (periods, tracks) = self.past.levels, self.past.cells
-        given = periods[~np.isnan(self.demand)]
+        levels = self.levels
+        new_periods = self.cells.period[~np.isnan(self.demand)]
         if self.history is not None:
-            given = np.append(given, levels.clock.periods(self.history.dates) - levels.grid.start)
-        if not len(given):
-            return np.zeros(len(periods), bool)
-        selling, counted = levels.sold > 0, levels.recorded * ~levels.usually_closed
-        start = np.maximum(len(selling) - selling[::-1].argmax(axis=0), given.min())
-        run = np.sum(counted * (np.arange(len(selling))[:, None] >= start), axis=0)
-        before = counted.sum(axis=0) - run
-        usual = 1 - np.minimum(selling.sum(axis=0) + 1, before + 1) / (before + 2)
-        return np.asarray(((run > 1) & (usual**run < SUSPECT_ZEROS))[tracks])
+            history_periods = levels.clock.periods(self.history.dates) - levels.grid.start
+            new_periods = np.append(new_periods, history_periods)
+        if not len(new_periods):
+            return np.zeros(len(self.series), bool)
+        selling = levels.sold > 0
+        counted = levels.recorded * ~levels.usually_closed
+        after_last_sale = len(selling) - selling[::-1].argmax(axis=0)
+        zeros_start = np.maximum(after_last_sale, new_periods.min())
+        zeros = np.sum(counted * (np.arange(len(selling))[:, None] >= zeros_start), axis=0)
+        before = counted.sum(axis=0) - zeros
+        usual_zero_share = 1 - np.minimum(selling.sum(axis=0) + 1, before + 1) / (before + 2)
+        is_suspect = (zeros > 1) & (usual_zero_share**zeros < SUSPECT_ZEROS)
+        return np.asarray(is_suspect[self.cells.track])
 
-    def _off_their_day(self) -> Iterator[tuple[Message, Flags]]:
-        """A weekly row on another weekday than in training could mean either of two weeks."""
-        clock, dates = self.past.levels.clock, self.rows.dates.astype("datetime64[D]")
-        if clock.unit == "day" and (off := dates != clock.dates(clock.periods(dates))).any():
-            text = (
-                f"the {clock.noun}s were trained on {WEEKDAYS[clock.origin.weekday()]}s, so a date "
-                "on another day counts for the nearest of those"
-            )
-            yield Message("note", text), off
 
-    def messages(self) -> Iterator[tuple[Message, Flags]]:
-        """What the user should know, each with the rows that it is about."""
-        recipe, levels, every = self.recipe, self.past.levels, np.ones(len(self.demand), bool)
-        yield from ((Message("note", text), every) for text in recipe.notes(self.rows))
-        text = "some rows order 0, because there has never been demand at that time of the week"
-        yield Message("note", text), self.closed & ~self.marked_closed
-        yield from self._off_their_day()
-        if not recipe.reads_demand:
-            return
-        read = [s.column for s in recipe.layout.signals] + [each.column for each in recipe.closures]
-        read = [name for name in dict.fromkeys(read) if name not in (recipe.sold_out, NO_ROW)]
-        if self.history and (lacking := [name for name in read if not self.history.has(name)]):
-            text = f"the history has no {listing(lacking)}, so its periods count as ordinary ones"
-            yield Message("note", text), every
+def _calendar_messages(grid: _GridRows) -> Iterator[_RowMessage]:
+    text = "some rows order 0, because there has never been demand at that time of the week"
+    yield _RowMessage(Message("note", text), grid.closed & ~grid.marked_closed)
+    clock = grid.levels.clock
+    if clock.unit != "day":
+        return
+    # A weekly row on another weekday than in training could mean either of two weeks.
+    days = grid.rows.dates.astype("datetime64[D]")
+    text = (
+        f"the {clock.noun}s were trained on {WEEKDAYS[clock.origin.weekday()]}s, so a date "
+        "on another day counts for the nearest of those"
+    )
+    yield _RowMessage(Message("note", text), days != clock.dates(clock.periods(days)))
+
+
+def _lacking_in_history(grid: _GridRows) -> list[str]:
+    """The columns whose past the rule reads, and that the table of later demand lacks."""
+    if grid.history is None:
+        return []
+    recipe = grid.recipe
+    read = [signal.column for signal in recipe.layout.signals]
+    read += [closure.column for closure in recipe.closures]
+    read = [name for name in dict.fromkeys(read) if name not in (recipe.sold_out, NO_ROW)]
+    return [name for name in read if not grid.history.has(name)]
+
+
+def _history_messages(grid: _GridRows) -> Iterator[_RowMessage]:
+    lacking = _lacking_in_history(grid)
+    if lacking:
+        text = f"the history has no {listing(lacking)}, so its periods count as ordinary ones"
+        yield _RowMessage(Message("note", text), np.ones(len(grid.series), bool))
+    text = (
+        f"{quote(grid.recipe.target)} ends in an unusual run of zeros, which lowers "
+        "the later orders; if they stand for stock-outs or periods to come, empty those cells"
+    )
+    yield _RowMessage(Message("warning", text), grid.ends_in_suspect_zeros())
+    if not grid.to_come.any():
+        return
+
+    levels = grid.levels
+    missed = grid.past.at(levels.missed) * grid.to_come
+    is_stale = missed > max(levels.spans.medium, levels.clock.per_week)
+    text = (
+        f"some rows lie more than {levels.clock.words(levels.horizon, levels.horizon)} after "
+        "the latest known demand, and are ordered for from that history"
+    )
+    yield _RowMessage(Message("note", text), (missed > 0) & ~is_stale)
+    text = (
+        "some rows lie long after the latest known demand, so their orders may be out of date; "
+        "give the demand since then with --history"
+    )
+    yield _RowMessage(Message("warning", text), is_stale)
+
+
+def _messages(grid: _GridRows, is_new: Flags) -> Iterator[_RowMessage]:
+    """What the user should know. `is_new` marks the rows of series that were not in training."""
+    text = "it has no rule of its own from training, so it gets the general one"
+    yield _RowMessage(Message("note", text), is_new)
+    if grid.recipe.reads_demand:
         text = (
-            f"{quote(recipe.target)} ends in an unusual run of zeros, which lowers "
-            "the later orders; if they stand for stock-outs or periods to come, empty those cells"
+            "no earlier demand is known, so the order is that of a typical series; "
+            "check the key, or give some demand with --history"
         )
-        yield Message("warning", text), self._suspect_zeros()
-        if not (to_come := np.isnan(self.demand) & ~self.closed & ~self.unseen).any():
-            return
-        missed, reach = self.past.at(levels.missed) * to_come, levels.spans.medium
-        text = (
-            f"some rows lie more than {levels.clock.words(recipe.horizon, recipe.horizon)} after "
-            "the latest known demand, and are ordered for from that history"
-        )
-        yield Message("note", text), (missed > 0) & (missed <= max(reach, levels.clock.per_week))
-        text = (
-            "some rows lie long after the latest known demand, so their orders may be out of date; "
-            "give the demand since then with --history"
-        )
-        yield Message("warning", text), missed > max(reach, levels.clock.per_week)
+        yield _RowMessage(Message("warning", text), grid.unseen & (np.isnan(grid.demand) | is_new))
+    for text in grid.recipe.notes(grid.rows):
+        yield _RowMessage(Message("note", text), np.ones(len(is_new), bool))
+    yield from _calendar_messages(grid)
+    if grid.recipe.reads_demand:
+        yield from _history_messages(grid)
+
+
+def _add_past_range(values: RowValues, grid: _GridRows) -> None:
+    demand = grid.levels.grid.demand
+    track = grid.cells.track
+    has_enough_past = grid.levels.known.sum(axis=0) >= FEWEST_PERIODS
+    is_judged = has_enough_past[track] & grid.to_come
+    values.lowest_demand = np.where(is_judged, np.fmin.reduce(demand, axis=0)[track], np.nan)
+    values.highest_demand = np.where(is_judged, np.fmax.reduce(demand, axis=0)[track], np.nan)
+
+
+def _add_comparisons(values: RowValues, grid: _GridRows, routing: Routing, batch: Batch) -> None:
+    """Add the formula's orders and, with a lead time, what the order-up-to rules start from."""
+    clock = grid.levels.clock
+    is_open = ~grid.closed
+    formula = RecentQuantile.formula(clock, routing.policy.costs.share)
+    featureless = np.array(list(map(routing.featureless_order, batch.served)))[grid.series]
+    orders = np.where(grid.unseen, featureless, formula.on_grid(grid.rows, grid.past))
+    values.formula = orders * is_open
+    if routing.policy.lead_time is None:
+        return
+    zeros = np.zeros(len(is_open))
+    overall = grid.spread(len(grid.levels.sold), otherwise=_Spread(zeros, zeros))
+    recent = grid.spread(formula.count * clock.per_week, otherwise=overall)
+    values.recent_mean = recent.mean * is_open
+    values.recent_variance = recent.variance * is_open
+    values.overall_mean = overall.mean * is_open
+    values.overall_variance = overall.variance * is_open
+
+
+def values_on_grid(
+    routing: Routing, rule: OrderRule, batch: Batch, *, for_score: bool
+) -> BatchValues:
+    """The rule's values for the batch's served series."""
+    served = batch.served
+    grid = _GridRows(routing, rule.recipe, batch)
+    features = rule.recipe.matrix(TermInputs(grid.rows, grid.past))
+
+    quantile = rule.orders(features)
+    if rule.recipe.reads_demand:
+        quantile = np.where(grid.unseen, routing.policy.first_order or 0.0, quantile)
+    values = RowValues.blank(len(quantile))
+    values.quantile = quantile * ~grid.closed
+    values.closed = grid.marked_closed
+    _add_past_range(values, grid)
+    if for_score:
+        _add_comparisons(values, grid, routing, batch)
+
+    last_features = {}
+    ends = np.cumsum([len(series.rows) for series in served])
+    for series, end in zip(served, ends, strict=True):
+        if len(series.rows):
+            last_features[series.key] = features[end - 1].copy()
+
+    said: dict[Key, list[Message]] = {}
+    is_new = np.array([series.trained is None for series in served])[grid.series]
+    for message, rows in _messages(grid, is_new):
+        for number in pd.unique(grid.series[rows]):
+            said.setdefault(served[number].key, []).append(message)
+    positions = np.concatenate([series.rows for series in served])
+    return BatchValues(positions, values, last_features, said)

@@ -1,37 +1,16 @@
-"""The recent demand that a rule of format version 1 holds, and how its lags are looked up.
+"""Looking up lags of demand.
 
 Where a period has several rows, such as one for each hour, a slot is the value that tells them
 apart. Each slot has its own past.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import NaiveDatetime, model_validator
 
 from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.demand.periods import PERIOD_RANGE, Clock
-from nvjax.tables.saved import Saved
-
-
-class History(Saved):
-    """The last of the training demand, as far back as a rule's lags reach.
-
-    Attributes:
-        dates: A date in each record's period.
-        demand: Each record's demand.
-        slots: Each record's value in the recipe's `slot` column; empty if there is none.
-    """
-
-    dates: tuple[NaiveDatetime, ...] = ()
-    demand: tuple[float, ...] = ()
-    slots: tuple[str, ...] = ()
-
-    @model_validator(mode="after")
-    def _check_lengths(self) -> Self:
-        if len(self.demand) != len(self.dates) or len(self.slots) not in (0, len(self.dates)):
-            raise ValueError("dates, demand and slots must be equally long")
-        return self
 
 
 def record_keys(slots: Integers, periods: Integers) -> Integers:
@@ -39,14 +18,27 @@ def record_keys(slots: Integers, periods: Integers) -> Integers:
     return slots * PERIOD_RANGE + PERIOD_RANGE // 2 + periods
 
 
-def _key_slots(keys: Integers) -> Integers:
-    """Unpack the slot numbers of `record_keys`."""
+def _slots_of(keys: Integers) -> Integers:
     return keys // PERIOD_RANGE
 
 
-def _key_periods(keys: Integers) -> Integers:
-    """Unpack the periods of `record_keys`."""
+def _periods_of(keys: Integers) -> Integers:
     return keys % PERIOD_RANGE - PERIOD_RANGE // 2
+
+
+def _open_periods(clock: Clock, periods: Integers) -> Integers:
+    """Count the open periods from period 0 up to and including each of `periods`."""
+    is_open = np.ones(clock.per_week, dtype=np.int64)
+    is_open[list(clock.closed)] = 0
+    weeks, phase = np.divmod(periods, clock.per_week)
+    return np.asarray(weeks * is_open.sum() + is_open.cumsum()[phase])
+
+
+class KeyedDemand(NamedTuple):
+    """The `record_keys` and the demand of a table's rows."""
+
+    keys: Integers
+    demand: Floats
 
 
 class Records(NamedTuple):
@@ -57,23 +49,26 @@ class Records(NamedTuple):
     demand: Floats
 
     @classmethod
-    def merge(cls, clock: Clock, sources: list[tuple[Integers, Floats]]) -> "Records":
+    def merge(cls, clock: Clock, sources: Sequence[KeyedDemand]) -> "Records":
         """Average each source's rows by key. Where sources overlap, the later one counts."""
         # A record of zero in a slot of its own sorts first, so every search lands on something.
-        all_keys, all_means = [np.array([-PERIOD_RANGE // 2])], [np.zeros(1)]
-        for keys, demand in reversed(sources):
+        all_keys = [np.array([-PERIOD_RANGE // 2])]
+        all_means = [np.zeros(1)]
+        for source in reversed(sources):
+            known = np.count_nonzero(~np.isnan(source.demand))
             # Summing in order of size gives the same bits for every order of the rows.
-            order = np.argsort(demand)[: np.count_nonzero(~np.isnan(demand))]
-            distinct, group = np.unique(keys[order], return_inverse=True)
+            order = np.argsort(source.demand)[:known]
+            distinct, group = np.unique(source.keys[order], return_inverse=True)
             all_keys.append(distinct)
-            all_means.append(np.bincount(group, demand[order]) / np.bincount(group))
+            all_means.append(np.bincount(group, source.demand[order]) / np.bincount(group))
         keys, first = np.unique(np.concatenate(all_keys), return_index=True)
         return cls(clock, keys, np.concatenate(all_means)[first])
 
     @property
     def last_period(self) -> int | None:
         """The newest period with any demand."""
-        return int(_key_periods(self.keys[1:]).max()) if len(self.keys) > 1 else None
+        real_keys = self.keys[1:]
+        return int(_periods_of(real_keys).max()) if len(real_keys) else None
 
     def mean(self, keys: Integers, nearest: int, farthest: int) -> Floats:
         """Average each key's slot from `farthest` to `nearest` periods before it.
@@ -86,23 +81,28 @@ class Records(NamedTuple):
         # Differences of a running sum would let demand outside the window into the rounding.
         bounds = np.column_stack([start, stop]).ravel()
         sums = np.add.reduceat(np.append(self.demand, 0.0), bounds)[::2]
-        same_slot = _key_slots(self.keys[stop - 1]) == _key_slots(distinct)
+        same_slot = _slots_of(self.keys[stop - 1]) == _slots_of(distinct)
         older = np.where(same_slot, self.demand[stop - 1], 0.0)
         return np.where(stop > start, sums / np.maximum(stop - start, 1), older)[rows]
 
     def covers(self, keys: Integers, nearest: int, farthest: int) -> Flags:
         """Tell for which keys `mean` rests on records with no more than short gaps in them."""
-        opened, slots = self.clock.opened(_key_periods(self.keys)), _key_slots(self.keys)
-        breaks = (np.diff(opened) - 1 > self.clock.max_gap) | (np.diff(slots) != 0)
-        run = np.concatenate([[0], breaks.cumsum()])
-        newest = np.searchsorted(self.keys, keys - nearest, side="right") - 1
-        needed = self.clock.opened(_key_periods(keys) - nearest)
-        oldest = np.minimum(self.clock.opened(_key_periods(keys) - farthest - 1) + 1, needed)
+        clock = self.clock
+        slots = _slots_of(self.keys)
+        opened = _open_periods(clock, _periods_of(self.keys))
+        # A run is a stretch of one slot's records without a long gap.
+        run_ends = (np.diff(opened) - 1 > clock.max_gap) | (np.diff(slots) != 0)
+        run = np.concatenate([[0], run_ends.cumsum()])
+
+        newest_record = np.searchsorted(self.keys, keys - nearest, side="right") - 1
+        run_start = opened[np.searchsorted(run, run[newest_record])]
+        newest_needed = _open_periods(clock, _periods_of(keys) - nearest)
+        oldest_needed = _open_periods(clock, _periods_of(keys) - farthest - 1) + 1
         return np.asarray(
-            (slots[newest] == _key_slots(keys))
-            & (opened[np.searchsorted(run, run[newest])] <= oldest)
-            & (needed - opened[newest] <= self.clock.max_gap)
-            & (needed <= opened[1:].max(initial=-PERIOD_RANGE))
+            (slots[newest_record] == _slots_of(keys))
+            & (run_start <= np.minimum(oldest_needed, newest_needed))
+            & (newest_needed - opened[newest_record] <= clock.max_gap)
+            & (newest_needed <= opened[1:].max(initial=-PERIOD_RANGE))
         )
 
 

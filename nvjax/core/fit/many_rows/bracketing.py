@@ -19,8 +19,8 @@ from jaxtyping import Bool, Float, Int
 from nvjax.core.arrays import Array
 from nvjax.core.bounds import SAFETY, largest_slope_error
 from nvjax.core.design import Rows
-from nvjax.core.fit.groups import STRETCH, Supports
 from nvjax.core.fit.linear_algebra import inverses
+from nvjax.core.fit.many_rows.groups import STRETCH, Supports
 from nvjax.core.runtime.portable import cond, pick, while_loop
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
 

@@ -1,0 +1,184 @@
+"""Applying each series' rule to its rows. A series that fails loses no other."""
+
+import os
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from nvjax.core.arrays import Floats, Integers
+from nvjax.tables.demand.grid import batches
+from nvjax.tables.demand.keys import Key, failures_of, no_series_worked, series_name
+from nvjax.tables.errors import TableError
+from nvjax.tables.messages import Message, grouped
+from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.orders.off_grid import values_off_grid, values_without_rule
+from nvjax.tables.policy.orders.on_grid import Batch, values_on_grid
+from nvjax.tables.policy.orders.plausibility import RuleUse, input_warnings, order_warnings
+from nvjax.tables.policy.orders.routing import RoutedSeries, Routing, RuleGroup
+from nvjax.tables.policy.orders.row_values import BatchValues, RowValues
+from nvjax.tables.policy.rules import OrderRule
+
+# Batches are worked on side by side, and each takes a few hundred megabytes.
+MOST_THREADS = 4
+
+
+@dataclass
+class TableForecast:
+    """What a policy's rules give for a table.
+
+    Attributes:
+        values: Those of every row. A series that failed has none.
+        last_features: The features of each series' last row.
+        failures: Why each series that failed did so.
+        said: The messages about each series.
+    """
+
+    routing: Routing
+    groups: list[RuleGroup]
+    values: RowValues
+    last_features: dict[Key, Floats]
+    failures: dict[Key, str]
+    said: dict[Key, list[Message]]
+
+    @property
+    def rows(self) -> dict[Key, Integers]:
+        """The positions of each series' rows."""
+        return self.routing.rows
+
+    def featureless_orders(self) -> Floats:
+        """For each row, the best constant order of its series in training."""
+        orders = np.full(len(self.routing.table), np.nan)
+        for group in self.groups:
+            for series in group.members:
+                orders[series.rows] = self.routing.featureless_order(series)
+        return orders
+
+    def messages(self) -> list[Message]:
+        """What was said about the series, each thing once, and then what looks like a typo."""
+        table = self.routing.table
+        by = self.routing.policy.by
+        named = [(series_name(by, key), said) for key, said in self.said.items()]
+        return [
+            *grouped(named),
+            *input_warnings(table, self._uses()),
+            *order_warnings(table, by, self.values),
+        ]
+
+    def _uses(self) -> list[RuleUse]:
+        uses = []
+        for group in self.groups:
+            parts = [series.rows for series in group.members if series.key not in self.failures]
+            if group.rule is not None and parts:
+                rows = np.concatenate(parts)
+                uses.append(RuleUse(group.rule, rows[~self.values.closed[rows]]))
+        return uses
+
+
+def _alone(
+    routing: Routing, rule: OrderRule | None, series: RoutedSeries, for_score: bool
+) -> BatchValues:
+    """The values of one series, which also stands for "all series"."""
+    if rule is None:
+        return values_without_rule(routing, series)
+    if not rule.recipe.on_grid:
+        return values_off_grid(routing, rule, series)
+    return values_on_grid(routing, rule, Batch([series], compared=1), for_score=for_score)
+
+
+def _batches(
+    routing: Routing, rule: OrderRule, members: list[RoutedSeries], failed: Collection[Key]
+) -> list[Batch]:
+    """Each batch begins with the series that stand for all, so batches change no order."""
+    compared = list(map(routing.series, rule.compared))
+    compared = [each.without_rows() if each.key in failed else each for each in compared]
+    taken = {series.key for series in compared} | set(failed)
+    others = [series for series in members if series.key not in taken]
+
+    saved = routing.policy.history.block(series.key for series in members)
+    longest_saved = max((track.length for tracks in saved for track in tracks), default=0)
+    most_rows = max(len(series.rows) + len(series.history_rows) for series in members)
+    parts = batches(len(others), longest_saved + most_rows) or [range(0)]
+
+    found: list[Batch] = []
+    for part in parts:
+        # The first batch orders for the compared series, and the others only read them.
+        only_read = len(compared) if found else 0
+        batch_members = compared + others[part.start : part.stop]
+        found.append(Batch(batch_members, compared=len(compared), only_read=only_read))
+    return [batch for batch in found if any(len(series.rows) for series in batch.served)]
+
+
+def _together(
+    routing: Routing,
+    rule: OrderRule,
+    members: list[RoutedSeries],
+    failures: dict[Key, str],
+    for_score: bool,
+) -> list[BatchValues]:
+    """The values of series that share a rule. Those that fail are added to `failures`."""
+    work = partial(values_on_grid, routing, rule, for_score=for_score)
+
+    def in_batches() -> list[BatchValues]:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
+            return list(threads.map(work, _batches(routing, rule, members, failures)))
+
+    try:
+        return in_batches()
+    except TableError:
+        by_key = {series.key: series for series in members}
+        at_fault = failures_of(by_key, lambda key: _alone(routing, rule, by_key[key], for_score))
+        if not at_fault:
+            raise
+        failures |= at_fault
+        return in_batches()
+
+
+def forecast(
+    policy: PolicyContents,
+    table: pd.DataFrame,
+    history: pd.DataFrame | None,
+    *,
+    rule_for_all: OrderRule | None = None,
+    for_score: bool = False,
+) -> TableForecast:
+    """Compute the features and the quantile of each row of a tidy table.
+
+    Args:
+        policy: The rules, and the history up to the end of training.
+        table: The rows. Their demand cells serve as history for later ones.
+        history: A tidy table of the demand in between.
+        rule_for_all: A shared rule to use in place of each series' own.
+        for_score: Whether to add what the policy is compared with.
+    """
+    if not len(table):
+        raise TableError("the table has no rows")
+    routing = Routing(policy, table, history)
+    groups = routing.groups(rule_for_all)
+    failures: dict[Key, str] = {}
+    parts: list[BatchValues] = []
+    for rule, members in groups:
+        if rule is not None and rule.is_shared:
+            parts += _together(routing, rule, members, failures, for_score)
+            continue
+        (series,) = members
+        try:
+            parts.append(_alone(routing, rule, series, for_score))
+        except TableError as error:
+            failures[series.key] = str(error)
+    if len(failures) == len(routing.rows):
+        raise no_series_worked(policy.by, failures)
+
+    values = RowValues.blank(len(table))
+    last_features: dict[Key, Floats] = {}
+    said: dict[Key, list[Message]] = {key: [] for key in routing.rows}
+    for part in parts:
+        values.write(part.rows, part.values)
+        last_features |= part.last_features
+        said |= part.said
+    for key, cause in failures.items():
+        said[key] = [Message("warning", f"no orders: {cause}")]
+    return TableForecast(routing, groups, values, last_features, failures, said)

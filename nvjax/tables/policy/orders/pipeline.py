@@ -1,0 +1,114 @@
+"""The one way from a table to its orders: tidy, forecast, decide, round.
+
+`Policy.order`, `Policy.plan` and `nvjax order` all take it. Scores and trials start from the same
+forecast, in `scoring`.
+"""
+
+from typing import NamedTuple
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nvjax.tables.demand.keys import Key
+from nvjax.tables.errors import TableError
+from nvjax.tables.messages import Message
+from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.orders.forecasting import forecast
+from nvjax.tables.policy.orders.inputs import Inputs
+from nvjax.tables.policy.orders.next_periods import rows_to_come
+from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.orders.stock import StockColumns, StockRows, decide_with_stock, stock_rows
+
+# The columns of `Orders` that are amounts of the product.
+AMOUNTS = ("expected stock", "target", "order")
+
+
+class OrderOptions(NamedTuple):
+    """How to order. With `next_periods`, the rows to order for are made and not given."""
+
+    packs: Packs
+    stock: StockColumns
+    next_periods: int | None = None
+
+    def check(self, policy: PolicyContents, *, has_table: bool) -> None:
+        """Refuse options that do not go with the policy."""
+        self.stock.check(policy)
+        if policy.lead_time is None:
+            return
+        if self.next_periods not in (None, 1):
+            raise TableError("the stock of later periods is not known, so --next can only be 1")
+        if not has_table:
+            raise TableError("the policy has a lead time, so it needs a FILE with the stock")
+
+
+class Orders(NamedTuple):
+    """The result of `place_orders`.
+
+    Attributes:
+        made_rows: The rows that were ordered for, unless they are those of the given table.
+        columns: The columns to add to those rows. The last is `order`, NaN in a series that failed.
+        failures: Why each series that failed did so.
+    """
+
+    made_rows: pd.DataFrame | None
+    columns: dict[str, ArrayLike]
+    messages: list[Message]
+    failures: dict[Key, str]
+
+
+class _TidyRows(NamedTuple):
+    """The rows to forecast, of which the first `wanted` are to be ordered for.
+
+    Attributes:
+        made: Those rows as the user should see them, if they are not the given ones.
+        stock: With a lead time, their stock.
+    """
+
+    frame: pd.DataFrame
+    wanted: int
+    made: pd.DataFrame | None = None
+    stock: StockRows | None = None
+
+
+def _tidy_rows(inputs: Inputs, table: pd.DataFrame | None, options: OrderOptions) -> _TidyRows:
+    if inputs.policy.lead_time is not None:
+        assert table is not None
+        stock = stock_rows(inputs, table, options.stock)
+        return _TidyRows(stock.frame, len(table), stock=stock)
+    if options.next_periods is not None:
+        frame = rows_to_come(inputs, options.next_periods, table)
+        return _TidyRows(frame, len(frame), made=inputs.as_written(frame))
+
+    assert table is not None
+    draft = inputs.tidy(table, is_past=False)
+    if not draft.reshaped:
+        # Tidying may have added rows for absent periods, after the given ones.
+        return _TidyRows(draft.frame, len(table))
+    if draft.is_all_past():
+        inputs.tell(Message("note", "these periods are all past; --next 1 orders for the next"))
+    made = inputs.as_written(draft.frame)
+    if draft.last_date is None:
+        made = made.drop(columns=inputs.policy.target, errors="ignore")
+    return _TidyRows(draft.frame, len(made), made=made)
+
+
+def place_orders(inputs: Inputs, table: pd.DataFrame | None, options: OrderOptions) -> Orders:
+    """Order for the rows of `table`, or for the next periods with any columns that it gives."""
+    options.check(inputs.policy, has_table=table is not None)
+    rows = _tidy_rows(inputs, table, options)
+    expected = forecast(inputs.policy, rows.frame, inputs.history)
+
+    columns: dict[str, ArrayLike] = {}
+    if rows.stock is None:
+        orders = expected.values.quantile[: rows.wanted]
+        messages = expected.messages()
+        failures = expected.failures
+    else:
+        decided = decide_with_stock(inputs, rows.stock, expected)
+        columns = decided.reasons
+        orders = decided.orders
+        messages = decided.messages
+        failures = decided.failures
+
+    columns["order"] = options.packs.round(orders)
+    return Orders(rows.made, columns, messages, failures)

@@ -1,0 +1,197 @@
+"""What a user asks of a fit, checked before any work starts. `fit_policy` describes each field.
+
+This module loads no JAX, so that the command line reports a mistake at once.
+"""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from nvjax.tables.demand.public_holidays import region_codes
+from nvjax.tables.demand.roles import GivenColumns, names_in
+from nvjax.tables.demand.tidying.options import PeriodOptions, requested_shape
+from nvjax.tables.demand.tidying.shape import TableShape
+from nvjax.tables.errors import TableError, check_count, check_option, is_between
+from nvjax.tables.features.sources import FeatureOptions
+from nvjax.tables.policy.costs import Costs
+
+if TYPE_CHECKING:
+    from nvjax.solvers.base import Solver
+
+# More than this would leave too little to choose the settings on.
+MAX_HOLDOUT = 0.5
+# Each period of a lead time has a rule, and a column of deliveries when ordering.
+LONGEST_LEAD_TIME = 100
+POOLS = ("auto", "all", "none")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostOptions:
+    """What ordering too little and too much costs, and how long an order takes."""
+
+    shortage_cost: float | None = None
+    holding_cost: float | None = None
+    service_level: float | None = None
+    lead_time: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.lead_time is not None:
+            check_count("--lead-time", self.lead_time, 0)
+            wanted = f"at most {LONGEST_LEAD_TIME} periods"
+            check_option(self.lead_time <= LONGEST_LEAD_TIME, "--lead-time", wanted, self.lead_time)
+
+    def resolved(self) -> Costs:
+        """The two costs, checked: as given, or from the service level."""
+        shortage = self.shortage_cost
+        holding = self.holding_cost
+        share = self.service_level
+        if share is not None and shortage is None and holding is None:
+            wanted = "between 0 and 1, such as 0.95"
+            check_option(is_between(share, 0, 1), "--service-level", wanted, share)
+            return Costs.for_service_level(share)
+        if share is not None or shortage is None or holding is None:
+            raise TableError("give either --shortage-cost and --holding-cost, or --service-level")
+        check_option(is_between(shortage), "--shortage-cost", "a positive number", shortage)
+        check_option(is_between(holding), "--holding-cost", "a positive number", holding)
+        return Costs(shortage=float(shortage), holding=float(holding))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    """How rules are chosen. `chosen_solver` checks the solver and its limit, which needs JAX."""
+
+    max_features: int | None = None
+    gamma: float | str | None = None
+    solver: "Solver | str | None" = None
+    time_limit: float | None = None
+    pool: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.max_features is not None:
+            check_count("--max-features", self.max_features, 0)
+        is_valid = self.gamma in (None, "auto", math.inf) or is_between(self.gamma)
+        check_option(is_valid, "--gamma", "a positive number, inf or auto", self.gamma)
+        check_option(self.pool in POOLS, "--pool", "auto, all or none", self.pool)
+
+    @property
+    def needs_validation(self) -> bool:
+        """Whether anything is left for cross-validation to choose."""
+        return self.max_features != 0 and (self.max_features is None or self.gamma is None)
+
+    @property
+    def is_default(self) -> bool:
+        """Whether nothing was asked of the rule itself."""
+        return self.max_features is None and self.gamma is None and self.solver is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Where the work runs."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            check_count("--jobs", self.jobs, 1)
+        if self.jobs is not None and self.scheduler is not None:
+            raise TableError("--jobs counts local processes, so it cannot go with --scheduler")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RuleSettings:
+    """All that the learning of rules depends on.
+
+    Attributes:
+        for_report: Whether to validate and to solve for a bound even if the rule needs neither.
+    """
+
+    costs: Costs
+    lead_time: int | None
+    features: FeatureOptions
+    search: SearchOptions
+    for_report: bool
+
+    @property
+    def periods_ahead(self) -> int:
+        """How many periods after the latest known demand an order is sold."""
+        return self.features.horizon + (self.lead_time or 0)
+
+    def for_quantile(self, share: float, ahead: int) -> Self:
+        """The settings of a plain rule for a quantile of demand, so many periods further ahead."""
+        features = replace(self.features, horizon=self.features.horizon + ahead)
+        costs = Costs.for_service_level(share)
+        return replace(self, costs=costs, lead_time=None, features=features)
+
+    def for_trial(self) -> Self:
+        """The settings of a fit on a part of the table, which is only scored."""
+        features = replace(self.features, keep_may_lack=True)
+        return replace(self, features=features, for_report=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """The arguments of `fit_policy` and of `nvjax fit`, in groups."""
+
+    columns: GivenColumns
+    periods: PeriodOptions
+    costs: CostOptions
+    features: FeatureOptions
+    search: SearchOptions
+    run: RunOptions
+    holdout: float
+    report: str | os.PathLike[str] | None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """The settings from `**options`. Each group takes the keywords that name its fields."""
+
+        def of(group: Any) -> dict[str, Any]:
+            names = {field.name for field in fields(group)}
+            return {name: value for name, value in keywords.items() if name in names}
+
+        return cls(
+            columns=GivenColumns(**of(GivenColumns)),
+            periods=PeriodOptions(**of(PeriodOptions)),
+            costs=CostOptions(**of(CostOptions)),
+            features=FeatureOptions(**of(FeatureOptions)),
+            search=SearchOptions(**of(SearchOptions)),
+            run=RunOptions(**of(RunOptions)),
+            holdout=keywords["holdout"],
+            report=keywords["report"],
+        )
+
+    def __post_init__(self) -> None:
+        is_dated = self.shape().date is not None
+        is_valid = self.holdout in (0, MAX_HOLDOUT) or is_between(self.holdout, 0, MAX_HOLDOUT)
+        check_option(is_valid, "--holdout", f"a share from 0 to {MAX_HOLDOUT}", self.holdout)
+        if self.search.pool == "all" and not (is_dated and self.features.past_demand):
+            raise TableError(
+                "--pool all shares a rule that follows each series' level, "
+                "so it needs --date and cannot go with --no-past-demand"
+            )
+        if self.costs.lead_time is not None and not self.features.past_demand:
+            raise TableError("--lead-time needs past demand, so it cannot go with --no-past-demand")
+        if self.holidays is not None:
+            region_codes(self.holidays)
+
+    @property
+    def holidays(self) -> str | None:
+        """The region whose public holidays are added."""
+        return None if self.columns.holidays is None else str(self.columns.holidays)
+
+    def shape(self) -> TableShape:
+        """The conventions that tidying starts from."""
+        return requested_shape(self.columns, self.periods)
+
+    def for_rules(self) -> RuleSettings:
+        """The part that the learning of rules depends on."""
+        return RuleSettings(
+            costs=self.costs.resolved(),
+            lead_time=self.costs.lead_time,
+            features=replace(self.features, keep=names_in(self.features.keep)),
+            search=self.search,
+            for_report=self.report is not None,
+        )
