@@ -40,7 +40,7 @@ def earlier_windows(sales, in_stock):
         refits=WINDOWS,
         holdout=WINDOWS * vn2.PLAYED_WEEKS / (known.shape[1] - len(vn2.KEYS)),
     )
-    print("\n| Eight weeks from | nvjax | The formula | The same on all past demand |")
+    print("\n| Eight weeks from | nvjax | The order-up-to formula | The same on all past demand |")
     print("|---|---|---|---|")
     for date, row in result.by_refit.iterrows():
         totals = row[["cost", "formula_cost", "featureless_cost"]] * row["rows"]
