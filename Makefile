@@ -12,22 +12,30 @@ SHARE_COMPILED_CODE := JAX_COMPILATION_CACHE_DIR='$(CURDIR)/build/compiled' \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2
 # They also skip most optimisations, and use XLA's older code generator if this XLA still has it.
 # The long checks and the benchmarks compile as users do.
-QUICK_GENERATOR := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
+QUICK_GENERATOR := XLA_FLAGS='--xla_cpu_use_fusion_emitters=false \
+	--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_multi_thread_eigen=false'
 COMPILE_QUICKLY = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(shell $(QUICK_GENERATOR) $(VENV)/bin/python \
-	-c 'import jax; jax.devices()' 2>/dev/null && echo $(QUICK_GENERATOR))
+	-c 'import jax; jax.devices()' 2>/dev/null && echo "$(QUICK_GENERATOR)")
+# Each core has a test process, so further threads would only wait for their turn.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 JAX_CPU_ENABLE_ASYNC_DISPATCH=0
 
-.PHONY: demo test layers docs bench proofs quality versions lowest-versions newest-versions
+.PHONY: demo test types style layers docs bench proofs quality versions lowest-versions newest-versions
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
 
-test: layers docs
+test: $(VENV)/has-tests
+	$(MAKE) --no-print-directory --jobs 2 types style layers docs
+	rm -rf build/compiled
+	$(SHARE_COMPILED_CODE) $(COMPILE_QUICKLY) $(ONE_THREAD) $(VENV)/bin/pytest \
+		--numprocesses auto --maxprocesses 4 --dist loadfile --quiet
+
+types: $(VENV)/has-tests
+	$(VENV)/bin/mypy
+
+style: $(VENV)/has-tests
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
-	$(VENV)/bin/mypy
-	rm -rf build/compiled
-	$(SHARE_COMPILED_CODE) $(COMPILE_QUICKLY) $(VENV)/bin/pytest \
-		--numprocesses auto --maxprocesses 4 --dist loadfile --quiet
 
 # import-linter reads a copy that is laid out as it is installed, with exact inside nvjax.
 layers: $(VENV)/has-tests

@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import jax
@@ -9,6 +10,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # A shell ignores Ctrl-C in a job that it starts in the background, and Python then leaves it so.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Tracing makes millions of objects that stay alive, and by default Python searches them too often.
+gc.set_threshold(100_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -69,7 +69,12 @@ def refit(problem, support):
     return nvjax.fit_support(problem, list(support)).objective
 
 
-def enumerate_optimum(problem, budget, forced=(), value=refit):
+def set_function(problem, support):
+    """The paper's G(S). It is `refit` in half the time, since it makes no policy."""
+    return nvjax.dual_objective(problem, np.isin(np.arange(problem.n_features), list(support)))
+
+
+def enumerate_optimum(problem, budget, forced=(), value=set_function):
     """The best objective over every support of `budget` features that holds `forced`."""
     free = [j for j in range(problem.n_features) if j not in forced]
     size = min(budget - len(forced), len(free))

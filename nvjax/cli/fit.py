@@ -91,13 +91,14 @@ def _settings_for(table: Table, settings: FitSettings) -> FitSettings:
 def _load(
     request: FitRequest, out: str | None, messages: Messages
 ) -> tuple["GivenSales", FitSettings]:
-    """Check the outputs, read the files, and only then load JAX."""
+    """Check the outputs, the files and the costs, and only then load JAX."""
     report = request.settings.report
     outputs = {"--out": out, "--report": None if report is None else os.fspath(report)}
     check_outputs(outputs, [request.file, *side_files(request.join)])
     table = _read(request)
     tell_notes(messages, table.notes)
     settings = _settings_for(table, request.settings)
+    settings.costs.resolved()
     shape = settings.shape()
     sides = side_tables(request.join, shape, request.reading, table.conventions, messages)
 

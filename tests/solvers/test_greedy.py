@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import nvjax
-from tests.oracles import clarabel, objective, random_problem, refit
+from tests.oracles import clarabel, objective, random_problem, set_function
 
 
-def algorithm_2(problem, budget, value=refit):
+def algorithm_2(problem, budget, value=set_function):
     """Solve every candidate at every step. A tie goes to the lowest column."""
     order = []
     varying = np.flatnonzero(np.ptp(problem.X, axis=0))
