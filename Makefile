@@ -17,15 +17,17 @@ QUICK_GENERATOR := XLA_FLAGS='--xla_cpu_use_fusion_emitters=false \
 COMPILE_QUICKLY = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(shell $(QUICK_GENERATOR) $(VENV)/bin/python \
 	-c 'import jax; jax.devices()' 2>/dev/null && echo "$(QUICK_GENERATOR)")
 # Each core has a test process, so further threads would only wait for their turn.
-ONE_THREAD := OPENBLAS_NUM_THREADS=1 JAX_CPU_ENABLE_ASYNC_DISPATCH=0
+ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test types style layers docs bench proofs quality versions lowest-versions newest-versions
+.PHONY: demo test pytest types style layers docs bench proofs quality versions lowest-versions newest-versions
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
 
 test: $(VENV)/has-tests
-	$(MAKE) --no-print-directory --jobs 2 types style layers docs
+	$(MAKE) --no-print-directory --jobs 2 types style layers docs pytest
+
+pytest: $(VENV)/has-tests
 	rm -rf build/compiled
 	$(SHARE_COMPILED_CODE) $(COMPILE_QUICKLY) $(ONE_THREAD) $(VENV)/bin/pytest \
 		--numprocesses auto --maxprocesses 4 --dist loadfile --quiet

@@ -74,11 +74,17 @@ def set_function(problem, support):
     return nvjax.dual_objective(problem, np.isin(np.arange(problem.n_features), list(support)))
 
 
-def enumerate_optimum(problem, budget, forced=(), value=set_function):
+def enumerate_optimum(problem, budget, forced=(), value=refit):
     """The best objective over every support of `budget` features that holds `forced`."""
     free = [j for j in range(problem.n_features) if j not in forced]
     size = min(budget - len(forced), len(free))
-    return min(value(problem, [*forced, *more]) for more in combinations(free, size))
+    supports = [[*forced, *more] for more in combinations(free, size)]
+    if value is refit:
+        # Only the supports that tie for the best need the slower fit.
+        quick = np.array([set_function(problem, support) for support in supports])
+        is_tied = quick <= quick.min() * (1 + 1e-7) + 1e-10
+        supports = [support for support, tied in zip(supports, is_tied, strict=True) if tied]
+    return min(value(problem, support) for support in supports)
 
 
 def random_problem(seed, kind=None, gamma=None, features=10):

@@ -54,8 +54,12 @@ class FitSummary(Saved):
 
 def linear_values(features: Floats, coefficients: Sequence[float], intercept: float) -> Floats:
     """`intercept` plus each coefficient times its column of `features`, and at least zero."""
+    values = np.zeros(len(features))
     with np.errstate(over="ignore", invalid="ignore"):
-        values = features @ np.array(coefficients) + intercept
+        # The rounding of a matrix product would depend on how many other rows there are.
+        for column, coefficient in zip(features.T, coefficients, strict=True):
+            values += coefficient * column
+        values += intercept
     if not np.isfinite(values).all():
         raise TableError("an order overflows; check the units of the table's columns")
     return np.asarray(np.maximum(values, 0.0))
