@@ -26,17 +26,22 @@ CACHE_SETTINGS = (
 
 @pytest.fixture
 def own_folders(tmp_path, monkeypatch):
-    """Work in an empty folder, and keep the compilation cache out of the home and other tests."""
+    """Work in an empty folder, with the run's compilation cache or else one in that folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NVJAX_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("NVJAX_DEBUG", raising=False)
     before = {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
-    jax.config.update("jax_compilation_cache_dir", None)
     reset_cache()
     yield
     for name, value in before.items():
         jax.config.update(name, value)
     reset_cache()
+
+
+@pytest.fixture
+def no_shared_cache(own_folders):
+    """Start without a compilation cache, as a user's process does."""
+    jax.config.update("jax_compilation_cache_dir", None)
 
 
 @pytest.fixture

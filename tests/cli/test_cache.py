@@ -8,6 +8,8 @@ import pytest
 
 from nvjax.cli.cache import use_compilation_cache
 
+pytestmark = pytest.mark.usefixtures("no_shared_cache")
+
 
 def compile_afresh():
     def double(x):

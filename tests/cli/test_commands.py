@@ -194,6 +194,7 @@ assert not {"jax", "sklearn", "matplotlib"} & set(sys.modules)
 
 
 @pytest.mark.parametrize(("folder", "cached"), [("cache", True), ("a-file/cache", False)])
+@pytest.mark.usefixtures("no_shared_cache")
 def test_compiled_code_is_cached_where_the_folder_can_be_written(monkeypatch, folder, cached):
     Path("a-file").touch()
     monkeypatch.setenv("NVJAX_CACHE_DIR", folder)

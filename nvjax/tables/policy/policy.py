@@ -20,7 +20,7 @@ from nvjax.tables.policy.file import read_policy, write_policy
 from nvjax.tables.policy.orders.inputs import Inputs, shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
-from nvjax.tables.policy.orders.pipeline import OrderOptions, place_orders
+from nvjax.tables.policy.orders.pipeline import OrderOptions, Orders, place_orders
 from nvjax.tables.policy.orders.stock import StockColumns
 from nvjax.tables.policy.scores import Score, score_frame
 from nvjax.tables.policy.scoring.evaluation import evaluate_table
@@ -70,9 +70,8 @@ class Policy(Saved):
         """
         table = as_frame(table, "table")
         options = OrderOptions(Packs(pack, rounding), StockColumns(on_hand, names_in(arriving)))
-        warnings: list[Message] = []
-        placed = place_orders(self._inputs(history, join, warnings), table, options)
-        warn_caller([*warnings, *placed.messages])
+        placed = self._place(table, history, join, options)
+        warn_caller(placed.messages)
         index = table.index
         if placed.made_rows is not None:
             index = placed.made_rows.set_index([*self.by, *names_in(self.date)]).index
@@ -97,10 +96,17 @@ class Policy(Saved):
         """
         table = as_frame(table, "table")
         options = OrderOptions(Packs(pack, rounding), StockColumns(on_hand, names_in(arriving)))
+        placed = self._place(table, history, join, options)
+        warn_caller(placed.messages)
+        return pd.DataFrame(placed.columns, table.index)
+
+    def _place(
+        self, table: pd.DataFrame, history: pd.DataFrame | None, join: Join, options: OrderOptions
+    ) -> Orders:
+        """The orders, with the warnings of tidying before their own messages."""
         warnings: list[Message] = []
         placed = place_orders(self._inputs(history, join, warnings), table, options)
-        warn_caller([*warnings, *placed.messages])
-        return pd.DataFrame(placed.columns, table.index)
+        return placed._replace(messages=[*warnings, *placed.messages])
 
     def _inputs(self, history: pd.DataFrame | None, join: Join, warnings: list[Message]) -> Inputs:
         """Tidying's notes say only what was asked for, so just its `warnings` are collected."""
