@@ -1,4 +1,4 @@
-"""Names for the types of NumPy arrays. Importing them does not load JAX."""
+"""The types of NumPy arrays, and the rounding of their lengths. This module loads no JAX."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,8 @@ Flags = NDArray[np.bool_]
 Dates = NDArray[np.datetime64]
 # An array of a `portable` function: NumPy's on a CPU, and otherwise JAX's.
 Array: TypeAlias = Any
+
+
+def rounded_up(count: int, step: int) -> int:
+    """The smallest multiple of `step` that is at least `count`."""
+    return count + -count % step

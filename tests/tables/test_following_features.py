@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from nvjax.core.arrays import rounded_up
 from nvjax.tables.features.recipe import Recipe
-from nvjax.tables.features.smoothing import discounted_sums, round_up, window_sums
+from nvjax.tables.features.smoothing import discounted_sums, window_sums
 from tests.tables.recipes import learn_recipe
 
 quick = settings(derandomize=True, deadline=None, max_examples=20)
@@ -119,7 +120,7 @@ def test_the_sums_are_those_of_a_loop(length, lag, every, decay):
 
 
 def test_periods_are_rounded_up_to_whole_cycles():
-    assert [round_up(periods, 7) for periods in (0, 1, 6, 7, 8)] == [0, 7, 7, 7, 14]
+    assert [rounded_up(periods, 7) for periods in (0, 1, 6, 7, 8)] == [0, 7, 7, 7, 14]
 
 
 def test_levels_lags_and_quantiles_go_by_date_across_gaps(sales):

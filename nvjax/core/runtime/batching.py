@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nvjax.core.arrays import rounded_up
 from nvjax.core.runtime.devices import devices_in_use, on_cpu
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit
 
@@ -21,11 +22,6 @@ BATCH_MEMORY_SHARE = 0.25
 def padded_positions(count: int, size: int) -> Any:
     """The positions of `count` items, the last repeated up to `size`, so one shape is compiled."""
     return np.minimum(np.arange(size), count - 1)
-
-
-def rounded_up(count: int, step: int) -> int:
-    """The smallest multiple of `step` that is at least `count`."""
-    return count + -count % step
 
 
 def stacked(trees: Sequence[Any]) -> Any:

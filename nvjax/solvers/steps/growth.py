@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nvjax.core.arrays import Array
+from nvjax.core.arrays import Array, rounded_up
 from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, padded_length
 from nvjax.core.fit.candidates import (
     LIST_LENGTH,
@@ -23,7 +23,7 @@ from nvjax.core.fit.candidates import (
     featureless,
 )
 from nvjax.core.fit.interior_point import tie_margin
-from nvjax.core.runtime.batching import Batching, rounded_up
+from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.portable import cond, for_loop, pick, put
 from nvjax.core.runtime.precision import array_module, is_traced

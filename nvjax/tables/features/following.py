@@ -10,11 +10,11 @@ from typing import get_args
 
 import numpy as np
 
+from nvjax.core.arrays import rounded_up
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.features.levels import Spans, cycles_of
 from nvjax.tables.features.patterns import ByFlag, ByNumber, Pattern, TimeOfMonth, TimeOfYear
-from nvjax.tables.features.smoothing import round_up
 from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, Sources
 from nvjax.tables.features.terms import Term
 from nvjax.tables.features.terms.calendar import Calendar
@@ -254,7 +254,7 @@ class FollowingCandidates:
     def _lagged_columns(self) -> Iterator[LaggedColumn]:
         """Each past-only column a horizon earlier, and on the latest same weekday."""
         horizon = int(self.sources.options.horizon)
-        same_weekday = round_up(horizon, self.clock.per_week)
+        same_weekday = rounded_up(horizon, self.clock.per_week)
         lags = sorted({horizon, same_weekday})
         for name, use in self.sources.past_only.items():
             pattern = self._column_pattern(name, use)

@@ -11,11 +11,11 @@ from typing import Any, Concatenate, Literal, NamedTuple, ParamSpec
 
 import numpy as np
 
-from nvjax.core.arrays import Flags, Floats
+from nvjax.core.arrays import Flags, Floats, rounded_up
 from nvjax.tables.demand.closures import BY_CHANCE, FEWEST_CLOSED
 from nvjax.tables.demand.grid import DemandGrid, Signal
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.smoothing import discounted_sums, earlier, ratio, round_up, window_sums
+from nvjax.tables.features.smoothing import discounted_sums, earlier, ratio, window_sums
 from nvjax.tables.saved import Saved
 
 P = ParamSpec("P")
@@ -227,7 +227,7 @@ class Levels:
 
     def whole_cycles(self, length: int) -> int:
         """The horizon, rounded up to a multiple of `length`."""
-        return round_up(self.horizon, length)
+        return rounded_up(self.horizon, length)
 
     def sums(self, values: Floats, span: float) -> Floats:
         """The exponentially weighted sums of the values a horizon or more before each period."""

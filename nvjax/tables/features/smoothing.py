@@ -4,16 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Floats, rounded_up
 
 # The periods of a block are summed by one matrix product, and only the blocks need a loop.
 BLOCK_PERIODS = 16
-
-
-def round_up(periods: int, multiple: int) -> int:
-    """The least multiple of `multiple` that is at least `periods`."""
-    remainder = periods % multiple
-    return periods + multiple - remainder if remainder else periods
 
 
 def earlier(values: Floats, periods: int) -> Floats:
@@ -29,7 +23,7 @@ def discounted_sums(values: Floats, decay: float, lag: int, every: int = 1) -> F
     The weights are 1, `decay`, `decay ** 2` and so on. The values must be finite.
     """
     length, width = values.shape
-    padded_length = round_up(length, BLOCK_PERIODS * every)
+    padded_length = rounded_up(length, BLOCK_PERIODS * every)
     shifted = np.zeros((padded_length, width))
     shifted[lag:length] = values[: max(length - lag, 0)]
 

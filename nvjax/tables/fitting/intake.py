@@ -90,9 +90,10 @@ def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> Chec
     chosen_solver(settings.search, Greedy())
     table = sales.table.rename(columns=str)
     drop = names_in(settings.columns.drop)
-    dropped_early = _dropped_before_summing(table, settings.shape(), drop)
+    requested = settings.shape()
+    dropped_early = _dropped_before_summing(table, requested, drop)
     table = table.drop(columns=[spelt(table, name) for name in dropped_early])
-    draft = tidy(Draft(table, settings.shape(), tell), sales.sides)
+    draft = tidy(Draft(table, requested, tell), sales.sides)
     shape = draft.shape.model_copy(update={"last_date": draft.last_date})
     real_dates = shape.numbering not in COUNTING_CLOCKS
     if settings.holidays is not None and not real_dates:

@@ -128,11 +128,6 @@ class PolicyContents(Saved):
         return clock
 
     @property
-    def rule_for_new_series(self) -> OrderRule | None:
-        """The first shared rule, if there is one."""
-        return self.rules[0] if self.rules[0].is_shared else None
-
-    @property
     def rules_in_use(self) -> list[OrderRule]:
         """Each rule that a series uses, once."""
         return [self.rules[number] for number in sorted({each.rule for each in self.series})]

@@ -5,9 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Floats, rounded_up
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.smoothing import round_up
 from nvjax.tables.features.sources import MIN_ROWS, Sources
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 
@@ -58,9 +57,9 @@ class PastDemand(BaseTerm):
 
 def _single_lags(clock: Clock, horizon: int) -> list[int]:
     """The newest lags that the horizon allows, and the newest at the same point of each cycle."""
-    same_time_of_day = round_up(horizon, clock.per_day)
-    same_time_of_week = round_up(horizon, clock.per_week)
-    same_time_of_year = round_up(horizon, clock.per_year)
+    same_time_of_day = rounded_up(horizon, clock.per_day)
+    same_time_of_week = rounded_up(horizon, clock.per_week)
+    same_time_of_year = rounded_up(horizon, clock.per_year)
     lags = {horizon, horizon + 1, same_time_of_year}
     if clock.unit == "minute":
         lags |= {same_time_of_day, same_time_of_week}

@@ -89,13 +89,15 @@ class Routing:
         alone = []
         sharing: dict[int, RuleGroup] = {}
         for series in members:
-            rule = self.policy.rule_for_new_series
-            if series.trained is not None:
-                rule = self.policy.rule_of(series.trained)
-            if rule is None or not rule.is_shared:
-                alone.append(RuleGroup(rule, [series]))
+            # The first rule serves new series, if it is a shared one.
+            position = 0 if series.trained is None else series.trained.rule
+            rule = self.policy.rules[position]
+            if rule.is_shared:
+                sharing.setdefault(position, RuleGroup(rule, [])).members.append(series)
+            elif series.trained is None:
+                alone.append(RuleGroup(None, [series]))
             else:
-                sharing.setdefault(id(rule), RuleGroup(rule, [])).members.append(series)
+                alone.append(RuleGroup(rule, [series]))
         return [*alone, *sharing.values()]
 
     def featureless_order(self, series: RoutedSeries) -> float:
