@@ -26,6 +26,7 @@ SUITES = (
     "long_log",
     "sold_out",
     "real_demand",
+    "useless_columns",
     "vn2",
 )
 

@@ -15,7 +15,7 @@ from nvjax.cli.option_groups import (
     option,
     split_names,
 )
-from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_FILE_MB, MAX_GENERATED
+from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_FILE_MB, MAX_GENERATED, MOST_TERMS
 
 if TYPE_CHECKING:
     from nvjax.tables.demand.roles import GivenColumns
@@ -218,7 +218,8 @@ def _number_or_word(text: str | None) -> float | str | None:
 
 def search_options(
     max_features: Annotated[
-        int | None, option("--max-features", "N", "Cross-validated, up to 30, if absent.", RULE)
+        int | None,
+        option("--max-features", "N", f"Cross-validated, up to {MOST_TERMS}, if absent.", RULE),
     ] = None,
     gamma: Annotated[
         str | None,

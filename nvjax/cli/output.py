@@ -84,6 +84,7 @@ def _rule_json(policy: PolicyContents, series: TrainedSeries) -> dict[str, Any]:
         "columns": [*policy.by, *rule.recipe.source_columns],
         "history_needed": rule.recipe.history_needed,
         "held_out": series.held_out.figures() if series.held_out else None,
+        "held_out_kind": series.held_out_kind,
         "training": rule.training.model_dump(mode="json") | {"gap": rule.training.gap},
     }
 
@@ -107,6 +108,7 @@ def policy_json(policy: PolicyContents) -> dict[str, Any]:
         "shortage_cost": policy.costs.shortage,
         "holding_cost": policy.costs.holding,
         "columns": policy.columns,
+        "column_uses": [use.model_dump() for use in policy.column_uses],
     }
     if policy.lead_time is not None:
         shown["lead_time"] = _lead_time_json(policy.lead_time)

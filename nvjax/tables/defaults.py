@@ -9,6 +9,8 @@ LOG_ALLOWANCE = 5
 MAX_GENERATED = 5_000
 # 800 MB of float64, which leaves a laptop room for the solver's copies.
 MAX_CELLS = 100_000_000
+# Unless more are asked for, a rule has at most this many terms, so that a person can read it.
+MOST_TERMS = 12
 # The share of a series that is scored before the rule is fitted on all of it.
 HOLDOUT = 0.25
 # How many times a backtest refits within that share.

@@ -19,6 +19,10 @@ class Message(NamedTuple):
 Tell = Callable[[Message], None]
 
 
+def ignore(message: Message) -> None:
+    """The `Tell` of work whose messages the user hears from elsewhere."""
+
+
 def tell_notes(tell: Tell, texts: Iterable[str]) -> None:
     for text in texts:
         tell(Message("note", text))

@@ -5,7 +5,7 @@ This module loads no JAX, so that the command line reports a mistake at once.
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -106,6 +106,7 @@ class RuleSettings:
 
     Attributes:
         for_report: Whether to validate and to solve for a bound even if the rule needs neither.
+        with_savings: Whether to measure what each needed column saves.
     """
 
     costs: Costs
@@ -113,6 +114,7 @@ class RuleSettings:
     features: FeatureOptions
     search: SearchOptions
     for_report: bool
+    with_savings: bool = True
 
     @property
     def periods_ahead(self) -> int:
@@ -123,12 +125,21 @@ class RuleSettings:
         """The settings of a plain rule for a quantile of demand, so many periods further ahead."""
         features = replace(self.features, horizon=self.features.horizon + ahead)
         costs = Costs.for_service_level(share)
-        return replace(self, costs=costs, lead_time=None, features=features)
+        return replace(self, costs=costs, lead_time=None, features=features, with_savings=False)
+
+    def without_stock(self) -> Self:
+        """The settings of one rule for the period of the arrival, as if leftovers were lost."""
+        features = replace(self.features, horizon=self.periods_ahead)
+        return replace(self, lead_time=None, features=features)
+
+    def barring(self, columns: Collection[str]) -> Self:
+        """The settings of rules that may not read these columns."""
+        return replace(self, features=replace(self.features, barred=frozenset(columns)))
 
     def for_trial(self) -> Self:
         """The settings of a fit on a part of the table, which is only scored."""
         features = replace(self.features, keep_may_lack=True)
-        return replace(self, features=features, for_report=False)
+        return replace(self, features=features, for_report=False, with_savings=False)
 
 
 @dataclass(frozen=True, kw_only=True)

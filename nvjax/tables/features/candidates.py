@@ -1,5 +1,10 @@
 """A table with its candidate features, which are computed only for the rows that are asked for."""
 
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
 import numpy as np
 
 from nvjax.core.arrays import Flags, Floats, Integers
@@ -12,7 +17,7 @@ from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.features.terms.base import TermInputs
 from nvjax.tables.features.uncensored import levels_of
-from nvjax.tables.messages import Tell, tell_notes
+from nvjax.tables.messages import Tell, ignore, tell_notes
 
 # A row is fitted once its series has this many earlier periods, or a week of them if that is more.
 WARM_UP_PERIODS = 4
@@ -25,6 +30,7 @@ class CandidateFeatures:
 
     Attributes:
         follows_level: Whether the first candidate is the usual level, and the others follow it.
+        needs: The columns that each candidate needs.
         usable: The rows to fit. The others are closed, or serve only as history.
         usual: Each row's usual level; 1 where the candidates follow none.
     """
@@ -35,6 +41,8 @@ class CandidateFeatures:
         self.table = table
         self.options = options
         self.recipe, self.kept = generate_recipe(table, options, share, tell)
+        self.needs = self.recipe.needs
+        self._share = share
         tell_notes(tell, self.recipe.notes(table.rows))
         self.follows_level = table.clock is not None and options.past_demand
         self.usable: Flags = ~table.closed
@@ -54,6 +62,20 @@ class CandidateFeatures:
             warm_up: float = max(WARM_UP_PERIODS, table.clock.per_week)
             warm_up = min(warm_up, MAX_WARM_UP_SHARE * periods_seen.max())
             self.usable &= (self.usual > 0) & (periods_seen >= warm_up)
+
+    @property
+    def kept_columns(self) -> list[str]:
+        """The columns that the `kept` candidates need."""
+        return list(dict.fromkeys(name for feature in self.kept for name in self.needs[feature]))
+
+    def without(self, columns: Collection[str]) -> Self:
+        """The candidates that are left if some columns are barred too. They share the levels."""
+        fewer = copy(self)
+        barred = self.options.barred.union(columns)
+        fewer.options = replace(self.options, barred=barred, keep_may_lack=True)
+        fewer.recipe, fewer.kept = generate_recipe(self.table, fewer.options, self._share, ignore)
+        fewer.needs = fewer.recipe.needs
+        return fewer
 
     def matrix(self, rows: Integers, recipe: Recipe | None = None) -> Floats:
         """The features of some rows: the candidates, or those of a recipe that reads no more."""

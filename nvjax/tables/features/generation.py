@@ -90,11 +90,14 @@ def _named(name: str, recipe: Recipe, offered: list[Factors], plain: list[Term])
     """What `--keep name` stands for: a candidate, a plain term or two, or a group of those."""
     key = fold(name)
     terms = {term for feature in offered for term in feature} | set(plain)
-    words = {term: fold(recipe.term_name(term)) for term in terms}
-    mentioned = [term for term in plain if words[term] in key]
-    choices = [*offered, *((term,) for term in mentioned), *permutations(mentioned, 2)]
-    exact = [each for each in choices if " * ".join(words[term] for term in each) == key]
-    return exact[:1] or [(term,) for term in plain if term.belongs_to(name)]
+    for name_of in (recipe.term_name, recipe.short_term_name):
+        words = {term: fold(name_of(term)) for term in terms}
+        mentioned = [term for term in plain if words[term] in key]
+        choices = [*offered, *((term,) for term in mentioned), *permutations(mentioned, 2)]
+        exact = [each for each in choices if " * ".join(words[term] for term in each) == key]
+        if exact:
+            return exact[:1]
+    return [(term,) for term in plain if term.belongs_to(name)]
 
 
 def _kept_features(
@@ -111,7 +114,7 @@ def _kept_features(
         # A store that never ran a promotion must not lose its rule to `--keep promotion`.
         columns = matching_columns(table.rows.table, name)
         if not columns or columns[0] in (table.target, table.rows.date):
-            names = list(recipe.with_features(offered).names)
+            names = list(recipe.with_features(offered).short_names)
             raise TableError(f"there is no feature {quote(name)}; there are {listing(names)}")
         tell(Message("warning", f"--keep {quote(name)} has no effect: it gives no feature"))
     return kept

@@ -90,7 +90,14 @@ class Recipe(Saved):
     @property
     def names(self) -> tuple[str, ...]:
         """The features' names, such as "weekday is Friday * temperature"."""
-        term_names = [self.term_name(term) for term in self.terms]
+        return self._joined([self.term_name(term) for term in self.terms])
+
+    @property
+    def short_names(self) -> tuple[str, ...]:
+        """The features' names where a rule is printed."""
+        return self._joined([self.short_term_name(term) for term in self.terms])
+
+    def _joined(self, term_names: list[str]) -> tuple[str, ...]:
         names = []
         for feature in self.features:
             names.append(" * ".join(term_names[index] for index in feature))
@@ -106,8 +113,7 @@ class Recipe(Saved):
             read.append(self.slot)
         for term in self.terms:
             if not isinstance(term, LaggedColumn):
-                read.append(term.source)
-                read += [signal.column for signal in term.signals]
+                read += term.columns
         read += [closure.column for closure in self.closures]
 
         made_by_nvjax = {NO_ROW}
@@ -115,6 +121,26 @@ class Recipe(Saved):
             made_by_nvjax.update(HOLIDAY_COLUMNS)
         distinct = dict.fromkeys(name for name in read if name is not None)
         return tuple(name for name in distinct if name not in made_by_nvjax)
+
+    @property
+    def needs(self) -> list[tuple[str, ...]]:
+        """For each feature, the columns that must be collected for it, now or in the past.
+
+        The holidays come from the date, and the slot is a part of it, so those are not among them.
+        """
+        free = {None, self.slot}
+        if self.holidays:
+            free.update(HOLIDAY_COLUMNS)
+        needs = []
+        for feature in range(len(self.features)):
+            read = [name for term in self.terms_of(feature) for name in term.columns]
+            needs.append(tuple(name for name in dict.fromkeys(read) if name not in free))
+        return needs
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """The columns that any feature `needs`."""
+        return list(dict.fromkeys(chain.from_iterable(self.needs)))
 
     @property
     def lagged_columns(self) -> tuple[str, ...]:
@@ -178,7 +204,7 @@ class Recipe(Saved):
 
     def restrict(self, support: Iterable[int]) -> "Recipe":
         """Return the recipe of just these features, in this order, with just the terms they use."""
-        recipe = self.with_features([self._terms_of(feature) for feature in support])
+        recipe = self.with_features([self.terms_of(feature) for feature in support])
         categories = tuple(
             (column, known) for column, known in self.categories if column in recipe.source_columns
         )
@@ -202,7 +228,7 @@ class Recipe(Saved):
             raise TableError(f"the feature {quote(name)} overflows; use smaller units")
         return by_feature.T
 
-    def _terms_of(self, feature: int) -> tuple[Term, ...]:
+    def terms_of(self, feature: int) -> tuple[Term, ...]:
         """The terms that the feature at this position multiplies."""
         return tuple(self.terms[index] for index in self.features[feature])
 
@@ -227,6 +253,10 @@ class Recipe(Saved):
     def term_name(self, term: Term) -> str:
         """The name of one of the `terms`."""
         return term.name(self.target, self.clock)
+
+    def short_term_name(self, term: Term) -> str:
+        """Its name where a rule is printed."""
+        return term.short_name(self.target, self.clock)
 
     def notes(self, rows: TypedColumns) -> Iterable[str]:
         """Lines for the user about empty cells and unseen categories."""

@@ -42,6 +42,7 @@ class FeatureOptions:
     Attributes:
         keep_may_lack: Whether to pass over a kept feature that the table does not give, as a part
             of a table may not.
+        barred: The columns that have not earned a place, and give no candidates.
     """
 
     horizon: int = 1
@@ -51,6 +52,7 @@ class FeatureOptions:
     max_generated: int = MAX_GENERATED
     max_cells: int = MAX_CELLS
     keep_may_lack: bool = False
+    barred: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         check_count("--horizon", self.horizon, 1)
@@ -91,6 +93,8 @@ class Sources:
             use = self._use_of(name)
             if isinstance(use, str):
                 self.left_out[name] = use
+            elif name in options.barred:
+                continue
             elif name in table.roles.past_only:
                 self.past_only[name] = use
             else:

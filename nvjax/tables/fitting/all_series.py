@@ -11,14 +11,17 @@ from nvjax.core.runtime.progress import Reporter
 from nvjax.tables.demand.keys import Key, key_order, series_name
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.merging import Groups
+from nvjax.tables.fitting.column_choice.choice import barred_columns, collected_columns
+from nvjax.tables.fitting.column_choice.savings import ValidationCosts, validation_costs
 from nvjax.tables.fitting.lead_time import learn_lead_time
-from nvjax.tables.fitting.pooling import choose_pooling, sample_of
+from nvjax.tables.fitting.pooling import choose_pooling, sample_of, times_as_large
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation
 from nvjax.tables.fitting.rule.search import FittedRule, RuleSearch
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.workers import FailedJob
 from nvjax.tables.messages import Message, grouped
-from nvjax.tables.policy.rules import LeadTimeRules, OrderRule
+from nvjax.tables.policy.column_uses import ColumnStatus
+from nvjax.tables.policy.rules import LeadTimeRules, OrderRule, RuleKind
 from nvjax.tables.settings import RuleSettings
 
 
@@ -37,6 +40,8 @@ class Learnt:
     Attributes:
         own: The rules of single series, by their keys.
         said: Messages about whole tables.
+        statuses: For each of the user's columns, why it is not needed if no rule reads it.
+        costs: Those of the rules in validation, in parts that add up to all series.
     """
 
     shared: list[LearntRule] = field(default_factory=list)
@@ -44,6 +49,8 @@ class Learnt:
     lead_time: LeadTimeRules | None = None
     failures: dict[Key, str] = field(default_factory=dict)
     said: list[Message] = field(default_factory=list)
+    statuses: dict[str, ColumnStatus] = field(default_factory=dict)
+    costs: list[ValidationCosts] = field(default_factory=list)
 
     @property
     def rules(self) -> list[LearntRule]:
@@ -54,6 +61,22 @@ class Learnt:
     def has_series(self) -> bool:
         """Whether any series got a rule."""
         return any(each.users is not None for each in self.rules)
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """The columns that any rule in use needs."""
+        rules = [each.rule for each in self.rules if each.users is not None]
+        if self.lead_time is not None:
+            rules += self.lead_time.earlier
+        return list(dict.fromkeys(name for rule in rules for name in rule.recipe.needed_columns))
+
+    def kind_of_each(self) -> dict[Key, RuleKind]:
+        """The kind of each series' rule."""
+        kinds: dict[Key, RuleKind] = {}
+        for each in self.rules:
+            if each.users is not None:
+                kinds |= dict.fromkeys(each.users.keys, each.rule.training.kind)
+        return kinds
 
     def messages(self, by: Sequence[str]) -> list[Message]:
         """What was said about the tables, and then about their series, each thing once."""
@@ -114,11 +137,20 @@ def _add_general_rule(
     users = None if pooling.alone else table
     learnt.shared.append(LearntRule(rule, pooling.general.validation, users))
     learnt.said += pooling.said
+    if pooling.costs is not None:
+        learnt.costs.append(pooling.costs.times(times_as_large(table, [sample])))
     return users is not None
 
 
-def _fit_alone(table: DemandTable, settings: RuleSettings, progress: Reporter) -> FittedRule:
-    return RuleSearch(table, settings, progress).best()
+class _OwnRule(NamedTuple):
+    fitted: FittedRule
+    costs: ValidationCosts | None
+
+
+def _fit_alone(table: DemandTable, settings: RuleSettings, progress: Reporter) -> _OwnRule:
+    search = RuleSearch(table, settings, progress)
+    fitted = search.best()
+    return _OwnRule(fitted, validation_costs(search, fitted.rule.recipe.needed_columns))
 
 
 def _add_own_rules(
@@ -128,12 +160,46 @@ def _add_own_rules(
     parts = [table.of_series([number]) for number in range(len(table.keys))]
     parts.sort(key=lambda part: -len(part.series))
     results = runner.run_each([partial(_fit_alone, part, settings) for part in parts])
-    for part, fitted in zip(parts, results, strict=True):
+    for part, result in zip(parts, results, strict=True):
         (key,) = part.keys
-        if isinstance(fitted, FailedJob):
-            learnt.failures[key] = fitted.reason
-        else:
-            learnt.own[key] = LearntRule(_with_ranges(fitted.rule, part), fitted.validation, part)
+        if isinstance(result, FailedJob):
+            learnt.failures[key] = result.reason
+            continue
+        fitted = result.fitted
+        learnt.own[key] = LearntRule(_with_ranges(fitted.rule, part), fitted.validation, part)
+        if result.costs is not None:
+            learnt.costs.append(result.costs)
+
+
+def _with_chosen_columns(
+    learnt: Learnt, table: DemandTable, settings: RuleSettings, runner: Runner
+) -> RuleSettings:
+    """The settings of the table's rules, which bar the columns that have not earned a place."""
+    barred = barred_columns(table, settings, learnt.needed_columns, runner.progress)
+    for name in collected_columns(table):
+        # A column that one table admits has an effect, whatever another has seen of it.
+        if learnt.statuses.get(name) != "unused":
+            learnt.statuses[name] = barred.get(name, "unused")
+    return settings.barring(barred)
+
+
+def _costs_of_arrival(
+    table: DemandTable, settings: RuleSettings, columns: list[str], progress: Reporter
+) -> ValidationCosts | None:
+    return validation_costs(RuleSearch(table, settings.without_stock(), progress), columns)
+
+
+def _add_lead_time_costs(
+    learnt: Learnt, table: DemandTable, settings: RuleSettings, runner: Runner
+) -> None:
+    """The rules of a lead time are for other quantiles, so their own costs are not the user's."""
+    if not settings.with_savings or not learnt.needed_columns:
+        return
+    sample = sample_of(table)
+    work = partial(_costs_of_arrival, sample, settings, learnt.needed_columns)
+    costs = runner.run(work, "the rules without each column")
+    if costs is not None:
+        learnt.costs.append(costs.times(times_as_large(table, [sample])))
 
 
 def learn_rules(tables: Sequence[DemandTable], settings: RuleSettings, runner: Runner) -> Learnt:
@@ -141,13 +207,17 @@ def learn_rules(tables: Sequence[DemandTable], settings: RuleSettings, runner: R
     learnt = Learnt()
     for given in tables:
         table = given.with_recognised_closures(learnt.said.append)
-        rule_settings = settings
+        table_settings = _with_chosen_columns(learnt, table, settings, runner)
+        rule_settings = table_settings
         if settings.lead_time is not None:
-            learnt.lead_time = _lead_time_rules(table, settings, runner)
+            learnt.lead_time = _lead_time_rules(table, table_settings, runner)
             # The series' rules are then for the chosen quantile at the arrival.
-            rule_settings = settings.for_quantile(learnt.lead_time.quantile, settings.lead_time)
+            quantile = learnt.lead_time.quantile
+            rule_settings = table_settings.for_quantile(quantile, settings.lead_time)
         can_share = table.by and table.clock is not None and settings.features.past_demand
         is_shared = can_share and _add_general_rule(learnt, table, rule_settings, runner)
         if not is_shared:
             _add_own_rules(learnt, table, rule_settings, runner)
+        if settings.lead_time is not None:
+            _add_lead_time_costs(learnt, table, table_settings, runner)
     return learnt

@@ -16,10 +16,11 @@ from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.files.read_options import Conventions
 from nvjax.tables.fitting.all_series import Learnt
 from nvjax.tables.messages import Message, texts_of
+from nvjax.tables.policy.column_uses import ColumnUse
 from nvjax.tables.policy.contents import Failure, PolicyContents, TrainedSeries
 from nvjax.tables.policy.costs import Costs
 from nvjax.tables.policy.history import SalesHistory, SeriesHistory
-from nvjax.tables.policy.rules import OrderRule
+from nvjax.tables.policy.rules import OrderRule, RuleKind
 from nvjax.tables.policy.schema import TableSchema, closures_of
 from nvjax.tables.policy.scores import Score
 
@@ -36,13 +37,14 @@ class TrainingData(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """The score of all series, and that of each."""
+    """The score of all series, that of each, and the kind of rule that each was scored with."""
 
     total: Score | None
     by_series: Mapping[Key, Score]
+    kinds: Mapping[Key, RuleKind]
 
 
-NOT_SCORED = HeldOut(total=None, by_series={})
+NOT_SCORED = HeldOut(total=None, by_series={}, kinds={})
 
 
 def _tracks(
@@ -107,6 +109,7 @@ def assemble(
     costs: Costs,
     held_out: HeldOut = NOT_SCORED,
     told: Sequence[Message] = (),
+    column_uses: tuple[ColumnUse, ...] = (),
 ) -> PolicyContents:
     """The policy. What the user was `told` about the whole table is saved with each rule."""
     if not learnt.has_series:
@@ -125,6 +128,7 @@ def assemble(
                 rule=position,
                 featureless_order=_constant_order(demand, costs),
                 held_out=held_out.by_series.get(key),
+                held_out_kind=held_out.kinds.get(key) if key in held_out.by_series else None,
             )
             last_date = rule.training.last_date
             histories[key] = SeriesHistory(key=key, last_date=last_date, tracks=tracks)
@@ -138,6 +142,7 @@ def assemble(
         rules=rules,
         lead_time=learnt.lead_time,
         first_order=_first_order(data.tables[0], costs),
+        column_uses=column_uses,
         total=held_out.total,
         series=tuple(series[key] for key in keys),
         failures=tuple(Failure(key=key, reason=learnt.failures[key]) for key in failed_keys),

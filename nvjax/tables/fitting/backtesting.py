@@ -14,7 +14,7 @@ from nvjax.tables.fitting.intake import GivenSales, checked_demand
 from nvjax.tables.fitting.pooling import sample_of
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.trials import Trials, run_trials
-from nvjax.tables.messages import Message, Tell
+from nvjax.tables.messages import Message, Tell, ignore
 from nvjax.tables.policy.score_text import NamedScore, score_lines, score_table
 from nvjax.tables.policy.scores import Score, score_frame
 from nvjax.tables.settings import FitSettings
@@ -127,7 +127,7 @@ def backtest_table(
     if rules.features.keep:
         # The trials pass over a kept feature that they lack, so a mistyped one is refused here.
         for table in demand.tables:
-            generate_recipe(sample_of(table), rules.features, rules.costs.share, lambda _: None)
+            generate_recipe(sample_of(table), rules.features, rules.costs.share, ignore)
     trials = run_trials(demand, rules, runner, holdout=settings.holdout, refits=refits)
     total = None if trials is None else trials.total()
     if trials is None or total is None:

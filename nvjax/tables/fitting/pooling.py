@@ -1,5 +1,6 @@
 """The rule that many series share, and whether each would do better with its own."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.learning.validation.choice import standard_error
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError
+from nvjax.tables.fitting.column_choice.savings import ValidationCosts, validation_costs
 from nvjax.tables.fitting.rule.search import FittedRule, RuleSearch
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.settings import RuleSettings
@@ -35,6 +37,7 @@ class Pooling(NamedTuple):
     general: FittedRule
     alone: bool
     said: tuple[Message, ...] = ()
+    costs: ValidationCosts | None = None
 
 
 def _volumes(table: DemandTable) -> Floats:
@@ -54,7 +57,13 @@ def sample_of(table: DemandTable) -> DemandTable:
     return table.of_series(np.sort(ranked[places]))
 
 
-def _by_volume(table: DemandTable) -> Integers:
+def times_as_large(table: DemandTable, parts: Sequence[DemandTable]) -> float:
+    """The demand of a table over that of some parts of it."""
+    in_parts = sum(_volumes(part).sum() for part in parts)
+    return float(_volumes(table).sum() / in_parts) if in_parts else 1.0
+
+
+def by_volume(table: DemandTable) -> Integers:
     """A few series, each with a chance in proportion to its demand, as it counts in the total."""
     volume = _volumes(table)
     ranked = np.argsort(volume, kind="stable")
@@ -85,7 +94,7 @@ def _prefers_alone(shared: RuleSearch, tell: Tell) -> bool:
     """Whether rules of their own did clearly better on a few series. It says what it found."""
     if shared.validation is None:
         return False
-    tried = _by_volume(shared.table)[::-1]
+    tried = by_volume(shared.table)[::-1]
     ratios: list[float] = []
     for done, number in enumerate(tried, 1):
         ratio = _alone_over_shared(shared, number)
@@ -112,6 +121,11 @@ def _prefers_alone(shared: RuleSearch, tell: Tell) -> bool:
     return alone
 
 
+def _shared(search: RuleSearch, fitted: FittedRule, said: list[Message]) -> Pooling:
+    costs = validation_costs(search, fitted.rule.recipe.needed_columns)
+    return Pooling(fitted, alone=False, said=tuple(said), costs=costs)
+
+
 def choose_pooling(
     sample: DemandTable, series: int, rows: int, settings: RuleSettings, progress: Reporter
 ) -> Pooling:
@@ -128,7 +142,7 @@ def choose_pooling(
         return Pooling(search.formula(), alone=True)
     available = rows if series > len(sample.keys) else 0
     if pool == "all":
-        return Pooling(search.fitted("shared", available), alone=False)
+        return _shared(search, search.fitted("shared", available), said=[])
     said: list[Message] = []
     if series > MOST_ALONE:
         text = (
@@ -137,4 +151,4 @@ def choose_pooling(
         said.append(Message("note", text))
     elif _prefers_alone(search, said.append):
         return Pooling(search.formula(), alone=True, said=tuple(said))
-    return Pooling(search.best("shared", available), alone=False, said=tuple(said))
+    return _shared(search, search.best("shared", available), said)

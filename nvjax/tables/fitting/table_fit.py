@@ -5,6 +5,7 @@ from typing import NamedTuple
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.fitting.all_series import learn_rules
 from nvjax.tables.fitting.assembly import NOT_SCORED, HeldOut, TrainingData, assemble
+from nvjax.tables.fitting.column_choice.uses import column_uses
 from nvjax.tables.fitting.intake import GivenSales, checked_demand
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation
 from nvjax.tables.fitting.runner import Runner
@@ -60,7 +61,7 @@ def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Te
     if settings.holdout and learnt.has_series:
         trials = run_trials(demand, rule_settings, runner, holdout=settings.holdout, refits=1)
     if trials is not None:
-        held_out = HeldOut(trials.total(), trials.by_series())
+        held_out = HeldOut(trials.total(), trials.by_series(), trials.kinds)
     if settings.holdout:
         for message in _verdict(held_out.total):
             tell_and_keep(message)
@@ -68,6 +69,7 @@ def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Te
         tell(message)
 
     data = TrainingData(demand.tables, demand.shape, sales.conventions)
-    policy = assemble(learnt, data, rule_settings.costs, held_out, told)
+    uses = column_uses(learnt.statuses, learnt.needed_columns, learnt.costs, {})
+    policy = assemble(learnt, data, rule_settings.costs, held_out, told, uses)
     validations = [each.validation for each in learnt.rules]
     return TableFit(policy, demand.tables, trials, validations)

@@ -18,6 +18,7 @@ from nvjax.tables.fitting.rule.cross_validation import MIN_VALIDATION_ROWS
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.policy.orders.forecasting import forecast
 from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.rules import RuleKind
 from nvjax.tables.policy.scores import Score, ScoredRows
 from nvjax.tables.policy.scoring.evaluation import has_order, scored_rows
 from nvjax.tables.policy.scoring.stock_scores import StockForecasts, simulated
@@ -25,13 +26,17 @@ from nvjax.tables.settings import RuleSettings
 
 
 class Trials(NamedTuple):
-    """The scored rows of all trials; for each, its series among `keys` and its trial's number."""
+    """The scored rows of all trials; for each, its series among `keys` and its trial's number.
+
+    `kinds` has the kind of each series' rule in the last trial.
+    """
 
     rows: ScoredRows
     keys: list[Key]
     series: Integers
     refits: Integers
     costs: tuple[float, float]
+    kinds: dict[Key, RuleKind]
 
     def total(self) -> Score | None:
         """The score of all the rows."""
@@ -62,12 +67,14 @@ class _Trial(NamedTuple):
         number: The window's, from 0.
         positions: The rows' places in the table.
         forecasts: With a lead time, what the simulation of their stock needs.
+        kinds: The kind of each series' rule.
     """
 
     number: int
     rows: ScoredRows
     positions: Integers
     forecasts: StockForecasts | None
+    kinds: dict[Key, RuleKind]
 
 
 def _one_trial(
@@ -98,6 +105,7 @@ def _one_trial(
         rows=scored_rows(placed, scored, Packs()),
         positions=later[scored],
         forecasts=StockForecasts.of(placed, scored) if policy.lead_time else None,
+        kinds=learnt.kind_of_each(),
     )
 
 
@@ -112,7 +120,7 @@ def _joined(table: DemandTable, trials: list[_Trial], settings: RuleSettings) ->
         parts = [trial.forecasts for trial in trials if trial.forecasts is not None]
         forecasts = StockForecasts.concatenate(parts)
         rows = simulated(rows, forecasts, table.periods[positions], series, settings.costs, Packs())
-    return Trials(rows, table.keys, series, refits, settings.costs.pair)
+    return Trials(rows, table.keys, series, refits, settings.costs.pair, trials[-1].kinds)
 
 
 def _concatenated(parts: list[Trials]) -> Trials:
@@ -128,6 +136,7 @@ def _concatenated(parts: list[Trials]) -> Trials:
         series=np.concatenate(series),
         refits=np.concatenate([part.refits for part in parts]),
         costs=parts[0].costs,
+        kinds={key: kind for part in parts for key, kind in part.kinds.items()},
     )
 
 

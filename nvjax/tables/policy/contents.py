@@ -8,9 +8,10 @@ from pydantic import Field, model_validator
 from nvjax.tables.demand.keys import Key, folded
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import TableError
+from nvjax.tables.policy.column_uses import ColumnUse
 from nvjax.tables.policy.costs import Costs
 from nvjax.tables.policy.history import SalesHistory
-from nvjax.tables.policy.rules import LeadTimeRules, OrderRule
+from nvjax.tables.policy.rules import LeadTimeRules, OrderRule, RuleKind
 from nvjax.tables.policy.schema import TableSchema
 from nvjax.tables.policy.scores import Score, pooled
 from nvjax.tables.saved import Saved
@@ -34,12 +35,14 @@ class TrainedSeries(Saved):
         rule: The position of its rule among the policy's `rules`.
         featureless_order: The best constant order on its training rows.
         held_out: The score of the same procedure on rows that it did not see.
+        held_out_kind: The kind of rule that the procedure then gave it.
     """
 
     key: Key
     rule: int = Field(ge=0)
     featureless_order: float
     held_out: Score | None = None
+    held_out_kind: RuleKind | None = None
 
 
 class PolicyContents(Saved):
@@ -48,6 +51,7 @@ class PolicyContents(Saved):
     Attributes:
         rules: Each rule once, the shared ones first. The first shared one also serves new series.
         first_order: The order for a series of which no demand is known.
+        column_uses: What became of each column that features could have been made from.
         total: The held-out score of all series.
     """
 
@@ -58,6 +62,7 @@ class PolicyContents(Saved):
     rules: tuple[OrderRule, ...]
     lead_time: LeadTimeRules | None = None
     first_order: float | None = Field(default=None, ge=0)
+    column_uses: tuple[ColumnUse, ...] = ()
     total: Score | None = None
     series: tuple[TrainedSeries, ...] = Field(min_length=1)
     failures: tuple[Failure, ...] = ()

@@ -15,6 +15,7 @@ from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.side_tables import Join, side_tables
 from nvjax.tables.files.read_options import Conventions, ReadOptions
 from nvjax.tables.messages import Message, only_warnings, warn_caller
+from nvjax.tables.policy.column_uses import ColumnUse
 from nvjax.tables.policy.contents import Failure, PolicyContents
 from nvjax.tables.policy.file import read_policy, write_policy
 from nvjax.tables.policy.orders.inputs import Inputs, shape_of
@@ -189,6 +190,15 @@ class Policy(Saved):
         return self.contents.columns
 
     @property
+    def column_uses(self) -> tuple[ColumnUse, ...]:
+        """For each other column of the training table, its `name`, `status` and `saving`.
+
+        The status is `"needed"`, or says why it is not. A needed column saves `saving` a period in
+        validation, which is `saving_share` of the cost without it.
+        """
+        return self.contents.column_uses
+
+    @property
     def shortage_cost(self) -> float:
         """The cost of each unit ordered too few."""
         return self.contents.costs.shortage
@@ -285,6 +295,7 @@ class Policy(Saved):
             "rules": (upgraded_rule(rule, contents.costs.share),),
             "series": tuple(each.model_copy(update={"rule": 0}) for each in contents.series),
             "lead_time": None,
+            "column_uses": (),
         }
         return type(self)(contents=PolicyContents(**contents.field_values() | changes))
 

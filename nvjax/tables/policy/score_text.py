@@ -50,6 +50,8 @@ def interval(score: Score) -> str:
     """The interval of the saving against the formula, in words."""
     low = score.formula_saving_low
     high = score.formula_saving_high
+    if score.cost == score.formula_cost and not low and not high:
+        return "the orders were the formula's own"
     if low is None or high is None:
         return "too few dates for an interval"
     return f"95% interval {percent(low)} to {percent(min(high, 1.0))}"

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from textwrap import wrap
 
-from nvjax.learning.rule_text import format_rule
 from nvjax.tables.demand.keys import series_name
 from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import TableShape
@@ -12,6 +11,9 @@ from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.rules import FitSummary, OrderRule
 from nvjax.tables.policy.score_text import NamedScore, percent, printable, score_lines, score_table
+from nvjax.tables.policy.wording.columns import column_lines
+from nvjax.tables.policy.wording.held_out import other_kind_sentence
+from nvjax.tables.policy.wording.rule_parts import rule_text
 
 # A heuristic's own bound is often far too weak to be worth a line. The report solves for one.
 WORTHWHILE_GAP = 0.1
@@ -66,15 +68,6 @@ def needs_sentence(columns: Sequence[str], rules: Sequence[OrderRule]) -> str:
         else:
             text += f", and {recipe.target} of {recipe.history_needed} earlier"
     return f"Ordering needs {text}."
-
-
-def rule_text(rule: OrderRule, result: str = "order") -> str:
-    """The formula for `result`, a term to a line."""
-    names = list(map(printable, rule.coefficients))
-    # A rule that starts from the level of demand has no intercept.
-    starts_from_level = rule.training.weighted or rule.training.kind == "formula"
-    intercept = None if starts_from_level else rule.intercept
-    return format_rule(intercept, list(rule.coefficients.values()), names, clip=True, result=result)
 
 
 def conventions_lines(shape: TableShape | None) -> list[str]:
@@ -227,12 +220,14 @@ def describe(policy: PolicyContents, most: int | None = None) -> str:
         lines += _rule_lines(policy.rule_of(policy.series[0]), policy)
     if most is None:
         lines += _earlier_lines(policy)
+    lines += column_lines(policy)
     lines += conventions_lines(policy.table_schema.shape)
     total = policy.held_out
     if total is not None:
         lines += score_lines("Held out", total)
         if total.formula_cost is not None:
             lines.append(formula_sentence(policy))
+        lines += wrap(other_kind_sentence(policy) or "", TEXT_WIDTH)
     for failure in policy.failures:
         lines.append(f"No rule for {series_name(policy.by, failure.key)}: {failure.reason}")
     return "\n".join(map(printable, lines)).rstrip("\n")

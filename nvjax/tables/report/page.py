@@ -15,6 +15,8 @@ from nvjax.tables.fitting.backtesting import Backtest, named_refits, named_serie
 from nvjax.tables.fitting.table_fit import TableFit
 from nvjax.tables.policy import score_text, summary
 from nvjax.tables.policy.contents import TrainedSeries
+from nvjax.tables.policy.wording.columns import droppable_sentences, savings_table
+from nvjax.tables.policy.wording.held_out import other_kind_sentence
 from nvjax.tables.report import charts
 from nvjax.tables.report.sections import rule_section, series_sections
 
@@ -67,6 +69,9 @@ def write_report(fitted: TableFit, path: str | os.PathLike[str]) -> None:
         cost_chart=cost_chart,
         failures=[(series_name(policy.by, each.key), each.reason) for each in policy.failures],
         most_charted=MOST_CHARTED,
+        savings=savings_table(policy),
+        droppable=droppable_sentences(policy),
+        other_kind=other_kind_sentence(policy),
     )
 
 

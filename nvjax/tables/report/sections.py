@@ -13,6 +13,7 @@ from nvjax.tables.policy.contents import TrainedSeries
 from nvjax.tables.policy.orders.forecasting import TableForecast, forecast
 from nvjax.tables.policy.rules import OrderRule
 from nvjax.tables.policy.scores import Score
+from nvjax.tables.policy.wording.rule_parts import parts_of
 from nvjax.tables.report import charts
 
 # Features that folds chose and the rule does not use are listed up to this number.
@@ -27,6 +28,13 @@ class WordedTerm(NamedTuple):
     conditions: list[str]
 
 
+class WordedPart(NamedTuple):
+    """The terms under one heading, such as the calendar."""
+
+    heading: str
+    steps: list[WordedTerm]
+
+
 class FoldCount(NamedTuple):
     """How many folds chose a feature, and whether the rule uses it."""
 
@@ -39,7 +47,7 @@ class RuleSection(NamedTuple):
     """A rule in words, and how it came about."""
 
     rule: OrderRule
-    steps: list[WordedTerm]
+    parts: list[WordedPart]
     stability: list[FoldCount]
     folds: int
     cost_chart: str | None
@@ -73,22 +81,24 @@ class SeriesSection(NamedTuple):
     worked: WorkedOrder | None = None
 
 
-def _steps(rule: OrderRule) -> list[WordedTerm]:
+def _parts(rule: OrderRule) -> list[WordedPart]:
     recipe = rule.recipe
-    steps = []
-    for coefficient, feature in zip(rule.coefficients.values(), recipe.features, strict=True):
-        terms = [recipe.terms[index] for index in feature]
-        amounts = [recipe.term_name(term) for term in terms if not term.is_indicator]
-        conditions = [recipe.term_name(term) for term in terms if term.is_indicator]
-        steps.append(WordedTerm(coefficient, amounts, conditions))
-    return steps
+    coefficients = list(rule.coefficients.values())
+
+    def worded(feature: int) -> WordedTerm:
+        terms = recipe.terms_of(feature)
+        amounts = [recipe.short_term_name(term) for term in terms if not term.is_indicator]
+        conditions = [recipe.short_term_name(term) for term in terms if term.is_indicator]
+        return WordedTerm(coefficients[feature], amounts, conditions)
+
+    return [WordedPart(part.heading, list(map(worded, part.features))) for part in parts_of(rule)]
 
 
 def _stability(rule: OrderRule, validation: CrossValidation) -> list[FoldCount]:
     """The rule's features, and then others that several folds chose; the most chosen first."""
     folds = len(validation.windows)
     counts = {name: round(share * folds) for name, share in validation.frequency.items()}
-    names = rule.recipe.names
+    names = rule.recipe.short_names
     used = [FoldCount(name, counts.get(name, 0), is_used=True) for name in names]
     others = [
         FoldCount(name, count, is_used=False)
@@ -103,11 +113,11 @@ def _stability(rule: OrderRule, validation: CrossValidation) -> list[FoldCount]:
 def rule_section(rule: OrderRule, validation: CrossValidation | None, charted: bool) -> RuleSection:
     """The section of a rule, with what its cross-validation has seen."""
     if validation is None:
-        return RuleSection(rule, _steps(rule), stability=[], folds=0, cost_chart=None)
+        return RuleSection(rule, _parts(rule), stability=[], folds=0, cost_chart=None)
     chart = charts.cost_against_size(validation, rule.training.max_features) if charted else None
     return RuleSection(
         rule=rule,
-        steps=_steps(rule),
+        parts=_parts(rule),
         stability=_stability(rule, validation),
         folds=len(validation.windows),
         cost_chart=chart,
@@ -133,11 +143,12 @@ def _worked_order(placed: TableForecast, series: TrainedSeries) -> WorkedOrder |
     policy = placed.routing.policy
     table = placed.routing.table
     (row,) = placed.rows[series.key]
-    coefficients = policy.rule_of(series).coefficients
+    rule = policy.rule_of(series)
     values = placed.last_features[series.key].tolist()
+    terms = list(map(WorkedTerm, rule.recipe.short_names, rule.coefficients.values(), values))
     return WorkedOrder(
         date=policy.date and date_text(table[policy.date].iloc[row]),
-        terms=list(map(WorkedTerm, coefficients, coefficients.values(), values)),
+        terms=[terms[feature] for part in parts_of(rule) for feature in part.features],
         order=placed.values.quantile[row],
         demand=table[policy.target].iloc[row],
     )

@@ -36,6 +36,10 @@ class BaseTerm(Saved):
     def name(self, target: str, clock: Clock | None) -> str:
         """The term in a planner's words."""
 
+    def short_name(self, target: str, clock: Clock | None) -> str:
+        """Its name where a rule is printed, which leaves out what goes without saying."""
+        return self.name(target, clock)
+
     @abstractmethod
     def values(self, inputs: TermInputs) -> Floats | Flags:
         """The term's value in each row."""
@@ -49,6 +53,12 @@ class BaseTerm(Saved):
     def signals(self) -> tuple[Signal, ...]:
         """The columns whose past values it reads."""
         return ()
+
+    @property
+    def columns(self) -> list[str]:
+        """Its `source` and the columns of its `signals`, with repeats."""
+        source = [] if self.source is None else [self.source]
+        return source + [signal.column for signal in self.signals]
 
     @property
     def lags(self) -> tuple[int, int] | None:
@@ -89,6 +99,10 @@ class GridTerm(BaseTerm):
     def words(self, target: str, clock: Clock) -> str:
         """The term in a planner's words."""
 
+    def short_words(self, target: str, clock: Clock) -> str:
+        """Its `short_name`."""
+        return self.words(target, clock)
+
     def values(self, inputs: TermInputs) -> Floats | Flags:
         assert isinstance(inputs.past, RowLevels)
         return self.on_grid(inputs.rows, inputs.past)
@@ -96,3 +110,7 @@ class GridTerm(BaseTerm):
     def name(self, target: str, clock: Clock | None) -> str:
         assert clock is not None
         return self.words(target, clock)
+
+    def short_name(self, target: str, clock: Clock | None) -> str:
+        assert clock is not None
+        return self.short_words(target, clock)

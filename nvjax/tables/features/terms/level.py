@@ -1,5 +1,6 @@
 """Exponentially weighted levels of demand, and the terms that measure their errors."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -9,11 +10,22 @@ from nvjax.core.arrays import Floats
 from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand.grid import Signal
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.levels import FALLBACK_WEIGHT, Spans, cycles_of
+from nvjax.tables.features.levels import FALLBACK_WEIGHT, Cycle, Spans, cycles_of
 from nvjax.tables.features.patterns import Pattern
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.smoothing import ratio
 from nvjax.tables.features.terms.base import GridTerm
+
+# A short name lists up to this many columns, and counts more.
+MOST_LISTED_COLUMNS = 2
+
+
+def in_words(names: Sequence[str]) -> str:
+    """A list in words, such as "hour, weekday and promo"."""
+    if len(names) <= 1:
+        return "".join(names)
+    *others, last = names
+    return f"{', '.join(others)} and {last}"
 
 
 class SmoothedTerm(GridTerm):
@@ -30,7 +42,7 @@ class SmoothedTerm(GridTerm):
     def _span_and_patterns(self, clock: Clock) -> str:
         """The end of its name, such as "over 7 days by weekday and promo"."""
         span = self._span_words(clock)
-        patterns = self._pattern_words()
+        patterns = in_words([pattern.words() for pattern in self.by])
         return f"over {span} by {patterns}" if patterns else f"over {span}"
 
     def _span_words(self, clock: Clock) -> str:
@@ -40,13 +52,21 @@ class SmoothedTerm(GridTerm):
             return f"{days} days"
         return clock.words(self.span, self.span)
 
-    def _pattern_words(self) -> str:
-        """The patterns as a list in words, such as "hour, weekday and promo"."""
-        names = [pattern.words() for pattern in self.by]
-        if len(names) <= 1:
-            return "".join(names)
-        *others, last = names
-        return f"{', '.join(others)} and {last}"
+    def _spanned(self, noun: str, clock: Clock) -> str:
+        """The noun with its span, such as "7-day level"."""
+        return f"{self._span_words(clock).removesuffix('s').replace(' ', '-')} {noun}"
+
+    @property
+    def notable_patterns(self) -> str:
+        """Its patterns in words, without the hour and the weekday, which nearly all terms have."""
+        columns = [pattern.words() for pattern in self.by if pattern.signals]
+        if len(columns) > MOST_LISTED_COLUMNS:
+            columns = [f"{len(columns)} columns"]
+        others = [each for each in self.by if not each.signals and not isinstance(each, Cycle)]
+        return in_words(columns + [pattern.words() for pattern in others])
+
+    def _by_notable_patterns(self, name: str) -> str:
+        return f"{name} by {self.notable_patterns}" if self.notable_patterns else name
 
 
 class Level(SmoothedTerm):
@@ -64,6 +84,14 @@ class Level(SmoothedTerm):
             return "usual level"
         return f"level {self._span_and_patterns(clock)}"
 
+    def short_words(self, target: str, clock: Clock) -> str:
+        if self == self.usual(clock):
+            return self.words(target, clock)
+        name = self._spanned("level", clock)
+        if cycles_of(clock) and not self.by:
+            return f"flat {name}"
+        return self._by_notable_patterns(name)
+
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         return past.at(past.levels.level(self.span, self.by))
 
@@ -78,6 +106,14 @@ class LevelGap(SmoothedTerm):
         own = Level(span=self.span, by=self.by).words(target, clock)
         other = self.other.words(target, clock)
         return f"gap between ({own}) and ({other})"
+
+    def short_words(self, target: str, clock: Clock) -> str:
+        if self.span != self.other.span:
+            own = Level(span=self.span, by=self.by).short_words(target, clock)
+            return f"gap between {own} and {self.other.short_words(target, clock)}"
+        if not self.other.notable_patterns:
+            return f"gap made by {self.notable_patterns}"
+        return f"gap between {self.notable_patterns} and {self.other.notable_patterns}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         own = past.at(past.levels.level(self.span, self.by))
@@ -105,6 +141,11 @@ class MeanError(SmoothedTerm):
         name = "all series' error at this level" if self.all_series else "mean error"
         return f"{name} {self._span_and_patterns(clock)}"
 
+    def short_words(self, target: str, clock: Clock) -> str:
+        if self.all_series:
+            return "all series' error at this level"
+        return self._by_notable_patterns(self._spanned("mean error", clock))
+
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         levels = past.levels
         expected = levels.level(levels.spans.medium, self.by)
@@ -127,6 +168,10 @@ class Surprise(SmoothedTerm):
 
     def words(self, target: str, clock: Clock) -> str:
         return f"all series' surprise {self._span_and_patterns(clock)}"
+
+    def short_words(self, target: str, clock: Clock) -> str:
+        # Its patterns are those of the level that it multiplies.
+        return self._spanned("surprise", clock)
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
         levels = past.levels

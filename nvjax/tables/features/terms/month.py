@@ -24,6 +24,9 @@ class MonthEdge(BaseTerm):
     def name(self, target: str, clock: Clock | None) -> str:
         return f"date is in the month's {self.edge} {self.days} days"
 
+    def short_name(self, target: str, clock: Clock | None) -> str:
+        return f"in the month's {self.edge} {self.days} days"
+
     def values(self, inputs: TermInputs) -> Flags:
         dates = inputs.rows.dates.astype("datetime64[D]")
         # A date is near the edge if moving it by that many days takes it into another month.

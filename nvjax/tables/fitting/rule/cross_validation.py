@@ -14,13 +14,10 @@ from nvjax.learning.pipeline import gamma_for
 from nvjax.learning.validation.folds import Split, fold_weights
 from nvjax.learning.validation.size_search import choose_size, gamma_grid
 from nvjax.learning.validation.sweep import GammaGrid, SweepPlan
+from nvjax.tables.defaults import MOST_TERMS
 from nvjax.tables.demand.timeline import Window
 from nvjax.tables.fitting.rule.training_rows import TrainingRows
 
-# The most terms that cross-validation tries for one series.
-LARGEST_SIZE = 20
-# A rule that many series share has more rows to learn from.
-LARGEST_SHARED_SIZE = 30
 # With fewer rows, neither a choice among settings nor a held-out score means anything.
 MIN_VALIDATION_ROWS = 12
 
@@ -46,7 +43,7 @@ class CrossValidation(NamedTuple):
         size: The chosen budget.
         gamma: The chosen gamma.
         cost: The validation cost of each size from `smallest`, `(sizes, folds)`.
-        frequency: The share of folds that chose each feature at the chosen size, by name.
+        frequency: The share of folds that chose each feature at the chosen size, by short name.
         windows: The periods that each fold held out.
         weight: How much each fold counted.
         fold_rules: Each fold's rule at the setting that the other folds chose. Its cost on its own
@@ -64,11 +61,12 @@ class CrossValidation(NamedTuple):
 
     def orders(self, training: TrainingRows, rows: Integers) -> Floats:
         """For some of the table's rows, the order of the fold that held each out; else NaN."""
-        features = training.scaled_features(rows)
+        used = np.flatnonzero(np.any([rule.coefficients for rule in self.fold_rules], axis=0))
+        features = training.scaled_features(rows, used.tolist())
         orders = np.full(len(rows), np.nan)
         for window, rule in zip(self.windows, self.fold_rules, strict=True):
             within = training.timeline.of(rows).within(window)
-            orders[within] = features[within] @ rule.coefficients + rule.intercept
+            orders[within] = features[within] @ rule.coefficients[used] + rule.intercept
         return np.asarray(np.maximum(orders, 0.0) * training.target.scale[rows])
 
     def _row_costs(self, training: TrainingRows, orders: Floats) -> _RowCosts:
@@ -111,9 +109,7 @@ def _sizes(rows: TrainingRows) -> list[int]:
     given = rows.settings.search.max_features
     most_terms = given
     if most_terms is None:
-        is_shared = len(rows.candidates.table.keys) > 1
-        limit = LARGEST_SHARED_SIZE if is_shared else LARGEST_SIZE
-        most_terms = rows.target.most_terms(rows.count, limit)
+        most_terms = rows.target.most_terms(rows.count, MOST_TERMS)
     smallest = len(rows.target.forced)
     largest = max(most_terms - len(rows.target.implied), smallest)
     largest = min(largest, rows.problem.n_features)
@@ -128,7 +124,7 @@ def cross_validate(
     if not folds or rows.count < MIN_VALIDATION_ROWS:
         return None
     sizes = _sizes(rows)
-    names = rows.candidates.recipe.names
+    names = rows.candidates.recipe.short_names
     plan = SweepPlan(rows.training, _gammas(rows), max(*sizes, 1), rows.greedy, clip=True)
     (sweep,) = plan.run(folds, progress)
     weight = fold_weights(rows.problem, folds)

@@ -1,9 +1,12 @@
 """Choosing one table's rule: a fitted one, or a plain formula."""
 
 import math
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -65,6 +68,7 @@ class RuleSearch:
         self.settings = settings
         self.progress = progress
         self._windows = windows
+        self._least_width = 1
         self.said: list[Message] = []
         share = settings.costs.share
         self.candidates = CandidateFeatures(table, settings.features, share, self.said.append)
@@ -75,6 +79,18 @@ class RuleSearch:
                 f"--keep forces {kept} features, which count toward --max-features {budget}; "
                 "raise it or keep fewer"
             )
+
+    def without(self, columns: Collection[str]) -> Self:
+        """The same search, had these columns been dropped. It shares levels and compiled code."""
+        search = copy(self)
+        for cached in ("rows", "validation", "best_formula"):
+            vars(search).pop(cached, None)
+        search.said = []
+        search.candidates = self.candidates.without(columns)
+        search.settings = replace(self.settings, features=search.candidates.options)
+        if self.rows is not None:
+            search._least_width = self.rows.problem.n_features
+        return search
 
     @property
     def allows_formula(self) -> bool:
@@ -87,7 +103,7 @@ class RuleSearch:
         """None if no row can be fitted, as when there was never any demand."""
         if not self.candidates.usable.any():
             return None
-        return TrainingRows(self.candidates, self.settings)
+        return TrainingRows(self.candidates, self.settings, self._least_width)
 
     @cached_property
     def validation(self) -> CrossValidation | None:

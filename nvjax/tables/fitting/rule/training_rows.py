@@ -45,7 +45,9 @@ class TrainingRows:
         weight: The weight of each row of `problem`, the padding included.
     """
 
-    def __init__(self, candidates: CandidateFeatures, settings: RuleSettings) -> None:
+    def __init__(
+        self, candidates: CandidateFeatures, settings: RuleSettings, least_width: int = 1
+    ) -> None:
         table = candidates.table
         self.candidates = candidates
         self.settings = settings
@@ -63,7 +65,7 @@ class TrainingRows:
         if len(table.series) <= FEW_ROWS:
             length, width = _coarse_shape(len(table.series), width)
         # The solvers need a column, and never choose a constant one.
-        X = np.zeros((length, max(width, 1)))
+        X = np.zeros((length, max(width, least_width)))
         X[: self.count, : features.shape[1]] = scaled.features
         padding = (0, length - self.count)
         y = np.pad(scaled.demand, padding)
@@ -84,9 +86,10 @@ class TrainingRows:
         linear = scaled_features * np.sqrt(self.target.scale[self.rows, None])
         return drawn_demand(sales, sold_out, linear, table.series[self.rows])
 
-    def scaled_features(self, rows: Integers) -> Floats:
-        """The candidates of some of the table's rows, over each one's scale."""
-        return self.candidates.matrix(rows) / self.target.scale[rows, None]
+    def scaled_features(self, rows: Integers, features: list[int] | None = None) -> Floats:
+        """The candidates of some of the table's rows, or some of those, over each row's scale."""
+        recipe = None if features is None else self.candidates.recipe.restrict(features)
+        return self.candidates.matrix(rows, recipe) / self.target.scale[rows, None]
 
     @property
     def greedy(self) -> Greedy:

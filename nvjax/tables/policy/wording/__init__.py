@@ -1,0 +1,1 @@
+"""The parts of a policy in words, which the terminal and the report share."""
