@@ -79,9 +79,11 @@ def _alone_over_shared(shared: RuleSearch, number: int) -> float | None:
     own = RuleSearch(series, shared.settings.for_trial(), no_report, shared.validation.windows)
     if own.rows is None or own.rows.count < FEWEST_ROWS_ALONE or own.validation is None:
         return None
-    own_orders = own.validation.orders(own.rows, own.rows.rows)
+    own_orders = own.validation.orders(own.rows, own.rows.rows, own.validation.fold_rules)
     rows_in_sample = shared.table.starts[number] + own.rows.rows
-    shared_orders = shared.validation.orders(shared.rows, rows_in_sample)
+    shared_orders = shared.validation.orders(
+        shared.rows, rows_in_sample, shared.validation.fold_rules
+    )
     # The folds and the rows count as they do in the choice of a size.
     own_cost = own.validation.relative_cost(own.rows, own_orders)
     shared_cost = own.validation.relative_cost(own.rows, shared_orders)

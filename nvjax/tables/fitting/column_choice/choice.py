@@ -60,7 +60,10 @@ def barred_columns(
     # The evidence makes plain products itself, and only those that it needs.
     follows_level = table.clock is not None and options.past_demand
     candidates = CandidateFeatures(
-        sample_of(table), replace(options, products=options.products and follows_level), share, ignore
+        sample_of(table),
+        replace(options, products=options.products and follows_level),
+        share,
+        ignore,
     )
     kept = candidates.kept_columns
     admitted = []

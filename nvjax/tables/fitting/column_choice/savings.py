@@ -43,7 +43,7 @@ def period_cost(search: RuleSearch) -> float | None:
     timeline = search.rows.timeline
     is_validated = np.any([timeline.within(each) for each in search.validation.windows], axis=0)
     rows = np.flatnonzero(search.candidates.usable & is_validated)
-    orders = search.validation.orders(search.rows, rows)
+    orders = search.validation.orders(search.rows, rows, search.validation.chosen_rules)
     row_cost = mean_cost(table.demand[rows], orders, *search.settings.costs.pair)
     if table.clock is None:
         return float(row_cost)

@@ -12,7 +12,7 @@ from nvjax.core.runtime.progress import Reporter
 from nvjax.learning.metrics import featureless_order
 from nvjax.learning.pipeline import gamma_for
 from nvjax.learning.validation.folds import Split, fold_weights
-from nvjax.learning.validation.size_search import choose_size, gamma_grid
+from nvjax.learning.validation.size_search import GammaAndSize, choose_size, gamma_grid
 from nvjax.learning.validation.sweep import GammaGrid, SweepPlan
 from nvjax.tables.defaults import MOST_TERMS
 from nvjax.tables.demand.timeline import Window
@@ -20,6 +20,12 @@ from nvjax.tables.fitting.rule.training_rows import TrainingRows
 
 # With fewer rows, neither a choice among settings nor a held-out score means anything.
 MIN_VALIDATION_ROWS = 12
+# The cost is still falling if it is lowest at one of this many of the largest sizes.
+STILL_FALLING = 3
+# Otherwise a shared rule is also validated with up to this many terms.
+LONGEST_TRIED = 24
+# Those must save this share, since the best of a dozen noisy costs is low by chance.
+LONGER_MARGIN = 0.01
 
 
 class FoldRule(NamedTuple):
@@ -42,29 +48,36 @@ class CrossValidation(NamedTuple):
     Attributes:
         size: The chosen budget.
         gamma: The chosen gamma.
+        gamma_index: Its position among those that were tried.
         cost: The validation cost of each size from `smallest`, `(sizes, folds)`.
         frequency: The share of folds that chose each feature at the chosen size, by short name.
         windows: The periods that each fold held out.
         weight: How much each fold counted.
         fold_rules: Each fold's rule at the setting that the other folds chose. Its cost on its own
             window is therefore not flattered by the choice.
+        chosen_rules: Each fold's rule at the chosen setting.
     """
 
     size: int
     gamma: float
+    gamma_index: int
     cost: Floats
     smallest: int
     frequency: dict[str, float]
     windows: list[Window]
     weight: Floats
     fold_rules: list[FoldRule]
+    chosen_rules: list[FoldRule]
 
-    def orders(self, training: TrainingRows, rows: Integers) -> Floats:
-        """For some of the table's rows, the order of the fold that held each out; else NaN."""
-        used = np.flatnonzero(np.any([rule.coefficients for rule in self.fold_rules], axis=0))
+    def orders(self, training: TrainingRows, rows: Integers, rules: list[FoldRule]) -> Floats:
+        """For some of the table's rows, the order by the rule of the fold that held each out.
+
+        It is NaN where none did.
+        """
+        used = np.flatnonzero(np.any([rule.coefficients for rule in rules], axis=0))
         features = training.scaled_features(rows, used.tolist())
         orders = np.full(len(rows), np.nan)
-        for window, rule in zip(self.windows, self.fold_rules, strict=True):
+        for window, rule in zip(self.windows, rules, strict=True):
             within = training.timeline.of(rows).within(window)
             orders[within] = features[within] @ rule.coefficients[used] + rule.intercept
         return np.asarray(np.maximum(orders, 0.0) * training.target.scale[rows])
@@ -116,43 +129,101 @@ def _sizes(rows: TrainingRows) -> list[int]:
     return list(range(smallest, largest + 1)) if given is None else [largest]
 
 
-def cross_validate(
-    rows: TrainingRows, windows: list[Window], progress: Reporter
-) -> CrossValidation | None:
-    """Choose what the settings leave open, on greedy paths; None if there are too few rows."""
-    folds = [Split(train, test) for train, test in rows.timeline.of(rows.rows).folds(windows)]
-    if not folds or rows.count < MIN_VALIDATION_ROWS:
-        return None
-    sizes = _sizes(rows)
-    names = rows.candidates.recipe.short_names
-    plan = SweepPlan(rows.training, _gammas(rows), max(*sizes, 1), rows.greedy, clip=True)
-    (sweep,) = plan.run(folds, progress)
-    weight = fold_weights(rows.problem, folds)
+class _Paths:
+    """The greedy paths of all folds, from which one of some `sizes` is chosen."""
 
-    def fold_rule(fold: int) -> FoldRule:
-        other_folds = normalised(weight * (np.arange(len(folds)) != fold))
-        index, size = choose_size(sweep, sizes, other_folds, one_standard_error=False)
-        coefficients = np.zeros(len(names))
+    def __init__(
+        self, rows: TrainingRows, folds: list[Split], sizes: list[int], progress: Reporter
+    ) -> None:
+        self.rows = rows
+        self.folds = folds
+        self.sizes = sizes
+        plan = SweepPlan(rows.training, _gammas(rows), max(*sizes, 1), rows.greedy, clip=True)
+        (self.sweep,) = plan.run(folds, progress)
+        self.weight = fold_weights(rows.problem, folds)
+
+    def choice(self, left_out: int | None = None) -> GammaAndSize:
+        """That of all the folds, or of all but one."""
+        weight = normalised(self.weight * (np.arange(len(self.folds)) != left_out))
+        return choose_size(self.sweep, self.sizes, weight, one_standard_error=False)
+
+    def cost(self, gamma_index: int) -> Floats:
+        """The cost of each size from 0, `(sizes, folds)`."""
+        return np.vstack([self.sweep.featureless_cost, self.sweep.cost[gamma_index]])
+
+    def rule(self, fold: int, setting: GammaAndSize) -> FoldRule:
+        """One fold's rule at a setting."""
+        rows = self.rows
+        index, size = setting
+        coefficients = np.zeros(len(rows.candidates.recipe.features))
         if not size:
-            train = folds[fold].train
+            train = self.folds[fold].train
             costs = rows.settings.costs.pair
             constant = featureless_order(rows.problem.y[train], *costs, rows.weight[train])
             return FoldRule(coefficients, constant)
-        chosen = to_support(sweep.order[index, fold, :size])
-        coefficients[chosen] = sweep.coefs[index, fold, size - 1, : len(chosen)]
-        return FoldRule(coefficients, sweep.intercepts[index, fold, size - 1])
+        chosen = to_support(self.sweep.order[index, fold, :size])
+        coefficients[chosen] = self.sweep.coefs[index, fold, size - 1, : len(chosen)]
+        return FoldRule(coefficients, self.sweep.intercepts[index, fold, size - 1])
 
-    index, size = choose_size(sweep, sizes, weight, one_standard_error=False)
-    shares = sweep.frequency(index, size).tolist() if size else []
+
+def _wants_more_terms(paths: _Paths, gamma_index: int, progress: Reporter) -> bool:
+    """Whether a shared rule would be longer but for `MOST_TERMS`.
+
+    The middle of the good sizes is then too few. Where the cost has stopped falling, that can be
+    one fold's mishap with an early term, which shows when longer rules make up for it.
+    """
+    rows = paths.rows
+    largest = paths.sizes[-1]
+    is_at_limit = largest + len(rows.target.implied) == MOST_TERMS
+    if not (rows.is_shared and is_at_limit and rows.settings.search.max_features is None):
+        return False
+    cost = paths.cost(gamma_index)[paths.sizes] @ paths.weight
+    if paths.sizes[cost.argmin()] > largest - STILL_FALLING:
+        return True
+    longest = rows.target.most_terms(rows.count, LONGEST_TRIED) - len(rows.target.implied)
+    longest = min(longest, rows.problem.n_features)
+    if longest <= largest:
+        return False
+    longer = _Paths(rows, paths.folds, [longest], progress)
+    longer_cost = longer.cost(gamma_index)[largest:] @ paths.weight
+    return bool(longer_cost.min() < (1 - LONGER_MARGIN) * cost.min())
+
+
+def cross_validate(
+    rows: TrainingRows,
+    windows: list[Window],
+    progress: Reporter,
+    like: CrossValidation | None = None,
+) -> CrossValidation | None:
+    """Choose what the settings leave open, on greedy paths; None if there are too few rows.
+
+    To compare other candidates, the size and the gamma can be taken from one that it is `like`.
+    """
+    folds = [Split(train, test) for train, test in rows.timeline.of(rows.rows).folds(windows)]
+    if not folds or rows.count < MIN_VALIDATION_ROWS:
+        return None
+    paths = _Paths(rows, folds, _sizes(rows), progress)
+    implied = rows.target.implied
+    largest = paths.sizes[-1]
+    setting = paths.choice()
+    if like is not None:
+        setting = GammaAndSize(like.gamma_index, min(like.size - len(implied), largest))
+    elif _wants_more_terms(paths, setting.gamma_index, progress):
+        setting = setting._replace(size=largest)
+
+    names = rows.candidates.recipe.short_names
+    shares = paths.sweep.frequency(*setting).tolist() if setting.size else []
     frequency = {name: share for name, share in zip(names, shares, strict=False) if share}
-    frequency |= {names[feature]: 1.0 for feature in rows.target.implied}
+    frequency |= {names[feature]: 1.0 for feature in implied}
     return CrossValidation(
-        size=size + len(rows.target.implied),
-        gamma=float(sweep.gammas[index]),
-        cost=np.vstack([sweep.featureless_cost, sweep.cost[index]]),
-        smallest=len(rows.target.implied),
+        size=setting.size + len(implied),
+        gamma=float(paths.sweep.gammas[setting.gamma_index]),
+        gamma_index=setting.gamma_index,
+        cost=paths.cost(setting.gamma_index),
+        smallest=len(implied),
         frequency=frequency,
         windows=windows,
-        weight=weight,
-        fold_rules=list(map(fold_rule, range(len(folds)))),
+        weight=paths.weight,
+        fold_rules=[paths.rule(fold, paths.choice(left_out=fold)) for fold in range(len(folds))],
+        chosen_rules=[paths.rule(fold, setting) for fold in range(len(folds))],
     )

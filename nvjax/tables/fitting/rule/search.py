@@ -69,6 +69,7 @@ class RuleSearch:
         self.progress = progress
         self._windows = windows
         self._least_width = 1
+        self._like: CrossValidation | None = None
         self.said: list[Message] = []
         share = settings.costs.share
         self.candidates = CandidateFeatures(table, settings.features, share, self.said.append)
@@ -81,11 +82,15 @@ class RuleSearch:
             )
 
     def without(self, columns: Collection[str]) -> Self:
-        """The same search, had these columns been dropped. It shares levels and compiled code."""
+        """The search at the same size and gamma, had these columns been dropped.
+
+        The two share their levels, and the shape of their compiled code.
+        """
         search = copy(self)
         for cached in ("rows", "validation", "best_formula"):
             vars(search).pop(cached, None)
         search.said = []
+        search._like = self.validation
         search.candidates = self.candidates.without(columns)
         search.settings = replace(self.settings, features=search.candidates.options)
         if self.rows is not None:
@@ -112,7 +117,7 @@ class RuleSearch:
         if rows is None:
             return None
         windows = self._windows or rows.timeline.of(rows.rows).fold_windows()
-        return cross_validate(rows, windows, self.progress)
+        return cross_validate(rows, windows, self.progress, self._like)
 
     def _recipe_of(self, term: RecentQuantile) -> Recipe:
         return self.candidates.recipe.restrict([]).with_features([(term,)])

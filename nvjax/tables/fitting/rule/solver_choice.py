@@ -9,12 +9,13 @@ from nvjax.tables.errors import TableError, check_option, is_between
 from nvjax.tables.settings import SearchOptions
 
 
-def chosen_solver(search: SearchOptions, greedy: Greedy) -> Solver:
+def chosen_solver(search: SearchOptions, greedy: Greedy, is_shared: bool = False) -> Solver:
     """The solver, with its time limit. Cross-validation makes its paths with `greedy`."""
     given = search.solver
     if given is None:
         # Cross-validation scores greedy paths, so its choice of size is the right one for greedy.
-        given = greedy if search.needs_validation else "local_search"
+        # A shared rule has rows enough for exchanges to pay, and few terms to spend.
+        given = greedy if search.needs_validation and not is_shared else "local_search"
     is_known = isinstance(given, Solver) or given in list(SOLVERS)
     check_option(is_known, "--solver", f"one of {', '.join(SOLVERS)}", given)
     solver = solver_from(given)

@@ -42,6 +42,7 @@ class TrainingRows:
         target: The transform of the rows.
         rows: Their positions in the table.
         demand: Their demand, in its own units.
+        is_shared: Whether they are of several series.
         weight: The weight of each row of `problem`, the padding included.
     """
 
@@ -55,6 +56,7 @@ class TrainingRows:
         self.timeline = table.timeline(settings.features.horizon)
         self.rows, weight = self.target.weighted_rows()
         self.count = len(self.rows)
+        self.is_shared = len(table.keys) > 1
 
         features = self.scaled_features(self.rows)
         self.demand = self._demand(features)
@@ -99,7 +101,7 @@ class TrainingRows:
     def fit(self, size: int, gamma: float, progress: Reporter) -> Solution:
         """The solution for a rule of up to `size` terms, the implied ones among them."""
         budget = size - len(self.target.implied)
-        solver = chosen_solver(self.settings.search, self.greedy)
+        solver = chosen_solver(self.settings.search, self.greedy, self.is_shared)
         with_bound = self.settings.for_report
         (solution,) = self.training.fit([budget], [gamma], solver, with_bound, progress)
         if solution.stats.get("stopped") == "interrupted":

@@ -1,5 +1,6 @@
 """A rule in parts that a planner recognises: the base, the calendar, each column, safety stock."""
 
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from nvjax.learning.rule_text import format_rule
@@ -15,9 +16,26 @@ from nvjax.tables.policy.rules import OrderRule
 from nvjax.tables.policy.score_text import printable
 
 BASE = "base"
-CALENDAR = "calendar"
-ALL_SERIES = "all series' recent sales"
-SAFETY_STOCK = "safety stock"
+
+
+class _Rank(IntEnum):
+    """The order of the parts."""
+
+    BASE = auto()
+    BASE_BY_CALENDAR = auto()
+    BASE_BY_COLUMNS = auto()
+    CALENDAR = auto()
+    ALL_SERIES = auto()
+    COLUMNS = auto()
+    SAFETY_STOCK = auto()
+
+
+class _Place(NamedTuple):
+    rank: _Rank
+    heading: str
+
+
+_BASE_PLACE = _Place(_Rank.BASE, BASE)
 
 
 class RulePart(NamedTuple):
@@ -41,13 +59,25 @@ def _is_calendar(term: Term) -> bool:
     return any(isinstance(pattern, TimeOfMonth | TimeOfYear) for pattern in patterns)
 
 
-def _heading(terms: tuple[Term, ...]) -> str:
-    """That of a feature which needs no column."""
+def _place(terms: tuple[Term, ...], columns: tuple[str, ...]) -> _Place:
+    """That of a feature with these terms, which needs these columns."""
+    # A level is a whole forecast, and no addition to one, whatever it is adjusted for.
+    is_level = len(terms) == 1 and isinstance(terms[0], Level)
+    named = in_words(sorted(columns))
+    if columns and is_level:
+        return _Place(_Rank.BASE_BY_COLUMNS, f"{BASE}, adjusted for {named}")
+    if columns:
+        return _Place(_Rank.COLUMNS, f"column {named}" if len(columns) == 1 else f"columns {named}")
     if any(isinstance(term, Surprise) for term in terms):
-        return ALL_SERIES
-    if any(map(_is_calendar, terms)):
-        return CALENDAR
-    return SAFETY_STOCK if any(map(_is_safety_stock, terms)) else BASE
+        return _Place(_Rank.ALL_SERIES, "all series' recent sales")
+    is_calendar = any(map(_is_calendar, terms))
+    if is_calendar and is_level:
+        return _Place(_Rank.BASE_BY_CALENDAR, f"{BASE}, adjusted for the calendar")
+    if is_calendar:
+        return _Place(_Rank.CALENDAR, "calendar")
+    if any(map(_is_safety_stock, terms)):
+        return _Place(_Rank.SAFETY_STOCK, "safety stock")
+    return _BASE_PLACE
 
 
 def has_intercept(rule: OrderRule) -> bool:
@@ -60,19 +90,10 @@ def parts_of(rule: OrderRule) -> list[RulePart]:
     recipe = rule.recipe
     if rule.training.kind == "formula":
         return [RulePart(BASE, list(range(len(recipe.features))))]
-    by_heading: dict[str, list[int]] = {BASE: [], CALENDAR: [], ALL_SERIES: [], SAFETY_STOCK: []}
-    by_columns: dict[tuple[str, ...], list[int]] = {}
+    features_at: dict[_Place, list[int]] = {_BASE_PLACE: []}
     for feature, columns in enumerate(recipe.needs):
-        if columns:
-            by_columns.setdefault(tuple(sorted(columns)), []).append(feature)
-        else:
-            by_heading[_heading(recipe.terms_of(feature))].append(feature)
-
-    base, *others, safety_stock = (RulePart(*entry) for entry in by_heading.items())
-    for columns in sorted(by_columns, key=len):
-        noun = "column" if len(columns) == 1 else "columns"
-        others.append(RulePart(f"{noun} {in_words(columns)}", by_columns[columns]))
-    return [base, *(part for part in (*others, safety_stock) if part.features)]
+        features_at.setdefault(_place(recipe.terms_of(feature), columns), []).append(feature)
+    return [RulePart(place.heading, features_at[place]) for place in sorted(features_at)]
 
 
 def rule_text(rule: OrderRule, result: str = "order") -> str:
