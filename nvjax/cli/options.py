@@ -216,6 +216,22 @@ def _number_or_word(text: str | None) -> float | str | None:
         return text
 
 
+def _column_costs(given: list[str] | None) -> dict[str, float]:
+    from nvjax.tables.errors import TableError, check_option, quote
+
+    costs = {}
+    for entry in split_names(given):
+        name, _, text = entry.rpartition("=")
+        name = name.strip()
+        cost = _number_or_word(text)
+        wanted = "a column and its cost with a decimal point, such as weather=0.4"
+        check_option(bool(name) and isinstance(cost, float), "--column-cost", wanted, entry)
+        if name in costs:
+            raise TableError(f"--column-cost names {quote(name)} twice")
+        costs[name] = float(text)
+    return costs
+
+
 def search_options(
     max_features: Annotated[
         int | None,
@@ -235,6 +251,16 @@ def search_options(
     pool: Annotated[
         str, option("--pool", "WAY", "One rule for all, none shared, or auto to validate.", MANY)
     ] = "auto",
+    max_columns: Annotated[
+        int | None, option("--max-columns", "N", "The most columns that ordering may need.", RULE)
+    ] = None,
+    column_cost: Annotated[
+        list[str] | None,
+        option("--column-cost", "COSTS", "What columns cost a period: weather=0.4.", RULE),
+    ] = None,
+    all_columns: Annotated[
+        bool, option("--all-columns", None, "Offer columns without evidence too.", RULE)
+    ] = False,
 ) -> "SearchOptions":
     from nvjax.tables.settings import SearchOptions
 
@@ -244,6 +270,9 @@ def search_options(
         solver=solver,
         time_limit=time_limit,
         pool=pool,
+        max_columns=max_columns,
+        column_cost=_column_costs(column_cost),
+        all_columns=all_columns,
     )
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
@@ -72,12 +72,16 @@ def fit_policy(
     past_only: str | Sequence[str] = (),
     join: Join = None,
     lead_time: int | None = None,
+    max_columns: int | None = None,
+    column_cost: Mapping[str, float] | None = None,
+    all_columns: bool = False,
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
-    Features are made from the columns, the date and past demand. The whole procedure is first run
-    on the earlier rows and scored on the rest, and then run on all rows. A leak, or a series that
-    fails, gives a `TableWarning`. Messages spell arguments as the command line does.
+    Features are made from the date, past demand, and the columns that show an effect on demand.
+    The whole procedure is first run on the earlier rows and scored on the rest, and then run on
+    all rows. A leak, or a series that fails, gives a `TableWarning`. Messages spell arguments as
+    the command line does.
 
     Args:
         table: One row for each period of each series; or a log, with `per`; or a wide table with
@@ -90,13 +94,13 @@ def fit_policy(
             follow the level, and forward validation.
         by: The columns that tell series apart.
         horizon: How many periods ahead orders are placed. No lag is shorter.
-        max_features: The most features in a rule; by default cross-validated, up to 20, or up to
-            30 in a shared rule.
+        max_features: The most features in a rule; by default cross-validated, up to 12.
         gamma: The inverse strength of the ridge, `inf` or `"auto"`; by default cross-validated.
-        solver: A solver or its name; by default greedy after cross-validation, else local search.
+        solver: A solver or its name; by default local search, or greedy for one series after
+            cross-validation.
         time_limit: The seconds that an exact solver may take for each solve.
         drop: Columns not to use.
-        keep: Features, or whole columns, that every rule must use.
+        keep: Features, or whole columns, that every rule must use, with or without evidence.
         products: Whether to make products of features, beyond those with the usual level.
         past_demand: Whether features may read past demand.
         holdout: The share of the periods that is held out for the score; 0 for no score.
@@ -123,6 +127,10 @@ def fit_policy(
             shares with `table`. A dictionary such as `{"price": wide}` names a wide one's values.
         lead_time: How many periods after an order it can be sold. Stock then carries over, unmet
             demand is lost, and the holding cost is for each period that a unit is left.
+        max_columns: The most columns that the policy may need, beside the date, `by` and closures.
+        column_cost: What some columns cost for each period, for all series together. Each is used
+            only if it saves more than that in validation.
+        all_columns: Whether every column gives candidates, and not just those with evidence.
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.
@@ -162,7 +170,14 @@ def fit_policy(
             max_cells=max_cells,
         ),
         search=SearchOptions(
-            max_features=max_features, gamma=gamma, solver=solver, time_limit=time_limit, pool=pool
+            max_features=max_features,
+            gamma=gamma,
+            solver=solver,
+            time_limit=time_limit,
+            pool=pool,
+            max_columns=max_columns,
+            column_cost=column_cost,
+            all_columns=all_columns,
         ),
         run=RunOptions(jobs=jobs, scheduler=scheduler),
         holdout=holdout,

@@ -13,7 +13,7 @@ from nvjax.tables.demand.public_holidays import region_codes
 from nvjax.tables.demand.roles import GivenColumns, names_in
 from nvjax.tables.demand.tidying.options import PeriodOptions, requested_shape
 from nvjax.tables.demand.tidying.shape import TableShape
-from nvjax.tables.errors import TableError, check_count, check_option, is_between
+from nvjax.tables.errors import TableError, check_count, check_option, is_between, quote
 from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.policy.costs import Costs
 
@@ -58,6 +58,14 @@ class CostOptions:
         return Costs(shortage=float(shortage), holding=float(holding))
 
 
+def _check_column_costs(costs: Any) -> None:
+    wanted = 'a cost for each of some columns, such as {"weather": 0.4}'
+    check_option(isinstance(costs, Mapping), "--column-cost", wanted, costs)
+    for name, cost in costs.items():
+        is_valid = is_between(cost, -math.inf) and cost >= 0
+        check_option(is_valid, f"--column-cost of {quote(name)}", "a number, 0 or more", cost)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
     """How rules are chosen. `chosen_solver` checks the solver and its limit, which needs JAX."""
@@ -67,6 +75,9 @@ class SearchOptions:
     solver: "Solver | str | None" = None
     time_limit: float | None = None
     pool: str = "auto"
+    max_columns: int | None = None
+    column_cost: Mapping[str, float] | None = None
+    all_columns: bool = False
 
     def __post_init__(self) -> None:
         if self.max_features is not None:
@@ -74,6 +85,10 @@ class SearchOptions:
         is_valid = self.gamma in (None, "auto", math.inf) or is_between(self.gamma)
         check_option(is_valid, "--gamma", "a positive number, inf or auto", self.gamma)
         check_option(self.pool in POOLS, "--pool", "auto, all or none", self.pool)
+        if self.max_columns is not None:
+            check_count("--max-columns", self.max_columns, 0)
+        if self.column_cost is not None:
+            _check_column_costs(self.column_cost)
 
     @property
     def needs_validation(self) -> bool:

@@ -35,6 +35,7 @@ def test_ctrl_c_exits_with_130_and_writes_nothing(solver, monkeypatch, capfd):
 
     monkeypatch.setattr(owner, name, interrupting)
     options = "--service-level 0.7 --max-features 7 --gamma 50 --no-products --json --out p.json"
+    options += " --all-columns"
     assert main(f"fit sales.csv --target y {options} --solver {solver}".split()) == 130
     assert capfd.readouterr().out == ""
     assert once.locked()

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -158,7 +159,8 @@ def test_a_constant_demand_gives_a_plain_order_with_no_features_and_no_warning(n
     for options in ("--date date", "--drop date --max-features 1"):
         result = nvjax(f"fit sales.csv --target demand --service-level 0.7 {options} --out p.json")
         assert "warning" not in result.err
-        assert "noise" not in result.out
+        assert result.out.count("noise") == 1
+        assert re.search("Can be dropped .*noise", result.out)
         assert nvjax("order p.json sales.csv").out.endswith(",1\n")
 
 

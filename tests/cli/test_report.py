@@ -37,8 +37,9 @@ def test_the_page_tells_the_fit_and_does_not_change_it(fit, sales):
     assert plain["training"]["gap"] > rule["training"]["gap"] >= 0
 
     page = Page("report.html")
-    name, coefficient = list(rule["coefficients"].items())[-1]
-    assert f"add {coefficient:.4g} times {name}" in page.text
+    coefficient = rule["coefficients"]["level over 364 days by weekday, heat and sky"]
+    heading = "Base, adjusted for heat and sky"
+    assert f"{heading} add {coefficient:.4g} times 364-day level by heat and sky" in page.text
     assert f"{rule['held_out']['formula_saving']:.1%}" in page.text
     assert f"lower bound {rule['training']['lower_bound']:.6g}" in page.text
     assert "usual level 3 of 3" in page.text
@@ -60,7 +61,7 @@ def test_many_series_open_with_the_total_and_the_worst_and_one_order_adds_up(sal
     assert text.count("Start with") == 1
 
     sum_text = re.search(r"adds (.*?) the order ([\d,.]+)", text)
-    added = re.findall(r"-?[\d,.]+ -?[\d,.]+ (-?[\d,.]+)(?= [a-z]|$)", sum_text[1])
+    added = re.findall(r"-?[\d,.]+ -?[\d,.]+ (-?[\d,.]+)(?= (?:\d+-)?[a-z]|$)", sum_text[1])
     order = policy.order(table[table.store == int(worst.key[0])][-1:]).item()
     assert sum(float(each.replace(",", "")) for each in added) == pytest.approx(order, rel=0.01)
     assert float(sum_text[2].replace(",", "")) == pytest.approx(order, rel=0.01)

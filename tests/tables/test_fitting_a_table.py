@@ -50,7 +50,7 @@ def test_cross_validation_finds_the_rule_and_ignores_the_order_of_rows(fit, make
 def test_a_tuned_rule_is_the_cross_validated_estimators(fit_plain, make_shop):
     shop = make_shop().assign(fair=np.arange(60) % 12 == 3)
     shop["demand"] += 40 * shop.fair
-    rule = fit_plain(shop, max_features=None, gamma=None, holdout=0).rules[0]
+    rule = fit_plain(shop, max_features=None, gamma=None, holdout=0, all_columns=True).rules[0]
     features = learn_recipe(shop, "demand", date="date", products=False, past_demand=False).frame()
     timeline = Timeline(np.arange(60), 1, dated=True)
     model = nvjax.SparseNewsvendorCV(cv=timeline.folds(timeline.fold_windows()))

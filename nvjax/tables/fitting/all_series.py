@@ -11,7 +11,8 @@ from nvjax.core.runtime.progress import Reporter
 from nvjax.tables.demand.keys import Key, key_order, series_name
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.merging import Groups
-from nvjax.tables.fitting.column_choice.choice import barred_columns, collected_columns
+from nvjax.tables.fitting.column_choice.choice import ColumnChoice
+from nvjax.tables.fitting.column_choice.prices import collected_columns
 from nvjax.tables.fitting.column_choice.savings import ValidationCosts, validation_costs
 from nvjax.tables.fitting.lead_time import learn_lead_time
 from nvjax.tables.fitting.pooling import choose_pooling, sample_of, times_as_large
@@ -175,7 +176,7 @@ def _with_chosen_columns(
     learnt: Learnt, table: DemandTable, settings: RuleSettings, runner: Runner
 ) -> RuleSettings:
     """The settings of the table's rules, which bar the columns that have not earned a place."""
-    barred = barred_columns(table, settings, learnt.needed_columns, runner.progress)
+    barred = ColumnChoice(table, settings, learnt.needed_columns, runner.progress).barred()
     for name in collected_columns(table):
         # A column that one table admits has an effect, whatever another has seen of it.
         if learnt.statuses.get(name) != "unused":

@@ -23,6 +23,7 @@ from nvjax.tables.demand.tidying.tidy import tidy
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.leaks import leak_warnings
 from nvjax.tables.files.read_options import Conventions
+from nvjax.tables.fitting.column_choice.prices import check_priced_columns
 from nvjax.tables.fitting.rule.solver_choice import chosen_solver
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.settings import FitSettings
@@ -105,6 +106,7 @@ def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> Chec
     if shape.per is None:
         for each in tables:
             check_is_no_log(each, tell)
+    check_priced_columns(tables, settings.search.column_cost)
     if settings.costs.lead_time is not None:
         _check_can_hold_stock(tables)
     for message in overview(tables, draft.frame, shape):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.fitting.all_series import learn_rules
 from nvjax.tables.fitting.assembly import NOT_SCORED, HeldOut, TrainingData, assemble
+from nvjax.tables.fitting.column_choice.prices import prices_for
 from nvjax.tables.fitting.column_choice.uses import column_uses
 from nvjax.tables.fitting.intake import GivenSales, checked_demand
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation
@@ -69,7 +70,8 @@ def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Te
         tell(message)
 
     data = TrainingData(demand.tables, demand.shape, sales.conventions)
-    uses = column_uses(learnt.statuses, learnt.needed_columns, learnt.costs, {})
+    prices = prices_for(learnt.statuses, settings.search.column_cost)
+    uses = column_uses(learnt.statuses, learnt.needed_columns, learnt.costs, prices)
     policy = assemble(learnt, data, rule_settings.costs, held_out, told, uses)
     validations = [each.validation for each in learnt.rules]
     return TableFit(policy, demand.tables, trials, validations)

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from nvjax.tables.saved import Saved
 
-ColumnStatus = Literal["needed", "unused", "no_evidence", "too_rare", "over_limit", "too_dear"]
+ColumnStatus = Literal["needed", "unused", "no_evidence", "doubtful", "over_limit", "too_dear"]
 
 
 class ColumnUse(Saved):
@@ -15,8 +15,8 @@ class ColumnUse(Saved):
     Attributes:
         name: The column's.
         status: `needed` if a rule reads it. Otherwise it is `unused` though it has an effect, there
-            is `no_evidence` of one, it is `too_rare` to tell, it is `over_limit` of `max_columns`,
-            or it is `too_dear` at its `cost`.
+            is `no_evidence` of one, it is `doubtful` for want of data, it is `over_limit` of
+            `max_columns`, or it is `too_dear` at its `cost`.
         saving: How much more all series together cost a period in validation, if the rules are
             learnt without it. None if it is not needed, or if there were too few rows to validate.
         saving_share: That saving as a share of the cost without it.

@@ -33,6 +33,13 @@ MOST_PRODUCTS = 50_000
 CHANCE_OF_A_PRODUCT = 0.01
 
 
+class Admission(NamedTuple):
+    """The columns with evidence, and those that only came near it."""
+
+    columns: list[str]
+    doubtful: list[str]
+
+
 class _Fit(NamedTuple):
     """Some terms, and the tests of further ones against what they leave unexplained."""
 
@@ -103,10 +110,10 @@ class ColumnEvidence:
             self._base += self._terms_of.pop(column, [])
         self._level = min(CHANCE_A_COLUMN, MOST_FALSE_COLUMNS / max(len(self._terms_of), 1))
 
-    def admitted(self, barred: Collection[str] = ()) -> list[str]:
+    def admitted(self, barred: Collection[str] = ()) -> Admission:
         """The columns with evidence, if the `barred` ones are not to be had."""
         waiting = [column for column in self._terms_of if column not in barred]
-        columns = self._pruned(self._grown(waiting))
+        columns, doubtful = self._pruned(self._grown(waiting))
         products: list[int] = []
         while self._with_products:
             others = [column for column in waiting if column not in columns]
@@ -115,7 +122,7 @@ class ColumnEvidence:
                 break
             products.append(self._regression.add(product.term))
             columns += product.columns
-        return columns
+        return Admission(columns, doubtful)
 
     def _grown(self, waiting: list[str]) -> list[str]:
         """Add the promising columns, the best first, each if it still is once the others are in."""
@@ -136,8 +143,9 @@ class ColumnEvidence:
                     columns.append(column)
                     fit = self._fit(columns)
 
-    def _pruned(self, columns: list[str]) -> list[str]:
+    def _pruned(self, columns: list[str]) -> Admission:
         """Drop the weakest column, until each one has evidence beside all the others."""
+        doubtful = []
         while columns:
             chances = {}
             for column in columns:
@@ -146,8 +154,10 @@ class ColumnEvidence:
             weakest = max(columns, key=chances.__getitem__)
             if chances[weakest] <= self._level:
                 break
+            if chances[weakest] <= TRIAL_FACTOR * self._level:
+                doubtful.append(weakest)
             columns = [column for column in columns if column != weakest]
-        return columns
+        return Admission(columns, doubtful)
 
     def _fit(self, columns: list[str], products: Collection[int] = ()) -> _Fit:
         positions = [*self._base, *products]

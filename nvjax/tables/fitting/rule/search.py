@@ -86,6 +86,8 @@ class RuleSearch:
 
         The two share their levels, and the shape of their compiled code.
         """
+        if not columns:
+            return self
         search = copy(self)
         for cached in ("rows", "validation", "best_formula"):
             vars(search).pop(cached, None)

@@ -51,15 +51,20 @@ def _named(policy: PolicyContents, status: ColumnStatus) -> str:
 
 
 def droppable_sentences(policy: PolicyContents) -> list[str]:
-    """The columns that no rule reads, by their reasons."""
+    """The columns that are needed to no gain, and then those that no rule reads, by reason."""
     sentences = []
+    idle = [use.name for use in policy.column_uses if use.saving is not None and use.saving <= 0]
+    if idle:
+        sentences.append(
+            f"Needed, but with no saving in validation; try --drop: {', '.join(idle)}."
+        )
     for status, why in WHY_DROPPED.items():
         names = _named(policy, status)
         if names:
             sentences.append(f"Can be dropped ({why}): {names}.")
-    rare = _named(policy, "too_rare")
-    if rare:
-        sentences.append(f"Too rare to judge, and so not used: {rare}. --keep forces a column in.")
+    doubtful = _named(policy, "doubtful")
+    if doubtful:
+        sentences.append(f"Not used (too little data to tell; --keep forces one in): {doubtful}.")
     return sentences
 
 
