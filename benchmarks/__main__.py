@@ -14,6 +14,7 @@ from benchmarks.common import isolated
 
 SUITES = (
     "real_tables",
+    "sources",
     "selection",
     "local_optima",
     "traced",

@@ -11,7 +11,7 @@ from nvjax.core.fit.candidates import fit_slots
 from nvjax.core.runtime.batching import Batching
 from nvjax.core.runtime.devices import on_device
 from nvjax.core.runtime.precision import dot
-from nvjax.exact.branch_and_bound.bounders import ITERATIONS, BySplitting
+from nvjax.exact.branch_and_bound.bounders import ITERATIONS, BySplitting, node_rules
 from nvjax.solvers.relaxation.conic_solver import relax_region
 from nvjax.solvers.steps.ranking import shortlist
 from nvjax.solvers.task import make_task
@@ -45,7 +45,7 @@ def kernels(case):
     yield "interior point step", fitting, "its Gram matrix", product(k, n, k)
     relaxing = milliseconds(relax_region, design, task.region, 1e-9, 2) / 2
     yield "relaxation step", relaxing, "its Gram matrix", product(D, n, D)
-    bounder = BySplitting(task, design, start, None)
+    bounder = BySplitting(node_rules(task, design), design, start, None)
     nodes = bounder.batches[1]
     batch = (
         np.tile(np.asarray(design.usable, np.int8), (nodes, 1)),

@@ -20,6 +20,11 @@ def quantes_path(X, y, sizes):
 
 def skscope(X, y, budget):
     """It changes JAX's global configuration, so it needs a process of its own."""
+    return skscope_groups(X, y, np.arange(X.shape[1]), budget)
+
+
+def skscope_groups(X, y, groups, limit):
+    """The features of at most `limit` groups. Those are numbered from 0, in the columns' order."""
     import jax.numpy as jnp
     from skscope import ScopeSolver
 
@@ -29,7 +34,8 @@ def skscope(X, y, budget):
         residual = y - design @ coef
         return jnp.mean(jnp.maximum(SHORTAGE * residual, -HOLDING * residual))
 
-    solver = ScopeSolver(design.shape[1], sparsity=budget + 1, preselect=[0])
+    with_intercept = np.append(0, groups + 1)
+    solver = ScopeSolver(design.shape[1], sparsity=limit + 1, preselect=[0], group=with_intercept)
     return np.flatnonzero(solver.solve(loss, jit=True)[1:])
 
 

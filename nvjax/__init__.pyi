@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import exact as exact
 from . import tables as tables
+from .core.budget.sources import Sources as Sources
 from .core.fit.fixed_support import dual_objective as dual_objective
 from .core.fit.fixed_support import fit_support as fit_support
 from .core.losses import pinball_loss as pinball_loss
@@ -27,6 +28,9 @@ from .learning.metrics import non_discovery_proportion as non_discovery_proporti
 from .learning.metrics import relative_cost as relative_cost
 from .learning.metrics import service_level as service_level
 from .learning.validation.choice import Setting as Setting
+from .learning.validation.frontier import FrontierPoint as FrontierPoint
+from .learning.validation.frontier import SourceFrontier as SourceFrontier
+from .learning.validation.frontier import source_frontier as source_frontier
 from .learning.validation.stability import plot_selection_frequency as plot_selection_frequency
 from .learning.validation.stability import selection_frequency as selection_frequency
 from .learning.validation.sweep import sweep as sweep

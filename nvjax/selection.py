@@ -8,12 +8,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from nvjax.core.checks import checked_budget, positive_number, support_indices
+from nvjax.core.budget.checking import Budget
+from nvjax.core.budget.purchase import Purchase
+from nvjax.core.budget.sources import Sources
+from nvjax.core.checks import positive_number, support_indices
 from nvjax.core.design import EMPTY, padded
-from nvjax.core.fit.traced import in_traced_dtype
+from nvjax.core.fit.traced import in_traced_dtype, is_possible
 from nvjax.core.problem import Problem, require_problem
 from nvjax.core.runtime.compiling import kernel
-from nvjax.core.runtime.precision import in_float64, in_standard_promotion, is_traced
+from nvjax.core.runtime.precision import in_float64, in_standard_promotion, is_traced, nan_unless
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
 from nvjax.exact import BigM, BranchAndBound, Perspective  # type: ignore[import-not-found]
@@ -62,23 +65,36 @@ def _finished(task: Task, solution: Solution, bound: bool, bandwidth: Any) -> So
     return with_bound(smooth, solution.lower_bound)
 
 
+def _purchase(task: Task, solution: Solution) -> Purchase | None:
+    """The sources that `solution` needs, if `task` has any."""
+    if task.sources is None:
+        return None
+    if not isinstance(task, TracedTask):
+        return Purchase.of(task.sources, np.asarray(solution.support, np.intp))
+    bought = Purchase.of(task.sources, solution.support)
+    price = bought.price.astype(task.problem.X.dtype)
+    return replace(bought, price=nan_unless(is_possible(task.parts.rows), price))
+
+
 @in_float64
 def solve_each(
     problems: Sequence[Problem],
-    budgets: Sequence[int],
+    budgets: Sequence[int | None],
     solver: Solver | str,
     always_include: Any,
     bound: bool,
     progress: bool | Reporter,
     start: Any = None,
     bandwidth: Any = None,
+    sources: Sources | None = None,
 ) -> list[Solution]:
     """`solve` for problems that share their features and weights, as a batch where possible."""
     method = solver_from(solver)
+    method.require_support(problems[0], sources)
     started = time.perf_counter()
     with reporter(progress) as on_progress:
         tasks = [
-            make_task(problem, budget, always_include, on_progress, start)
+            make_task(problem, budget, always_include, on_progress, start, sources)
             for problem, budget in zip(problems, budgets, strict=True)
         ]
         tasks = sharing(tasks)
@@ -87,10 +103,14 @@ def solve_each(
             for task, solution in zip(tasks, method.run_each(tasks), strict=True)
         ]
     stats = {"solver": method.name, "seconds": time.perf_counter() - started}
-    sizes = [min(task.max_features, task.problem.n_features) for task in tasks]
     return [
-        replace(solution, stats=stats | solution.stats, _padded_size=size)
-        for solution, size in zip(solutions, sizes, strict=True)
+        replace(
+            solution,
+            stats=stats | solution.stats,
+            _purchase=_purchase(task, solution),
+            _padded_size=min(task.max_features, task.problem.n_features),
+        )
+        for task, solution in zip(tasks, solutions, strict=True)
     ]
 
 
@@ -99,19 +119,22 @@ def _traced_solve(
     problem: Problem,
     start: Any,
     bandwidth: Any,
+    sources: Sources | None,
     method: Solver,
     max_features: int,
     forced: tuple[int, ...],
     bound: bool,
 ) -> Solution:
-    task = TracedTask(problem, max_features, np.array(forced, np.intp), start=start)
+    task = TracedTask(
+        problem, max_features, np.array(forced, np.intp), start=start, sources=sources
+    )
     solution = _finished(task, method.run(task), bound, bandwidth)
     # A solver may have fewer slots than the budget, or one spare if the budget is 0.
     support = solution.support if max_features else solution.support[:0]
     support = padded(support, max(max_features, len(support)), EMPTY)
     # It is not timed, but needs the keys of an eager solution to be stacked with one.
     stats = solution.stats | {"solver": method.name, "seconds": jnp.zeros((), problem.X.dtype)}
-    return replace(solution, support=support, stats=stats)
+    return replace(solution, support=support, stats=stats, _purchase=_purchase(task, solution))
 
 
 def require_traceable(method: Solver) -> None:
@@ -129,16 +152,17 @@ def require_traceable(method: Solver) -> None:
 @in_standard_promotion
 def solve(
     problem: Problem,
-    max_features: int,
+    max_features: int | None = None,
     solver: Solver | str = "local_search",
     *,
+    sources: Sources | None = None,
     always_include: Any = (),
     bound: bool = False,
     progress: bool | Reporter = False,
     start: Any = None,
     bandwidth: Any = None,
 ) -> Solution:
-    """Find a policy that uses at most `max_features` features.
+    """Find a policy that uses at most `max_features` features, from `sources` within their limit.
 
     Called eagerly, it works in float64 whatever JAX's configuration, and returns NumPy arrays.
     Ctrl-C stops it between two steps.
@@ -150,8 +174,10 @@ def solve(
 
     Args:
         problem: The data and costs.
-        max_features: The budget. The intercept does not count. It cannot be traced.
+        max_features: The budget. The intercept does not count. It cannot be traced. With
+            `sources` it may be left out, for any number of features.
         solver: A solver, or its name for the default settings.
+        sources: What each feature needs, and a limit on the price. Prices and limit may be traced.
         always_include: Column numbers that must be in the support. They count toward the budget.
         bound: Whether to solve the relaxation too, and attach its lower bound. Without it, a
             heuristic has only the weak bound that its own multipliers prove.
@@ -180,7 +206,7 @@ def solve(
         start = support_indices("start", start, problem.n_features)
     if bandwidth is not None:
         bandwidth = positive_number("bandwidth", bandwidth)
-    if not is_traced((problem, start, bandwidth, method)):
+    if not is_traced((problem, start, bandwidth, method, sources)):
         (solution,) = solve_each(
             problems=[problem],
             budgets=[max_features],
@@ -190,21 +216,24 @@ def solve(
             progress=progress,
             start=start,
             bandwidth=bandwidth,
+            sources=sources,
         )
         return solution
     require_traceable(method)
-    max_features, forced = checked_budget(problem.n_features, max_features, always_include)
+    method.require_support(problem, sources)
+    budget = Budget.checked(problem.n_features, max_features, always_include, sources)
     if progress:
         raise TypeError("A traced solve never returns to the host, so it cannot report progress.")
-    problem = in_traced_dtype(problem, bandwidth)
+    problem = in_traced_dtype(problem, bandwidth, sources)
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
     return _traced_solve(
         problem,
         start,
         bandwidth,
+        budget.sources,
         method=method,
-        max_features=max_features,
-        forced=tuple(forced.tolist()),
+        max_features=budget.max_features,
+        forced=tuple(budget.forced.tolist()),
         bound=bound,
     )

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from nvjax.core.bounds import Region, certificate
+from nvjax.core.bounds import certificate
+from nvjax.core.budget.region import Region
 from nvjax.core.design import Design, bucket
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.fixed_support import fit_columns
@@ -19,7 +20,7 @@ from nvjax.solvers.relaxation.conic_solver import relax_region
 from nvjax.solvers.task import Task
 
 from .iterates import IterateStore
-from .nodes import FREE, IN, OUT, SATURATED, Assessment, States, free_slots_in
+from .nodes import SATURATED, Assessment, NodeRules, States
 from .splitting import prepare_splitting, split
 
 
@@ -49,6 +50,7 @@ class Bounder(Protocol):
     """Bounds a batch of nodes, whose size is one of `batches`. The root resumes from iterate 0."""
 
     name: str
+    rules: NodeRules
     batches: SmallAndLarge
     most_visits: int
     store: IterateStore
@@ -68,12 +70,21 @@ def narrowed(task: Task) -> Design:
     return design.of_features(slice(width))
 
 
-def _splitting_batches(iterate_length: int, batch_size: int | None) -> SmallAndLarge:
+def node_rules(task: Task, design: Design) -> NodeRules:
+    """The budget of `task`, for nodes that are as wide as its narrowed `design`."""
+    features = len(design.ridge)
+    price_list = task.price_list
+    if price_list is None:
+        return NodeRules(features, task.budget)
+    price_list = price_list._replace(needs=price_list.needs[:features])
+    return NodeRules(features, task.budget, price_list, counts=task.counts_features)
+
+
+def _splitting_batches(node_numbers: int, batch_size: int | None) -> SmallAndLarge:
     """The caller's batch size, or else the sizes that suit the device and fit its memory."""
     if batch_size:
         return SmallAndLarge(small=batch_size, large=batch_size)
     usual = CPU_BATCHES if on_cpu() else ACCELERATOR_BATCHES
-    node_numbers = NODE_VECTORS * iterate_length
     batching = choose_batching(node_numbers, batch_size=None, pieces=usual.large, usual=usual.large)
     return SmallAndLarge(small=min(usual.small, batching.size), large=batching.size)
 
@@ -85,13 +96,15 @@ class BySplitting:
     most_visits = 10
 
     def __init__(
-        self, task: Task, design: Design, start: Incumbent, batch_size: int | None
+        self, rules: NodeRules, design: Design, start: Incumbent, batch_size: int | None
     ) -> None:
         self.design = design
-        self.budget = task.budget
-        self.splitting, first_iterate = prepare_splitting(design, start.slots, start.fit)
+        self.rules = rules
+        sources = 0 if rules.price_list is None else len(rules.price_list.prices)
+        self.splitting, first_iterate = prepare_splitting(design, start.slots, start.fit, sources)
         self.store = IterateStore(first_iterate)
-        self.batches = _splitting_batches(len(first_iterate), batch_size)
+        node_numbers = NODE_VECTORS * len(first_iterate) + rules.features * sources
+        self.batches = _splitting_batches(node_numbers, batch_size)
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
         count = len(states)
@@ -102,14 +115,13 @@ class BySplitting:
             size = self.batches.small
             iterations = ITERATIONS.small
         positions = padded_positions(count, size)
-        batch = states[positions]
         found, iterates = split(
             self.design,
             self.splitting,
-            states=batch,
-            free_slots=free_slots_in(batch, self.budget),
+            region=self.rules.region(states[positions]),
             warm=self.store.rows[warm[positions]],
             iterations=iterations,
+            counts=self.rules.counts,
         )
         stored = self.store.add(iterates)
         return found._replace(warm=stored).take(slice(count))
@@ -118,8 +130,7 @@ class BySplitting:
 @kernel("has_ridge", "batching")
 def _interior(
     design: Design,
-    states: Array,
-    free_slots: Array,
+    regions: Region,
     tolerance: Any,
     cutoff: Any,
     has_ridge: bool,
@@ -129,8 +140,8 @@ def _interior(
     spread = jnp.sqrt(design.variance)
     no_iterate = jnp.zeros((), int)
 
-    def with_ridge(state: Array, free_slots: Array) -> Assessment:
-        region = Region(inside=state == IN, free=state == FREE, free_slots=free_slots)
+    def with_ridge(node: Region) -> Assessment:
+        region = node._replace(price_list=regions.price_list)
         relaxed = relax_region(design, region, tolerance, MAX_ITERATIONS, cutoff)
         linear, gain = certificate(design, relaxed.dual[None])
         effect = jnp.abs(relaxed.coef) * spread
@@ -143,11 +154,11 @@ def _interior(
             warm=no_iterate,
         )
 
-    def without_ridge(state: Array, _free_slots: Array) -> Assessment:
+    def without_ridge(node: Region) -> Assessment:
         """Without a ridge the relaxation is the fit on every feature that is not barred."""
-        allowed = state != OUT
+        allowed = node.inside | node.free
         columns = design.columns.T * allowed[None, :]
-        fit = fit_columns(columns, design.ridge[0], design.rows, design.mean * allowed)
+        fit = fit_columns(columns, design.ridge[0], design.rows, design.mean * allowed, design.box)
         slopes = fit.coef[1:]
         return Assessment(
             linear=fit.lower_bound,
@@ -159,7 +170,7 @@ def _interior(
         )
 
     assess = with_ridge if has_ridge else without_ridge
-    result: Assessment = batching.vmap(assess, states, free_slots)
+    result: Assessment = batching.vmap(assess, regions._replace(price_list=None))
     return result
 
 
@@ -169,10 +180,12 @@ class ByInteriorPoint:
     name = "interior_point"
     most_visits = 1
 
-    def __init__(self, task: Task, design: Design, gap: float, batch_size: int | None) -> None:
+    def __init__(
+        self, rules: NodeRules, design: Design, gap: float, batch_size: int | None
+    ) -> None:
         self.design = design
-        self.budget = task.budget
-        self.has_ridge = bool(np.isfinite(task.problem.gamma))
+        self.rules = rules
+        self.has_ridge = bool(design.ridge[0] > 0)
         self.tolerance = max(NODE_TOLERANCE * gap, FINEST_TOLERANCE)
         rows, features = design.shape
         node_numbers = fit_numbers(rows, features)
@@ -183,11 +196,10 @@ class ByInteriorPoint:
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
         count = len(states)
-        batch = states[padded_positions(count, self.batching.size)]
+        regions = self.rules.region(states[padded_positions(count, self.batching.size)])
         found = _interior(
             self.design,
-            states=batch,
-            free_slots=free_slots_in(batch, self.budget).astype(np.int32),
+            regions=regions._replace(free_slots=regions.free_slots.astype(np.int32)),
             tolerance=self.tolerance,
             cutoff=cutoff,
             has_ridge=self.has_ridge,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from nvjax.core.budget.price_list import PriceList
 from nvjax.core.design import padded
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.solvers.local_search import LocalSearch
@@ -13,19 +14,9 @@ from nvjax.solvers.steps.growth import GrowthRule, add_feature
 from nvjax.solvers.task import Task
 
 from .bounders import Bounder
+from .branching import branch
 from .frontier import Frontier, Nodes
-from .nodes import (
-    FREE,
-    IN,
-    OUT,
-    Assessment,
-    States,
-    bounds_of,
-    children,
-    fixed,
-    free_slots_in,
-    settled,
-)
+from .nodes import FREE, IN, OUT, Assessment, States
 
 # A node is worked on again, not branched, while its bound is well below the estimate of its
 # optimum: by more than this share of the distance from that estimate to the cutoff.
@@ -43,6 +34,14 @@ FEATURES_PER_SLOT = 4
 FINISHING_SHARE = 0.1
 
 
+def _affordable_in_turn(price_list: PriceList, features: Int[Any, " ranked"]) -> Int[Any, " kept"]:
+    """Those of `features` that can be afforded, if each buys its sources when it can."""
+    in_order = price_list._replace(bundles=price_list.needs[features])
+    nothing = np.zeros(len(price_list.prices), bool)
+    basket = in_order.filled(nothing, appeal=-np.arange(len(features), dtype=np.float64))
+    return features[price_list.covered(basket)[features]]
+
+
 class TreeSearch:
     """The incumbent and the open nodes.
 
@@ -56,6 +55,7 @@ class TreeSearch:
         self.task = task
         self.gap = gap
         self.bounder = bounder
+        self.rules = bounder.rules
         self.batching = task.batching()
         self.best = start
         self.objective = float(start.fit.objective)
@@ -90,7 +90,7 @@ class TreeSearch:
             ready &= nodes.visits >= self.bounder.most_visits
         for state, bound in zip(nodes.states[ready], nodes.bound[ready], strict=True):
             if bound < self.cutoff:
-                self._finish(state, bound)
+                self._finish(self.rules.of_features(state), bound)
         if not ready.all():
             self._visit(nodes.take(~ready))
         proved = min(self.frontier.lowest(), self.cutoff, self.unresolved)
@@ -116,10 +116,10 @@ class TreeSearch:
         """The nodes that are single supports, or cheaper to finish than to branch."""
         budget = self.task.budget
         is_single: Bool[Any, " nodes"] = np.count_nonzero(states == FREE, axis=1) == 0
-        has_many_features = states.shape[1] >= FEATURES_PER_SLOT * budget
+        has_many_features = self.rules.features >= FEATURES_PER_SLOT * budget
         has_time = self._finishing_seconds <= FINISHING_SHARE * self._elapsed()
         if self._solves_fully or (has_many_features and has_time):
-            return np.asarray(is_single | (free_slots_in(states, budget) == 1))
+            return np.asarray(is_single | (self.rules.free_slots(states) == 1))
         return is_single
 
     def _finish(self, state: Any, bound: float) -> None:
@@ -148,20 +148,21 @@ class TreeSearch:
 
     def _visit(self, nodes: Nodes) -> None:
         """Tighten the nodes' bounds. Then each is pruned, put back for later, or branched."""
-        budget = self.task.budget
+        rules = self.rules
         cutoff = self.cutoff
         most_visits = self.bounder.most_visits
         found = self.bounder(nodes.states, nodes.warm, cutoff)
         self.nodes += int(np.sum(nodes.visits == 0))
-        new_bounds = bounds_of(nodes.states, budget, found.linear, found.gain)
+        new_bounds = rules.bounds(nodes.states, found.linear, found.gain)
+        states = rules.settled(new_bounds.fixed(nodes.states, cutoff))
         nodes = Nodes(
             bound=np.fmax(new_bounds.value, nodes.bound),
-            states=settled(fixed(nodes.states, found.gain, new_bounds, cutoff), budget),
+            states=states,
             warm=found.warm,
             visits=nodes.visits + 1,
         )
 
-        alive = nodes.bound < cutoff
+        alive = (nodes.bound < cutoff) & ~rules.is_empty(states)
         can_finish = self._can_finish(nodes.states)
         is_trailing = found.estimate - nodes.bound > TRAILING * (cutoff - found.estimate)
         to_revisit = alive & is_trailing & (nodes.visits < most_visits)
@@ -175,20 +176,21 @@ class TreeSearch:
         self.frontier.push(waiting.take(to_revisit | to_finish))
         if not to_branch.any():
             return
-        self._branch(nodes.take(to_branch), found.take(to_branch))
+        self._branch(
+            nodes.take(to_branch), found.take(to_branch), new_bounds.lacks_money[to_branch]
+        )
         has_time = self._heuristic_seconds < HEURISTIC_SHARE * self._elapsed()
         if has_time and self.nodes > QUICK_PROOF:
-            free_slots = free_slots_in(nodes.states, budget)
+            free_slots = rules.free_slots(states)
             deepest = np.argmin(np.where(to_branch, free_slots, np.inf))
-            self._round(nodes.states[deepest], found.effect[deepest])
+            self._round(rules.of_features(states[deepest]), found.effect[deepest])
 
-    def _branch(self, nodes: Nodes, found: Assessment) -> None:
+    def _branch(self, nodes: Nodes, found: Assessment, lacks_money: Bool[Any, " nodes"]) -> None:
         """Replace each of `nodes` by its children, bounded by the parent's multipliers."""
-        budget = self.task.budget
-        depth = self._branching_depth(nodes.states, found.saturated)
-        states, parent = children(nodes.states, found.effect, depth)
-        states = settled(states, budget)
-        new_bounds = bounds_of(states, budget, found.linear[parent], found.gain[parent])
+        # While the frontier is short, deeper branching fills the next batch.
+        children_each = (self.bounder.batches.small - len(self.frontier)) // len(nodes.states)
+        states, parent = branch(self.rules, nodes.states, found, lacks_money, children_each)
+        new_bounds = self.rules.bounds(states, found.linear[parent], found.gain[parent])
         offspring = Nodes(
             bound=np.fmax(new_bounds.value, nodes.bound[parent]),
             states=states,
@@ -196,18 +198,6 @@ class TreeSearch:
             visits=np.zeros(len(states), int),
         )
         self.frontier.push(offspring.take(offspring.bound < self.cutoff))
-
-    def _branching_depth(
-        self, states: States, saturated: Bool[Any, "nodes features"]
-    ) -> Int[Any, " nodes"]:
-        """How many features each node branches on."""
-        # Taking a saturated feature leaves the relaxation as it is, so go one past those.
-        past_saturated = np.count_nonzero((states == FREE) & saturated, axis=1) + 1
-        # While the frontier is short, deeper branching fills the next batch.
-        children_each = (self.bounder.batches.small - len(self.frontier)) // len(states)
-        wanted = np.maximum(past_saturated, children_each - 1)
-        most = np.maximum(free_slots_in(states, self.task.budget) - 1, 1)
-        return np.minimum(wanted, most)
 
     def _round(self, state: Any, effect: Float[Any, " features"]) -> None:
         """Try the features that a node's relaxation uses most, and search from a good set."""
@@ -217,6 +207,8 @@ class TreeSearch:
         priority[state == IN] = np.inf
         priority[state == OUT] = -1.0
         ranked = np.argsort(-priority)
+        if self.rules.price_list is not None:
+            ranked = _affordable_in_turn(self.rules.price_list, ranked[state[ranked] != OUT])
         chosen = np.setdiff1d(ranked[: self.task.budget], forced)
         if chosen.tobytes() not in self._tried:
             self._tried.add(chosen.tobytes())

@@ -9,7 +9,7 @@ import numpy as np
 
 from nvjax.core.bounds import dual_bound
 from nvjax.core.checks import optional_count, stopping_rules
-from nvjax.core.design import Design, to_support
+from nvjax.core.design import to_support
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.runtime.memory import BYTES_PER_NUMBER, memory_limit, require_memory
@@ -19,9 +19,9 @@ from nvjax.solvers.base import Solver
 from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.task import PROVEN_GAP, Task, with_bound
 
-from .bounders import ByInteriorPoint, BySplitting, narrowed
+from .bounders import ByInteriorPoint, BySplitting, narrowed, node_rules
 from .frontier import Nodes
-from .nodes import FREE, IN, OUT, bounds_of
+from .nodes import FREE, IN, OUT, NodeRules
 from .search import TreeSearch
 
 # Copies of X that the search holds: the caller's, the centred one, and those of the factorisation.
@@ -46,6 +46,7 @@ class BranchAndBound(Solver):
 
     At the time limit, at the memory limit or at Ctrl-C it returns the best policy so far with a
     valid lower bound, and `stats["stopped"]` names the cause. `stats["nodes"]` counts its nodes.
+    With sources, it branches on those before it does on features.
 
     Attributes:
         time_limit: Seconds for the whole solve, compiling included. The local search that gives
@@ -56,6 +57,8 @@ class BranchAndBound(Solver):
 
     name: ClassVar[str] = "branch_and_bound"
     takes_start: ClassVar[bool] = True
+    takes_sources: ClassVar[bool] = True
+    takes_coef_bounds: ClassVar[bool] = True
     time_limit: float | None = None
     gap: float = 1e-4
     batch_size: int | None = None
@@ -95,12 +98,13 @@ class BranchAndBound(Solver):
         design = narrowed(task)
         objective = float(start.fit.objective)
         gap = max(self.gap * GAP_SHARE, ACCEPTED_GAP[BYTES_PER_NUMBER])
-        root = _root(task, design, start)
+        rules = node_rules(task, design)
+        root = _root(task, rules, start)
         if np.isfinite(task.problem.gamma):
-            splitting = BySplitting(task, design, start, self.batch_size)
+            splitting = BySplitting(rules, design, start, self.batch_size)
             for _ in range(ROOT_VISITS):
                 found = splitting(root.states, root.warm, cutoff=objective)
-                new_bounds = bounds_of(root.states, task.budget, found.linear, found.gain)
+                new_bounds = rules.bounds(root.states, found.linear, found.gain)
                 root = root._replace(bound=np.fmax(root.bound, new_bounds.value), warm=found.warm)
                 estimate = min(found.estimate[0], objective)
                 allowed = ROOT_TRAILING * (objective - estimate) + gap * objective
@@ -109,7 +113,7 @@ class BranchAndBound(Solver):
                     return TreeSearch(task, start, gap, bounder=splitting, root=root)
             # The bound stays valid, but the iterate belongs to the splitting's store.
             root = root._replace(warm=np.zeros(1, int))
-        interior_point = ByInteriorPoint(task, design, gap, self.batch_size)
+        interior_point = ByInteriorPoint(rules, design, gap, self.batch_size)
         return TreeSearch(task, start, gap, bounder=interior_point, root=root)
 
     def _continue(self, task: Task, search: TreeSearch, deadline: float, spare_bytes: float) -> str:
@@ -146,11 +150,14 @@ class BranchAndBound(Solver):
         return replace(solution, stats=stats)
 
 
-def _root(task: Task, design: Design, start: Incumbent) -> Nodes:
+def _root(task: Task, rules: NodeRules, start: Incumbent) -> Nodes:
     """The node that holds every support, bounded by the multipliers of `start`."""
-    states = np.full((1, len(design.ridge)), OUT, np.int8)
+    states = np.full((1, rules.features), OUT, np.int8)
     states[0, task.free] = FREE
     states[0, task.forced] = IN
+    if rules.price_list is not None:
+        sources = np.full((1, len(rules.price_list.prices)), FREE, np.int8)
+        states = rules.settled(np.hstack([states, sources]))
     bound = float(dual_bound(task.design, start.fit.dual, task.region))
     return Nodes(
         bound=np.array([bound]), states=states, warm=np.zeros(1, int), visits=np.zeros(1, int)

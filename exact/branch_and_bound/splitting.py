@@ -2,7 +2,7 @@
 
 One half of the splitting projects residuals and coefficients onto `e = y - c - X w`. It is the same
 for every node, and for a batch it is three matrix products. The other half is the proximal map of
-the loss and of the perspective penalty, and only that knows the node.
+the loss and of the perspective penalty, and only that knows the node; see `penalties`.
 
 The iterates are float32 and prove nothing. The multipliers that they suggest are made feasible in
 float64, and the bound comes from those.
@@ -12,16 +12,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from nvjax.core.bounds import certificate
+from nvjax.core.box import Box
+from nvjax.core.budget.region import Region
 from nvjax.core.design import Design
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import dot
 from nvjax.solvers.steps.ranking import model_root
 
-from .nodes import FREE, IN, SATURATED, Assessment
+from .nodes import SATURATED, Assessment
+from .penalties import WATER_LEVEL_RANGE, NodePenalty, first_levels, total
 
 # A row's step is `(b + h) ROW_STEP / (|r| + NEAR mean|r|)`, with `r` the start's residuals and `b`
 # and `h` the two costs. Rows far from zero residual keep their multipliers in every good policy,
@@ -35,8 +38,6 @@ COLUMN_STEP = 0.15
 RELAXATION = 1.9
 # Iterate `k` enters the mean of the multipliers with a weight of about `k` to this power.
 LATENESS = 2
-# The water level, which makes the shares fill the budget, stays within this range of float32.
-WATER_LEVEL_RANGE = 1e15
 
 
 class Splitting(NamedTuple):
@@ -48,6 +49,7 @@ class Splitting(NamedTuple):
         inverse: That of `I + B' B`, or of `I + B B'` if that is smaller.
         low: With `high`, the interval of each row's scaled multiplier.
         ridge: The scaled ridge of each feature.
+        box: The limits on the scaled coefficients.
         row_scale: A scaled multiplier times this is the multiplier.
         cost_unit: The start's objective.
     """
@@ -60,6 +62,7 @@ class Splitting(NamedTuple):
     low: Float[Array, " rows"]
     high: Float[Array, " rows"]
     ridge: Float[Array, " features"]
+    box: Box | None
     row_scale: Float[Array, " rows"]
     cost_unit: Float[Array, ""]
 
@@ -72,17 +75,17 @@ class _Iterate(NamedTuple):
     Attributes:
         rows: Each row's residual plus its multiplier.
         columns: Each feature's coefficient plus its slope.
-        water_level: The higher it is, the larger the free features' shares.
+        levels: What decides the free features' shares; see `penalties.first_levels`.
     """
 
     rows: Float[Array, "rows *nodes"]
     columns: Float[Array, "features *nodes"]
-    water_level: Float[Array, "1 *nodes"]
+    levels: Float[Array, "levels *nodes"]
 
 
-@kernel()
+@kernel("sources")
 def prepare_splitting(
-    design: Design, slots: Int[Array, " slots"], start: Fit
+    design: Design, slots: Int[Array, " slots"], start: Fit, sources: int = 0
 ) -> tuple[Splitting, Float[Array, " numbers"]]:
     """The splitting, and a first iterate, from a policy whose objective is positive."""
     rows = design.rows
@@ -107,6 +110,9 @@ def prepare_splitting(
 
     gram = dot(B, B.T) if _is_wide(B) else dot(B.T, B)
     inverse_root = model_root(gram + jnp.eye(len(gram)))
+    box = design.box
+    if box is not None:
+        box = Box._make(limit.astype(jnp.float32) for limit in box.times(1 / column_factor))
     splitting = Splitting(
         B=B.astype(jnp.float32),
         Bt=B.T.astype(jnp.float32),
@@ -116,6 +122,7 @@ def prepare_splitting(
         low=(-rows.holding * row_factor / row_step).astype(jnp.float32),
         high=(rows.shortage * row_factor / row_step).astype(jnp.float32),
         ridge=(ridge * column_factor**2).astype(jnp.float32),
+        box=box,
         row_scale=jnp.where(rows.weight > 0, row_step / row_factor, 0.0),
         cost_unit=cost_unit,
     )
@@ -128,7 +135,7 @@ def prepare_splitting(
     first = _Iterate(
         rows=row_factor * (start.residual + start.dual / row_step),
         columns=coef + slope,
-        water_level=water_level[None],
+        levels=first_levels(water_level, sources),
     )
     return splitting, jnp.concatenate(first).astype(jnp.float32)
 
@@ -136,50 +143,6 @@ def prepare_splitting(
 def _is_wide(B: Float[Array, "rows features"]) -> bool:
     rows, features = B.shape
     return features > rows
-
-
-def _total(values: Array) -> Float[Array, "1 nodes"]:
-    return jnp.sum(values, axis=0, keepdims=True)
-
-
-class _Shrunk(NamedTuple):
-    """Coefficients, how far each feature is selected, and the water level behind those shares."""
-
-    coef: Float[Array, "features nodes"]
-    share: Float[Array, "features nodes"]
-    water_level: Float[Array, "1 nodes"]
-
-
-class _NodePenalty(NamedTuple):
-    """The perspective penalty of each node: `ridge coef^2 / (2 share)`, at the best shares."""
-
-    ridge: Float[Array, "features 1"]
-    inside: Bool[Array, "features nodes"]
-    free: Bool[Array, "features nodes"]
-    free_slots: Float[Array, "1 nodes"]
-
-    def shrink(self, iterate: _Iterate) -> _Shrunk:
-        """The proximal map of the penalty, after one Newton step on the water level.
-
-        A free feature's share is `water_level size - ridge`, clipped to `[0, 1]`. At the right
-        water level, these shares add up to the free slots.
-        """
-        size = jnp.where(self.free, jnp.abs(iterate.columns) * self.ridge**0.5, 0.0)
-        previous = iterate.water_level
-        unclipped = previous * size - self.ridge
-        excess = _total(jnp.clip(unclipped, 0.0, 1.0)) - self.free_slots
-        rate = _total(jnp.where((unclipped > 0) & (unclipped < 1), size, 0.0))
-        water_level = previous - excess / (rate + 1 / WATER_LEVEL_RANGE)
-        water_level = jnp.clip(water_level, previous / 2, previous * 2)
-        water_level = jnp.clip(water_level, 1 / WATER_LEVEL_RANGE, WATER_LEVEL_RANGE)
-        share = jnp.where(self.inside, 1.0, jnp.clip(water_level * size - self.ridge, 0.0, 1.0))
-        coef = jnp.where(share > 0, iterate.columns * share / (share + self.ridge), 0.0)
-        return _Shrunk(coef, share, water_level)
-
-    def value(self, shrunk: _Shrunk) -> Float[Array, "1 nodes"]:
-        """The penalty at these coefficients and shares."""
-        squares = self.ridge * shrunk.coef * shrunk.coef
-        return _total(squares / jnp.where(shrunk.share > 0, shrunk.share, 1.0)) / 2
 
 
 def _project(
@@ -206,38 +169,36 @@ class _SplittingState(NamedTuple):
     mean_multipliers: Float[Array, "rows nodes"]
 
 
-@kernel()
+@kernel("counts")
 def split(
     design: Design,
     splitting: Splitting,
-    states: Int[Array, "nodes features"],
-    free_slots: Int[Array, " nodes"],
+    region: Region,
     warm: Float[Array, "nodes numbers"],
     iterations: int,
+    counts: bool = True,
 ) -> tuple[Assessment, Float[Array, "nodes numbers"]]:
-    """Run `iterations` of the splitting on each node, from `warm`; also give the last iterates."""
+    """Run `iterations` of the splitting on each node, from `warm`; also give the last iterates.
+
+    `region` has the nodes' supports, and `counts` is that of their `NodeRules`.
+    """
     unit = splitting.unit[:, None]
     demand = splitting.demand[:, None]
     low = splitting.low[:, None]
     high = splitting.high[:, None]
-    penalty = _NodePenalty(
-        ridge=splitting.ridge[:, None],
-        inside=states.T == IN,
-        free=states.T == FREE,
-        free_slots=free_slots.astype(jnp.float32)[None, :],
-    )
+    penalty = NodePenalty.of(region, splitting.ridge, splitting.box, counts)
 
     def advance(step: Array, state: _SplittingState) -> _SplittingState:
         old = state.iterate
         multipliers = jnp.clip(old.rows, low, high)
-        shrunk = penalty.shrink(old)
+        shrunk = penalty.shrink(old.columns, old.levels)
         target = demand - old.rows + 2 * multipliers
         prior = 2 * shrunk.coef - old.columns
         coef, misfit = _project(splitting, unit, target, prior)
         new = _Iterate(
             rows=old.rows + RELAXATION * (misfit - multipliers),
             columns=old.columns + RELAXATION * (coef - shrunk.coef),
-            water_level=shrunk.water_level,
+            levels=shrunk.levels,
         )
         # The iterates oscillate, so their weighted average gives a tighter bound than the last one.
         weight = (LATENESS + 1) / (step.astype(jnp.float32) + LATENESS + 1)
@@ -248,14 +209,14 @@ def split(
     first = _Iterate._make(jnp.split(warm.T, [rows, rows + features]))
     state = _SplittingState(first, mean_multipliers=jnp.zeros_like(first.rows))
     last, multipliers = jax.lax.fori_loop(0, iterations, advance, state)
-    shrunk = penalty.shrink(last)
+    shrunk = penalty.shrink(last.columns, last.levels)
     linear, gain = certificate(design, (multipliers * splitting.row_scale[:, None]).T)
 
     # Estimate the optimum by the Lagrangian, whose error is the product of the iterates' errors.
     residual = demand - dot(splitting.B, shrunk.coef)
-    intercept = _total(unit * (residual - last.rows + jnp.clip(last.rows, low, high)))
+    intercept = total(unit * (residual - last.rows + jnp.clip(last.rows, low, high)))
     residual -= unit * intercept
-    lagrangian = _total(multipliers * residual) + penalty.value(shrunk)
+    lagrangian = total(multipliers * residual) + penalty.value(shrunk)
     found = Assessment(
         linear=linear,
         gain=gain,
@@ -263,6 +224,6 @@ def split(
         effect=jnp.abs(shrunk.coef).T,
         saturated=shrunk.share.T > SATURATED,
         # The caller stores the iterates, and fills in their rows.
-        warm=jnp.zeros_like(free_slots),
+        warm=jnp.zeros_like(region.free_slots),
     )
     return found, jnp.concatenate(last).T

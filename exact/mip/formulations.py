@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import optional_count, positive_values, stopping_rules
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import require_memory
@@ -67,7 +68,7 @@ def _better_policy(task: Task, program: Program, start: Solution, outcome: Outco
     if outcome.selectors is None:
         return start
     support = np.union1d(task.forced, program.columns[outcome.selectors > 0.5])
-    if len(support) > task.max_features:
+    if not task.allows(support):
         return start
     refit = task.solution(task.fit(support, task.batching()))
     return refit if refit.objective < start.objective else start
@@ -78,6 +79,8 @@ class _Formulation(Solver):
 
     perspective: ClassVar[bool]
     takes_start: ClassVar[bool] = True
+    takes_sources: ClassVar[bool] = True
+    takes_coef_bounds: ClassVar[bool] = True
     backend: Literal["gurobi", "scip"] | None = None
     time_limit: float | None = None
     gap: float = 1e-4
@@ -223,7 +226,14 @@ class _Formulation(Solver):
         return replace(best, status="feasible")
 
     @in_float64
-    def relax(self, problem: Problem, max_features: int, always_include: Any = ()) -> Relaxation:
+    def relax(
+        self,
+        problem: Problem,
+        max_features: int | None = None,
+        always_include: Any = (),
+        *,
+        sources: Sources | None = None,
+    ) -> Relaxation:
         """Solve this formulation with each selector anywhere from 0 to 1.
 
         The relaxation is convex, and Clarabel solves it: of the settings, only `big_m` shapes it.
@@ -234,10 +244,11 @@ class _Formulation(Solver):
             problem: The data and costs.
             max_features: The budget. The intercept does not count.
             always_include: Column numbers whose selectors are 1. They count toward the budget.
+            sources: As for `nvjax.relax`.
         """
         from .relaxation import at_policy, relax_program
 
-        task = make_task(problem, max_features, always_include)
+        task = make_task(problem, max_features, always_include, sources=sources)
         limits = self._limits(task)
         self._require_memory(task)
         start = task.without_choice() or LocalSearch().select(task)

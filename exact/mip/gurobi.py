@@ -1,6 +1,7 @@
 """The Gurobi back end, on gurobipy's matrix interface.
 
-The model has `rows + 3 features + 1` variables at most, so small ones fit a size-limited licence.
+The model has `rows + 3 features + 1` variables at most, and one for each source. So small ones
+fit a size-limited licence.
 """
 
 from functools import partial
@@ -56,7 +57,8 @@ def _load(model: gp.Model, program: Program, start: ProgramPoint) -> Any:
     """
     rows, features = program.X.shape
     # gurobipy's stubs know neither index arrays nor arrays as attributes, hence `Any`.
-    v: Any = model.addMVar(features, lb=-program.limit, ub=program.limit)
+    lower, upper = program.within(program.limit)
+    v: Any = model.addMVar(features, lb=lower, ub=upper)
     s: Any = model.addMVar(features, lb=program.forced.astype(np.float64), vtype=GRB.BINARY)
     c: Any = model.addMVar(1, lb=-np.inf)
     u: Any = model.addMVar(rows)
@@ -67,10 +69,14 @@ def _load(model: gp.Model, program: Program, start: ProgramPoint) -> Any:
 
     model.addConstr(u + program.X @ v + c >= program.y)
     model.addConstr(s.sum() <= program.budget)
-    limited = program.limited
-    if len(limited):
-        for side in (1, -1):
-            model.addConstr(side * v[limited] <= program.limit[limited] * s[limited])
+    for sign, columns, size in program.reaches:
+        model.addConstr(sign * v[columns] <= size * s[columns])
+    if program.price_list is not None:
+        z: Any = model.addMVar(len(start.z), vtype=GRB.BINARY)
+        z.Start = start.z
+        feature, source = np.nonzero(program.price_list.needs)
+        model.addConstr(s[feature] <= z[source])
+        model.addConstr(program.price_list.prices @ z <= 1)
     for j in program.switched:
         model.addGenConstrIndicator(s[j].item(), False, v[j].item() == 0)
 

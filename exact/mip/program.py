@@ -6,6 +6,9 @@ With coefficients `v`, selectors `s`, intercept `c` and one variable `u` a row, 
     subject to  u >= y - X v - c,   u >= 0,   sum(s) <= budget,   |v| <= limit s,
                 ridge v^2 <= mu s  (perspective)   or   ridge v^2 <= mu  (Big-M).
 
+A limit on a coefficient narrows its side of `|v| <= limit s`. Each source has a selector `z`, which
+is at least the `s` of each feature that needs it, and `prices . z <= money`.
+
 With shortage cost `b` and holding cost `h`, the loss of a residual `r` is
 `(b + h) max(r, 0) - h r`, and on centred data the mean of `-h r` is `h c`. If `h > b` the data are
 negated and the costs exchanged, so that the two terms do not cancel.
@@ -17,12 +20,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvjax.core.arrays import Floats, Indices
+from nvjax.core.box import Box, some_of
+from nvjax.core.budget.price_list import PriceList
 from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.scaling import Scaling, centred_demand
 from nvjax.core.solution import Solution
 from nvjax.solvers.task import Task
 
-from .limits import loss_limits, nearly_dependent, ridge_limit
+from .limits import WIDENING, loss_limits, nearly_dependent, ridge_limit
 
 # The start's objective in the program's units: absolute tolerances near 1e-6 are then harmless.
 START_VALUE = 100.0
@@ -45,6 +50,7 @@ class ProgramPoint(NamedTuple):
         c: The intercept.
         u: How far each row's demand exceeds its order.
         mu: The ridge penalty of each column that has one.
+        z: The sources' selectors.
     """
 
     v: Floats
@@ -52,6 +58,15 @@ class ProgramPoint(NamedTuple):
     c: Floats
     u: Floats
     mu: Floats
+    z: Floats
+
+
+class Reach(NamedTuple):
+    """For some `columns`, the constraints `sign v <= size s`."""
+
+    sign: float
+    columns: Indices
+    size: Floats
 
 
 class Program(NamedTuple):
@@ -59,6 +74,8 @@ class Program(NamedTuple):
 
     Attributes:
         columns: The problem's column number for each column of `X`.
+        box: The caller's limits on `v`.
+        price_list: That of the columns and of the sources that they need, in units of the limit.
         limit: The M that the program uses, infinite where it has none.
         valid_limit: An M that is proved to keep an optimal policy.
         coef_unit: A coefficient is `coef_unit * v`.
@@ -77,6 +94,8 @@ class Program(NamedTuple):
     budget: int
     perspective: bool
     columns: Indices
+    box: Box
+    price_list: PriceList | None
     limit: Floats
     valid_limit: Floats
     coef_unit: Floats
@@ -85,10 +104,20 @@ class Program(NamedTuple):
     resolvable: bool
     coarseness: float
 
+    def within(self, limit: Floats) -> Box:
+        """The limits on `v` of a selected column, if the M is `limit`."""
+        return Box(np.maximum(self.box.lower, -limit), np.minimum(self.box.upper, limit))
+
     @property
-    def limited(self) -> Indices:
-        """The columns that have an M."""
-        return np.flatnonzero(np.isfinite(self.limit))
+    def reaches(self) -> list[Reach]:
+        """The constraints `sign v <= size s`, for each side of zero."""
+        lower, upper = self.within(self.limit)
+        sides = []
+        for sign, size in ((1.0, upper), (-1.0, -lower)):
+            columns = np.flatnonzero(size <= LARGEST_LIMIT * (1 + WIDENING))
+            if len(columns):
+                sides.append(Reach(sign, columns, size[columns]))
+        return sides
 
     @property
     def switched(self) -> Indices:
@@ -111,9 +140,12 @@ class Program(NamedTuple):
         descending = np.argsort(-remainder)
         place = np.searchsorted(np.cumsum(self.row_cost[descending]), self.intercept_cost)
         intercept = remainder[descending[place]]
+        s = np.isin(self.columns, policy.support)
+        z = np.zeros(0) if self.price_list is None else self.price_list.needed_by(s | self.forced)
         return ProgramPoint(
             v=v,
-            s=np.isin(self.columns, policy.support).astype(np.float64),
+            s=s.astype(np.float64),
+            z=z.astype(np.float64),
             c=np.array([intercept]),
             u=np.maximum(remainder - intercept, 0.0),
             mu=(self.ridge * v**2)[self.penalised],
@@ -145,6 +177,21 @@ def _centred_data(problem: Problem, columns: Indices) -> _CentredData:
     )
 
 
+def _price_list(task: Task, columns: Indices) -> PriceList | None:
+    """What `columns` cost beside the forced features, in units of the money that is left."""
+    if task.price_list is None:
+        return None
+    paid = task.region.paid
+    prices = task.price_list.prices_outside(paid)
+    needs = task.price_list.needs[columns]
+    is_open = (prices > 0) & needs.any(axis=0)
+    if not is_open.any():
+        return None
+    money = task.price_list.money_left(paid)
+    needs = needs[:, is_open]
+    return PriceList(needs, bundles=needs, prices=prices[is_open] / money, limit=np.float64(1))
+
+
 def build_program(
     task: Task, start: Solution, big_m: Floats | Literal["auto"] | None, perspective: bool
 ) -> Program:
@@ -161,8 +208,11 @@ def build_program(
     # The limits on the coefficients, in the caller's units.
     by_loss = loss_limits(data.X, data.y, data.weight, cost, lower_cost) / data.spread
     valid_limit = np.minimum(ridge_limit(cost, problem.gamma), by_loss)
+    infinite = np.full(len(columns), np.inf)
+    box = some_of(problem.coef_bounds, columns) or Box(-infinite, infinite)
+    valid_limit = np.minimum(valid_limit, np.maximum(-box.lower, box.upper))
     if big_m is None:
-        limit = np.full(len(columns), np.inf)
+        limit = infinite
     elif isinstance(big_m, str):
         limit = valid_limit
     else:
@@ -190,6 +240,8 @@ def build_program(
         budget=len(forced) + task.free_slots,
         perspective=perspective,
         columns=columns,
+        box=box.times(1 / coef_unit),
+        price_list=_price_list(task, columns),
         limit=np.where(limit > largest_limit, np.inf, limit / coef_unit),
         valid_limit=valid_limit / coef_unit,
         coef_unit=coef_unit,

@@ -7,16 +7,21 @@ The symbols are those of `program`. For multipliers `a` in `[0, row_cost]` that 
 
 however far from optimal `a` and `price` are. With the perspective penalty the bracket is linear in
 `s`, and the best price gives the bound of `core.bounds`: the largest gains that fit the budget.
+With sources, a feature's `price` also has the multipliers of its needs, and the fractional knapsack
+over those is taken off too.
 """
 
 import warnings
 from contextlib import suppress
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from nvjax.core.arrays import Floats
-from nvjax.core.bounds import Region
+from nvjax.core.box import Box, some_of
+from nvjax.core.budget.knapsack import knapsack
+from nvjax.core.budget.region import GainSplit, Region
 from nvjax.core.fit.fixed_support import fit_on_host
 from nvjax.core.solution import Relaxation, Solution, evaluate, warn_unless
 from nvjax.solvers.task import Task
@@ -36,11 +41,22 @@ FLAT = 1e-7
 ROUNDING = 1e-12
 
 
-def _gains(slope: Floats, ridge: Floats, limit: Floats) -> Floats:
-    """The most that `slope v - ridge v^2` reaches for `v` in `[0, limit]`."""
+def _gains(slope: Floats, ridge: Floats, box: Box, price: Any = 0.0) -> Floats:
+    """The most that `slope v - ridge v^2 - price s` reaches, with `v` within `s box`."""
+    reach = np.abs(box.facing(slope))
     with np.errstate(divide="ignore", invalid="ignore"):
-        v = np.where(slope > 0, np.minimum(slope / (2 * ridge), limit), 0.0)
-        return np.where(np.isinf(v), np.inf, v * (slope - ridge * v))
+        net_slope = np.where(reach > 0, np.abs(slope) - price / reach, 0.0)
+    gains: Floats = Box(lower=0 * ridge, upper=reach).gain(net_slope, 2 * ridge)
+    return gains
+
+
+def _need_prices(program: Program, solved: Conic) -> Floats:
+    """The multiplier of each feature's need for each source."""
+    if program.price_list is None:
+        return np.zeros((len(program.columns), 0))
+    prices: Floats = np.zeros_like(program.price_list.needs)
+    prices[program.price_list.needs > 0] = np.maximum(solved.need_constraint.dual_value, 0.0)
+    return prices
 
 
 def _feasible(program: Program, multipliers: Floats) -> Floats:
@@ -62,18 +78,26 @@ def _bound(program: Program, solved: Conic, limit: Floats, flat: float) -> float
     """
     a = _feasible(program, solved.row_constraint.dual_value)
     price = max(float(solved.budget_constraint.dual_value), 0.0)
-    slope = np.abs(a @ program.X)
-    is_unrestrained = np.isinf(limit) & (program.ridge == 0)
-    slope[is_unrestrained & (slope < flat)] = 0.0
-    full_gains = _gains(slope, program.ridge, limit)
+    slope = a @ program.X
+    box = program.within(limit)
+    is_unrestrained = np.isinf(box.facing(slope)) & (program.ridge == 0)
+    slope[is_unrestrained & (np.abs(slope) < flat)] = 0.0
+    full_gains = _gains(slope, program.ridge, box)
     forced = program.forced
     free_slots = program.budget - forced.sum()
+    price_list = program.price_list
+    need_prices = _need_prices(program, solved)
+    of_each_feature = need_prices.sum(axis=1)
     if program.perspective:
-        region = Region(inside=forced, free=~forced, free_slots=free_slots)
-        gain, _ = region.largest_gain(full_gains)
+        shares = need_prices / np.where(of_each_feature > 0, of_each_feature, 1.0)[:, None]
+        region = Region.of(forced, ~forced, np.int32(free_slots), price_list)
+        with np.errstate(all="ignore"):
+            gain = region.largest_gain(full_gains, GainSplit(np.float64(price), shares))
     else:
-        priced_gains = _gains(slope - price / limit, program.ridge, limit)
+        priced_gains = _gains(slope, program.ridge, box, price + of_each_feature)
         gain = np.where(forced, full_gains, priced_gains).sum() + price * free_slots
+        if price_list is not None:
+            gain += knapsack(need_prices.sum(axis=0), price_list.prices, price_list.most).total
     rounding = ROUNDING * (a @ np.abs(program.y) + gain)
     bound = a @ program.y - gain - rounding
     return max(float(bound) * program.cost_unit, 0.0)
@@ -115,6 +139,9 @@ def _feasible_shares(task: Task, program: Program, start: Solution, solved: Coni
     share = np.clip(share, TOLERANCE, 1.0)
     free_total = share[~program.forced].sum()
     share *= task.free_slots / max(free_total, task.free_slots, 1)
+    if program.price_list is not None:
+        source_shares = (program.price_list.needs * share[:, None]).max(axis=0)
+        share /= max(program.price_list.prices @ source_shares, 1.0)
     share[program.forced] = 1.0
     return share
 
@@ -130,8 +157,7 @@ def relax_program(task: Task, program: Program, start: Solution) -> Relaxation:
 
     # The objective is reported at a point that meets every constraint exactly.
     share = _feasible_shares(task, program, start, solved)
-    reach = program.limit * share
-    coef = np.clip(v, -reach, reach) * program.coef_unit
+    coef = program.within(program.limit).times(share).clip(v) * program.coef_unit
     policy = evaluate(problem, program.columns, coef)
     objective = policy.objective
     if program.perspective:
@@ -149,7 +175,8 @@ def relax_program(task: Task, program: Program, start: Solution) -> Relaxation:
     safe_limit = np.maximum(program.limit, program.valid_limit)
     bound = _bound(program, solved, safe_limit, flat=0.0)
     if bound == 0:
-        bound = float(fit_on_host(problem, problem.X[:, program.columns]).lower_bound)
+        box = some_of(problem.coef_bounds, program.columns)
+        bound = float(fit_on_host(problem, problem.X[:, program.columns], box).lower_bound)
     return Relaxation(
         s=selectors,
         coef=policy.coef,

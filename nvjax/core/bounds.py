@@ -6,7 +6,7 @@ objective of at least
     (p a) . y - sum over S of gain_j,    gain_j = (x_j . p a)^2 / (2 ridge_j).
 
 No support within the budget gains more than the one with the largest gains, so that one gives a
-bound for them all.
+bound for them all. Limits on a coefficient lower its gain; see `Box.gain`.
 """
 
 from typing import Any, NamedTuple
@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from nvjax.core.arrays import Array
+from nvjax.core.box import Box
+from nvjax.core.budget.region import GainSplit, Region
 from nvjax.core.design import Design, Rows
 from nvjax.core.runtime.compiling import portable
 from nvjax.core.runtime.precision import array_module, epsilon
@@ -25,30 +27,6 @@ from nvjax.core.runtime.precision import array_module, epsilon
 SAFETY = 64.0
 # A computed slope is wrong by at most this many machine epsilons of the sizes that it multiplies.
 SLOPE_ROUNDING = 2.0
-
-
-class LargestGain(NamedTuple):
-    """The most that any support of a region gains, and its free features' gains, largest first."""
-
-    total: Float[Any, " *batch"]
-    ranked: Float[Any, "*batch features"]
-
-
-class Region(NamedTuple):
-    """The supports that hold all of `inside` and at most `free_slots` of `free`."""
-
-    inside: Bool[Any, "*batch features"]
-    free: Bool[Any, "*batch features"]
-    free_slots: Int[Any, " *batch"]
-
-    def largest_gain(self, gain: Float[Any, "*batch features"]) -> LargestGain:
-        """The most that any of the supports gains, given each feature's `gain`."""
-        xp = array_module(gain)
-        ranked = -xp.sort(-xp.where(self.free, gain, 0.0), axis=-1)
-        is_chosen = xp.arange(gain.shape[-1]) < xp.asarray(self.free_slots)[..., None]
-        from_inside = xp.where(self.inside, gain, 0.0).sum(-1)
-        from_free = xp.where(is_chosen, ranked, 0.0).sum(-1)
-        return LargestGain(total=from_inside + from_free, ranked=ranked)
 
 
 def feasible(a: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
@@ -96,26 +74,44 @@ def linear_term(a: Float[Array, " rows"], rows: Rows) -> Float[Array, ""]:
     return terms.sum() - SAFETY * epsilon(a) * abs(terms).sum() - intercept_error
 
 
-def gains(design: Design, a: Float[Array, " rows"], slope: Float[Array, " features"]) -> Array:
-    """`gain_j` from `slope = X' (p a)`, rounded up; infinite for a feature without a ridge."""
+def gains(
+    design: Design, a: Float[Array, " rows"], slope: Float[Array, " features"], doubt: Any = 0.0
+) -> Array:
+    """`gain_j`, rounded up, from a `slope` that is within `doubt` of `X' (p a)`.
+
+    It is infinite for a feature that has neither a ridge nor a limit.
+    """
     # The slope of a column in huge units is mostly rounding error, which a weak ridge magnifies.
     xp = array_module(slope)
-    slope = abs(slope) + slope_error(a, design.rows.weight, xp.sqrt(design.variance))
-    gain = xp.where(design.ridge > 0, slope**2 / (2 * design.ridge), np.inf)
+    error = doubt + slope_error(a, design.rows.weight, xp.sqrt(design.variance))
+    if design.box is None:
+        gain = xp.where(design.ridge > 0, (abs(slope) + error) ** 2 / (2 * design.ridge), np.inf)
+    else:
+        gain = design.box.gain_within(slope, error, design.ridge) * (1 + SAFETY * epsilon(a))
     return xp.where(design.usable, gain, 0.0)
 
 
 @portable()
-def dual_bound(design: Design, a: Float[Array, " rows"], region: Region) -> Float[Array, ""]:
+def dual_bound(
+    design: Design, a: Float[Array, " rows"], region: Region, split: GainSplit | None = None
+) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
     xp = array_module(a, design.columns)
     a = feasible(a, design.rows)
     linear = linear_term(a, design.rows)
-    gain = gains(design, a, design.slopes(a))
-    quadratic = region.largest_gain(gain).total
+    slope = design.slopes(a)
+
+    def total_gain(box: Box | None) -> Array:
+        return region.largest_gain(gains(design._replace(box=box), a, slope), split)
+
     # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
+    quadratic = total_gain(None if design.box is None else design.box.signs_only())
     s = xp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
-    return xp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
+    bound = xp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
+    if design.box is None:
+        return bound
+    # Under other limits than zero, the gains are not quadratic in `s`.
+    return xp.fmax(bound, linear - total_gain(design.box))
 
 
 class DualBoundParts(NamedTuple):

@@ -35,6 +35,11 @@ def _numbers(name: str, values: Any, columns: Any = None) -> Floats:
         raise ValueError(f"{name} must hold numbers: {error}") from error
 
 
+def numbers_or_traced(name: str, values: Any) -> Any:
+    """`values` as one array: of float64, or JAX's if any of them is traced."""
+    return jnp.asarray(values) if is_traced(values) else _numbers(name, values)
+
+
 def _refuse_first_non_number(name: str, array: np.ndarray, source: Any, columns: Any) -> None:
     """Raise an error that names the first such cell of `array`, which was made from `source`."""
     for place, value in np.ndenumerate(array):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
 from nvjax.core.arrays import Floats, Indices
+from nvjax.core.box import Box, of_terms, some_of
 from nvjax.core.losses import pinball
 from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.runtime.devices import on_device
@@ -40,6 +41,8 @@ FINE_FEATURE_STEP = 4
 TERM_STEP = 4
 # Small budgets all get this many terms, and so share their kernels.
 FEWEST_TERMS = 8
+# Up to this many terms, a coarse padding doubles. Beyond it, there is a size in between.
+MOST_DOUBLED_TERMS = 32
 # XLA reads host memory in place only if it starts on a multiple of this many bytes.
 ALIGNMENT = 64
 # A cost below this many machine epsilons of the featureless cost is rounding error.
@@ -103,7 +106,7 @@ class Design(NamedTuple):
 
     Each feature is a row of `columns`, so that picking some reads memory in order, which is 15
     times faster. `mean` is what centring took off, and tells how precise the columns are.
-    `lowest` and `highest` are the range of each centred feature.
+    `lowest` and `highest` are the range of each centred feature. `box` limits the coefficients.
     """
 
     columns: Float[Array, "features rows"]
@@ -114,19 +117,26 @@ class Design(NamedTuple):
     mean: Float[Array, " features"]
     lowest: Float[Array, " features"]
     highest: Float[Array, " features"]
+    box: Box | None
 
     @classmethod
-    def of(cls, columns: Any, summary: ColumnSummary, ridge: Any, rows: Rows) -> "Design":
+    def of(
+        cls, columns: Any, summary: ColumnSummary, ridge: Any, rows: Rows, box: Box | None
+    ) -> "Design":
         """The design of centred `columns` that all have the same `ridge`."""
+        usable = summary.variance > 0
+        if box is not None:
+            usable &= box.has_room
         return cls(
             columns=columns,
             ridge=ridge + 0 * summary.variance,
-            usable=summary.variance > 0,
+            usable=usable,
             rows=rows,
             variance=summary.variance,
             mean=summary.mean,
             lowest=summary.lowest,
             highest=summary.highest,
+            box=box,
         )
 
     @property
@@ -154,6 +164,7 @@ class Design(NamedTuple):
             mean=self.mean[chosen],
             lowest=self.lowest[chosen],
             highest=self.highest[chosen],
+            box=some_of(self.box, chosen),
         )
 
     def slopes(self, a: Float[Array, "*batch rows"]) -> Float[Array, "*batch features"]:
@@ -180,6 +191,10 @@ class Design(NamedTuple):
         """The ridge penalty on each of `terms(slots)`."""
         ridge: Array = prepend(0.0, self.ridge[slots])
         return ridge
+
+    def limits(self, slots: Int[Array, " slots"]) -> Box | None:
+        """The limits on the coefficient of each of `terms(slots)`."""
+        return of_terms(some_of(self.box, slots))
 
     def outside(self, slots: Int[Array, " slots"]) -> Bool[Array, " features"]:
         """The usable features that are in no slot."""
@@ -223,6 +238,15 @@ def slot_count(features: int) -> int:
     """The number of slots that hold a support of up to `features` features."""
     terms = max(FEWEST_TERMS, bucket(features + 1, TERM_STEP))
     return terms - 1  # The intercept needs no slot.
+
+
+def coarse_slot_count(features: int) -> int:
+    """`slot_count` for supports of very different sizes, which must share a few compiled fits."""
+    terms: int = max(FEWEST_TERMS, 2 ** features.bit_length())
+    three_quarters = 3 * terms // 4
+    if terms > MOST_DOUBLED_TERMS and features < three_quarters:
+        terms = three_quarters
+    return terms - 1
 
 
 def to_slots(support: Any, count: int) -> NDArray[np.int32]:
@@ -327,8 +351,14 @@ def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats,
     return buffer, ColumnSummary._make(padded(part, width) for part in summary)
 
 
+def padded_box(problem: Problem, width: int) -> Box | None:
+    """The limits on the coefficients of `problem`, for a design that is `width` wide."""
+    box: Box | None = problem.coef_bounds
+    return None if box is None else box.padded(width)
+
+
 def with_demand(design: Design, problem: Problem) -> Design:
-    """`design` with the demand, costs and gamma of a problem that has the same features."""
+    """`design` with the demand, costs and gamma of a problem with the same features and limits."""
     length, width = design.shape
     ridge = on_device(np.full(width, 1 / problem.gamma))
     rows = on_device(padded_rows(problem, length))
@@ -339,5 +369,6 @@ def prepare(problem: Problem) -> Design:
     """Put `problem` on the device. Call it with 64-bit arrays enabled."""
     columns, summary = centred_columns(problem.X, weights_of(problem))
     rows = padded_rows(problem, columns.shape[1])
-    design: Design = on_device(Design.of(columns, summary, 1 / problem.gamma, rows))
+    box = padded_box(problem, len(columns))
+    design: Design = on_device(Design.of(columns, summary, 1 / problem.gamma, rows, box))
     return design

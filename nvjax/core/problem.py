@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nvjax.core.arrays import Floats
+from nvjax.core.box import checked_box
 from nvjax.core.checks import (
     feature_matrix,
     positive_number,
@@ -36,6 +37,8 @@ class Problem(eqx.Module):
         holding_cost: The cost of each unit ordered too many.
         gamma: The inverse strength of the ridge; `inf` for none.
         sample_weight: Weights of the mean, `(rows,)`. Only their ratios matter.
+        coef_bounds: Limits `(lower, upper)` on the coefficients, with `lower <= 0 <= upper`. Each
+            is one number, one for each feature, or `None`. `(0, None)` allows no negative one.
 
     Raises:
         ValueError: If an argument is invalid. The message names it, and the row and column.
@@ -48,6 +51,8 @@ class Problem(eqx.Module):
     holding_cost: Any
     gamma: Any
     sample_weight: Any
+    # A problem that was pickled by nvjax 0.2 lacks the field, and so has this default.
+    coef_bounds: Any = None
 
     def __init__(
         self,
@@ -57,6 +62,7 @@ class Problem(eqx.Module):
         holding_cost: Any,
         gamma: Any = np.inf,
         sample_weight: Any = None,
+        coef_bounds: Any = None,
     ) -> None:
         self.shortage_cost = positive_number("shortage_cost", shortage_cost)
         self.holding_cost = positive_number("holding_cost", holding_cost)
@@ -66,6 +72,7 @@ class Problem(eqx.Module):
         rows = self.X.shape[0]
         self.y = row_vector("y", y, rows)
         self.sample_weight = None if sample_weight is None else row_weights(sample_weight, rows)
+        self.coef_bounds = checked_box(coef_bounds, features=self.X.shape[1])
 
     @property
     def n_rows(self) -> int:
@@ -98,6 +105,12 @@ def require_problem(problem: Any) -> None:
     """Refuse anything that is not a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an nvjax.Problem, not {type(problem).__name__}.")
+
+
+def refuse_coef_bounds(problem: Problem, who: str) -> None:
+    """Refuse a problem with limits on its coefficients, which `who` would ignore."""
+    if problem.coef_bounds is not None:
+        raise ValueError(f"{who} does not support coef_bounds. Leave them out of the Problem.")
 
 
 def on_host(problem: Problem) -> Problem:

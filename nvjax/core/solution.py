@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import GetAttrKey
 
 from nvjax.core.arrays import Floats
+from nvjax.core.budget.purchase import Purchase
 from nvjax.core.checks import as_matrix, used_columns
 from nvjax.core.design import EMPTY
 from nvjax.core.losses import critical_quantile, pinball_loss
@@ -97,6 +98,7 @@ class Solution:
     status: Status  # Or a `Text`, which compares like one.
     stats: dict[str, Any]
     path: GreedyPath | None = None
+    _purchase: Purchase | None = None
     # The length to which an eager solve's support is padded while it is flattened.
     _padded_size: int | None = None
 
@@ -138,6 +140,19 @@ class Solution:
     def gap(self) -> Any:
         """`(objective - lower_bound) / objective`, and 0 when the objective is 0."""
         return _gap(self.objective, self.lower_bound)
+
+    @property
+    def sources(self) -> Any:
+        """The names of the sources that `support` needs; `None` if the solve was given none.
+
+        In a batch and under a transformation, their positions in `Sources.names`, padded with -1.
+        """
+        return None if self._purchase is None else self._purchase.sources
+
+    @property
+    def price(self) -> Any:
+        """What those sources cost together."""
+        return None if self._purchase is None else self._purchase.price
 
     @in_standard_promotion
     def predict(self, X: Any) -> Any:

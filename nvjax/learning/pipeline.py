@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats
+from nvjax.core.box import Box, some_of
+from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import positive_number
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, weights_of
@@ -51,21 +53,37 @@ def gamma_for(problem: Problem, gamma: float | str) -> float:
     return AUTO_GAMMA * gamma_unit(problem)
 
 
-def _in_own_units(solution: Solution, scaling: Scaling) -> Solution:
+def _scaled_box(box: Box | None, scaling: Scaling) -> Box | None:
+    """The limits on the coefficients of the scaled features."""
+    return None if box is None else box.times(1 / np.where(scaling.factor > 0, scaling.factor, 1.0))
+
+
+def unscaled(
+    coefs: Any, intercepts: Any, features: Any, scaling: Scaling, box: Box | None
+) -> tuple[Floats, Any]:
+    """`Scaling.undo`, whose rounding must not take a coefficient past its limit in `box`."""
+    coefs, intercepts = scaling.undo(coefs, intercepts, features)
+    limits = some_of(box, features)
+    return (coefs if limits is None else limits.clip(coefs)), intercepts
+
+
+def in_own_units(solution: Solution, scaling: Scaling, box: Box | None) -> Solution:
+    """A `solution` on scaled features, for the features as they were."""
     path = solution.path
     if path is not None:
-        coefs, intercepts = scaling.undo(path.coefs, path.intercepts, path.order)
+        coefs, intercepts = unscaled(path.coefs, path.intercepts, path.order, scaling, box)
         path = replace(path, coefs=coefs, intercepts=intercepts)
-    coef, intercept = scaling.undo(solution.coef, solution.intercept, slice(None))
+    coef, intercept = unscaled(solution.coef, solution.intercept, slice(None), scaling, box)
     return replace(solution, coef=coef, intercept=float(intercept), path=path)
 
 
 class TrainingSet(NamedTuple):
-    """One problem for each demand column. All have the same unscaled features and weights."""
+    """One problem for each demand column. They share unscaled features, weights and limits."""
 
     problems: list[Problem]
     forced: Any
     scaler: Scaler
+    sources: Sources | None = None
 
     def standardised(self, centre: bool = True) -> tuple[list[Problem], Scaling]:
         """The problems on scaled features, and that scaling."""
@@ -74,11 +92,12 @@ class TrainingSet(NamedTuple):
         if not centre:
             scaling = scaling._replace(mean=0 * scaling.mean)
         X = scaling.apply(first.X)
-        return [replace(problem, X=X) for problem in self.problems], scaling
+        box = _scaled_box(first.coef_bounds, scaling)
+        return [replace(problem, X=X, coef_bounds=box) for problem in self.problems], scaling
 
     def fit(
         self,
-        budgets: Sequence[int],
+        budgets: Sequence[int | None],
         gammas: Sequence[float],
         solver: Solver | str,
         bound: bool = False,
@@ -90,6 +109,13 @@ class TrainingSet(NamedTuple):
         scaled, scaling = self.standardised(centre=has_ridge)
         problems = [replace(each, gamma=gamma) for each, gamma in zip(scaled, gammas, strict=True)]
         solutions = solve_each(
-            problems, budgets, solver, always_include=self.forced, bound=bound, progress=progress
+            problems,
+            budgets,
+            solver,
+            always_include=self.forced,
+            bound=bound,
+            progress=progress,
+            sources=self.sources,
         )
-        return [_in_own_units(solution, scaling) for solution in solutions]
+        box = self.problems[0].coef_bounds
+        return [in_own_units(solution, scaling, box) for solution in solutions]

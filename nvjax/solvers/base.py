@@ -5,6 +5,8 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from nvjax.core.budget.sources import Sources
+from nvjax.core.problem import Problem, refuse_coef_bounds
 from nvjax.core.solution import Solution
 from nvjax.solvers.task import Task
 
@@ -17,11 +19,24 @@ class Solver(eqx.Module):
     Attributes:
         traceable: Whether `select` works under `jit`, `vmap` and `grad`.
         takes_start: Whether `select` uses a warm start, which it finds in `task.start`.
+        takes_sources: Whether `select` keeps to `task.sources`; see `Task.allows`.
+        takes_coef_bounds: Whether its policy keeps to `task.problem.coef_bounds`, as that of
+            `fit_support` does.
     """
 
     name: ClassVar[str]
     traceable: ClassVar[bool] = False
     takes_start: ClassVar[bool] = False
+    takes_sources: ClassVar[bool] = False
+    takes_coef_bounds: ClassVar[bool] = False
+
+    def require_support(self, problem: Problem, sources: Sources | None) -> None:
+        """Refuse what this solver would ignore."""
+        name = type(self).__name__
+        if sources is not None and not self.takes_sources:
+            raise ValueError(f"{name} does not support sources. Use another, such as LocalSearch.")
+        if not self.takes_coef_bounds:
+            refuse_coef_bounds(problem, who=name)
 
     def run(self, task: Task) -> Solution:
         """Solve `task`. Unless it is traced, 64-bit arrays are enabled."""

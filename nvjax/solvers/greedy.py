@@ -20,6 +20,9 @@ class Greedy(Solver):
     Constant columns are never added. The solution's `path` holds the policy of every size. The
     features of a warm start enter first.
 
+    With sources, each step takes the best feature that it can still afford, whatever its price. A
+    source is never given up again, so `LocalSearch` mostly spends the money better.
+
     Attributes:
         certify: Whether each step is the true argmin over all features. Dual bounds rule out most
             of them, and the rest are solved. `False` solves the shortlist, and any further feature
@@ -32,6 +35,8 @@ class Greedy(Solver):
     name: ClassVar[str] = "greedy"
     traceable: ClassVar[bool] = True
     takes_start: ClassVar[bool] = True
+    takes_sources: ClassVar[bool] = True
+    takes_coef_bounds: ClassVar[bool] = True
     certify: bool = True
     shortlist: int = SHORTLIST
     batch_size: int | None = None
@@ -57,7 +62,7 @@ class Greedy(Solver):
         prove = task.free_slots == 1 and self.certify
         rule = GrowthRule(self.shortlist, certify=self.certify, prove=prove, batching=batching)
         given = to_slots(task.forced, task.slots) if prove else task.first_slots
-        last, coefs = greedy_path(design, given, task.budget, rule, on_progress=task.report)
+        last, coefs = greedy_path(design, given, task.budget, rule, task.price_list, task.report)
         solution = replace(task.solution(last), path=task.path(last.slots, coefs))
         if not task.has_choice:
             checked = fit_slots(design, last.slots, batching, check=True)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Int
 
+from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import optional_count, whole_number
 from nvjax.core.design import EMPTY, padded_length, padded_shape, to_slots
 from nvjax.core.fit.candidates import (
@@ -21,11 +22,13 @@ from nvjax.core.fit.candidates import (
     unfitted,
 )
 from nvjax.core.fit.interior_point import COLD
+from nvjax.core.problem import Problem
 from nvjax.core.runtime.batching import Batching, stacked
 from nvjax.core.runtime.portable import while_loop
 from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.core.solution import Solution
 from nvjax.solvers.base import Solver
+from nvjax.solvers.buying.rounds import BuyingState, before_buying, next_round
 from nvjax.solvers.steps.batch import TaskBatch
 from nvjax.solvers.steps.descent import (
     DONE,
@@ -58,6 +61,10 @@ CROWDED = 0.05
 CROWDING_STEP = 0.0125
 # By default there are no more restarts than this.
 MOST_RESTARTS = 8
+# With sources the model is less sure, so a round may try at least this many baskets.
+FEWEST_BASKETS = 8
+# With sources, a problem that is small enough for the longest rounds gets this many restarts.
+RESTARTS_WITH_SOURCES = 2
 
 
 def search(
@@ -91,6 +98,22 @@ def search(
     return while_loop(unfinished, step_with_progress, state).result()
 
 
+def _search_with_sources(task: Task, slots: Any, plan: SearchPlan, batching: Batching) -> Incumbent:
+    """Play rounds until the search is done."""
+    rounds = itertools.count(1)
+    count = task.budget if task.counts_features else None
+
+    def play(old: BuyingState) -> BuyingState:
+        new: BuyingState = next_round(task.design, task.region, old, plan, count, batching)
+        if task.report is not no_report:
+            objective = float(min(new.current.fit.objective, new.best.fit.objective))
+            task.report(Progress("exchanging sources", done=next(rounds), objective=objective))
+        return new
+
+    first = before_buying(task.design, task.region, slots)
+    return while_loop(lambda now: now.phase != DONE, play, first).result()
+
+
 def _has_few_supports(task: Task, plan: SearchPlan) -> bool:
     """Whether trying every support takes no more fits than one round of exchanges may."""
     return bool(math.comb(len(task.free), task.free_slots) <= plan.exchanges)
@@ -117,10 +140,13 @@ def _default_exchanges(task: Task) -> int:
     terms = task.budget + 1
     work_of_an_iteration = padded_length(task.problem.n_rows) * terms * (terms + PASS_OVERHEAD)
     affordable = int(EXCHANGE_WORK / work_of_an_iteration)
-    return min(max(affordable, FEWEST_EXCHANGES), LIST_LENGTH)
+    fewest = FEWEST_EXCHANGES if task.price_list is None else FEWEST_BASKETS
+    return min(max(affordable, fewest), LIST_LENGTH)
 
 
 def _default_restarts(task: Task) -> int:
+    if task.price_list is not None:
+        return RESTARTS_WITH_SOURCES if _default_exchanges(task) == LIST_LENGTH else 0
     terms = task.budget + 1
     crowding = max(terms / task.problem.n_rows - CROWDED, 0.0)
     return min(int(crowding / CROWDING_STEP), MOST_RESTARTS)
@@ -140,9 +166,11 @@ class LocalSearch(Solver):
     Each round first tries several exchanges at once, then the most promising single ones. Only
     exact fits decide. If there are no more supports than a round has exchanges, it tries them all.
 
+    With sources, a round buys, drops and exchanges whole sources, and a restart gives up two.
+
     Attributes:
         stride: How many features enter between two exact fits. By default the support fills in
-            up to three rounds.
+            up to three rounds. It cannot be set with sources.
         exchanges: How many single exchanges a round tries before the search ends, up to 64. By
             default 64 on small problems, falling to 4 on large ones.
         batch_size: How many candidates are solved at once. By default it follows the device.
@@ -154,6 +182,8 @@ class LocalSearch(Solver):
     name: ClassVar[str] = "local_search"
     traceable: ClassVar[bool] = True
     takes_start: ClassVar[bool] = True
+    takes_sources: ClassVar[bool] = True
+    takes_coef_bounds: ClassVar[bool] = True
     stride: int | None = None
     exchanges: int | None = None
     batch_size: int | None = None
@@ -165,6 +195,12 @@ class LocalSearch(Solver):
         optional_count("batch_size", self.batch_size)
         if self.restarts is not None:
             whole_number("restarts", self.restarts)
+
+    def require_support(self, problem: Problem, sources: Sources | None) -> None:
+        """Refuse a stride with sources, where each round chooses all its features at once."""
+        super().require_support(problem, sources)
+        if sources is not None and self.stride is not None:
+            raise ValueError("LocalSearch takes no stride with sources. Leave it out.")
 
     def _plan(self, task: Task) -> SearchPlan:
         """The settings, with defaults that do about the same work on any problem."""
@@ -185,6 +221,8 @@ class LocalSearch(Solver):
     def _search(self, task: Task, slots: Int[Any, " slots"]) -> Incumbent:
         plan = self._plan(task)
         batching = task.batching(self.batch_size, most=max(plan.exchanges, SHORTLIST))
+        if task.price_list is not None:
+            return _search_with_sources(task, slots.astype(np.int32), plan, batching)
         if _has_few_supports(task, plan):
             return _best_of_all(task, batching)
         step = partial(advance, task.design, plan=plan, batching=batching)
@@ -196,6 +234,7 @@ class LocalSearch(Solver):
         first = tasks[0]
         batching = first.batching(self.batch_size, most=len(tasks))
         alike = len({task.budget for task in tasks}) == 1 and first.has_choice
+        alike &= first.price_list is None
         if batching.size == 1 or not alike or _has_few_supports(first, self._plan(first)):
             return super().run_each(tasks)
         batch = TaskBatch(tasks, batching)

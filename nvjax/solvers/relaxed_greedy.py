@@ -11,6 +11,7 @@ from nvjax.core.runtime.portable import put, ranks
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.solution import Relaxation, Solution
 from nvjax.solvers.base import Solver
+from nvjax.solvers.buying.rounded import covered_by_effect
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.relaxation.api import TOLERANCE, relax_task
 from nvjax.solvers.task import Task, with_relaxation
@@ -24,6 +25,7 @@ class RelaxedGreedy(Solver):
 
     If fewer features pass the threshold than the budget has room for, the next largest are
     admitted too. `stats["candidates"]` counts them. The solution carries the relaxation's bound.
+    With sources, the candidates are from those that the relaxation uses most for their price.
 
     Attributes:
         threshold: The paper's delta: a feature is a candidate if `|coef|` in the relaxation is
@@ -37,6 +39,8 @@ class RelaxedGreedy(Solver):
     name: ClassVar[str] = "relaxed_greedy"
     traceable: ClassVar[bool] = True
     takes_start: ClassVar[bool] = True
+    takes_sources: ClassVar[bool] = True
+    takes_coef_bounds: ClassVar[bool] = True
     threshold: float | None = None
     certify: bool = True
     tol: float = TOLERANCE
@@ -63,6 +67,8 @@ class RelaxedGreedy(Solver):
         size, threshold = self._sizes_and_threshold(task, relaxation)
         usable = xp.asarray(task.design.usable)
         free_is_usable = usable[task.free]
+        if task.price_list is not None:
+            free_is_usable &= covered_by_effect(task, relaxation)[task.free]
 
         count = xp.maximum((size > threshold).sum(), task.free_slots)
         count = xp.minimum(count, free_is_usable.sum())

@@ -12,13 +12,14 @@ from nvjax.core.checks import optional_count, positive_number, whole_number
 from nvjax.core.design import EMPTY, padded, slot_count
 from nvjax.core.fit.candidates import LongList, SolveOptions, best_among, unfitted
 from nvjax.core.fit.interior_point import COLD
-from nvjax.core.problem import Problem, on_host, weights_of
+from nvjax.core.problem import Problem, on_host, refuse_coef_bounds, weights_of
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.portable import put, ranks
 from nvjax.core.runtime.precision import array_module, is_traced, tiny
 from nvjax.core.runtime.progress import Progress
 from nvjax.core.solution import Relaxation, Solution
 from nvjax.solvers.base import Solver
+from nvjax.solvers.buying.rounded import covered_in_draws
 from nvjax.solvers.relaxation.api import TOLERANCE, relax_task
 from nvjax.solvers.task import Task, with_relaxation
 
@@ -50,6 +51,9 @@ class Rounding(Solver):
     `draws=1, enforce_budget=False` is the paper's Algorithm 1. The solution carries the
     relaxation's lower bound. A warm start is tried beside the draws.
 
+    With sources, each draw first buys some at random, and then draws among their features. Their
+    limit always holds.
+
     Attributes:
         seed: The same seed gives the same result.
         draws: How many supports to draw. Feature `j` is drawn if a uniform `U_j <= s_j`.
@@ -64,6 +68,8 @@ class Rounding(Solver):
     name: ClassVar[str] = "rounding"
     traceable: ClassVar[bool] = True
     takes_start: ClassVar[bool] = True
+    takes_sources: ClassVar[bool] = True
+    takes_coef_bounds: ClassVar[bool] = True
     seed: int = 0
     draws: int = 128
     enforce_budget: bool = True
@@ -80,18 +86,23 @@ class Rounding(Solver):
         """Which of the free features each draw holds."""
         xp = array_module(relaxation.s)
         free = task.free
-        uniform = np.random.default_rng(self.seed).random((self.draws, len(relaxation.s)))
+        generator = np.random.default_rng(self.seed)
+        uniform = generator.random((self.draws, len(relaxation.s)))
         share = relaxation.s[free][None, :]
         ratio = uniform[:, free].astype(share.dtype) / xp.maximum(share, tiny(share))
         is_usable = xp.asarray(task.design.usable)[free]
         ratio = xp.where(is_usable[None, :], ratio, np.inf)
-        if not self.enforce_budget:
-            return ratio <= 1
-        if self.draws > 1:
+        by_effect_too = self.enforce_budget and self.draws > 1
+        if by_effect_too:
             # A feature in large units has a tiny coefficient and so a tiny s, whatever it is worth.
             effect = (abs(relaxation.coef) * task.spread)[free]
             by_effect = xp.where(ratio[0] < np.inf, -effect, np.inf)
             ratio = xp.concatenate([ratio, by_effect[None]])
+        if task.price_list is not None:
+            covered = covered_in_draws(task, relaxation, generator, self.draws, by_effect_too)
+            ratio = xp.where(covered[:, free], ratio, np.inf)
+        if not self.enforce_budget:
+            return ratio <= 1
         return (ranks(ratio) < task.free_slots) & (ratio < np.inf)
 
     def _slot_count(self, task: Task, drawn: Bool[Array, "draws free"]) -> int:
@@ -170,6 +181,7 @@ def rounding_guarantee(problem: Problem, max_features: int, delta: float) -> Rou
         delta: The probability of failure, between 0 and 1.
     """
     problem = on_host(problem)
+    refuse_coef_bounds(problem, who="Theorem 2")
     d = whole_number("max_features", max_features, minimum=1)
     if positive_number("delta", delta) >= 1:
         raise ValueError(f"delta is a probability and must be below 1, but is {delta!r}.")

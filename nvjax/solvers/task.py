@@ -1,5 +1,6 @@
 """What a selection method is given: a checked problem and budget, and ways to fit and to bound."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array, Flags, Floats, Indices
-from nvjax.core.bounds import Region, dual_bound
-from nvjax.core.checks import checked_budget
+from nvjax.core.bounds import dual_bound
+from nvjax.core.budget.checking import Budget
+from nvjax.core.budget.price_list import PriceList
+from nvjax.core.budget.region import Region
+from nvjax.core.budget.sources import Sources
 from nvjax.core.design import (
     EMPTY,
     Design,
+    coarse_slot_count,
     membership,
     prepare,
     raw_rows,
@@ -50,6 +55,7 @@ class Task:
         features_of: A task with the same features, whose copy on the device this one shares.
         barred: The column numbers of features that may not be chosen.
         start: The column numbers of a warm start.
+        sources: What the features need, and the limit on its price.
     """
 
     problem: Problem
@@ -59,6 +65,7 @@ class Task:
     features_of: "Task | None" = None
     barred: Any = ()
     start: Any = None
+    sources: Sources | None = None
 
     @cached_property
     def design(self) -> Design:
@@ -68,9 +75,42 @@ class Task:
         return with_demand(self.features_of.design, self.problem)
 
     @cached_property
+    def price_list(self) -> PriceList | None:
+        """The `sources` for the design; `None` if there are none, or if all can be afforded."""
+        if self.sources is None:
+            return None
+        usable = np.asarray(self.design.usable)
+        price_list = PriceList.of(self.sources, len(usable), np, np.float64)
+        return None if price_list.allows(np.append(self.forced, usable.nonzero())) else price_list
+
+    def allows(self, support: Any) -> bool:
+        """Whether a support keeps to `max_features` and to the limit of the `sources`."""
+        support = np.union1d(self.forced, np.asarray(support, np.intp))
+        is_affordable = self.price_list is None or self.price_list.allows(support)
+        return bool(is_affordable and len(support) <= self.max_features)
+
+    @cached_property
     def free(self) -> Indices:
-        """The features left to choose from: those that vary, and are neither forced nor barred."""
-        return np.setdiff1d(np.flatnonzero(self.design.usable), [*self.forced, *self.barred])
+        """The features left to choose from.
+
+        They vary, are neither forced nor barred, and each can be afforded beside the forced ones.
+        """
+        may_enter = np.asarray(self.design.usable)
+        if self.price_list is not None:
+            may_enter = may_enter & self.price_list.affordable(
+                self.price_list.basket_of(self.forced)
+            )
+        return np.setdiff1d(np.flatnonzero(may_enter), [*self.forced, *self.barred])
+
+    @cached_property
+    def most_affordable(self) -> int:
+        """No support within the limit of the `sources` has more features than this."""
+        everything = len(self.forced) + len(self.free)
+        if self.price_list is None:
+            return everything
+        region = self._region(len(self.free))
+        most = float(region.largest_gain(np.ones(len(region.free))))
+        return min(everything, math.ceil(most))
 
     @property
     def spread(self) -> Floats:
@@ -81,7 +121,7 @@ class Task:
     @property
     def budget(self) -> int:
         """The size of the largest support that is worth having."""
-        return min(self.max_features, len(self.forced) + len(self.free))
+        return min(self.max_features, self.most_affordable)
 
     @property
     def free_slots(self) -> int:
@@ -91,24 +131,35 @@ class Task:
     room = free_slots  # Users' own solvers know it by this name too.
 
     @property
+    def counts_features(self) -> bool:
+        """Whether `max_features` is below the number of features that could be afforded."""
+        return self.budget < self.most_affordable
+
+    @property
     def has_choice(self) -> bool:
         """Whether the budget admits some of the free features, but not all."""
-        return 0 < self.free_slots < len(self.free)
+        return self.free_slots > 0 and not self.allows(self.free)
 
     @property
     def slots(self) -> int:
         """The number of slots in the kernels' supports."""
+        if self.price_list is not None:
+            return slot_count(self.budget)
         return slot_count(min(self.max_features, self.problem.n_features))
+
+    def _region(self, free_slots: int) -> Region:
+        columns = np.arange(len(self.design.usable))
+        return Region.of(
+            inside=np.isin(columns, self.forced),
+            free=np.isin(columns, self.free),
+            free_slots=np.int32(free_slots),
+            price_list=self.price_list,
+        )
 
     @cached_property
     def region(self) -> Region:
         """The supports that the budget allows."""
-        columns = np.arange(len(self.design.usable))
-        return Region(
-            inside=np.isin(columns, self.forced),
-            free=np.isin(columns, self.free),
-            free_slots=np.int32(self.free_slots),
-        )
+        return self._region(self.free_slots)
 
     @cached_property
     def first_slots(self) -> Int[Any, " slots"]:
@@ -116,7 +167,9 @@ class Task:
         forced = to_slots(self.forced, self.slots)
         if self.start is None:
             return forced
-        return _with_start(self.design, forced, self.start, len(self.forced), self.budget)
+        return _with_start(
+            self.design, self.region, forced, self.start, len(self.forced), self.budget
+        )
 
     def batching(self, batch_size: int | None = None, most: int = LIST_LENGTH) -> Batching:
         """How to batch fixed-support solves, of which a step has at `most` so many."""
@@ -125,9 +178,13 @@ class Task:
 
     def fit(self, support: Any, batching: Batching, *, check: bool = False) -> Incumbent:
         """The best policy on `support`; with `check`, also a bound on it."""
+        slots = self.slots
+        if self.price_list is not None:
+            # Sources differ much in size. One slot stays free for a further feature.
+            slots = min(slots, coarse_slot_count(len(support) + 1))
         if not len(support) and not check:
-            return featureless(self.design.rows, self.slots)
-        return fit_slots(self.design, to_slots(support, self.slots), batching, check)
+            return featureless(self.design.rows, slots)
+        return fit_slots(self.design, to_slots(support, slots), batching, check)
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent` less its idle features, and the bound that it proves."""
@@ -159,7 +216,9 @@ class Task:
         order = to_support(slots)
         coefs = np.asarray(coefs)[1 : len(order) + 1, : len(order)]
         # Reading the columns once is much faster than reading them from X for each size.
-        chosen = replace(self.problem, X=np.asfortranarray(self.problem.X[:, order]))
+        chosen = replace(
+            self.problem, X=np.asfortranarray(self.problem.X[:, order]), coef_bounds=None
+        )
         policies = [
             evaluate(chosen, np.arange(size), coef[:size])
             for size, coef in enumerate(coefs, start=1)
@@ -200,44 +259,55 @@ def without_idle(design: Design, found: Incumbent, forced: Bool[Array, " feature
     xp = array_module(design.columns)
     slots = found.slots
     optional = prepend(False, ~xp.asarray(forced)[slots])
-    fit = cleaned(design.terms(slots), design.penalties(slots), design.rows, found.fit, optional)
+    terms = design.terms(slots)
+    ridge = design.penalties(slots)
+    fit = cleaned(terms, ridge, design.rows, found.fit, optional, design.limits(slots))
     is_idle = (optional & (fit.coef == 0))[1:]
     return found._replace(slots=xp.where(is_idle, EMPTY, slots), fit=fit)
 
 
 @portable()
 def _with_start(
-    design: Design, forced: Array, start: Array, forced_count: int, budget: int
+    design: Design, region: Region, forced: Array, start: Array, forced_count: int, budget: int
 ) -> Array:
     """The slots `forced`, filled up with those of `start` that would each do most on their own."""
     xp = array_module(design.columns)
     constant_order = featureless(design.rows, len(forced)).fit
-    offered = membership(start, len(design.usable)) & design.outside(forced)
+    offered = membership(start, len(design.usable)) & design.usable & region.free
     score = design.slopes(constant_order.dual) ** 2 / design.variance
     best_first = xp.argsort(-xp.where(offered, score, -np.inf), stable=True).astype(np.int32)
     # Each slot's place among those behind the forced features.
     place = xp.arange(len(forced)) - forced_count
     is_taken = (place >= 0) & (place < xp.minimum(offered.sum(), budget - forced_count))
-    return xp.where(is_taken, best_first[xp.clip(place, 0, len(best_first) - 1)], forced)
+    slots = xp.where(is_taken, best_first[xp.clip(place, 0, len(best_first) - 1)], forced)
+    if region.price_list is None:
+        return slots
+    baskets_so_far = xp.cumsum(region.price_list.needs_of(slots), axis=0) > 0
+    return xp.where(region.price_list.money_left(baskets_so_far) >= 0, slots, forced)
 
 
 def make_task(
     problem: Problem,
-    max_features: int,
+    max_features: int | None,
     always_include: Any,
     report: Reporter = no_report,
     start: Any = None,
+    sources: Sources | None = None,
 ) -> Task:
     """Check the arguments that all solvers share."""
     problem = on_host(problem)
-    max_features, forced = checked_budget(problem.n_features, max_features, always_include)
     rows, features = problem.X.shape
-    size = min(max_features, features)
+    budget = Budget.checked(features, max_features, always_include, sources)
+    if is_traced(sources):
+        raise TypeError("This call cannot take traced sources. solve and relax can.")
+    size = min(budget.max_features, features)
     require_memory(
         COPIES_OF_X * rows * features + fit_numbers(rows, size + 1),
         f"Choosing {size:,} of {features:,} features on {rows:,} rows",
     )
-    return Task(problem, max_features, forced, report, start=start)
+    return Task(
+        problem, budget.max_features, budget.forced, report, start=start, sources=budget.sources
+    )
 
 
 def sharing(tasks: list[Task]) -> list[Task]:

@@ -12,6 +12,8 @@ from jaxtyping import Float, Int
 
 from nvjax.core.arrays import Indices
 from nvjax.core.bounds import dual_bound
+from nvjax.core.box import some_of
+from nvjax.core.budget.price_list import PriceList
 from nvjax.core.design import EMPTY, Design
 from nvjax.core.fit.candidates import LIST_LENGTH, Incumbent, fit_slots
 from nvjax.core.fit.fixed_support import BoundedPolicy, best_intercept, differentiable, traced_fit
@@ -41,10 +43,33 @@ class TracedTask(Task):
     @cached_property
     def parts(self) -> TracedParts:
         """The features, the ridge and the rows, with their derivatives."""
-        if self.start is None:
-            return traced_parts(self.problem)
-        start_is_possible = names_columns(self.start, self.problem.n_features)
-        return traced_parts(self.problem, start_is_possible)
+        possible: Any = True
+        if self.start is not None:
+            possible &= names_columns(self.start, self.problem.n_features)
+        if self.price_list is not None:
+            prices = self.price_list.prices
+            possible &= ((prices >= 0) & jnp.isfinite(prices)).all()
+            possible &= self.price_list.allows(self.forced)
+        return traced_parts(self.problem, possible)
+
+    @cached_property
+    def price_list(self) -> PriceList | None:
+        """The `sources`, without their derivatives."""
+        if self.sources is None:
+            return None
+        dtype = self.problem.X.dtype
+        return PriceList.of(stop_gradient(self.sources), self.problem.n_features, jnp, dtype)
+
+    @cached_property
+    def most_affordable(self) -> int:
+        """All the features, since the prices may be traced."""
+        return self.problem.n_features
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether the budget may admit some of the free features, but not all."""
+        is_limited = self.sources is not None or self.free_slots < len(self.free)
+        return self.free_slots > 0 and is_limited
 
     @cached_property
     def design(self) -> Design:
@@ -75,14 +100,15 @@ class TracedTask(Task):
 
     def solution(self, incumbent: Incumbent, **stats: Any) -> Solution:
         """The policy of `incumbent` less its idle features, and the bound that it proves."""
-        X, ridge, rows = self.parts
+        X, ridge, rows, box = self.parts
         fit = incumbent.fit._replace(converged=incumbent.fit.converged & self.is_precise(incumbent))
         if X.dtype == jnp.float32:
             # In float32 the search's own test of convergence can be wrong, so use a checked fit.
             checked = fit_slots(self.design, incumbent.slots, Batching(), check=True)
             fit = checked.fit._replace(converged=checked.reliable)
         kept = without_idle(self.design, incumbent._replace(fit=fit), self.region.inside)
-        fit = differentiable(kept.fit, columns_in(X, kept.slots), ridge, rows)
+        columns = columns_in(X, kept.slots)
+        fit = differentiable(kept.fit, columns, ridge, rows, some_of(box, kept.slots))
         solution = traced_solution(fit, kept.slots, self.problem.n_features, rows)
         stats |= {"solves": incumbent.solves, "iterations": incumbent.iterations}
         stats["converged"] = solution.stats["converged"] & incumbent.reliable
@@ -91,7 +117,7 @@ class TracedTask(Task):
 
     def path(self, slots: Int[Any, " slots"], coefs: Float[Any, "slots+1 slots"]) -> GreedyPath:
         """The policies on the first features of `slots`. They have no derivatives."""
-        X, ridge, rows = stop_gradient(self.parts)
+        X, ridge, rows, _ = stop_gradient(self.parts)
         order = slots[: self.budget]
         coefs = coefs[1 : self.budget + 1, : self.budget]
         with_best_intercept = partial(best_intercept, columns_in(X, order), ridge, rows)

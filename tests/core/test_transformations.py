@@ -16,6 +16,7 @@ from nvjax.core.fit.fixed_support import fit_columns
 from nvjax.core.fit.linear_algebra import factorise
 from nvjax.core.runtime import compiling
 from nvjax.core.runtime.batching import Batching, stacked
+from nvjax.exact.branch_and_bound.nodes import NodeRules
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
 from nvjax.solvers.steps.growth import GrowthRule, add_feature, greedy_paths
 from nvjax.solvers.task import make_task
@@ -93,7 +94,7 @@ def test_kernels_lower_for_cuda():
         design = task.design
         current = fit_slots(design, to_slots([0], task.slots), Batching())
         splitting, warm = prepare_splitting(design, current.slots, current.fit)
-        nodes = np.ones((4, 32), np.int8), np.full(4, 3), np.tile(warm, (4, 1))
+        regions = NodeRules(features=32, budget=3).region(np.ones((4, 32), np.int8))
 
         # A sweep of four settings on two folds.
         summary = ColumnSummary(design.mean, design.variance, design.lowest, design.highest)
@@ -102,13 +103,13 @@ def test_kernels_lower_for_cuda():
         ridges = np.ones((4, 2))
         rows = stacked([stacked([design.rows] * 2)] * 4)
         quick = GrowthRule(5, certify=False, prove=False, batching=Batching())
-        paths = partial(greedy_paths, rule=quick, batching=Batching(4))
+        paths = partial(greedy_paths, rule=quick, price_list=None, batching=Batching(4))
 
         proving = GrowthRule(5, certify=True, prove=True, batching=Batching(32))
         kernels = [
             (prepare_splitting, design, current.slots, current.fit),
-            (split, design, splitting, *nodes, 20),
-            (paths, columns, summaries, ridges, rows, current.slots, 3),
+            (split, design, splitting, regions, np.tile(warm, (4, 1)), 20),
+            (paths, columns, summaries, None, ridges, rows, current.slots, 3),
             (partial(add_feature, rule=proving), design, current),
             (fit_columns, design.columns.T, 0.2, design.rows),
         ]

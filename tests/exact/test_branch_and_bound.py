@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import nvjax
 from nvjax.exact import BranchAndBound
-from nvjax.exact.branch_and_bound import nodes, search, solver
+from nvjax.exact.branch_and_bound import branching, nodes, search, solver
 from nvjax.solvers.local_search import LocalSearch
 from tests.exact.cover import exact_cover
 from tests.oracles import clarabel, enumerate_optimum, random_problem, remark_3
@@ -150,13 +150,14 @@ def test_branching_and_fixing_lose_no_support_below_the_cutoff(seed, depth, slac
     state = rng.permutation([nodes.IN, nodes.OUT] + [nodes.FREE] * 7)[None]
     gain = np.round(rng.random((1, 9)), 1)
     value = {s: 5 - gain[0, list(s)].sum() for s in supports_in(state[0], 4)}
-    bounds = nodes.bounds_of(state, 4, np.array([5.0]), gain)
+    rules = nodes.NodeRules(features=9, budget=4)
+    bounds = rules.bounds(state, np.array([5.0]), gain)
     assert bounds.value[0] == pytest.approx(min(value.values()))
-    children, _ = nodes.children(state, rng.random((1, 9)), np.array([depth]))
-    found = [s for child in nodes.settled(children, 4) for s in supports_in(child, 4)]
+    children, _ = branching.children(state, rng.random((1, 9)), np.array([depth]))
+    found = [s for child in rules.settled(children) for s in supports_in(child, 4)]
     assert sorted(found) == sorted(value)
     cutoff = bounds.value[0] + slack
-    kept = supports_in(nodes.fixed(state, gain, bounds, cutoff)[0], 4)
+    kept = supports_in(bounds.fixed(state, cutoff)[0], 4)
     assert {s for s in value if value[s] < cutoff - 1e-9} <= set(kept)
 
 

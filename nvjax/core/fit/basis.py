@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from nvjax.core.box import Box
 from nvjax.core.design import EMPTY, Design, weighted_squares
 from nvjax.core.fit.linear_algebra import inverse_factor, upper_product
 from nvjax.core.runtime.portable import cond, for_loop, prepend
@@ -37,17 +38,21 @@ class Columns(NamedTuple):
     Attributes:
         size: Each column's rounding error is a few machine epsilons of this.
         floor: Its `resolution`.
+        box: The limits on each column's coefficient.
     """
 
     A: Float[Array, "terms rows"]
     size: Float[Array, " terms"]
     floor: Float[Array, " terms"]
+    box: Box | None = None
 
     @classmethod
-    def of(cls, A: Array, mean: Float[Array, " terms"], weight: Array) -> "Columns":
+    def of(
+        cls, A: Array, mean: Float[Array, " terms"], weight: Array, box: Box | None = None
+    ) -> "Columns":
         """Columns that had the means `mean` before they were centred."""
         size = sizes(A, weight)
-        return cls(A, size, resolution(size, mean))
+        return cls(A, size, resolution(size, mean), box)
 
     @classmethod
     def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "Columns":
@@ -56,7 +61,15 @@ class Columns(NamedTuple):
         xp = array_module(present)
         size = prepend(1.0, xp.sqrt(design.variance[slots]) * present)
         mean = prepend(0.0, design.mean[slots] * present)
-        return cls(design.terms(slots), size, resolution(size, mean))
+        return cls(design.terms(slots), size, resolution(size, mean), design.limits(slots))
+
+    def without(self, left_out: Bool[Array, " terms"]) -> "Columns":
+        """The columns with zeros for those that are `left_out`, and without any limits."""
+        return Columns(
+            A=jnp.where(left_out[:, None], 0.0, self.A),
+            size=jnp.where(left_out, 0.0, self.size),
+            floor=jnp.where(left_out, 0.0, self.floor),
+        )
 
 
 class Basis(NamedTuple):
@@ -139,6 +152,16 @@ class Rotation(NamedTuple):
     back: Float[Array, "terms terms"]
 
 
+def _completed(Q: Float[Array, "size size"], steps: Any) -> Float[Array, "size size"]:
+    """An orthogonal matrix, from one whose first rows are orthonormal and whose others are zero."""
+    ones = jnp.ones_like(Q[0])
+    projector = jnp.diag(ones) - dot(Q.T, Q)
+    # A projector that is not zero has a row of twice this length.
+    floor = ones / (2 * len(Q) ** 0.5)
+    others = _pivoted_qr(projector, weight=ones, floor=floor, unit=ones, steps=steps).Q
+    return Q + others[::-1]
+
+
 def rotate(columns: Columns, weight: Array, ridge: Array, steps: Any) -> Rotation:
     """Nearly orthogonal columns, by Stewart's QLP decomposition in up to `steps` steps.
 
@@ -154,7 +177,11 @@ def rotate(columns: Columns, weight: Array, ridge: Array, steps: Any) -> Rotatio
     triangle = first.R[1:, 1:] * scale[None, 1:]
     second = _pivoted_qr(triangle, weight=ones, floor=0 * ones, unit=ones, steps=steps - 1)
 
-    features_back = scale[1:, None] * second.Q.T
+    rotation = second.Q
+    if columns.box is not None:
+        # An absent direction changes no order, but it can lead back within the limits.
+        rotation = _completed(rotation, steps=steps - 1)
+    features_back = scale[1:, None] * rotation.T
     back = jnp.pad(features_back, ((1, 0), (1, 0))).at[0, 0].set(1.0)
     # The intercept makes up for the part of each column that is constant.
     back = back.at[0, 1:].set(-dot(first.R[0, 1:], features_back))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import EMPTY, Design, Rows, slots_in_use
+from nvjax.core.design import EMPTY, Design, Rows, coarse_slot_count, padded, slots_in_use
 from nvjax.core.fit.basis import Columns, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, stable_fit
 from nvjax.core.fit.interior_point import COLD, Fit, tie_margin
@@ -17,7 +17,7 @@ from nvjax.core.losses import critical_quantile
 from nvjax.core.runtime.batching import Batching, padded_positions, taken_from
 from nvjax.core.runtime.compiling import in_numpy, kernel, portable
 from nvjax.core.runtime.portable import cond, for_loop, pick, prepend, while_loop
-from nvjax.core.runtime.precision import array_module
+from nvjax.core.runtime.precision import array_module, dot
 
 # Every list of candidates is padded to this length, so that one compiled kernel takes them all.
 LIST_LENGTH = 64
@@ -190,9 +190,34 @@ def _solve_candidate(
         return on_all_rows(cutoff)
     used = Columns.in_slots(design, slots[: slots_in_use(slots)])
     quick = fit_on_near_rows(used, ridge, rows, start=coef, cutoff=cutoff, rough=options.rough)
+    box = design.limits(slots)
+    if box is not None:
+        # That fit knew no limits. It stands if it keeps to them, or misses the cutoff all the same.
+        stands = xp.isinf(quick.objective) | (box.clip(quick.coef) == quick.coef).all()
+        quick = quick._replace(converged=quick.converged & stands)
     # Under vmap both branches run, so a fit that is not needed must give up at once.
     fallback = partial(on_all_rows, xp.where(quick.converged, -np.inf, cutoff))
     return cond(quick.converged, lambda: quick, fallback)
+
+
+def _solve_ragged(
+    design: Design,
+    start: Incumbent,
+    options: SolveOptions,
+    may_rotate: bool,
+    cutoff: Any,
+    slots: Any,
+) -> Fit:
+    """`_solve_candidate` where a shared feature may be in any slot, and most slots may be empty."""
+    used = slots
+    if array_module(slots) is np:
+        used = slots[: coarse_slot_count(slots_in_use(slots))]
+    is_same = used[:, None] == start.slots[None, :]
+    shared_coef = dot(is_same.astype(start.fit.coef.dtype), start.fit.coef[1:])
+    aligned_fit = start.fit._replace(coef=prepend(start.fit.coef[0], shared_coef))
+    aligned = start._replace(slots=used, fit=aligned_fit)
+    fit = _solve_candidate(design, aligned, options, may_rotate, cutoff, used)
+    return fit._replace(coef=padded(fit.coef, len(slots) + 1))
 
 
 class _ListState(NamedTuple):
@@ -233,6 +258,7 @@ def _best_of(
     options: SolveOptions,
     batching: Batching,
     check: bool,
+    ragged: bool,
     may_rotate: bool,
 ) -> Incumbent:
     xp = array_module(design.columns)
@@ -242,7 +268,8 @@ def _best_of(
         if check:
             columns = Columns.in_slots(design, slots)
             return checked_fit(columns, design.penalties(slots), rows, may_rotate)
-        return _solve_candidate(design, start, options, may_rotate, cutoff, slots)
+        solve_one = _solve_ragged if ragged else _solve_candidate
+        return solve_one(design, start, options, may_rotate, cutoff, slots)
 
     def unfinished(state: _ListState) -> Any:
         hope = candidates.hopes[xp.minimum(state.position, LIST_LENGTH - 1)]
@@ -278,7 +305,7 @@ def _best_of(
     return while_loop(unfinished, next_batch, at_start).best
 
 
-_kernel: Callable[..., Incumbent] = kernel("batching", "check", "may_rotate")(_best_of)
+_kernel: Callable[..., Incumbent] = kernel("batching", "check", "ragged", "may_rotate")(_best_of)
 _compiled: Callable[..., Incumbent] = rotating_if_needed(lambda found: found.reliable)(_kernel)
 
 
@@ -290,18 +317,23 @@ def best_of(
     batching: Batching,
     *,
     check: bool = False,
+    ragged: bool = False,
 ) -> Incumbent:
     """The best of `candidates` and `start`. Each is solved from `start`'s policy, in batches.
 
     With `check`, each is solved to the end and gets a lower bound, whatever the `options` say.
+    `ragged` says that they may differ much in size, and hold a shared feature in different slots.
     """
     options = options.as_arrays(design.columns.dtype)
     # With merged rows most of the work is products over all rows, which NumPy does faster.
     merges_rows = not check and worth_merging(len(design.rows.demand), terms=len(start.fit.coef))
-    if merges_rows and batching.size == 1 and in_numpy((design, start, candidates)):
+    # Only from Python can each support be fitted at its own size.
+    trims_slots = ragged and len(start.slots) > coarse_slot_count(0)
+    arguments = (design, start, candidates, options, batching, check, ragged)
+    if (merges_rows or trims_slots) and batching.size == 1 and in_numpy(arguments):
         with np.errstate(all="ignore"):
-            return _best_of(design, start, candidates, options, batching, check, may_rotate=True)
-    return _compiled(design, start, candidates, options, batching, check)
+            return _best_of(*arguments, may_rotate=True)
+    return _compiled(*arguments)
 
 
 def best_among(

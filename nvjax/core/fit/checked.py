@@ -18,6 +18,8 @@ from nvjax.core.fit.basis import (
     rotating_if_needed,
     sizes,
 )
+from nvjax.core.fit.boxed.held import HeldTerms
+from nvjax.core.fit.boxed.walls import fit_within_box
 from nvjax.core.fit.interior_point import COLD, Fit, interior_point
 from nvjax.core.fit.linear_algebra import JITTER
 from nvjax.core.runtime.compiling import kernel
@@ -49,12 +51,18 @@ class _CheckedBounds(NamedTuple):
 
 
 def _bounds(
-    basis: Basis, size: Array, ridge: Array, softness: Array, rows: Rows, fit: Fit
+    basis: Basis,
+    size: Array,
+    ridge: Array,
+    softness: Array,
+    rows: Rows,
+    fit: Fit,
+    held: HeldTerms | None = None,
 ) -> _CheckedBounds:
     """What the multipliers of `fit` prove. `size` is that of the columns before any rotation.
 
     The multipliers are corrected by least squares until they satisfy `A (p a) = ridge t`, and are
-    then scaled back into their interval.
+    then scaled back into their interval. Terms that are `held` by limits are not in the basis.
     """
     A = basis.terms
     p = rows.weight
@@ -78,6 +86,8 @@ def _bounds(
         apart = jnp.sqrt(jnp.sum(ridge * (scale * t - fit.coef) ** 2))
         apart += jnp.where(jnp.any(ridge > 0), left * jnp.sqrt(softness), 0.0)
         loss = scale * jnp.sum(p * (a * r - moved * jnp.abs(r)))
+        if held is not None:
+            loss += held.least_change(a, p, doubt=left, scale=scale)
         return loss + (jnp.sum(ridge * fit.coef**2) - apart**2) / 2
 
     # `root` is trusted only if its error is below a quarter, and norms are raised to cover that.
@@ -94,6 +104,25 @@ def _bounds(
     both = jnp.stack([bound(left), proven])
     on_basis, proven = jnp.where(is_trusted & (both > 0), both, 0.0)
     return _CheckedBounds(on_basis, proven)
+
+
+def _bounds_within_box(
+    columns: Columns, ridge: Array, softness: Array, rows: Rows, fit: Fit, basis_of: Any
+) -> _CheckedBounds:
+    """`_bounds` for a fit within limits, whose coefficients are those of `columns`.
+
+    The terms that no limit holds are taken to have none, which can only lower the bound.
+    """
+    held = HeldTerms.for_a_bound(columns, ridge, rows, fit)
+    free_columns = columns.without(held.mask)
+    basis = basis_of(free_columns)
+    free_coef = jnp.where(held.mask, 0.0, fit.coef)
+    # Only the ridge reads the coefficients, and under a ridge the rotation is orthogonal.
+    rotated = jnp.where(ridge > 0, dot(free_coef[1:], basis.back[1:]), 0.0)
+    on_basis = fit._replace(coef=rotated, residual=rows.demand - dot(fit.coef, columns.A))
+    bounds = _bounds(basis, free_columns.size, ridge, softness, rows, on_basis, held)
+    in_residuals = 2 * slope_error(fit.dual, rows.weight, dot(columns.size, jnp.abs(fit.coef)))
+    return bounds._replace(proven=jnp.maximum(bounds.proven - in_residuals, 0.0))
 
 
 def _negligible(rows: Rows) -> Any:
@@ -149,16 +178,18 @@ def stable_fit(
     is_sound = may_rotate | ~basis.ill
     is_good_start = dot(columns.size, jnp.abs(start)) <= POOR_START * spread
     starts_afresh = basis.ill | ~is_good_start
-    fit = interior_point(
-        basis.terms,
-        ridge,
-        rows,
-        start=jnp.where(starts_afresh, 0.0, start),
-        barrier=jnp.where(starts_afresh, COLD, barrier),
-        cutoff=jnp.where(is_sound, cutoff, -jnp.inf),
-        rough=rough,
-    )
-    return fit._replace(coef=dot(basis.back, fit.coef), converged=fit.converged & is_sound)
+    options = {
+        "start": jnp.where(starts_afresh, 0.0, start),
+        "barrier": jnp.where(starts_afresh, COLD, barrier),
+        "cutoff": jnp.where(is_sound, cutoff, -jnp.inf),
+        "rough": rough,
+    }
+    if columns.box is None:
+        fit = interior_point(basis.terms, ridge, rows, **options)
+        fit = fit._replace(coef=dot(basis.back, fit.coef))
+    else:
+        fit = fit_within_box(columns, basis, ridge, rows, **options)
+    return fit._replace(converged=fit.converged & is_sound)
 
 
 class _CheckedAttempt(NamedTuple):
@@ -180,19 +211,23 @@ def checked_fit(columns: Columns, ridge: Array, rows: Rows, may_rotate: bool) ->
     softness = _softness(rows, first_cost)
 
     def attempt(last: _CheckedAttempt) -> _CheckedAttempt:
-        basis = choose_basis(
-            columns, rows.weight, softness * ridge, may_rotate, force=last.must_rotate
-        )
+        def basis_of(columns: Columns) -> Basis:
+            force = last.must_rotate
+            return choose_basis(columns, rows.weight, softness * ridge, may_rotate, force=force)
+
+        basis = basis_of(columns)
         is_sound = may_rotate | ~basis.ill
         cutoff = jnp.where(is_sound, jnp.inf, -jnp.inf)
-        fit = interior_point(basis.terms, ridge, rows, start=zero_coef, barrier=COLD, cutoff=cutoff)
-        bounds = _bounds(basis, columns.size, ridge, softness, rows, fit)
+        if columns.box is None:
+            fit = interior_point(basis.terms, ridge, rows, start=zero_coef, cutoff=cutoff)
+            bounds = _bounds(basis, columns.size, ridge, softness, rows, fit)
+            fit = fit._replace(coef=dot(basis.back, fit.coef))
+        else:
+            fit = fit_within_box(columns, basis, ridge, rows, start=zero_coef, cutoff=cutoff)
+            bounds = _bounds_within_box(columns, ridge, softness, rows, fit, basis_of)
         allowed_gap = CHECKED_GAP[ridge.dtype.itemsize] * fit.objective + EXACT * rows.roundoff()
-        fit = fit._replace(
-            coef=dot(basis.back, fit.coef),
-            iterations=last.fit.iterations + fit.iterations,
-            lower_bound=bounds.proven,
-        )
+        iterations = last.fit.iterations + fit.iterations
+        fit = fit._replace(iterations=iterations, lower_bound=bounds.proven)
 
         converged = is_sound & fit.converged & (fit.objective - bounds.on_basis <= allowed_gap)
         as_written = _objective(columns.A, ridge, rows, fit.coef)

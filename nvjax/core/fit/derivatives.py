@@ -90,6 +90,13 @@ def selection_slopes(
     return jnp.where(ridge > 0, slopes, 0.0)
 
 
+def typical_residual(rows: Rows, fit: Fit) -> Float[Array, ""]:
+    """About the size of a residual of `fit`, and above rounding error if it is exact."""
+    spread = dot(rows.weight, abs(rows.demand))
+    least: Array = epsilon(spread) ** 0.5 * spread
+    return fit.objective / (rows.shortage + rows.holding) + least
+
+
 def _met_exactly(rows: Rows, fit: Fit) -> Bool[Array, " rows"]:
     """The rows whose residual is zero at the optimum.
 
@@ -99,9 +106,8 @@ def _met_exactly(rows: Rows, fit: Fit) -> Bool[Array, " rows"]:
     total = rows.shortage + rows.holding
     has_weight = rows.weight > 0
     slack = jnp.minimum(rows.shortage - fit.dual, fit.dual + rows.holding) / total
-    spread = dot(rows.weight, jnp.abs(rows.demand))
-    typical = fit.objective / total + epsilon(spread) ** 0.5 * spread
-    rows_per_term = jnp.maximum(jnp.sum(has_weight).astype(spread.dtype) / len(fit.coef), 1.0)
+    typical = typical_residual(rows, fit)
+    rows_per_term = jnp.maximum(jnp.sum(has_weight).astype(typical.dtype) / len(fit.coef), 1.0)
     return jnp.logical_and(has_weight, rows_per_term * jnp.abs(fit.residual) <= slack * typical)
 
 

@@ -10,17 +10,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from nvjax.core.arrays import Floats
+from nvjax.core.box import Box, of_terms, some_of
 from nvjax.core.checks import finite_array, positive_number, support_indices
 from nvjax.core.design import EMPTY, Rows, padded_length, padded_rows, raw_rows, slot_count
 from nvjax.core.fit.basis import Columns, column_scale, rotating_if_needed
+from nvjax.core.fit.boxed.active_set import smoothed_within_box
+from nvjax.core.fit.boxed.held import derivatives_within
 from nvjax.core.fit.checked import checked_fit, survives_rounding
-from nvjax.core.fit.derivatives import (
-    change,
-    coefficient_change,
-    lagrangian,
-    selection_slopes,
-    with_derivative,
-)
+from nvjax.core.fit.derivatives import change, selection_slopes, with_derivative
 from nvjax.core.fit.idle import cleaned
 from nvjax.core.fit.interior_point import Fit
 from nvjax.core.fit.linear_algebra import sorted_qr
@@ -99,11 +96,12 @@ def fit_columns(
     ridge: Array,
     rows: Rows,
     offset: Any = 0.0,
+    box: Box | None = None,
     *,
     may_rotate: bool,
 ) -> Fit:
     """The best policy on all the `given` columns. Its intercept belongs to the centred data."""
-    columns = _centred_columns(given, rows.weight, offset)
+    columns = _centred_columns(given, rows.weight, offset)._replace(box=of_terms(box))
     rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
 
     def fit_on(columns: Columns) -> Fit:
@@ -111,7 +109,8 @@ def fit_columns(
         return checked_fit(columns, penalties, rows, may_rotate)
 
     row_count, feature_count = given.shape
-    if feature_count <= row_count:
+    # Limits can push the best coefficients out of the span of the rows.
+    if feature_count <= row_count or box is not None:
         return fit_on(columns)
     fewer_columns, span = _in_span_of_rows(columns, rows.weight, ridge)
     fit = fit_on(fewer_columns)
@@ -147,13 +146,19 @@ def smooth_columns(
     ridge: Float[Array, ""],
     rows: Rows,
     bandwidth: Float[Array, ""],
+    box: Box | None = None,
 ) -> Fit:
     """The best policy under the smoothed loss. Its intercept belongs to the data as given."""
     A, centred_rows = centred_parts(columns, rows)
     fixed_weight = stop_gradient(rows.weight)
     means = dot(fixed_weight, stop_gradient(columns))
     floor = Columns.of(stop_gradient(A), jnp.pad(means, (1, 0)), fixed_weight).floor
-    fit = smoothed_fit(A, floor, _penalties(ridge, len(A), A.dtype), centred_rows, bandwidth)
+    penalties = _penalties(ridge, len(A), A.dtype)
+    if box is None:
+        fit = smoothed_fit(A, floor, penalties, centred_rows, bandwidth)
+    else:
+        limits = box.with_intercept()
+        fit = smoothed_within_box(A, floor, penalties, centred_rows, bandwidth, limits)
 
     # A constant column gets a coefficient of exactly zero, which keeps its derivatives.
     varies = jnp.any((A[1:] != 0) & (rows.weight[None, :] > 0), axis=1)
@@ -164,7 +169,7 @@ def smooth_columns(
     return fit._replace(coef=coef, converged=_has_converged(fit, columns, ridge, rows, coef))
 
 
-def _cleaned(fit: Fit, columns: Any, ridge: Any, rows: Rows, optional: Any) -> Fit:
+def _cleaned(fit: Fit, columns: Any, ridge: Any, rows: Rows, optional: Any, box: Box | None) -> Fit:
     """`cleaned`, for a fit of `fit_columns` on these arguments. NumPy or JAX."""
     xp = array_module(columns)
     weight = rows.weight
@@ -173,20 +178,23 @@ def _cleaned(fit: Fit, columns: Any, ridge: Any, rows: Rows, optional: Any) -> F
     A = xp.concatenate([xp.ones_like(weight)[None], centred])
     rows = rows._replace(demand=centred_demand(rows.demand, weight))
     penalties = prepend(0.0, ridge + xp.zeros(len(centred), weight.dtype))
-    return cleaned(A, penalties, rows, fit, prepend(False, optional))
+    return cleaned(A, penalties, rows, fit, prepend(False, optional), of_terms(box))
 
 
 @kernel()
-def _exact_columns(columns: Array, ridge: Array, rows: Rows, optional: Array) -> tuple[Fit, Array]:
+def _exact_columns(
+    columns: Array, ridge: Array, rows: Rows, optional: Array, box: Box | None
+) -> tuple[Fit, Array]:
     """The best policy, with derivatives; and which of the `optional` columns it does without."""
     fixed_columns = stop_gradient(columns)
     fixed_ridge = stop_gradient(ridge)
     fixed_rows = stop_gradient(rows)
-    fit = fit_columns(fixed_columns, fixed_ridge, fixed_rows)
-    fit = _cleaned(fit, fixed_columns, fixed_ridge, fixed_rows, optional)
+    fixed_box = stop_gradient(box)
+    fit = fit_columns(fixed_columns, fixed_ridge, fixed_rows, box=fixed_box)
+    fit = _cleaned(fit, fixed_columns, fixed_ridge, fixed_rows, optional, fixed_box)
     is_idle = optional & (fit.coef[1:] == 0)
     used_columns = jnp.where(is_idle[None, :], 0.0, columns)
-    return differentiable(fit, used_columns, ridge, rows), is_idle
+    return differentiable(fit, used_columns, ridge, rows, box), is_idle
 
 
 def best_intercept(columns: Array, ridge: Array, rows: Rows, values: Array) -> tuple[Array, Array]:
@@ -198,43 +206,57 @@ def best_intercept(columns: Array, ridge: Array, rows: Rows, values: Array) -> t
     return intercept, objective
 
 
-def differentiable(fit: Fit, columns: Array, ridge: Array, rows: Rows) -> Fit:
+def differentiable(fit: Fit, columns: Array, ridge: Array, rows: Rows, box: Box | None) -> Fit:
     """The best `fit` on the centred `columns`, with derivatives, for the data as given.
 
     Of several intercepts that are equally good, it takes the lowest.
     """
     A, centred_rows = centred_parts(columns, rows)
-    centred_coef = with_derivative(fit.coef, coefficient_change(A, ridge, centred_rows, fit))
+    derivatives = derivatives_within(of_terms(box), A, ridge, centred_rows, fit)
+    centred_coef = with_derivative(fit.coef, derivatives.of_coef())
     values = centred_coef[1:]
     intercept, objective = best_intercept(columns, ridge, rows, values)
     coef = jnp.concatenate([intercept[None], values])
-    objective = with_derivative(stop_gradient(objective), lagrangian(A, ridge, centred_rows, fit))
+    objective = with_derivative(stop_gradient(objective), derivatives.of_objective())
     converged = _has_converged(fit, columns, ridge, rows, coef)
     return fit._replace(coef=coef, objective=objective, converged=converged)
 
 
 @kernel()
-def _extension(X: Array, s: Array, ridge: Array, rows: Rows) -> Array:
+def _extension(X: Array, s: Array, ridge: Array, rows: Rows, box: Box | None) -> Array:
     """g(s). Its derivative in `s` avoids the square root, whose slope at 0 is infinite."""
     root = jnp.sqrt(stop_gradient(s))
     fixed_ridge = stop_gradient(ridge)
-    fit = fit_columns(stop_gradient(X * root[None, :]), fixed_ridge, stop_gradient(rows))
+    scaled_box = None if box is None else box.times(root)
+    scaled_columns = stop_gradient(X * root[None, :])
+    fit = fit_columns(
+        scaled_columns, fixed_ridge, stop_gradient(rows), box=stop_gradient(scaled_box)
+    )
     A, centred_rows = centred_parts(X, rows)
+    scaled = A * jnp.pad(root, (1, 0), constant_values=1)[:, None]
+    derivatives = derivatives_within(of_terms(scaled_box), scaled, ridge, centred_rows, fit)
     slopes = selection_slopes(
         stop_gradient(A), stop_gradient(s), fixed_ridge, stop_gradient(centred_rows), fit
     )
-    scaled = A * jnp.pad(root, (1, 0), constant_values=1)[:, None]
-    expression = lagrangian(scaled, ridge, centred_rows, fit) + dot(slopes, s)
+    if box is not None:
+        gain = box.gain(dot(A[1:], rows.weight * fit.dual), ridge)
+        is_limited = (derivatives.is_held[1:] | (s == 0)) & jnp.isfinite(gain)
+        slopes = stop_gradient(jnp.where(is_limited, -gain, slopes))
+    expression = derivatives.of_objective() + dot(slopes, s)
     return nan_unless(fit.converged, with_derivative(fit.objective, expression))
 
 
 @in_float64
-def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = None) -> Fit:
-    """A fit on a padded shape, with the padding taken off the coefficients."""
+def fit_on_host(
+    problem: Problem, columns: Floats, box: Box | None, bandwidth: float | None = None
+) -> Fit:
+    """A fit on a padded shape, with the padding taken off. `box` is that of the `columns`."""
     row_count, features = columns.shape
     terms = features + 1
-    # The smoothed fit keeps a square matrix of the terms even when they outnumber the rows.
-    height = row_count if bandwidth is None else row_count + features
+    height = row_count
+    if bandwidth is not None or box is not None:
+        # These keep square matrices of the terms, even when the terms outnumber the rows.
+        height += 2 * features
     require_memory(columns.size + fit_numbers(height, terms), f"A fit of {features:,} features")
 
     length = padded_length(row_count)
@@ -242,10 +264,12 @@ def fit_on_host(problem: Problem, columns: Floats, bandwidth: float | None = Non
     padded_columns[:row_count, :features] = columns
     ridge = np.float64(1 / problem.gamma)
     rows = padded_rows(problem, length)
+    if box is not None:
+        box = box.padded(slot_count(features))
     if bandwidth is None:
-        padded_fit = fit_columns(padded_columns, ridge, rows)
+        padded_fit = fit_columns(padded_columns, ridge, rows, box=box)
     else:
-        padded_fit = smooth_columns(padded_columns, ridge, rows, np.float64(bandwidth))
+        padded_fit = smooth_columns(padded_columns, ridge, rows, np.float64(bandwidth), box)
     fit: Fit = jax.device_get(padded_fit)
     return fit._replace(coef=fit.coef[:terms], residual=fit.residual[:row_count])
 
@@ -269,14 +293,15 @@ def traced_fit(
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
         possible &= (bandwidth > 0) & jnp.isfinite(bandwidth)
-    X, ridge, rows = traced_parts(problem, possible)
+    X, ridge, rows, box = traced_parts(problem, possible)
     columns = columns_in(X, slots)
+    box = some_of(box, slots)
     if bandwidth is None:
         is_optional = jnp.broadcast_to(optional, features)[slots]
-        fit, is_idle = _exact_columns(columns, ridge, rows, is_optional)
+        fit, is_idle = _exact_columns(columns, ridge, rows, is_optional, box)
         slots = jnp.where(is_idle, EMPTY, slots)
     else:
-        fit = smooth_columns(columns, ridge, rows, bandwidth)
+        fit = smooth_columns(columns, ridge, rows, bandwidth, box)
     return BoundedPolicy(traced_solution(fit, slots, features, rows), fit.lower_bound)
 
 
@@ -290,10 +315,11 @@ def eager_fit(
     support = np.asarray(support, np.intp)
     columns = problem.X[:, support]
     rows = raw_rows(problem)
-    fit = fit_on_host(problem, columns, bandwidth)
+    box = some_of(problem.coef_bounds, support)
+    fit = fit_on_host(problem, columns, box, bandwidth)
     if bandwidth is None:
         optional = np.broadcast_to(optional, problem.n_features)[support]
-        values = _cleaned(fit, columns, 1 / problem.gamma, rows, optional).coef[1:]
+        values = _cleaned(fit, columns, 1 / problem.gamma, rows, optional, box).coef[1:]
         kept = ~optional | (values != 0)
         solution = evaluate(problem, support[kept], values[kept])
         converged = fit.converged and survives_rounding(solution.objective, fit.objective, rows)
@@ -348,7 +374,8 @@ def dual_objective(problem: Problem, s: Any) -> Any:
         g(s) = max over z of  -gamma / (2 n^2) z' X diag(s) X' z - z . y / n
 
     with `z` in `[-shortage_cost, holding_cost]` and summing to zero. By duality this is the lowest
-    objective when feature `j` has the ridge penalty `w_j^2 / (2 gamma s_j)`.
+    objective when feature `j` has the ridge penalty `w_j^2 / (2 gamma s_j)`. Any `coef_bounds` are
+    multiplied by `s_j` too, and the formulas here are for a problem without them.
 
     It has first derivatives in everything that `problem` holds, and in `s`, also where `s_j` is 0:
     `dg/ds_j = -gamma (x_j . z)^2 / (2 n^2)`. Without a ridge, g depends only on which `s_j` are
@@ -374,10 +401,13 @@ def dual_objective(problem: Problem, s: Any) -> Any:
         )
     if is_traced((problem, s)):
         possible = ((s >= 0) & jnp.isfinite(s)).all()
-        X, ridge, rows = traced_parts(in_traced_dtype(problem, s), possible)
-        return _extension(X, jnp.asarray(s, X.dtype), ridge, rows)
+        X, ridge, rows, box = traced_parts(in_traced_dtype(problem, s), possible)
+        return _extension(X, jnp.asarray(s, X.dtype), ridge, rows, box)
     problem = on_host(problem)
     used = np.flatnonzero(s)
-    fit = fit_on_host(problem, problem.X[:, used] * np.sqrt(s[used]))
+    root = np.sqrt(s[used])
+    box = some_of(problem.coef_bounds, used)
+    scaled_box = None if box is None else box.times(root)
+    fit = fit_on_host(problem, problem.X[:, used] * root, scaled_box)
     warn_unless(fit.converged)
     return float(fit.objective)

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from nvjax.core.arrays import Array
+from nvjax.core.box import Box
 from nvjax.core.design import Rows
 from nvjax.core.fit.basis import sizes
+from nvjax.core.fit.boxed.held import binding
 from nvjax.core.fit.interior_point import Fit, tie_margin
 from nvjax.core.fit.linear_algebra import factorise, solve_factorised
 from nvjax.core.runtime.compiling import portable
@@ -31,7 +33,8 @@ MET = 10.0
 class _Cleaner:
     """Changes to a fit on the terms `A`, each made only if it leaves the objective tied."""
 
-    def __init__(self, A: Array, ridge: Array, rows: Rows, fit: Fit) -> None:
+    def __init__(self, A: Array, ridge: Array, rows: Rows, fit: Fit, box: Box | None) -> None:
+        self.box = box
         self.A = A
         self.ridge = ridge
         self.rows = rows
@@ -41,15 +44,20 @@ class _Cleaner:
     def changed(self, fit: Fit, change: Float[Array, " terms"]) -> Fit:
         """`fit` with `change` added to its coefficients, if that costs nothing."""
         coef = fit.coef + change
+        if self.box is not None:
+            coef = self.box.clip(coef)
+            change = coef - fit.coef
         residual = fit.residual - dot(change, self.A)
         objective = self.rows.cost(residual) + dot(self.ridge, coef * coef) / 2
         new = fit._replace(coef=coef, residual=residual, objective=objective)
         return pick(objective <= self.limit, new, fit)
 
     def response(self, hessian: Array, fit: Fit, force: Array) -> Float[Array, " terms"]:
-        """How the intercept and the terms that are not zero give way to a `force` on them."""
+        """How a `force` moves the intercept, and each term that is not zero or at a limit."""
         xp = array_module(self.A)
         moves = (fit.coef != 0) | (np.arange(len(fit.coef)) == 0)
+        if self.box is not None:
+            moves &= (self.box.lower < fit.coef) & (fit.coef < self.box.upper)
         factor = factorise(xp.where(moves[:, None] & moves[None, :], hessian, 0.0))
         return solve_factorised(factor, xp.where(moves, force, 0.0)[:, None])[:, 0]
 
@@ -61,16 +69,23 @@ def cleaned(
     rows: Rows,
     fit: Fit,
     optional: Bool[Array, " terms"],
+    box: Box | None,
 ) -> Fit:
     """An optimal `fit`, in which the terms that do nothing have coefficients of zero.
 
     Any term loses a coefficient that is rounding error. An `optional` one also loses a coefficient
-    that the others can make up for, as for a copy of a column without a ridge.
+    that the others can make up for, as for a copy of a column without a ridge. A term that
+    presses against a limit of `box` comes to lie exactly on it.
     """
     xp = array_module(A)
-    cleaner = _Cleaner(A, ridge, rows, fit)
+    cleaner = _Cleaner(A, ridge, rows, fit, box)
     terms = np.arange(len(A))
     total = rows.shortage + rows.holding
+
+    if box is not None:
+        pressure = binding(A, box, ridge, rows, fit)
+        # The limit stops each of these steps.
+        fit = cleaner.changed(fit, xp.where(pressure == 0, 0.0, xp.copysign(np.inf, pressure)))
 
     # First drop all the coefficients that look like rounding error, at once.
     effect = abs(fit.coef) * xp.ptp(A, axis=1) * total

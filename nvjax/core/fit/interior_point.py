@@ -122,6 +122,28 @@ def _with_l1(A: Array, rows: Rows, l1: Array | None) -> tuple[_Matrix, Rows]:
     return _Matrix(A, kink), longer
 
 
+class Walls(NamedTuple):
+    """Further observations that cost nothing if the order is too high, and so stand for limits.
+
+    Attributes:
+        size: For each term, the size of the columns whose limits it touches.
+    """
+
+    A: Float[Array, "terms walls"]
+    demand: Float[Array, " walls"]
+    weight: Float[Array, " walls"]
+    size: Float[Array, " terms"]
+
+    def after(self, rows: Rows) -> Rows:
+        """`rows` followed by the walls. Each has a holding cost of its own."""
+        holding = jnp.broadcast_to(rows.holding, rows.demand.shape)
+        return rows._replace(
+            demand=jnp.concatenate([rows.demand, self.demand]),
+            weight=jnp.concatenate([rows.weight, self.weight]),
+            holding=jnp.pad(holding, (0, len(self.demand))),
+        )
+
+
 class _Variables(NamedTuple):
     """What a step changes. Pairs are stacked, which leaves fewer operations to compile and run.
 
@@ -165,13 +187,19 @@ class _QuadraticProgram(NamedTuple):
     centring: Float[Array, " rows"]
 
     @classmethod
-    def of(cls, A: Array, ridge: Array, rows: Rows, l1: Array | None) -> "_QuadraticProgram":
+    def of(
+        cls, A: Array, ridge: Array, rows: Rows, l1: Array | None, walls: Walls | None
+    ) -> "_QuadraticProgram":
+        roundoff = rows.roundoff()
         size = sizes(A, rows.weight)
         if l1 is not None:
             size += l1 / (rows.shortage + rows.holding)
+        if walls is not None:
+            size += walls.size
+            A = jnp.concatenate([A, walls.A], axis=1)
+            rows = walls.after(rows)
         matrix, rows = _with_l1(A, rows, l1)
         per_size = jnp.where(size > 0, 1 / size, 0.0)
-        roundoff = rows.roundoff()
         centring = rows.barrier_factor()
         centring /= jnp.sum(rows.weight * centring) / jnp.sum(rows.weight)
         return cls(
@@ -268,6 +296,7 @@ def _first_point(
     scaled = _signs(residual) * (total * residual / (2 * mu))[None, :]
     far = jnp.sqrt(1 + scaled**2) + jnp.abs(scaled)
     ratio = 1 + jnp.where(scaled > 0, far, 1 / far)
+    total = jnp.reshape(total, (1, -1))
     variables = _Variables(t=start, parts=mu[None, :] / total * ratio, slacks=total / ratio)
     return program.assessed(variables, program.multipliers(variables))
 
@@ -331,6 +360,7 @@ def interior_point(
     cutoff: Float[Array, ""] | float = jnp.inf,
     l1: Float[Array, " terms"] | None = None,
     rough: Bool[Array, ""] | bool = False,
+    walls: Walls | None = None,
 ) -> Fit:
     """Minimise the objective over the coefficients of `A`'s rows.
 
@@ -344,8 +374,12 @@ def interior_point(
             That bound makes no allowance for rounding, so certificates leave the cutoff infinite.
         l1: Adds `l1 . |t|` to the objective.
         rough: Whether to stop at `ROUGH_GAP`, for a fit that only guides the next step.
+        walls: Limits on the coefficients, which exclude `l1`. The lower bound does not hold with
+            them, so only a `cutoff` of `-inf` then abandons the fit.
     """
-    program = _QuadraticProgram.of(A, ridge, rows, l1)
+    program = _QuadraticProgram.of(A, ridge, rows, l1, walls)
+    if walls is not None:
+        cutoff = jnp.where(cutoff == -jnp.inf, -jnp.inf, jnp.inf)
     row_count = A.shape[1]
     b = rows.shortage
     h = rows.holding

@@ -13,6 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from nvjax.core.box import Box
 from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, weighted_squares
 from nvjax.core.fit.basis import MEAN_ROUNDING
 from nvjax.core.fit.interior_point import Fit
@@ -39,11 +40,12 @@ def in_traced_dtype(problem: Problem, *others: Any) -> Problem:
 
 
 class TracedParts(NamedTuple):
-    """A problem's features, ridge and rows. Nothing is centred, and all have their derivatives."""
+    """A problem's features, ridge, rows and limits, with their derivatives. Nothing is centred."""
 
     X: Float[Array, "rows features"]
     ridge: Float[Array, ""]
     rows: Rows
+    box: Box | None
 
 
 def traced_parts(problem: Problem, possible: Any = True) -> TracedParts:
@@ -53,6 +55,9 @@ def traced_parts(problem: Problem, possible: Any = True) -> TracedParts:
     possible &= jnp.isfinite(problem.X).all() & jnp.isfinite(problem.y).all() & (problem.gamma > 0)
     possible &= ((costs > 0) & jnp.isfinite(costs)).all()
     possible &= ((weight >= 0) & jnp.isfinite(weight)).all() & (weight > 0).any()
+    box = problem.coef_bounds
+    if box is not None:
+        possible &= ((box.lower <= 0) & (box.upper >= 0)).all()
     shortage, holding = costs
     rows = Rows(
         demand=nan_unless(possible, problem.y),
@@ -60,7 +65,7 @@ def traced_parts(problem: Problem, possible: Any = True) -> TracedParts:
         shortage=shortage,
         holding=holding,
     )
-    return varying_alike(TracedParts(X=problem.X, ridge=1 / problem.gamma, rows=rows))
+    return varying_alike(TracedParts(X=problem.X, ridge=1 / problem.gamma, rows=rows, box=box))
 
 
 def is_possible(rows: Rows) -> Bool[Array, ""]:
@@ -92,7 +97,7 @@ def columns_in(X: Float[Array, "rows features"], slots: Array) -> Float[Array, "
 
 def traced_design(parts: TracedParts) -> Design:
     """What `prepare` gives, without padding and without derivatives."""
-    X, ridge, rows = stop_gradient(parts)
+    X, ridge, rows, box = stop_gradient(parts)
     columns = centred_terms(X, rows.weight)[1:]
     variance = weighted_squares(columns, rows.weight)
     rows = rows._replace(demand=centred_demand(rows.demand, rows.weight))
@@ -103,7 +108,7 @@ def traced_design(parts: TracedParts) -> Design:
         lowest=columns.min(axis=1),
         highest=columns.max(axis=1),
     )
-    return Design.of(columns, summary, ridge, rows)
+    return Design.of(columns, summary, ridge, rows, box)
 
 
 def traced_solution(fit: Fit, slots: Array, features: int, rows: Rows) -> Solution:

@@ -147,3 +147,22 @@ def for_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
     first = _CountedLoop(done=np.int32(0), total=count, state=state)
     last: T = while_loop(lambda loop: loop.done < count, counted, first).state
     return last
+
+
+class _RepeatedStep(NamedTuple):
+    """The state of `until_unchanged`. It holds the step's `data`, which may make it traced."""
+
+    value: Any
+    has_changed: Any
+    data: Any
+
+
+def until_unchanged(step: Callable[[Any], Any], value: Any, data: Any) -> Any:
+    """Apply `step` to the array `value` until that changes nothing. `step` reads `data`."""
+
+    def repeat(old: _RepeatedStep) -> _RepeatedStep:
+        new = step(old.value)
+        return _RepeatedStep(new, has_changed=(new != old.value).any(), data=data)
+
+    first = _RepeatedStep(value, has_changed=np.True_, data=data)
+    return while_loop(lambda state: state.has_changed, repeat, first).value

@@ -12,6 +12,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nvjax.core.arrays import Floats, Indices
+from nvjax.core.budget.checking import checked_sources
+from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import (
     as_matrix,
     column_indices,
@@ -48,6 +50,9 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     solver: Any
     clip: bool
     shrink_rare: bool
+    # An estimator that was pickled by nvjax 0.2 lacks these two, and so has these defaults.
+    sources: Sources | None = None
+    coef_bounds: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -144,12 +149,22 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         demand = finite_array("y", y)
         columns = _demand_columns(demand, len(X))
         problems = [
-            Problem(X, column, costs.shortage, costs.holding, sample_weight=sample_weight)
+            Problem(
+                X,
+                column,
+                costs.shortage,
+                costs.holding,
+                sample_weight=sample_weight,
+                coef_bounds=self.coef_bounds,
+            )
             for column, costs in zip(columns, self._costs(len(columns)), strict=True)
         ]
         scaler = partial(Scaling.of, shrink_rare=self.shrink_rare)
         multi_output = demand.ndim == 2
-        return TrainingSet(problems, self._forced(), scaler), multi_output
+        forced = self._forced()
+        sources = checked_sources(self.sources, self.n_features_in_, forced)
+        self._solver().require_support(problems[0], sources)
+        return TrainingSet(problems, forced, scaler, sources), multi_output
 
     def _keep(
         self,
@@ -163,6 +178,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         self.support_ = per_column([each.support for each in solutions], multi_output, stack=list)
         self.coef_ = per_column([each.coef for each in solutions], multi_output)
         self.intercept_ = per_column([each.intercept for each in solutions], multi_output)
+        self.sources_ = per_column([each.sources for each in solutions], multi_output, stack=list)
         self.gamma_ = per_column(gammas, multi_output)
         self._signed = list(map(_predicts_negative_demand, training.problems, solutions))
 

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self
 
+from nvjax.core.budget.sources import Sources
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
 from nvjax.learning.estimators.base import LinearPolicyModel, per_column
@@ -37,7 +38,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
     not listed here are those of `SparseNewsvendor`.
 
     Args:
-        max_features: The largest size to try.
+        max_features: The largest size to try. With `sources`, `None` is any number.
         cv: A number of consecutive folds, any scikit-learn splitter, or `(train, test)` pairs.
         gammas: The gammas to try, or `"auto"` for a grid that follows the scale of the data.
         sizes: The sizes that may be chosen; by default all up to `max_features`.
@@ -58,7 +59,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
 
     def __init__(
         self,
-        max_features: int = 20,
+        max_features: int | None = 20,
         shortage_cost: Any = 2.0,
         holding_cost: Any = 1.0,
         cv: Any = 5,
@@ -68,6 +69,8 @@ class SparseNewsvendorCV(LinearPolicyModel):
         choice: Literal["best", "one_standard_error"] = "best",
         solver: Solver | str | None = None,
         always_include: Any = (),
+        sources: Sources | None = None,
+        coef_bounds: Any = None,
         shrink_rare: bool = True,
         clip: bool = True,
         bound: bool = False,
@@ -82,6 +85,8 @@ class SparseNewsvendorCV(LinearPolicyModel):
         self.choice = choice
         self.solver = solver
         self.always_include = always_include
+        self.sources = sources
+        self.coef_bounds = coef_bounds
         self.shrink_rare = shrink_rare
         self.clip = clip
         self.bound = bound

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+from nvjax.core.budget.sources import Sources
 from nvjax.core.runtime.progress import Reporter
 from nvjax.learning.estimators.base import LinearPolicyModel
 from nvjax.learning.pipeline import gamma_for
@@ -16,13 +17,16 @@ class SparseNewsvendor(LinearPolicyModel):
     axis (`support_` and `solution_` become lists). `transform` keeps the features that any uses.
 
     Args:
-        max_features: The most features that the policy may use.
+        max_features: The most features that the policy may use. With `sources`, `None` is any
+            number.
         shortage_cost: The cost of each unit ordered too few, or one for each demand column.
         holding_cost: The cost of each unit ordered too many, or one for each demand column.
         gamma: The inverse strength of the ridge on standardised features; `inf` for none.
             `"auto"` is a light ridge that gives the same policy in any units.
         solver: A solver, or its name.
         always_include: Column numbers or names that must be in the support.
+        sources: What each feature needs, and a limit on the price for each demand column.
+        coef_bounds: Limits `(lower, upper)` on the coefficients, in the features' own units.
         shrink_rare: Whether features that vary in only a few rows are shrunk more than others.
         clip: Whether negative orders are raised to zero. They never are if that would raise the
             cost on the training rows, as it does for a target that was centred.
@@ -33,6 +37,7 @@ class SparseNewsvendor(LinearPolicyModel):
         coef_: One coefficient for every feature, zero outside the support.
         intercept_: The order when every feature is zero.
         support_: The features used, as sorted column numbers.
+        sources_: The names of the sources that those need; `None` without `sources`.
         solution_: The `Solution`, in the features' own units. Its objective and bound are those of
             the standardised problem.
         gamma_: The gamma that was used.
@@ -45,13 +50,15 @@ class SparseNewsvendor(LinearPolicyModel):
 
     def __init__(
         self,
-        max_features: int = 10,
+        max_features: int | None = 10,
         shortage_cost: Any = 2.0,
         holding_cost: Any = 1.0,
         gamma: float | str = "auto",
         solver: Solver | str = "local_search",
         *,
         always_include: Any = (),
+        sources: Sources | None = None,
+        coef_bounds: Any = None,
         shrink_rare: bool = False,
         clip: bool = True,
         bound: bool = False,
@@ -63,6 +70,8 @@ class SparseNewsvendor(LinearPolicyModel):
         self.gamma = gamma
         self.solver = solver
         self.always_include = always_include
+        self.sources = sources
+        self.coef_bounds = coef_bounds
         self.shrink_rare = shrink_rare
         self.clip = clip
         self.bound = bound

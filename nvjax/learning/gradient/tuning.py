@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nvjax.core.arrays import Floats, Indices
+from nvjax.core.box import Box, some_of
 from nvjax.core.checks import column_indices, whole_number
 from nvjax.core.design import Rows, raw_rows
 from nvjax.core.fit.fixed_support import fit_support, smooth_columns
@@ -64,6 +65,7 @@ class _TuningData(NamedTuple):
     """The support's columns and the demand, for the training rows and for the held-out ones."""
 
     columns: Any
+    box: Box | None
     rows: Rows
     held_columns: Any
     held_rows: Rows
@@ -78,7 +80,7 @@ def _step(
 
     def loss(log_gamma: Array) -> tuple[Array, None]:
         ridge = jnp.exp(-log_gamma)
-        coef = smooth_columns(data.columns, ridge, data.rows, bandwidth).coef
+        coef = smooth_columns(data.columns, ridge, data.rows, bandwidth, data.box).coef
         intercept = coef[0]
         slopes = coef[1:]
         residual = held.demand - intercept - dot(data.held_columns, slopes)
@@ -121,6 +123,7 @@ class _GammaDescent:
         self.held_columns = held.X[:, support]
         data = _TuningData(
             columns=columns,
+            box=some_of(problem.coef_bounds, support),
             rows=raw_rows(problem),
             held_columns=self.held_columns,
             held_rows=raw_rows(held),

@@ -9,7 +9,7 @@ import numpy as np
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, normalised, weights_of
-from nvjax.learning.pipeline import TrainingSet
+from nvjax.learning.pipeline import TrainingSet, unscaled
 
 
 class Split(NamedTuple):
@@ -86,11 +86,11 @@ class Fold:
         self.train_weight = normalised(weight[split.train])
         self.test_weight = normalised(weight[split.test])
         X = first.X[split.train]
-        unscaled = [
+        own_rows = [
             replace(problem, X=X, y=problem.y[split.train], sample_weight=self.train_weight)
             for problem in training.problems
         ]
-        self.problems, self.scaling = training._replace(problems=unscaled).standardised()
+        self.problems, self.scaling = training._replace(problems=own_rows).standardised()
 
     def score(
         self, problem_index: int, features: Indices, coefs: Floats, clip: bool
@@ -105,9 +105,9 @@ class Fold:
         intercepts = np.array(
             [critical_quantile(each, self.train_weight, shortage, holding) for each in remainders]
         )
-        coefs, intercepts = self.scaling.undo(coefs, intercepts, features)
-
         whole = self.whole_problems[problem_index]
+        coefs, intercepts = unscaled(coefs, intercepts, features, self.scaling, whole.coef_bounds)
+
         orders = coefs @ whole.X[np.ix_(self.test, features)].T + intercepts[:, None]
         if clip:
             orders = np.maximum(orders, 0.0)

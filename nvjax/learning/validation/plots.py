@@ -1,4 +1,4 @@
-"""Figures of a sweep. matplotlib is loaded only when one is drawn."""
+"""Figures of a sweep and of a frontier. matplotlib is loaded only when one is drawn."""
 
 from typing import Any
 
@@ -77,4 +77,37 @@ def coefficient_path(coefs: Floats, labels: list[str], ax: Any) -> Any:
     lines = ax.plot(np.arange(len(coefs)) + 1, coefs, marker=".")
     for text in ax.legend(lines, labels, **_BESIDE).get_texts():
         text.set_parse_math(False)
+    return ax
+
+
+def _change_of_sources(before: list[Any], after: list[Any]) -> str:
+    """The sources that came and went, such as "+ weather", one to a line."""
+    came = [f"+ {name}" for name in after if name not in before]
+    went = [f"\N{MINUS SIGN} {name}" for name in before if name not in after]
+    return "\n".join(came + went)
+
+
+def cost_against_price(limits: Floats, cost: Floats, bought: list[list[Any]], ax: Any) -> Any:
+    """Each limit's cost, and a staircase of the best so far. Its steps name what was `bought`."""
+    ax = given_or_new_axes(ax)
+    ax.set(xlabel="limit on the price of sources", ylabel="held-out cost")
+    mean = cost.mean(axis=-1)
+    lowest = np.minimum.accumulate(mean)
+    ax.step(limits, lowest, where="post", label="best up to this price")
+    error = standard_error(cost)
+    ax.errorbar(limits, mean, error, fmt=".", color="grey", lw=1, label="at this limit")
+
+    held: list[Any] = []
+    for position in np.flatnonzero(np.diff(lowest, prepend=np.inf) < 0):
+        ax.annotate(
+            _change_of_sources(held, bought[position]),
+            xy=(limits[position], mean[position]),
+            xytext=(4, 4),
+            textcoords="offset points",
+            fontsize="small",
+            parse_math=False,
+        )
+        held = bought[position]
+    ax.margins(0.12)
+    ax.legend(fontsize="small")
     return ax

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats
-from nvjax.core.checks import checked_budget, whole_number
+from nvjax.core.budget.checking import Budget
+from nvjax.core.checks import whole_number
 from nvjax.learning.pipeline import TrainingSet, gamma_unit
 from nvjax.learning.validation.choice import choose, steady_choice, weighted_over_folds
 from nvjax.learning.validation.sweep import GammaGrid, fixed_gammas
@@ -24,10 +25,10 @@ def gamma_grid(gammas: Any) -> GammaGrid:
     return lambda problem: AUTO_GAMMAS * gamma_unit(problem)
 
 
-def allowed_sizes(training: TrainingSet, max_features: int, sizes: Any) -> list[int]:
+def allowed_sizes(training: TrainingSet, max_features: int | None, sizes: Any) -> list[int]:
     """`sizes` checked, or by default all up to `max_features`. None is above the feature count."""
     features = training.problems[0].n_features
-    budget, _ = checked_budget(features, max_features, training.forced)
+    budget = Budget.checked(features, max_features, training.forced, training.sources).max_features
     largest = min(budget, features)
     forced = len(training.forced)
     if sizes is None:

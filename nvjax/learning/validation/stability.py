@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from nvjax.core.arrays import Floats
+from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import finite_array, whole_number
 from nvjax.core.design import EMPTY
 from nvjax.core.problem import Problem, weights_of
@@ -34,6 +35,7 @@ class _DrawnSupports(NamedTuple):
 def _supports(
     problem: Problem,
     counts: Int[Array, "draws rows"],
+    sources: Sources | None,
     solver: Solver,
     max_features: int,
     forced: tuple[int, ...],
@@ -43,7 +45,7 @@ def _supports(
 
     def solve_draw(count: Array) -> _DrawnSupports:
         drawn = replace(problem, sample_weight=problem.sample_weight * count)
-        solution = solve(drawn, max_features, solver, always_include=forced)
+        solution = solve(drawn, max_features, solver, sources=sources, always_include=forced)
         return _DrawnSupports(solution.support, solution.stats["converged"])
 
     result: _DrawnSupports = batching.map(solve_draw, counts)
@@ -71,9 +73,10 @@ def _row_counts(weight: Floats, draws: int, seed: int) -> Int[Any, "draws rows"]
 @in_float64
 def selection_frequency(
     problem: Problem,
-    max_features: int,
+    max_features: int | None = None,
     solver: Solver | str = "local_search",
     *,
+    sources: Sources | None = None,
     draws: int = 200,
     seed: int = 0,
     always_include: Any = (),
@@ -90,6 +93,7 @@ def selection_frequency(
             weights.
         max_features: The budget.
         solver: A solver that can be traced, or its name. Its `batch_size` counts draws.
+        sources: As for `solve`.
         draws: How many bootstrap samples to solve.
         seed: The same seed gives the same draws.
         always_include: Column numbers that are in every support.
@@ -100,7 +104,7 @@ def selection_frequency(
         >>> nvjax.selection_frequency(problem, 2, nvjax.Greedy(certify=False), draws=20)[:3]
         array([1., 1., 0.])
     """
-    task = make_task(problem, max_features, always_include)
+    task = make_task(problem, max_features, always_include, sources=sources)
     method = solver_from(solver)
     draws = whole_number("draws", draws, 1)
     seed = whole_number("seed", seed)
@@ -114,6 +118,7 @@ def selection_frequency(
     found = _supports(
         replace(problem, sample_weight=weight),
         counts=_row_counts(weight, draws, seed),
+        sources=task.sources,
         # The draws fill the device, so each of them needs no batches of its own.
         solver=_unbatched(method),
         max_features=min(task.max_features, problem.n_features),

@@ -9,10 +9,14 @@ import jax
 import numpy as np
 
 from nvjax.core.arrays import Floats, Indices
-from nvjax.core.checks import checked_budget, positive_values, whole_number
+from nvjax.core.budget.checking import Budget
+from nvjax.core.budget.price_list import PriceList
+from nvjax.core.budget.sources import Sources
+from nvjax.core.checks import positive_values, whole_number
 from nvjax.core.design import (
     EMPTY,
     centred_columns,
+    padded_box,
     padded_rows,
     padded_shape,
     slot_count,
@@ -109,6 +113,8 @@ class _FoldGroup:
             centred_columns(fold.problems[0].X, fold.train_weight, layout.rows) for fold in folds
         ]
         self.columns, self.summary = place(stacked(centred))
+        self.width = self.columns.shape[1]
+        self.box = place(stacked([padded_box(fold.problems[0], self.width) for fold in folds]))
         self._gammas = [[grid(problem) for problem in fold.problems] for fold in folds]
 
     def ridges(self, setting: _PathSetting) -> list[float]:
@@ -221,14 +227,18 @@ class SweepPlan(NamedTuple):
             prove=False,
             batching=Batching(),
         )
+        sources = self.training.sources
+        price_list = None if sources is None else PriceList.of(sources, group.width, np, np.float64)
         paths = greedy_paths(
             group.columns,
             group.summary,
+            group.box,
             ridge=ridges,
             rows=rows,
             forced=forced,
             size=self.size,
             rule=rule,
+            price_list=price_list,
             batching=group.layout.batching,
         )
         fetched: PathArrays = jax.device_get(paths)
@@ -277,6 +287,7 @@ def sweep(
     groups: Any = None,
     solver: Greedy | None = None,
     always_include: Any = (),
+    sources: Sources | None = None,
     standardise: bool = False,
     clip: bool = False,
     progress: bool | Reporter = False,
@@ -297,6 +308,7 @@ def sweep(
         solver: The `Greedy` that makes each path; by default `Greedy(certify=False)`. Its
             `batch_size` counts paths.
         always_include: Column numbers that enter every path first.
+        sources: A limit on the price of each path's features. A path ends when it can afford none.
         standardise: Whether to give features unit variance on each fold's training rows.
         clip: Whether negative orders are raised to zero before they are scored.
         progress: As for `solve`.
@@ -314,16 +326,16 @@ def sweep(
             f"solver must be an nvjax.Greedy, whose path serves every size; but it is {solver!r}."
         )
     grid = fixed_gammas(problem.gamma if gammas is None else gammas)
-    budget = whole_number("max_features", max_features, 1)
-    budget, forced = checked_budget(problem.n_features, budget, always_include)
+    size = whole_number("max_features", max_features, 1)
+    budget = Budget.checked(problem.n_features, size, always_include, sources)
     if not problem.n_features:
         raise ValueError("X has no columns, so there is nothing to sweep over.")
     problems = [problem] if costs is None else _with_costs(problem, costs)
     scaler = Scaling.of if standardise else Scaling.identity
     plan = SweepPlan(
-        training=TrainingSet(problems, forced, scaler),
+        training=TrainingSet(problems, budget.forced, scaler, budget.sources),
         grid=grid,
-        size=min(budget, problem.n_features),
+        size=min(size, problem.n_features),
         solver=solver,
         clip=clip,
     )

@@ -10,10 +10,13 @@ from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from nvjax.core.arrays import Floats
-from nvjax.core.checks import checked_budget, positive_number, whole_number
+from nvjax.core.budget.checking import Budget
+from nvjax.core.budget.sources import Sources
+from nvjax.core.checks import positive_number, whole_number
+from nvjax.core.design import EMPTY
 from nvjax.core.fit.candidates import unfitted
 from nvjax.core.fit.checked import EXACT
-from nvjax.core.fit.derivatives import lagrangian, with_derivative
+from nvjax.core.fit.derivatives import change, lagrangian, with_derivative
 from nvjax.core.fit.fixed_support import (
     best_intercept,
     centred_parts,
@@ -27,13 +30,16 @@ from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.portable import cond, prepend
 from nvjax.core.runtime.precision import (
     array_module,
+    dot,
     in_float64,
     in_standard_promotion,
     is_traced,
     nan_unless,
+    tiny,
 )
 from nvjax.core.solution import Relaxation, evaluate, rounding_cost, warn_unless
 from nvjax.solvers.relaxation.conic_solver import Relaxed, relax_again, relax_region
+from nvjax.solvers.relaxation.sides import Marginals, has_sides
 from nvjax.solvers.task import Task, make_task
 from nvjax.solvers.traced_task import TracedTask
 
@@ -58,13 +64,36 @@ def best_shares(size: Float[Any, " free"], free_slots: int) -> Float[Any, " free
     return xp.where(size > 0, size / divisor, 0.0)
 
 
+def _shares_without_ridge(task: Task, coef: Any) -> Float[Any, " free"]:
+    """Shares of the free features that keep to the budget, and follow their coefficients."""
+    xp = array_module(coef)
+    shares = best_shares(abs(coef[task.free]), task.free_slots)
+    price_list = task.price_list
+    if price_list is None:
+        return shares
+    paid = task.region.paid
+    source_shares = (price_list.needs[task.free] * shares[:, None]).max(axis=0)
+    price = dot(price_list.prices_outside(paid), source_shares)
+    return shares * xp.minimum(price_list.money_left(paid) / (price + tiny(shares)), 1.0)
+
+
+def _first_attempt(task: Task, tol: float, max_iterations: int) -> Relaxed:
+    """The conic solver's result by the normal equations."""
+    if not has_sides(task.design, task.region):
+        max_iterations = min(max_iterations, FIRST_ATTEMPT)
+    result: Relaxed = relax_region(task.design, task.region, tol, max_iterations)
+    return result
+
+
 def relax_task(
     task: Task, tol: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> Relaxation:
     """The relaxation of `task`. Unless that is traced, call it with 64-bit arrays enabled."""
     if isinstance(task, TracedTask):
         # A solver only draws features and a bound from it, so derivatives would be wasted.
-        fixed_task = replace(task, problem=stop_gradient(task.problem))
+        fixed_task = replace(
+            task, problem=stop_gradient(task.problem), sources=stop_gradient(task.sources)
+        )
         return _traced_relaxation(fixed_task, task.problem.gamma, tol, max_iterations)
     if not task.has_choice or np.isinf(task.problem.gamma):
         return _eager_on_all_features(task, tol)
@@ -81,7 +110,7 @@ def _eager_on_all_features(task: Task, tol: float) -> Relaxation:
     free = task.free if task.free_slots else task.free[:0]
     fit, bound = eager_fit(task.problem, np.union1d(task.forced, free))
     s = _forced_shares(task)
-    s[free] = best_shares(np.abs(fit.coef[free]), task.free_slots) if task.has_choice else 1.0
+    s[free] = _shares_without_ridge(task, fit.coef) if task.has_choice else 1.0
     allowed_gap = max(tol, ACCEPTED_GAP[s.itemsize]) * fit.objective + rounding_cost(task.problem)
     converged = fit.stats["converged"] and fit.objective - bound <= allowed_gap
     if fit.stats["converged"]:  # Otherwise the fit has warned already.
@@ -99,14 +128,16 @@ def _eager_on_all_features(task: Task, tol: float) -> Relaxation:
 
 def _eager_attempts(task: Task, tol: float, max_iterations: int) -> Relaxed:
     """The conic solver's result. Slower means are tried only while it falls short of `tol`."""
-    result = relax_region(task.design, task.region, tol, min(max_iterations, FIRST_ATTEMPT))
+    result = _first_attempt(task, tol, max_iterations)
     if result.within(tol, task.design) or result.iterations >= max_iterations:
         return result
     result = relax_again(task.design, task.region, tol, max_iterations, result)
     if result.within(tol, task.design):
         return result
     # A very weak ridge magnifies rounding in the gains. The fit on all features has none.
-    on_all_features = fit_on_host(task.problem, task.problem.X).lower_bound
+    on_all_features = fit_on_host(
+        task.problem, task.problem.X, task.problem.coef_bounds
+    ).lower_bound
     return result._replace(lower_bound=np.maximum(result.lower_bound, on_all_features))
 
 
@@ -115,6 +146,9 @@ def _eager_with_ridge(task: Task, tol: float, max_iterations: int) -> Relaxation
     problem = task.problem
     rows, features = problem.X.shape
     numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
+    if has_sides(task.design, task.region):
+        sources = 0 if task.price_list is None else len(task.price_list.prices)
+        numbers += COPIES * (2 * features + sources) ** 2
     require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
     result = _eager_attempts(task, tol, max_iterations)
     converged = bool(result.within(tol, task.design))
@@ -141,10 +175,12 @@ def _eager_with_ridge(task: Task, tol: float, max_iterations: int) -> Relaxation
 
 def _traced_on_all_features(task: TracedTask, tol: float) -> Relaxation:
     """The traced relaxation where the budget has no effect."""
-    support = np.arange(task.problem.n_features) if task.free_slots else task.forced
+    support: Any = np.arange(task.problem.n_features) if task.free_slots else task.forced
+    if task.price_list is not None:
+        support = jnp.where((task.region.inside | task.region.free)[support], support, EMPTY)
     fit, bound = task.refit(support)
     if task.has_choice:
-        free_shares = best_shares(jnp.abs(fit.coef[task.free]), task.free_slots)
+        free_shares = _shares_without_ridge(task, fit.coef)
     else:
         free_shares = 1.0 if task.free_slots else 0.0
     s = jnp.ones_like(fit.coef).at[task.free].set(free_shares)
@@ -167,17 +203,32 @@ def _traced_on_all_features(task: TracedTask, tol: float) -> Relaxation:
     )
 
 
+def _change_by_sides(task: TracedTask, marginals: Marginals) -> Any:
+    """Zero, with the optimum's derivatives in the limits, the prices and their limit."""
+    total: Any = 0.0
+    if task.parts.box is not None:
+        for marginal, limit in zip(marginals.box, task.parts.box, strict=True):
+            total += dot(marginal, change(jnp.where(jnp.isfinite(limit), limit, 0.0)))
+    if task.sources is not None:
+        dtype = marginals.limit.dtype
+        prices = jnp.asarray(task.sources.prices, dtype)
+        limit = jnp.asarray(task.sources.limit, dtype)
+        total += dot(marginals.prices[: len(prices)], change(prices))
+        total += marginals.limit * change(jnp.where(jnp.isfinite(limit), limit, 0.0))
+    return total
+
+
 def _traced_with_ridge(task: TracedTask, tol: float, max_iterations: int) -> Relaxation:
     """The traced relaxation. By the envelope theorem, its value changes as the Lagrangian does."""
     design = task.design
-    X, ridge, rows = task.parts
-    result = relax_region(design, task.region, tol, min(max_iterations, FIRST_ATTEMPT))
+    X, ridge, rows, _ = task.parts
+    result = _first_attempt(task, tol, max_iterations)
     result = relax_again(design, task.region, tol, max_iterations, result)
 
     # With the shares held, this is an ordinary fit on the columns `sqrt(s_j) x_j`.
     root = jnp.sqrt(result.s)
     columns = X * root[None, :]
-    values = result.coef / root
+    values = result.coef / jnp.where(root > 0, root, 1.0)
     intercept, objective = best_intercept(
         stop_gradient(columns), stop_gradient(ridge), stop_gradient(rows), values
     )
@@ -185,6 +236,8 @@ def _traced_with_ridge(task: TracedTask, tol: float, max_iterations: int) -> Rel
     fit = blank_fit._replace(coef=prepend(result.intercept, values), dual=result.dual)
     A, centred_rows = centred_parts(columns, rows)
     value = lagrangian(A, ridge, centred_rows, fit)
+    if result.marginals is not None:
+        value += _change_by_sides(task, result.marginals)
 
     possible = is_possible(rows)
     return Relaxation(
@@ -213,8 +266,9 @@ def _traced_relaxation(task: TracedTask, gamma: Any, tol: float, max_iterations:
 @in_standard_promotion
 def relax(
     problem: Problem,
-    max_features: int,
+    max_features: int | None = None,
     *,
+    sources: Sources | None = None,
     always_include: Any = (),
     tol: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
@@ -224,9 +278,13 @@ def relax(
         minimise  mean(pinball_loss(y - X w - c)) + sum(w_j^2 / s_j) / (2 gamma)
         over      w, c, and s in [0, 1] with sum(s) <= max_features
 
+    With `sources`, each has a share `z` in `[0, 1]`, and those cost at most the limit. A feature's
+    `s` is at most the `z` of each source that it needs, and is 0 if it alone would pass the limit.
+    Under a ridge, a feature's `coef_bounds` are multiplied by its `s`.
+
     Its `lower_bound` bounds the objective of every policy within the budget, however early it
     stops. With `gamma=inf` the budget has no effect, and the relaxation is the fit on all features;
-    `s` is then its limit as gamma grows.
+    `s` then follows the sizes of its coefficients.
 
     Called eagerly it works in float64, and warns if it stops short of `tol`. Under `jit` or `vmap`
     it follows the traced dtype and reports through `converged`. Under `grad`, `objective` and
@@ -235,7 +293,8 @@ def relax(
 
     Args:
         problem: The data and costs.
-        max_features: The budget.
+        max_features: The budget. With `sources` it may be left out.
+        sources: What each feature needs, and a limit on the price.
         always_include: Column numbers whose `s` is 1. They count toward the budget.
         tol: The relative gap between `objective` and `lower_bound` at which to stop.
         max_iterations: The most interior point iterations.
@@ -247,9 +306,14 @@ def relax(
     """
     tol = positive_number("tol", tol)
     max_iterations = whole_number("max_iterations", max_iterations)
-    if is_traced(problem):
-        budget, forced = checked_budget(problem.n_features, max_features, always_include)
-        traced_task = TracedTask(in_traced_dtype(problem), budget, forced)
+    if is_traced((problem, sources)):
+        budget = Budget.checked(problem.n_features, max_features, always_include, sources)
+        traced_task = TracedTask(
+            in_traced_dtype(problem, sources),
+            budget.max_features,
+            budget.forced,
+            sources=budget.sources,
+        )
         return _traced_relaxation(traced_task, problem.gamma, tol, max_iterations)
-    task = make_task(problem, max_features, always_include)
+    task = make_task(problem, max_features, always_include, sources=sources)
     return in_float64(relax_task)(task, tol, max_iterations)

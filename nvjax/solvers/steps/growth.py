@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array, rounded_up
+from nvjax.core.box import Box
+from nvjax.core.budget.price_list import PriceList
 from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, padded_length
 from nvjax.core.fit.candidates import (
     LIST_LENGTH,
@@ -140,14 +142,25 @@ def greedy_path(
     given: Int[Array, " slots"],
     size: Any,
     rule: GrowthRule,
+    price_list: PriceList | None = None,
     on_progress: Reporter = no_report,
 ) -> Growth:
-    """Grow a support to `size` features, of which the first are those in `given`."""
+    """Grow a support to `size` features, of which the first are those in `given`.
+
+    With a `price_list`, each step chooses among the features that it can afford, if there are any.
+    """
     xp = array_module(design.columns, given)
 
+    def grown(last: Incumbent, feature: Any) -> Incumbent:
+        if price_list is None:
+            return add_feature(design, last, rule, feature)
+        affordable = price_list.affordable(price_list.basket_of(last.slots))
+        visible = design._replace(usable=design.usable & affordable)
+        can_grow = (feature != EMPTY) | visible.outside(last.slots).any()
+        return cond(can_grow, lambda: add_feature(visible, last, rule, feature), lambda: last)
+
     def grow(done: Any, growth: Growth) -> Growth:
-        feature = xp.asarray(given)[done]
-        last = add_feature(design, growth.last, rule, feature)
+        last = grown(growth.last, feature=xp.asarray(given)[done])
         last = _same_policy_if_tied(design.rows, growth.last, last)
         if not is_traced(last):
             objective = float(last.fit.objective)
@@ -174,11 +187,13 @@ class PathArrays(NamedTuple):
 def greedy_paths(
     columns: Float[Array, "designs features rows"],
     summary: ColumnSummary,
+    box: Box | None,
     ridge: Float[Array, "settings designs"],
     rows: Rows,
     forced: Int[Array, " slots"],
     size: int,
     rule: GrowthRule,
+    price_list: PriceList | None,
     batching: Batching,
 ) -> PathArrays:
     """One path for each setting and design. `rows` has the same two first axes as `ridge`.
@@ -186,13 +201,15 @@ def greedy_paths(
     The settings share each design, so ranking its features for all of them is one matrix product.
     """
 
-    def one(columns: Array, summary: ColumnSummary, ridge: Array, rows: Rows) -> PathArrays:
-        design = Design.of(columns, summary, ridge, rows)
-        last, coefs = greedy_path(design, forced, size, rule)
+    def one(
+        columns: Array, summary: ColumnSummary, box: Box | None, ridge: Array, rows: Rows
+    ) -> PathArrays:
+        design = Design.of(columns, summary, ridge, rows, box)
+        last, coefs = greedy_path(design, forced, size, rule, price_list)
         return PathArrays(order=last.slots, coefs=coefs, reliable=last.reliable)
 
     def on_every_design(ridge: Array, rows: Rows) -> Any:
-        return Batching(size=len(columns)).vmap(one, columns, summary, ridge, rows)
+        return Batching(size=len(columns)).vmap(one, columns, summary, box, ridge, rows)
 
     paths: PathArrays = batching.vmap(on_every_design, ridge, rows)
     return paths

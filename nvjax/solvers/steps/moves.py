@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
+from nvjax.core.box import Box, some_of
+from nvjax.core.budget.price_list import PriceList
 from nvjax.core.design import EMPTY, Design, membership, padded, slot_count
 from nvjax.core.fit.candidates import LAST_KEY, LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.fit.interior_point import tie_margin
@@ -97,6 +99,7 @@ def _search(
     diagonal: Float[Array, " terms"],
     allowed: Bool[Array, " terms"],
     movable: Bool[Array, " slots"],
+    box: Box | None,
     additions: Any,
     threshold: Float[Array, ""],
 ) -> _ModelSearch:
@@ -115,7 +118,8 @@ def _search(
         schur = above_rounding(own, diagonal)
 
         def best_addition() -> _ModelMove:
-            gain = xp.where(outside, comparable(addition_gains(slope, schur), threshold), -np.inf)
+            gain = comparable(addition_gains(slope, schur, box), threshold)
+            gain = xp.where(outside, gain, -np.inf)
             first_empty = xp.argmax(places == EMPTY)
             return _ModelMove(slot=first_empty, term=xp.argmax(gain), pays=outside.any())
 
@@ -127,6 +131,7 @@ def _search(
                 coef=slope[places],
                 variance=-own[places],
                 explained=tableau[places, :-1],
+                box=box,
             ).gain
             gain = comparable(gain, threshold)
             gain = xp.where(movable[:, None] & outside[None, :], gain, -np.inf)
@@ -212,17 +217,25 @@ def _listed(combined: _CombinedMove, singles: Array, count: Any, additions: Any)
 class _Neighbourhood:
     """The quadratic model around `current`, and the moves that it suggests."""
 
-    def __init__(self, design: Design, current: Incumbent, forced: Any) -> None:
+    def __init__(
+        self, design: Design, current: Incumbent, forced: Any, price_list: PriceList | None
+    ) -> None:
         xp = array_module(design.columns)
         self.design = design
         self.current = current
+        self.price_list = price_list
         self.outside = design.outside(current.slots)
         self.movable = (np.arange(len(current.slots)) >= forced) & (current.slots != EMPTY)
+        may_add = self.outside
+        self.may_exchange = self.movable[:, None] & self.outside[None, :]
+        if price_list is not None:
+            may_add = may_add & price_list.affordable(price_list.basket_of(current.slots))
+            self.may_exchange &= price_list.affordable_exchanges(current.slots)
         model = local_model(design, current)
         self.reduced = eliminate(model)
         self.model = model._replace(slope=corrected_slopes(design, model, self.reduced.schur))
-        gain = addition_gains(self.model.slope, self.reduced.schur)
-        self.addition_gain = xp.where(self.outside, gain, -np.inf)
+        gain = addition_gains(self.model.slope, self.reduced.schur, design.box)
+        self.addition_gain = xp.where(may_add, gain, -np.inf)
 
     def is_unsure(self) -> Any:
         """Whether the model cannot be trusted beyond one addition."""
@@ -244,9 +257,9 @@ class _Neighbourhood:
             coef=self.model.coef[1:],
             variance=self.reduced.inverse.diagonal()[1:],
             explained=self.reduced.explained[1:],
+            box=self.design.box,
         )
-        is_allowed = self.movable[:, None] & self.outside[None, :]
-        return gains._replace(gain=xp.where(is_allowed, gains.gain, -np.inf))
+        return gains._replace(gain=xp.where(self.may_exchange, gains.gain, -np.inf))
 
     def _searched(
         self, pool: Array, is_real: Array, additions: Any, threshold: Any
@@ -258,17 +271,22 @@ class _Neighbourhood:
             tableau=_tableau(self.design, self.current, self.model, self.reduced, pool),
             places=xp.where(slots == EMPTY, EMPTY, np.arange(len(slots), dtype=np.int32)),
         )
+        features = xp.concatenate([slots, pool])
         found = _search(
             start,
             diagonal=xp.concatenate([self.model.hessian.diagonal()[1:], self.model.diagonal[pool]]),
             allowed=xp.concatenate([self.movable, is_real]),
             movable=self.movable,
+            box=some_of(self.design.box, features),
             additions=additions,
             threshold=threshold,
         )
         places = found.model.places
-        features = xp.concatenate([slots, pool])
-        return _CombinedMove(xp.where(places == EMPTY, EMPTY, features[places]), found.made)
+        combined = xp.where(places == EMPTY, EMPTY, features[places])
+        if self.price_list is None:
+            return _CombinedMove(combined, found.made)
+        # The search knew no prices. A move that passes the limit counts as none.
+        return _CombinedMove(combined, made=found.made * self.price_list.allows(combined))
 
     def several(self, additions: Any, length: Any) -> Candidates:
         """The result of several moves; and without `additions`, up to `length` single exchanges."""
@@ -293,21 +311,27 @@ class _Neighbourhood:
         in_pool = exchanges._replace(gain=pool_gain)
         singles = _single_exchanges(self.design, self.current, pool, in_pool)
         # If a round can try every exchange, it does, and the search ends in a true local optimum.
-        can_try_all = self.movable.sum() * self.outside.sum() <= length
+        can_try_all = self.may_exchange.sum() <= length
         worth_trying = xp.minimum(singles.legal, xp.maximum(singles.hopeful, ALWAYS_TRIED))
         count = xp.where(can_try_all, singles.legal, worth_trying)
         return _listed(combined, singles.slots, xp.minimum(count, length), additions)
 
 
 def moves(
-    design: Design, current: Incumbent, forced: Any, additions: Any, length: Any
+    design: Design,
+    current: Incumbent,
+    forced: Any,
+    additions: Any,
+    length: Any,
+    price_list: PriceList | None = None,
 ) -> Candidates:
     """The supports that a local search should solve next. The first `forced` slots never change.
 
     If `additions` is 1, or the model is unsure, those are the best single additions. If it
     is more, there is one support with that many more features. If it is 0, they are the result of
     several exchanges, if several gain, and then up to `length` of the best single exchanges.
+    All keep to the limit of any `price_list`.
     """
-    around = _Neighbourhood(design, current, forced)
+    around = _Neighbourhood(design, current, forced, price_list)
     one_at_a_time = (additions == 1) | ((additions > 1) & around.is_unsure())
     return cond(one_at_a_time, around.single_additions, lambda: around.several(additions, length))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nvjax.core.arrays import Array
+from nvjax.core.box import Box
 from nvjax.core.design import EMPTY, Design, Rows, padded, slots_in_use, weighted_squares
 from nvjax.core.fit.candidates import LIST_LENGTH, Candidates, Incumbent
 from nvjax.core.fit.linear_algebra import inverse_factor
@@ -196,9 +197,9 @@ def eliminate(model: QuadraticModel) -> Eliminated:
     )
 
 
-def addition_gains(slope: Float[Array, " features"], schur: Float[Array, " features"]) -> Array:
-    """The fall in the model's objective from adding each feature."""
-    return slope**2 / (2 * schur)
+def addition_gains(slope: Array, schur: Array, box: Box | None) -> Float[Array, "*batch features"]:
+    """The fall in the model's objective from adding each feature, within its limits."""
+    return slope**2 / (2 * schur) if box is None else box.gain(slope, schur)
 
 
 class ExchangeGains(NamedTuple):
@@ -209,7 +210,7 @@ class ExchangeGains(NamedTuple):
 
 
 def exchange_gains(
-    slope: Array, schur: Array, *, coef: Array, variance: Array, explained: Array
+    slope: Array, schur: Array, *, coef: Array, variance: Array, explained: Array, box: Box | None
 ) -> ExchangeGains:
     """What each exchange does to the model's objective.
 
@@ -219,7 +220,7 @@ def exchange_gains(
     loss = (coef**2 / (2 * variance))[:, None]
     # Dropping a slot frees the part of each feature that it explained.
     freed = schur[None, :] + explained**2 / variance[:, None]
-    regained = (slope[None, :] + explained * pull) ** 2 / (2 * freed)
+    regained = addition_gains(slope[None, :] + explained * pull, freed, box)
     return ExchangeGains(gain=regained - loss, loss=loss)
 
 
@@ -289,7 +290,7 @@ def shortlist(design: Design, current: Incumbent, least: int) -> Shortlist:
     xp = array_module(design.columns)
     model = local_model(design, current)
     schur = _whitened(model).schur
-    gain = addition_gains(corrected_slopes(design, model, schur), schur)
+    gain = addition_gains(corrected_slopes(design, model, schur), schur, design.box)
     gain = xp.where(design.outside(current.slots), gain, -np.inf)
     candidates = listed_additions(design, current, gain, least)
     return Shortlist(candidates, gain=gain, slope=model.slope)

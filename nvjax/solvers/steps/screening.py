@@ -47,7 +47,7 @@ def _not_ruled_out_as_they_are(
     a = feasible(current.fit.dual, rows)
     # Making the multipliers feasible moves each slope by at most this.
     shift = sizes((a - current.fit.dual)[None], rows.weight) * xp.sqrt(design.variance)
-    gain = gains(design, a, xp.abs(ranked.slope) + shift)
+    gain = gains(design, a, ranked.slope, doubt=shift)
     in_support = xp.sum(xp.where(current.slots == EMPTY, 0.0, gain[current.slots]))
     lower_bound = linear_term(a, rows) - in_support - gain
     return ~(lower_bound > rival)
@@ -136,7 +136,10 @@ def survivors(
     exact = best.fit.objective <= margin
     alive &= ~exact | ((features < best.key) & ~all_tie)
 
-    for not_ruled_out in (not_ruled_out_on_near_rows, _not_ruled_out_on_all_rows):
+    screens = [_not_ruled_out_on_all_rows]
+    if design.box is None:  # This one takes the current fit to be optimal without limits.
+        screens.insert(0, not_ruled_out_on_near_rows)
+    for not_ruled_out in screens:
         screen = partial(not_ruled_out, design, current, ranked, alive, cutoff)
         alive = cond(alive.any(), screen, partial(xp.zeros_like, alive))
     bound = xp.minimum(xp.minimum(rival, cutoff), best.lower_bound)

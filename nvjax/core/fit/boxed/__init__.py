@@ -1,0 +1,1 @@
+"""Fits whose coefficients must stay within a `Box`."""
