@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats, Integers
-from nvjax.core.design import to_support
+from nvjax.core.design import FEW_ROWS, to_support
 from nvjax.core.losses import pinball_loss
 from nvjax.core.problem import normalised
 from nvjax.core.runtime.progress import Reporter
@@ -24,8 +24,6 @@ MIN_VALIDATION_ROWS = 12
 STILL_FALLING = 3
 # Otherwise a shared rule is also validated with up to this many terms.
 LONGEST_TRIED = 24
-# Those must save this share, since the best of a dozen noisy costs is low by chance.
-LONGER_MARGIN = 0.01
 
 
 class FoldRule(NamedTuple):
@@ -117,6 +115,10 @@ def _gammas(rows: TrainingRows) -> GammaGrid:
     return gamma_grid([gamma_for(rows.problem, given)])
 
 
+def _one_of(gammas: GammaGrid, index: int) -> GammaGrid:
+    return lambda problem: gammas(problem)[[index]]
+
+
 def _sizes(rows: TrainingRows) -> list[int]:
     """The numbers of features to choose among, without the implied ones."""
     given = rows.settings.search.max_features
@@ -133,12 +135,18 @@ class _Paths:
     """The greedy paths of all folds, from which one of some `sizes` is chosen."""
 
     def __init__(
-        self, rows: TrainingRows, folds: list[Split], sizes: list[int], progress: Reporter
+        self,
+        rows: TrainingRows,
+        folds: list[Split],
+        sizes: list[int],
+        gammas: GammaGrid,
+        progress: Reporter,
     ) -> None:
         self.rows = rows
         self.folds = folds
         self.sizes = sizes
-        plan = SweepPlan(rows.training, _gammas(rows), max(*sizes, 1), rows.greedy, clip=True)
+        self.gammas = gammas
+        plan = SweepPlan(rows.training, gammas, max(*sizes, 1), rows.greedy, clip=True)
         (self.sweep,) = plan.run(folds, progress)
         self.weight = fold_weights(rows.problem, folds)
 
@@ -166,27 +174,27 @@ class _Paths:
         return FoldRule(coefficients, self.sweep.intercepts[index, fold, size - 1])
 
 
-def _wants_more_terms(paths: _Paths, gamma_index: int, progress: Reporter) -> bool:
-    """Whether a shared rule would be longer but for `MOST_TERMS`.
+def _capped_choice(paths: _Paths, progress: Reporter) -> GammaAndSize:
+    """The choice of all folds. A shared rule that would be longer but for `MOST_TERMS` gets those.
 
-    The middle of the good sizes is then too few. Where the cost has stopped falling, that can be
-    one fold's mishap with an early term, which shows when longer rules make up for it.
+    Among the short sizes alone, the middle of the good ones is too few, and one fold's mishap with
+    an early term can hide that longer rules make up for it.
     """
     rows = paths.rows
+    setting = paths.choice()
     largest = paths.sizes[-1]
-    is_at_limit = largest + len(rows.target.implied) == MOST_TERMS
-    if not (rows.is_shared and is_at_limit and rows.settings.search.max_features is None):
-        return False
-    cost = paths.cost(gamma_index)[paths.sizes] @ paths.weight
-    if paths.sizes[cost.argmin()] > largest - STILL_FALLING:
-        return True
-    longest = rows.target.most_terms(rows.count, LONGEST_TRIED) - len(rows.target.implied)
+    implied = len(rows.target.implied)
+    longest = rows.target.most_terms(rows.count, LONGEST_TRIED) - implied
     longest = min(longest, rows.problem.n_features)
-    if longest <= largest:
-        return False
-    longer = _Paths(rows, paths.folds, [longest], progress)
-    longer_cost = longer.cost(gamma_index)[largest:] @ paths.weight
-    return bool(longer_cost.min() < (1 - LONGER_MARGIN) * cost.min())
+    if not rows.is_shared or rows.settings.search.max_features is not None or longest <= largest:
+        return setting
+    cost = paths.cost(setting.gamma_index)[paths.sizes] @ paths.weight
+    if paths.sizes[cost.argmin()] > largest - STILL_FALLING:
+        return setting._replace(size=largest)
+    sizes = list(range(paths.sizes[0], longest + 1))
+    gamma = _one_of(paths.gammas, setting.gamma_index)
+    longer = _Paths(rows, paths.folds, sizes, gamma, progress).choice()
+    return setting._replace(size=min(longer.size, largest))
 
 
 def cross_validate(
@@ -202,14 +210,18 @@ def cross_validate(
     folds = [Split(train, test) for train, test in rows.timeline.of(rows.rows).folds(windows)]
     if not folds or rows.count < MIN_VALIDATION_ROWS:
         return None
-    paths = _Paths(rows, folds, _sizes(rows), progress)
     implied = rows.target.implied
-    largest = paths.sizes[-1]
-    setting = paths.choice()
-    if like is not None:
-        setting = GammaAndSize(like.gamma_index, min(like.size - len(implied), largest))
-    elif _wants_more_terms(paths, setting.gamma_index, progress):
-        setting = setting._replace(size=largest)
+    sizes = _sizes(rows)
+    if like is None:
+        paths = _Paths(rows, folds, sizes, _gammas(rows), progress)
+        setting = _capped_choice(paths, progress)
+    else:
+        size = min(like.size - len(implied), sizes[-1])
+        # On few rows, compiling for a shorter path would take longer than the further steps.
+        if rows.count > FEW_ROWS:
+            sizes = [size]
+        paths = _Paths(rows, folds, sizes, _one_of(_gammas(rows), like.gamma_index), progress)
+        setting = GammaAndSize(gamma_index=0, size=size)
 
     names = rows.candidates.recipe.short_names
     shares = paths.sweep.frequency(*setting).tolist() if setting.size else []

@@ -11,7 +11,7 @@ from nvjax.core.arrays import Floats, Integers
 LEVEL_POWER = 0.75
 # The first year has no earlier one to learn the time of year from, unlike the periods to come.
 FIRST_YEAR_WEIGHT = 0.07
-# A rule of 30 terms gains nothing from more rows than this.
+# Even a rule of 30 terms gains nothing from more rows than this.
 MOST_ROWS = 20_000
 
 
