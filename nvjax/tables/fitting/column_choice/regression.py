@@ -143,7 +143,7 @@ class Regression:
         """That for some of the terms."""
         gram = self._gram[np.ix_(positions, positions)]
         # Terms that repeat others do no harm to a pseudo-inverse.
-        inverse = np.linalg.pinv(gram, rcond=LEAST_REMAINDER**2, hermitian=True)
+        inverse = np.asarray(np.linalg.pinv(gram, rcond=LEAST_REMAINDER**2, hermitian=True), float)
         by_date = self._by_date[positions]
         fitted_rows = np.sum(inverse * gram) + self.panel.series_count
         fitted_dates = np.sum(inverse * (by_date @ by_date.T)) + 1
@@ -171,7 +171,7 @@ class Regression:
         rows = len(self._demand)
         gram = self._gram[np.ix_(among, among)]
         covariances = (self.terms @ self._clipped_demand)[among]
-        unexplained = self._clipped_demand @ self._clipped_demand
+        unexplained = float(self._clipped_demand @ self._clipped_demand)
         chosen = []
         for _ in range(min(MOST_BASE_TERMS, rows // ROWS_A_BASE_TERM, len(among))):
             remainders = np.diag(gram)

@@ -151,7 +151,7 @@ class ScoreTest(NamedTuple):
             return chance
         # Where a few rows can stand out by chance, the term's own effect is counted as noise too.
         date_sums = panel.by_date(term * (self.score if self._is_skewed(squares) else noise))
-        chance = max(chance, chance_at(date_sums @ date_sums))
+        chance = max(chance, chance_at(float(date_sums @ date_sums)))
         if chance > relevant or not panel.is_dated:
             return chance
         return max(chance, chance_at(_shifted_variance(term, noise, panel)))
