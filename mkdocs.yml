@@ -31,6 +31,7 @@ nav:
       - files.md
       - sales.md
       - features.md
+      - columns.md
       - many-series.md
       - lead-time.md
       - policy-file.md

@@ -18,8 +18,10 @@ from nvjax.tables.fitting.column_choice.score_test import (
 )
 from nvjax.tables.fitting.rule.row_weights import LEVEL_POWER, MOST_ROWS
 
-# Beyond this many rows times terms, which take 64 MB, a sample of the rows is used.
-MOST_CELLS = 8_000_000
+# Of more rows than this a sample is used. It is the same sample whatever the columns are.
+MOST_TESTED_ROWS = 50_000
+# Only beyond this many rows times terms, which take 160 MB, does it shrink toward that of a fit.
+MOST_CELLS = 20_000_000
 # A limit for clipping is read from about this many values.
 QUANTILE_SAMPLE = 4_000
 # The terms that need no column are chosen up to this number, beyond which they explain little.
@@ -82,7 +84,7 @@ class Adjustment(NamedTuple):
 
 def _sampled_rows(candidates: CandidateFeatures, terms: int) -> Integers:
     rows = np.flatnonzero(candidates.usable)
-    most = max(MOST_CELLS // terms, MOST_ROWS)
+    most = min(MOST_TESTED_ROWS, max(MOST_CELLS // terms, MOST_ROWS))
     most = min(most, max(candidates.options.max_cells // terms, 1))
     if len(rows) <= most:
         return rows
