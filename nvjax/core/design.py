@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
-from nvjax.core.arrays import Floats, Indices
+from nvjax.core.arrays import Floats, Indices, rounded_up
 from nvjax.core.box import Box, of_terms, some_of
 from nvjax.core.losses import pinball
 from nvjax.core.problem import Problem, costs_of, weights_of
@@ -41,8 +41,10 @@ FINE_FEATURE_STEP = 4
 TERM_STEP = 4
 # Small budgets all get this many terms, and so share their kernels.
 FEWEST_TERMS = 8
-# Up to this many terms, a coarse padding doubles. Beyond it, there is a size in between.
-MOST_DOUBLED_TERMS = 32
+# A coarse padding of the terms doubles up to this many, and then goes in steps of at least that.
+COARSE_TERM_STEP = 16
+# It has this many steps per doubling.
+COARSE_STEPS_PER_DOUBLING = 4
 # XLA reads host memory in place only if it starts on a multiple of this many bytes.
 ALIGNMENT = 64
 # A cost below this many machine epsilons of the featureless cost is rounding error.
@@ -187,6 +189,12 @@ class Design(NamedTuple):
             return terms
         return jnp.where(absent[:, None], 0.0, terms.at[0].set(1.0))
 
+    def sizes(self, slots: Int[Array, " slots"]) -> Float[Array, " terms"]:
+        """The root mean square of each of `terms(slots)`."""
+        present = (slots != EMPTY) & self.usable[slots]
+        size: Array = prepend(1.0, array_module(present).sqrt(self.variance[slots]) * present)
+        return size
+
     def penalties(self, slots: Int[Array, " slots"]) -> Float[Array, " terms"]:
         """The ridge penalty on each of `terms(slots)`."""
         ridge: Array = prepend(0.0, self.ridge[slots])
@@ -242,11 +250,9 @@ def slot_count(features: int) -> int:
 
 def coarse_slot_count(features: int) -> int:
     """`slot_count` for supports of very different sizes, which must share a few compiled fits."""
-    terms: int = max(FEWEST_TERMS, 2 ** features.bit_length())
-    three_quarters = 3 * terms // 4
-    if terms > MOST_DOUBLED_TERMS and features < three_quarters:
-        terms = three_quarters
-    return terms - 1
+    power_of_two: int = max(FEWEST_TERMS, 2 ** features.bit_length())
+    step = min(power_of_two, max(COARSE_TERM_STEP, power_of_two // (2 * COARSE_STEPS_PER_DOUBLING)))
+    return rounded_up(features + 1, step) - 1
 
 
 def to_slots(support: Any, count: int) -> NDArray[np.int32]:

@@ -98,9 +98,9 @@ class Solution:
     status: Status  # Or a `Text`, which compares like one.
     stats: dict[str, Any]
     path: GreedyPath | None = None
-    _purchase: Purchase | None = None
     # The length to which an eager solve's support is padded while it is flattened.
     _padded_size: int | None = None
+    _purchase: Purchase | None = None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         """The fields as arrays. The status of a plain fit never varies, so it is no leaf."""
@@ -119,7 +119,8 @@ class Solution:
     @classmethod
     def tree_unflatten(cls, static: _Layout, parts: Any) -> "Solution":
         """Undo `tree_flatten_with_keys`."""
-        found = cls(*parts)
+        *public_parts, purchase = parts
+        found = replace(cls(*public_parts), _purchase=purchase)
         size = static.padded_size
         support = found.support
         if size is not None and _is_vector(support):

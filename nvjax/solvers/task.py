@@ -21,9 +21,11 @@ from nvjax.core.design import (
     Design,
     coarse_slot_count,
     membership,
+    padded,
     prepare,
     raw_rows,
     slot_count,
+    slots_in_use,
     to_slots,
     to_support,
     with_demand,
@@ -257,13 +259,15 @@ class Task:
 def without_idle(design: Design, found: Incumbent, forced: Bool[Array, " features"]) -> Incumbent:
     """`found` without the free features that do nothing, as when fewer fit exactly."""
     xp = array_module(design.columns)
-    slots = found.slots
+    slots = found.slots[: slots_in_use(found.slots)]
+    used_fit = found.fit._replace(coef=found.fit.coef[: len(slots) + 1])
     optional = prepend(False, ~xp.asarray(forced)[slots])
     terms = design.terms(slots)
     ridge = design.penalties(slots)
-    fit = cleaned(terms, ridge, design.rows, found.fit, optional, design.limits(slots))
+    fit = cleaned(terms, ridge, design.rows, used_fit, optional, design.limits(slots))
     is_idle = (optional & (fit.coef == 0))[1:]
-    return found._replace(slots=xp.where(is_idle, EMPTY, slots), fit=fit)
+    kept = padded(xp.where(is_idle, EMPTY, slots), len(found.slots), EMPTY)
+    return found._replace(slots=kept, fit=fit._replace(coef=padded(fit.coef, len(kept) + 1)))
 
 
 @portable()

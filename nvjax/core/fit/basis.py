@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.box import Box
-from nvjax.core.design import EMPTY, Design, weighted_squares
+from nvjax.core.design import Design, weighted_squares
 from nvjax.core.fit.linear_algebra import inverse_factor, upper_product
 from nvjax.core.runtime.portable import cond, for_loop, prepend
 from nvjax.core.runtime.precision import array_module, dot, epsilon, is_traced
@@ -57,10 +57,8 @@ class Columns(NamedTuple):
     @classmethod
     def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "Columns":
         """The columns of `design.terms(slots)`."""
-        present = (slots != EMPTY) & design.usable[slots]
-        xp = array_module(present)
-        size = prepend(1.0, xp.sqrt(design.variance[slots]) * present)
-        mean = prepend(0.0, design.mean[slots] * present)
+        size = design.sizes(slots)
+        mean = prepend(0.0, design.mean[slots] * (size[1:] > 0))
         return cls(design.terms(slots), size, resolution(size, mean), design.limits(slots))
 
     def without(self, left_out: Bool[Array, " terms"]) -> "Columns":

@@ -12,7 +12,7 @@ from nvjax.core.design import EMPTY, Design, Rows, coarse_slot_count, padded, sl
 from nvjax.core.fit.basis import Columns, rotating_if_needed
 from nvjax.core.fit.checked import checked_fit, stable_fit
 from nvjax.core.fit.interior_point import COLD, Fit, tie_margin
-from nvjax.core.fit.many_rows.near_rows import fit_on_near_rows, worth_merging
+from nvjax.core.fit.many_rows.near_rows import fit_on_near_rows, worth_approaching, worth_merging
 from nvjax.core.losses import critical_quantile
 from nvjax.core.runtime.batching import Batching, padded_positions, taken_from
 from nvjax.core.runtime.compiling import in_numpy, kernel, portable
@@ -186,10 +186,9 @@ def _solve_candidate(
             may_rotate=may_rotate,
         )
 
-    if not worth_merging(len(rows.demand), terms=len(coef)):
+    if not worth_approaching(design, slots):
         return on_all_rows(cutoff)
-    used = Columns.in_slots(design, slots[: slots_in_use(slots)])
-    quick = fit_on_near_rows(used, ridge, rows, start=coef, cutoff=cutoff, rough=options.rough)
+    quick = fit_on_near_rows(design, slots, start=coef, cutoff=cutoff, rough=options.rough)
     box = design.limits(slots)
     if box is not None:
         # That fit knew no limits. It stands if it keeps to them, or misses the cutoff all the same.

@@ -16,9 +16,9 @@ from nvjax.core.design import Rows
 from nvjax.core.fit.basis import sizes
 from nvjax.core.fit.boxed.held import binding
 from nvjax.core.fit.interior_point import Fit, tie_margin
-from nvjax.core.fit.linear_algebra import factorise, solve_factorised
+from nvjax.core.fit.linear_algebra import factorise, inverse_factor, solve_factorised
 from nvjax.core.runtime.compiling import portable
-from nvjax.core.runtime.portable import for_loop, pick
+from nvjax.core.runtime.portable import cond, for_loop, pick
 from nvjax.core.runtime.precision import array_module, dot, tiny
 
 # A term that moves orders by less than this share of the objective may be rounding error.
@@ -28,6 +28,9 @@ NEGLIGIBLE = 1e-4
 REAL_SLOPE = 1e-6
 # A row is met if its residual costs less than this many margins for ties.
 MET = 10.0
+# Dropping a term is not tried if the cleaner's curvature prices that at this many times the most
+# that a featureless order costs. Moving a met row is priced far higher, and a free change lower.
+PINNED = 10.0
 
 
 class _Cleaner:
@@ -52,14 +55,26 @@ class _Cleaner:
         new = fit._replace(coef=coef, residual=residual, objective=objective)
         return pick(objective <= self.limit, new, fit)
 
-    def response(self, hessian: Array, fit: Fit, force: Array) -> Float[Array, " terms"]:
-        """How a `force` moves the intercept, and each term that is not zero or at a limit."""
-        xp = array_module(self.A)
+    def _moving(self, hessian: Array, fit: Fit) -> tuple[Array, Array]:
+        """The intercept and each term that is not zero or at a limit; and `hessian` among those."""
         moves = (fit.coef != 0) | (np.arange(len(fit.coef)) == 0)
         if self.box is not None:
             moves &= (self.box.lower < fit.coef) & (fit.coef < self.box.upper)
-        factor = factorise(xp.where(moves[:, None] & moves[None, :], hessian, 0.0))
-        return solve_factorised(factor, xp.where(moves, force, 0.0)[:, None])[:, 0]
+        return moves, array_module(self.A).where(moves[:, None] & moves[None, :], hessian, 0.0)
+
+    def response(self, hessian: Array, fit: Fit, force: Array) -> Float[Array, " terms"]:
+        """How the terms that may move give way to a `force` on them."""
+        moves, among = self._moving(hessian, fit)
+        force = array_module(self.A).where(moves, force, 0.0)
+        return solve_factorised(factorise(among), force[:, None])[:, 0]
+
+    def is_pinned(self, hessian: Array, fit: Fit) -> Bool[Array, " terms"]:
+        """The terms that cannot go to zero without moving a met row. Trying each would be slow."""
+        _, among = self._moving(hessian, fit)
+        variance = (inverse_factor(among) ** 2).sum(axis=0)
+        rows = self.rows
+        featureless_cost = (rows.shortage + rows.holding) * dot(rows.weight, abs(rows.demand))
+        return fit.coef**2 / variance > PINNED * featureless_cost
 
 
 @portable()
@@ -103,7 +118,13 @@ def cleaned(
     hessian = dot(scaled, scaled.T) + xp.diag(ridge)
 
     # A ridge makes the best coefficients unique. The last terms are tried first.
-    is_suspect = (is_negligible | (optional & (ridge == 0))) & (fit.coef != 0)
+    may_be_spare = optional & (ridge == 0)
+    may_be_spare = cond(
+        may_be_spare.any(),
+        lambda: may_be_spare & ~cleaner.is_pinned(hessian, fit),
+        lambda: may_be_spare,
+    )
+    is_suspect = (is_negligible | may_be_spare) & (fit.coef != 0)
     suspects = xp.argsort(xp.where(is_suspect, -terms, 1))
 
     def try_without(number: Any, fit: Fit) -> Fit:

@@ -14,9 +14,10 @@ from nvjax.core.box import Box, some_of
 from nvjax.core.design import EMPTY, Design, membership
 from nvjax.core.fit.candidates import Incumbent
 from nvjax.core.fit.linear_algebra import factorise, solve_factorised
+from nvjax.core.fit.many_rows.sparse_terms import SparseTerms, has_many_rare
 from nvjax.core.runtime.portable import for_loop, highest, put
 from nvjax.core.runtime.precision import array_module, dot, epsilon, tiny
-from nvjax.solvers.steps.ranking import COLLINEAR_POWER, above_rounding, addition_gains, curvature
+from nvjax.solvers.steps.ranking import above_rounding, addition_gains, curvature
 
 # The model holds up to this many features, or twice the slots if that is more. Of still more
 # features it takes the steepest.
@@ -24,6 +25,8 @@ POOL = 512
 # An indicator repeats the features before it if they leave less of its curvature than the machine
 # epsilon to this power: 1e-7 in float64. The last category of a column is the usual case.
 REPEATS_POWER = 0.45
+# The diagonal is raised by the machine epsilon to this power, far below what counts as a repeat.
+JITTER_POWER = 0.85
 # Coefficients that pass a limit are held at it, and the others solved again, this many times.
 REFITS = 2
 
@@ -62,6 +65,15 @@ def _pool(design: Design, current: Incumbent, slope: Array, eligible: Array) -> 
     return xp.sort(highest(score, size))
 
 
+def _gram(design: Design, features: Array, weight: Array) -> Float[Array, "pool+1 pool+1"]:
+    """The weighted products among the intercept's ones and the `features`."""
+    if has_many_rare(design, features):
+        return SparseTerms(design, features).gram(weight)
+    weighted = design.terms(features)
+    weighted *= array_module(weight).sqrt(weight)[None, :]
+    return dot(weighted, weighted.T)
+
+
 class SourceModel(NamedTuple):
     """Coefficients `w` on the pool of `features` save `pull . w - w . (hessian w) / 2`.
 
@@ -90,11 +102,8 @@ class SourceModel(NamedTuple):
         xp = array_module(design.columns)
         slope = design.slopes(current.fit.dual)
         features = _pool(design, current, slope, eligible)
-        root_weight = xp.sqrt(curvature(design.rows, current.fit.residual))
-        weighted = design.columns[features]
-        weighted *= root_weight[None, :]
-        with_intercept = dot(weighted, root_weight) / xp.linalg.norm(root_weight)
-        of_loss = dot(weighted, weighted.T) - xp.outer(with_intercept, with_intercept)
+        gram = _gram(design, features, curvature(design.rows, current.fit.residual))
+        of_loss = gram[1:, 1:] - xp.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
 
         is_in_slot = (features[:, None] == current.slots[None, :]) & (current.slots != EMPTY)[None]
         coef = dot(is_in_slot.astype(slope.dtype), current.fit.coef[1:])
@@ -123,7 +132,7 @@ class SourceModel(NamedTuple):
             return Savings(saved=xp.zeros(1, self.pull.dtype), chosen=chosen[None])
         hessian = self.hessian[places[:, None], places[None, :]]
         pull = self.pull[places]
-        jitter = epsilon(pull) ** COLLINEAR_POWER
+        jitter = epsilon(pull) ** JITTER_POWER
 
         def factor_of(moves: Array) -> Array:
             return factorise(xp.where(moves[:, None] & moves[None, :], hessian, 0.0), jitter)

@@ -65,7 +65,7 @@ def _not_ruled_out_on_all_rows(
     ridge = design.penalties(slots)
     terms, length = columns.A.shape
     with_pairs = terms <= MOST_PAIRED_TERMS and length * terms**2 / 2 <= MOST_PAIR_NUMBERS
-    shared = SharedTerms(columns.A, columns.size)
+    shared = SharedTerms(columns.A)
     if with_pairs:
         shared = shared.with_pairs()
 
@@ -92,6 +92,7 @@ def _not_ruled_out_on_all_rows(
         leverage = own * own / variance[:, None]
         supports = Supports.of(
             shared=shared,
+            shared_size=columns.size,
             own=own,
             own_size=xp.sqrt(variance),
             ridge=ridges,

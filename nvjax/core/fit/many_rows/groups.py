@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nvjax.core.arrays import Array
+from nvjax.core.fit.many_rows.sparse_terms import SparseTerms
 from nvjax.core.runtime.portable import row_products
 from nvjax.core.runtime.precision import array_module, dot
 
@@ -20,19 +21,29 @@ class SharedTerms(NamedTuple):
     """The terms that all supports of a group have.
 
     Attributes:
-        size: The root mean square of each term.
         pairs: The product of each pair of terms. With them, one matrix product gives the Gram
             matrices of a whole group. They are `None` where making them would not pay.
     """
 
     A: Float[Array, "shared rows"]
-    size: Float[Array, " shared"]
     pairs: Float[Array, "pairs rows"] | None = None
 
     def with_pairs(self) -> "SharedTerms":
         """The same terms, ready for a large group."""
         pairs = [self.A[: term + 1] * self.A[term][None, :] for term in range(len(self.A))]
         return self._replace(pairs=array_module(self.A).concatenate(pairs))
+
+    def orders(self, t: Float[Array, "group shared"]) -> Float[Array, "group rows"]:
+        """`A' t` for each member of a group."""
+        return dot(t, self.A)
+
+    def times(self, values: Float[Array, "group rows"]) -> Float[Array, "group shared"]:
+        """`A values` for each member of a group."""
+        return dot(values, self.A.T)
+
+    def squares(self, factor: Float[Array, " shared"]) -> Float[Array, " rows"]:
+        """On each row, the sum of the terms' squares, each times its `factor`."""
+        return dot(factor, self.A * self.A)
 
     def grams(self, weight: Float[Array, "group rows"]) -> Float[Array, "group shared shared"]:
         """`A diag(weight) A'` for each member of a group."""
@@ -54,7 +65,7 @@ class Supports(NamedTuple):
         stretch: The squared width of the smoothing on each row, relative to its mean.
     """
 
-    shared: SharedTerms
+    shared: SharedTerms | SparseTerms
     own: Float[Array, "group rows"]
     size: Float[Array, "group terms"]
     ridge: Float[Array, "group terms"]
@@ -63,7 +74,8 @@ class Supports(NamedTuple):
     @classmethod
     def of(
         cls,
-        shared: SharedTerms,
+        shared: SharedTerms | SparseTerms,
+        shared_size: Float[Array, " shared"],
         own: Float[Array, "group rows"],
         own_size: Float[Array, " group"],
         ridge: Float[Array, "group terms"],
@@ -72,7 +84,7 @@ class Supports(NamedTuple):
     ) -> "Supports":
         """`leverage` is the mean square of the new features on each row, in standard deviations."""
         xp = array_module(own)
-        shared_size = xp.broadcast_to(shared.size, (len(own), len(shared.size)))
+        shared_size = xp.broadcast_to(shared_size, (len(own), len(shared_size)))
         size = xp.concatenate([shared_size, own_size[:, None]], axis=1)
         stretch = leverage * (STRETCH / (1 + STRETCH))
         # An infinite width keeps a row without weight in the middle of its interval.
@@ -81,13 +93,13 @@ class Supports(NamedTuple):
 
     def orders(self, t: Float[Array, "group terms"]) -> Float[Array, "group rows"]:
         """`A' t` for each member."""
-        orders = dot(t[:, :-1], self.shared.A)
+        orders = self.shared.orders(t[:, :-1])
         orders += t[:, -1:] * self.own
         return orders
 
     def times(self, values: Float[Array, "group rows"]) -> Float[Array, "group terms"]:
         """`A values` for each member."""
-        with_shared = dot(values, self.shared.A.T)
+        with_shared = self.shared.times(values)
         with_own = row_products(values, self.own)
         return array_module(values).concatenate([with_shared, with_own], axis=1)
 

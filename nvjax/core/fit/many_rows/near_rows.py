@@ -16,12 +16,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nvjax.core.arrays import Array
-from nvjax.core.design import Rows, padded, padded_length, slot_count
+from nvjax.core.design import Design, Rows, padded, padded_length, slot_count, slots_in_use
 from nvjax.core.fit.basis import Columns
 from nvjax.core.fit.checked import stable_fit
 from nvjax.core.fit.interior_point import Fit, tie_margin
 from nvjax.core.fit.many_rows.bracketing import Start, bracket
 from nvjax.core.fit.many_rows.groups import SharedTerms, Supports
+from nvjax.core.fit.many_rows.sparse_terms import SparseTerms, has_many_rare
 from nvjax.core.losses import pinball
 from nvjax.core.runtime.portable import cond, group_sums, highest, put, while_loop
 from nvjax.core.runtime.precision import array_module, dot
@@ -66,6 +67,13 @@ def worth_merging(rows: int, terms: int) -> bool:
     return length >= FEWEST_ROWS and _kept_count(rows, terms) <= LARGEST_SHARE * length
 
 
+def worth_approaching(design: Design, slots: Int[Array, " slots"]) -> bool:
+    """Whether `fit_on_near_rows` saves time. With sparse terms it does even if it merges few."""
+    rows = len(design.rows.demand)
+    is_sparse = rows >= FEWEST_ROWS and has_many_rare(design, slots)
+    return is_sparse or worth_merging(rows, terms=len(slots) + 1)
+
+
 def _closeness(distance: Float[Array, " rows"], weight: Array) -> Float[Array, " rows"]:
     """Minus `distance` in float32, which sorts faster and makes equal what differs by rounding."""
     xp = array_module(distance)
@@ -87,36 +95,61 @@ class _Approach(NamedTuple):
     width: Float[Array, " rows"]
 
 
-def _leverage(columns: Columns, counted: Array) -> Float[Array, " rows"]:
-    """The mean square of the `counted` terms on each row, in standard deviations."""
-    xp = array_module(columns.A)
-    share = counted.astype(columns.A.dtype)
-    share /= xp.maximum(share.sum(), 1.0)
-    return dot(xp.where(counted, share / columns.size**2, 0.0), columns.A * columns.A)
+class _FitTerms(NamedTuple):
+    """A support's terms as `bracket` takes them: all but the last are `shared`.
+
+    `size` is the root mean square of each.
+    """
+
+    shared: SharedTerms | SparseTerms
+    last: Float[Array, "1 rows"]
+    size: Float[Array, " terms"]
+
+    @classmethod
+    def in_slots(cls, design: Design, slots: Int[Array, " slots"]) -> "_FitTerms":
+        """The terms `design.terms(slots)`."""
+        size = design.sizes(slots)
+        if has_many_rare(design, slots[:-1]):
+            sparse = SparseTerms(design, slots[:-1])
+            return cls(sparse, last=design.terms(slots[-1:])[1:], size=size)
+        A = design.terms(slots)
+        return cls(SharedTerms(A[:-1]), last=A[-1:], size=size)
+
+    def orders(self, t: Float[Array, " terms"]) -> Float[Array, " rows"]:
+        """`A' t`."""
+        return self.shared.orders(t[None, :-1])[0] + t[-1] * self.last[0]
+
+    def leverage(self, counted: Array) -> Float[Array, " rows"]:
+        """The mean square of the `counted` terms on each row, in standard deviations."""
+        xp = array_module(self.last)
+        share = counted.astype(self.last.dtype)
+        share /= xp.maximum(share.sum(), 1.0)
+        factor = xp.where(counted, share / self.size**2, 0.0)
+        return self.shared.squares(factor[:-1]) + factor[-1] * self.last[0] ** 2
 
 
 def _approach(
-    columns: Columns, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
+    terms: _FitTerms, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
 ) -> _Approach:
     """Come near the optimum. The objective is infinite if that is proven to be above `cutoff`."""
-    A = columns.A
     p = rows.weight
-    xp = array_module(A)
-    present = columns.size > 0
+    xp = array_module(terms.last)
+    present = terms.size > 0
     is_new = present & (start == 0)
-    leverage = _leverage(columns, xp.where(is_new.any(), is_new, present))
+    leverage = terms.leverage(xp.where(is_new.any(), is_new, present))
     # `bracket` takes a group of supports. This one has a single member.
     support = Supports.of(
-        shared=SharedTerms(A[:-1], columns.size[:-1]),
-        own=A[-1:],
-        own_size=columns.size[-1:],
+        shared=terms.shared,
+        shared_size=terms.size[:-1],
+        own=terms.last,
+        own_size=terms.size[-1:],
         ridge=ridge[None],
         leverage=leverage[None],
         weight=p,
     )
     noise = NOISE_SHARE * present.sum(dtype=p.dtype) * dot(p, p)
     precision = xp.where(rough, xp.maximum(noise, ROUGH_PRECISION), noise)
-    first = Start.at(start, rows.demand - dot(start, A), ridge, rows, cutoff)
+    first = Start.at(start, rows.demand - terms.orders(start), ridge, rows, cutoff)
     found = bracket(support, rows, first, cutoff, precision)
 
     beaten = found.lower_bound[0] > cutoff
@@ -232,19 +265,24 @@ class _Attempt(NamedTuple):
 
 
 def fit_on_near_rows(
-    columns: Columns, ridge: Array, rows: Rows, start: Array, cutoff: Any, rough: Any
+    design: Design, slots: Int[Array, " slots"], start: Array, cutoff: Any, rough: Any
 ) -> Fit:
     """What `stable_fit` gives, if the result has `converged`; otherwise all rows are needed.
 
-    `columns` may leave out the last terms, if those are zeros.
+    It knows no limits on the coefficients.
     """
-    xp = array_module(columns.A)
-    used = len(columns.A)
-    approach = _approach(columns, ridge[:used], rows, start[:used], cutoff=cutoff, rough=rough)
+    xp = array_module(design.columns)
+    rows = design.rows
+    ridge = design.penalties(slots)
+    in_use = slots[: slots_in_use(slots)]
+    terms = _FitTerms.in_slots(design, in_use)
+    used = len(terms.size)
+    approach = _approach(terms, ridge[:used], rows, start[:used], cutoff=cutoff, rough=rough)
     close = approach.fit._replace(coef=padded(approach.fit.coef, len(ridge)))
 
     def exactly() -> Fit:
         bins = _bins(approach)
+        columns = Columns.in_slots(design, in_use)
 
         def attempt(last: _Attempt) -> _Attempt:
             fit = _solve_merged(
@@ -270,7 +308,7 @@ def fit_on_near_rows(
             return ~last.fit.converged & (last.number < ATTEMPTS)
 
         # A row with large values, such as one of a rare indicator's, has a less certain residual.
-        distance = abs(close.residual) / xp.sqrt(_leverage(columns, columns.size > 0))
+        distance = abs(close.residual) / xp.sqrt(terms.leverage(terms.size > 0))
         first = _Attempt(fit=close, distance=distance, number=np.int32(0))
         return while_loop(unfinished, attempt, first).fit
 
