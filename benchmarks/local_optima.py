@@ -46,7 +46,7 @@ def crowded():
 def hard():
     tallies = {"LocalSearch()": Counter(), "the same, kept from trying every support": Counter()}
     for seed in range(HARD_PROBLEMS):
-        problem, budget, forced, _ = hard_problem(seed)
+        problem, budget, forced, *_ = hard_problem(seed)
         truth = Oracle(problem)
         found = [nvjax.solve(problem, budget, always_include=forced)]
         with mock.patch.object(local_search, "_has_few_supports", return_value=False):

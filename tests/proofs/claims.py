@@ -19,8 +19,9 @@ import numpy as np
 
 import nvjax
 from nvjax import exact
+from tests.budget.problems import Case
 from tests.proofs import oracle
-from tests.proofs.hard_problems import FEATURES, hard_problem
+from tests.proofs.hard_problems import FEATURES, hard_problem, limited_problem
 
 # What `converged` promises of the objective, by dtype.
 CONVERGED = {np.float64: 2e-3, np.float32: 3e-2}
@@ -60,18 +61,22 @@ def warned(call):
 
 
 def from_a_poor_start(solve, **settings):
-    """Branch and bound from the first columns. Local search would hand it the optimum."""
+    """Branch and bound from the first columns allowed. Local search would hand it the optimum."""
 
     def first_columns(_self, task, _support):
-        return task.fit([*task.forced, *task.free[: task.free_slots]], task.batching())
+        support = list(task.forced)
+        for feature in task.free:
+            if task.allows([*support, feature]):
+                support.append(feature)
+        return task.fit(support, task.batching())
 
     with mock.patch.object(nvjax.LocalSearch, "improve", first_columns):
         return solve("branch_and_bound", **settings)
 
 
-def eager_calls(seed, solve, formulation):
+def eager_calls(seed, solve, formulation, heuristics):
     """The solves to try on this seed, by name."""
-    heuristic = HEURISTICS[seed // 8 % len(HEURISTICS)]
+    heuristic = heuristics[seed // 8 % len(heuristics)]
     calls = {
         "branch_and_bound": partial(from_a_poor_start, solve),
         heuristic: partial(solve, heuristic),
@@ -111,27 +116,34 @@ def solution_verdicts(name, solution, has_warned, truth, best):
             yield "FALSE fit"
 
 
-def eager_claims(seed, mip=False):
+def eager_claims(seed, mip=False, limited=False):
     """Pairs of a name and a verdict. A verdict that starts with "FALSE" is a fault."""
-    problem, budget, forced, _ = hard_problem(seed)
+    problem, budget, forced, _, sources = (limited_problem if limited else hard_problem)(seed)
+    case = Case(problem, budget, forced, sources)
     truth = oracle.Oracle(problem)
-    solve = partial(nvjax.solve, problem, budget, always_include=forced)
-    formulation = (exact.Perspective, exact.BigM)[seed // 8 % 2] if mip else None
-    found = {name: warned(call) for name, call in eager_calls(seed, solve, formulation).items()}
+    solve = partial(nvjax.solve, problem, budget, always_include=forced, sources=sources)
+    formulation = (
+        (exact.Perspective, exact.BigM)[seed // (32 if limited else 8) % 2] if mip else None
+    )
+    # The Lasso takes neither sources nor limits.
+    calls = eager_calls(seed, solve, formulation, HEURISTICS[:-1] if limited else HEURISTICS)
+    found = {name: warned(call) for name, call in calls.items()}
     # The solvers' own policies are witnesses too.
     witnesses = [truth.value(each.result.coef) for each in found.values()]
-    best = min(truth.within(budget, forced), *witnesses)
+    best = min(truth.within(budget, forced, sources), *witnesses)
     for name, (solution, has_warned) in found.items():
         for verdict in solution_verdicts(name, solution, has_warned, truth, best):
             yield name, verdict
+        if not (case.allows(solution.support) and case.keeps_limits(solution.coef)):
+            yield name, "FALSE budget"
 
     limit = {"max_iterations": seed % 7} if seed % 5 == 0 else {}
-    relaxed = warned(partial(nvjax.relax, problem, budget, always_include=forced, **limit)).result
+    relaxed = warned(partial(nvjax.relax, problem, **case.budget, **limit)).result
     yield "relax", judge_bound(relaxed.lower_bound, best)
     if not limit:
         yield "relax", "converged" if relaxed.converged else "not converged"
     if mip:
-        relaxed = warned(partial(formulation().relax, problem, budget, forced)).result
+        relaxed = warned(partial(formulation().relax, problem, **case.budget)).result
         yield "the formulation's relaxation", judge_bound(relaxed.lower_bound, best)
 
     fit, has_warned = warned(partial(nvjax.fit_support, problem, range(FEATURES)))
@@ -173,12 +185,15 @@ def traced_solves(problem):
     return proved, nvjax.solve(problem, 4, nvjax.Greedy(certify=False))
 
 
+def rounded_to(dtype, problem):
+    """`problem` with numbers that `dtype` holds exactly."""
+    return replace(jax.tree.map(lambda leaf: np.asarray(leaf, dtype).astype(float), problem))
+
+
 def traced_claims(seed, dtype, selecting):
     """The same under `jit`, on data that `dtype` holds exactly."""
     name = f"traced {np.dtype(dtype)}"
-    fields = vars(hard_problem(seed).problem)
-    rounded = {field: np.asarray(value, dtype).astype(float) for field, value in fields.items()}
-    problem = nvjax.Problem(**rounded)
+    problem = rounded_to(dtype, hard_problem(seed).problem)
     with jax.enable_x64(dtype is np.float64):
         fit, ridged, unridged = jax.device_get(traced(problem, min(problem.gamma, 1e9)))
         solved = jax.device_get(traced_solves(problem)) if selecting else ()
@@ -202,11 +217,44 @@ def traced_claims(seed, dtype, selecting):
     yield f"{name} relax", "FALSE bound" if bound > best * (1 + ROUNDING) else "true bound"
 
 
+@jax.jit
+def traced_within_limits(problem):
+    return nvjax.fit_support(problem, np.arange(FEATURES)), nvjax.relax(problem, 2).lower_bound
+
+
+def traced_limited_claims(seed, dtype):
+    """A fit and a bound under `jit`, with limits on the coefficients."""
+    name = f"traced {np.dtype(dtype)}"
+    problem = rounded_to(dtype, limited_problem(seed).problem)
+    if problem.coef_bounds is None:
+        return
+    with jax.enable_x64(dtype is np.float64):
+        fit, bound = jax.device_get(traced_within_limits(problem))
+    truth = oracle.Oracle(problem, dtype)
+    true_cost = oracle.cost(problem, fit.coef, fit.intercept)
+    yield f"{name} fit", judge_fit(truth, true_cost, fit.stats["converged"])
+    is_false = bound > truth.within(2, []) * (1 + ROUNDING)
+    yield f"{name} relax", "FALSE bound" if is_false else "true bound"
+
+
+def limited_claims(seed, traced=True):
+    """The claims about the problem with sources or limits."""
+    claims = list(eager_claims(seed, mip=seed // 32 % 5 == 0, limited=True))
+    if traced:
+        claims += traced_limited_claims(seed, dtype=(np.float32, np.float64)[seed // 32 % 2])
+    return [(f"with sources or limits, {name}", verdict) for name, verdict in claims]
+
+
 def all_claims(seed, selecting=True):
     """Every problem is solved eagerly. The slower checks take turns."""
     claims = list(eager_claims(seed, mip=seed // 16 % 20 == 0))
     dtype = (np.float32, np.float64)[seed // 8 % 2]
     return claims + list(traced_claims(seed, dtype, selecting and seed // 16 % 2 == 0))
+
+
+def long_claims(seed):
+    """One problem in four is also solved with sources or limits."""
+    return all_claims(seed) + (limited_claims(seed) if seed // 8 % 4 == 0 else [])
 
 
 def main():
@@ -217,7 +265,7 @@ def main():
     tally = Counter()
     seeds = range(given.first, given.first + given.count)
     with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
-        for seed, claims in zip(seeds, pool.imap(all_claims, seeds, 16), strict=True):
+        for seed, claims in zip(seeds, pool.imap(long_claims, seeds, 16), strict=True):
             tally.update(claims)
             for name, verdict in claims:
                 if verdict.startswith(("FALSE", "no", "missed")):

@@ -1,13 +1,16 @@
 """Small seeded problems on which floating-point solvers are known to prove false things."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 import nvjax
+from tests.budget.problems import random_limits, random_sources
 
 ROWS = 40
 FEATURES = 6
+SOURCES = 4
 
 
 class HardProblem(NamedTuple):
@@ -17,6 +20,7 @@ class HardProblem(NamedTuple):
     budget: int
     forced: list[int]
     traits: list[str]
+    sources: nvjax.Sources | None = None
 
 
 def _duplicates(X, rng):
@@ -117,3 +121,20 @@ def hard_problem(seed):
     forced = [int(rng.integers(FEATURES))] if has("forced", 0.15) else []
     problem = nvjax.Problem(X[:, order], y, shortage, holding, gamma, sample_weight=weight)
     return HardProblem(problem, budget, forced, traits)
+
+
+def limited_problem(seed):
+    """`hard_problem` with sources, with limits on its coefficients, or with both."""
+    problem, budget, forced, traits, _ = hard_problem(seed)
+    rng = np.random.default_rng([seed, 2])
+    kind = rng.choice(["sources", "limits", "sources and limits"])
+    sources = None
+    if "sources" in kind:
+        sources = random_sources(rng, FEATURES, SOURCES, forced)
+        budget = int(rng.choice([budget, FEATURES]))
+    if "limits" in kind:
+        # Near copies want huge coefficients, so some limits are far beyond the usual size.
+        usual = np.median(np.abs(problem.y - np.median(problem.y))) / problem.X.std(axis=0)
+        size = (usual + 1e-3) * 10.0 ** rng.choice([0, 0, 0, 3, 8])
+        problem = replace(problem, coef_bounds=random_limits(rng, FEATURES, size))
+    return HardProblem(problem, budget, forced, [*traits, str(kind)], sources)

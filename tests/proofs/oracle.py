@@ -1,13 +1,13 @@
 """Good policies from Clarabel on an orthonormal basis, and their costs in extended precision.
 
-None of this uses nvjax. Each policy is a witness: no true lower bound lies above its cost.
+None of this uses nvjax's solvers. Each policy is a witness: no true lower bound lies above its cost.
 """
-
-from itertools import combinations
 
 import clarabel
 import numpy as np
 import scipy.sparse
+
+from tests.budget.problems import Case, largest_supports
 
 WIDE = np.longdouble
 
@@ -60,34 +60,54 @@ def _orthonormal(columns, floors):
     return basis
 
 
-def _quadratic_program(p, Q, y, penalty, b, h):
-    """Minimise the loss of `y - Q u - c` plus `u' penalty u / 2`, over `u`, `c` and row costs."""
+def _quadratic_program(p, Q, y, penalty, b, h, walls, room):
+    """Minimise the loss of `y - Q u - c` plus `u' penalty u / 2`, over `u`, `c` and row costs.
+
+    It is subject to `walls u <= room`.
+    """
     rows, count = Q.shape
     orders = np.column_stack([Q, np.ones(rows)])
     A = np.block([[-b * orders, -np.eye(rows)], [h * orders, -np.eye(rows)]])
+    A = np.vstack([A, np.pad(walls, ((0, 0), (0, rows + 1)))])
     P = np.pad(np.triu(penalty), (0, rows + 1))
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     q = np.r_[np.zeros(count + 1), p]
-    limits = np.r_[-b * y, h * y]
-    cones = [clarabel.NonnegativeConeT(2 * rows)]
+    limits = np.r_[-b * y, h * y, room]
+    cones = [clarabel.NonnegativeConeT(len(limits))]
     sparse = scipy.sparse.csc_matrix
     found = clarabel.DefaultSolver(sparse(P), q, sparse(A), limits, cones, settings).solve()
     return np.nan_to_num(found.x[:count])
+
+
+def limits_of(problem):
+    """The lower and the upper limit of each coefficient."""
+    if problem.coef_bounds is None:
+        return np.full(problem.n_features, -np.inf), np.full(problem.n_features, np.inf)
+    return problem.coef_bounds
 
 
 def best_coefficients(problem, support, dtype=np.float64):
     """A policy on `support` that is optimal as far as Clarabel can tell."""
     p, X, y = _centred(problem)
     support = list(support)
+    lower, upper = (limit[support] for limit in limits_of(problem))
     scale = float(p @ np.abs(y)) or 1.0
     ridge = scale / problem.gamma
     total_cost = problem.shortage_cost + problem.holding_cost
     penalty_rows = np.sqrt(ridge / total_cost) * np.eye(len(support))
-    stacked = np.vstack([np.sqrt(p)[:, None] * X[:, support], penalty_rows])
+    # With a row of its own, a limited column is independent of the others.
+    size = np.sqrt(p @ X[:, support] ** 2)
+    limit_rows = np.diag(size * (np.isfinite(lower) | np.isfinite(upper)))
+    stacked = np.vstack([np.sqrt(p)[:, None] * X[:, support], penalty_rows, limit_rows])
     basis = _orthonormal(stacked, resolution(problem, dtype)[support])
 
+    walls = np.vstack([size[:, None] * basis, -size[:, None] * basis])
+    with np.errstate(invalid="ignore"):
+        room = np.r_[size * upper, -size * lower] / scale
+    # Clarabel fails on a wall that is far away. Its policy is clipped to the limits in any case.
+    is_near = room < 1e6
     has_weight = p > 0
     on_basis = _quadratic_program(
         p=p[has_weight].astype(float),
@@ -96,9 +116,11 @@ def best_coefficients(problem, support, dtype=np.float64):
         penalty=(ridge * basis.T @ basis).astype(float),
         b=problem.shortage_cost,
         h=problem.holding_cost,
+        walls=walls[is_near].astype(float),
+        room=room[is_near].astype(float),
     )
     coef = np.zeros(problem.n_features, WIDE)
-    coef[support] = scale * basis @ on_basis
+    coef[support] = np.clip(scale * basis @ on_basis, lower, upper)
     return coef
 
 
@@ -136,6 +158,5 @@ class Oracle:
             self.solved[key] = self.value(best_coefficients(self.problem, key, self.dtype))
         return self.solved[key]
 
-    def within(self, budget, forced):
-        free = [j for j in range(self.problem.n_features) if j not in forced]
-        return min(self.on([*forced, *more]) for more in combinations(free, budget - len(forced)))
+    def within(self, budget, forced, sources=None):
+        return min(map(self.on, largest_supports(Case(self.problem, budget, forced, sources))))

@@ -1,5 +1,7 @@
 """What runs on an accelerator, tried on a CPU: data in JAX's arrays, and compiled steps."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -85,3 +87,14 @@ def test_the_store_reuses_only_rows_that_no_node_needs():
     assert (store.rows[others] == 2).all()
     store.count_users(kept, -1)
     assert store.add(np.ones((10, 3))).tolist() == kept.tolist()
+
+
+@pytest.mark.parametrize("solver", ["local_search", "rounding", "branch_and_bound"])
+def test_sources_and_limits_do_not_depend_on_the_device(solver, accelerator):
+    problem = replace(random_problem(0, gamma=5.0), coef_bounds=(-0.3, None))
+    sources = nvjax.Sources(np.arange(10) // 2, limit=2.5, prices=[1, 0.5, 2, 1.5, 1])
+    expected = nvjax.solve(problem, 3, solver, sources=sources)
+    accelerator()
+    found = nvjax.solve(problem, 3, solver, sources=sources)
+    assert found.support.tolist() == expected.support.tolist()
+    assert found.objective == pytest.approx(expected.objective, rel=1e-9)

@@ -271,7 +271,9 @@ def fit_on_host(
     else:
         padded_fit = smooth_columns(padded_columns, ridge, rows, np.float64(bandwidth), box)
     fit: Fit = jax.device_get(padded_fit)
-    return fit._replace(coef=fit.coef[:terms], residual=fit.residual[:row_count])
+    return fit._replace(
+        coef=fit.coef[:terms], residual=fit.residual[:row_count], dual=fit.dual[:row_count]
+    )
 
 
 def traced_fit(

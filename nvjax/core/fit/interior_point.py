@@ -126,13 +126,15 @@ class Walls(NamedTuple):
     """Further observations that cost nothing if the order is too high, and so stand for limits.
 
     Attributes:
-        size: For each term, the size of the columns whose limits it touches.
+        size: For a term that changes no order, the size by which to judge its slope; else 0.
+        damping: Each term's step is damped by a curvature of this times the duality gap.
     """
 
     A: Float[Array, "terms walls"]
     demand: Float[Array, " walls"]
     weight: Float[Array, " walls"]
     size: Float[Array, " terms"]
+    damping: Float[Array, " terms"]
 
     def after(self, rows: Rows) -> Rows:
         """`rows` followed by the walls. Each has a holding cost of its own."""
@@ -177,6 +179,7 @@ class _QuadraticProgram(NamedTuple):
         per_size: One over the size of each term, and 0 for a term of zeros.
         roundoff: The cost below which a policy fits exactly.
         centring: The central path keeps each row's `parts * slacks` in proportion to this.
+        damping: That of any `Walls`.
     """
 
     A: _Matrix
@@ -185,6 +188,7 @@ class _QuadraticProgram(NamedTuple):
     per_size: Float[Array, " terms"]
     roundoff: Float[Array, ""]
     centring: Float[Array, " rows"]
+    damping: Float[Array, " terms"] | None
 
     @classmethod
     def of(
@@ -209,6 +213,7 @@ class _QuadraticProgram(NamedTuple):
             per_size=per_size,
             roundoff=roundoff,
             centring=centring,
+            damping=None if walls is None else walls.damping,
         )
 
     def residual(self, t: Array) -> Array:
@@ -312,7 +317,10 @@ def _step(
     signs = _signs(p)
     ratios = parts / slacks
     W = 1 / (ratios[0] + ratios[1])
-    factor = factorise(A.gram(p * W) + jnp.diag(program.ridge), jitter)
+    curvature = program.ridge
+    if program.damping is not None:
+        curvature += program.damping * point.gap
+    factor = factorise(A.gram(p * W) + jnp.diag(curvature), jitter)
 
     def direction(aim: Array) -> _NewtonDirection:
         """The direction that changes the products `parts * slacks` by `aim * slacks`."""
@@ -323,7 +331,7 @@ def _step(
         rates = jnp.maximum(-part_rise / parts, slack_fall / slacks)
         rate = jnp.max(jnp.where(has_weight, rates, 0.0))
         change = _Variables(t=dt, parts=part_rise, slacks=-slack_fall)
-        bend = jnp.sum(dt * (program.ridge * dt - point.imbalance))
+        bend = jnp.sum(dt * (curvature * dt - point.imbalance))
         return _NewtonDirection(change, rate, bend)
 
     # The predictor aims at products of zero. How far it gets sets the corrector's target.

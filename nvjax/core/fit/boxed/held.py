@@ -21,21 +21,44 @@ from nvjax.core.runtime.precision import array_module, dot, epsilon
 # A box is narrow if its width moves the orders by less than this many typical residuals. The error
 # in a slope then costs the bound next to nothing.
 NARROW = 1e3
+# A slope's sign is sure if its share of the steepest passes the machine epsilon to this power.
+SURE_SLOPE_POWER = 0.75
+# A bound may lose a share of the machine epsilon to this power for each term that it holds.
+SMALL_COST_POWER = 0.55
+
+
+class _Pressure(NamedTuple):
+    """Each term's `slope`, the `steepest` that it can have, and its way to the limit that it faces.
+
+    `reach` is that `distance` in typical residuals.
+    """
+
+    slope: Float[Array, " terms"]
+    steepest: Float[Array, " terms"]
+    distance: Float[Array, " terms"]
+    reach: Float[Array, " terms"]
+
+    @classmethod
+    def at(cls, A: Array, box: Box, ridge: Array, rows: Rows, fit: Fit) -> "_Pressure":
+        slope = dot(A, rows.weight * fit.dual) - ridge * fit.coef
+        size = sizes(A, rows.weight)
+        distance = abs(box.facing(slope) - fit.coef)
+        return cls(
+            slope=slope,
+            steepest=(rows.shortage + rows.holding) * size,
+            distance=distance,
+            reach=distance * size / typical_residual(rows, fit),
+        )
+
+    def binds(self) -> Bool[Array, " terms"]:
+        """The solver drives either the slope or the distance to zero. This tells which."""
+        return (self.steepest > 0) & (abs(self.slope) >= self.reach * self.steepest)
 
 
 def binding(A: Array, box: Box, ridge: Array, rows: Rows, fit: Fit) -> Float[Array, " terms"]:
-    """The slope with which each term presses against a limit, and 0 if it does not.
-
-    The solver drives either that slope or the distance to the limit to zero. To tell which, each
-    is compared with its usual size.
-    """
-    xp = array_module(A)
-    slope = dot(A, rows.weight * fit.dual) - ridge * fit.coef
-    size = sizes(A, rows.weight)
-    distance = abs(box.facing(slope) - fit.coef)
-    relative_distance = distance * size / typical_residual(rows, fit)
-    steepest = (rows.shortage + rows.holding) * size
-    return xp.where((size > 0) & (abs(slope) >= relative_distance * steepest), slope, 0.0)
+    """The slope with which each term presses against a limit, and 0 if it does not."""
+    pressure = _Pressure.at(A, box, ridge, rows, fit)
+    return array_module(A).where(pressure.binds(), pressure.slope, 0.0)
 
 
 class HeldTerms(NamedTuple):
@@ -51,7 +74,13 @@ class HeldTerms(NamedTuple):
         """The terms that press against a limit, or have little room. Any choice would be valid."""
         box = columns.box
         assert box is not None
-        presses = binding(columns.A, box, ridge, rows, fit) != 0
+        pressure = _Pressure.at(columns.A, box, ridge, rows, fit)
+        eps = epsilon(fit.coef)
+        slope = abs(pressure.slope)
+        # Among nearly dependent columns, a limit that matters much can have a very small slope.
+        has_sure_sign = slope > eps**SURE_SLOPE_POWER * pressure.steepest
+        costs_little = slope * pressure.distance <= eps**SMALL_COST_POWER * fit.objective
+        presses = pressure.binds() | (has_sure_sign & costs_little)
         is_narrow = (box.upper - box.lower) * columns.size <= NARROW * typical_residual(rows, fit)
         return cls(mask=presses | is_narrow, columns=columns, ridge=ridge, coef=fit.coef)
 
