@@ -1,6 +1,6 @@
 """Good policies from Clarabel on an orthonormal basis, and their costs in extended precision.
 
-None of this uses nvjax's solvers. Each policy is a witness: no true lower bound lies above its cost.
+None of this uses our solvers. Each policy is a witness: no true lower bound lies above its cost.
 """
 
 import clarabel
