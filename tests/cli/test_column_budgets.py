@@ -20,7 +20,7 @@ def test_fit_show_and_the_report_say_the_same_of_the_columns(nvjax, fit, sales):
     page = Page("page.html")
     for text in (fitted, nvjax("show policy.json").out, page.text):
         assert re.search(rf"heat +{heat['saving_share']:.1%} +{heat['saving']:.4g} +0.25", text)
-        assert "Can be dropped (no clear effect on demand): <i>." in text
+        assert "Can be dropped (no clear effect of their own): <i>." in text
     assert "i" not in page.tags
 
 

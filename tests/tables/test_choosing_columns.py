@@ -58,7 +58,7 @@ def test_a_useless_column_changes_nothing_and_each_needed_one_has_a_saving(learn
     assert [rule.coefficients for rule in policy.rules] == [r.coefficients for r in clean.rules]
     assert statuses(policy) == {"promo": "needed", "fair": "needed", "noise": "no_evidence"}
     assert uses(policy)["promo"].saving > uses(policy)["fair"].saving > 0
-    assert "Can be dropped (no clear effect on demand): noise." in str(policy)
+    assert "Can be dropped (no clear effect of their own): noise." in str(policy)
 
 
 def test_a_saving_is_what_all_series_lose_a_period_without_the_column(learn, stores):

@@ -106,6 +106,13 @@ def test_a_column_that_only_widens_demand_is_found_for_a_high_quantile():
     assert admitted(table, share=0.9) == {"risky"}
 
 
+def test_holidays_that_are_either_very_good_or_very_bad_are_found():
+    holiday = 1.0 * (np.arange(500) % 25 == 3)
+    effect = holiday * np.resize([0.7, -1.0], 500)
+    table = chain(np.random.default_rng(0), effect, series=1, days=500, holiday=holiday)
+    assert admitted(table, share=0.5) == {"holiday"}
+
+
 def test_of_two_like_columns_one_is_admitted_and_the_other_can_stand_in():
     random = np.random.default_rng(0)
     heat = persistent(random, DAYS)

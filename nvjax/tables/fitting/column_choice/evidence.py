@@ -22,8 +22,9 @@ TRIAL_FACTOR = 5
 # A column's chance is divided among its tests. Most effects are a shift that all series share.
 MIDDLE_SHARE = 0.35
 HEIGHT_SHARE = 0.25
-EXCESS_SHARE = 0.15
-AMOUNT_SHARE = 0.15
+DISTANCE_SHARE = 0.1
+EXCESS_SHARE = 0.1
+AMOUNT_SHARE = 0.1
 OWN_EFFECTS_SHARE = 0.1
 # This share goes to the column's first term, which is its plain value, and the rest to all alike.
 FIRST_TERM_SHARE = 0.5
@@ -46,6 +47,7 @@ class _Fit(NamedTuple):
     adjustment: Adjustment
     middle: ScoreTest
     height: ScoreTest
+    distance: ScoreTest
     excess: ScoreTest
     amount: ScoreTest
 
@@ -172,6 +174,7 @@ class ColumnEvidence:
             adjustment=adjustment,
             middle=ScoreTest(scores.middle, panel, freedom),
             height=ScoreTest(scores.height, panel, freedom),
+            distance=ScoreTest(scores.distance, panel, freedom),
             excess=ScoreTest(scores.excess, panel, freedom, tail),
             amount=ScoreTest(scores.amount, panel, freedom),
         )
@@ -189,6 +192,7 @@ class ColumnEvidence:
         for term, share in zip(terms, term_shares, strict=True):
             least = lowered(fit.middle, term, share * MIDDLE_SHARE)
             least = lowered(fit.height, term, share * HEIGHT_SHARE)
+            least = lowered(fit.distance, term, share * DISTANCE_SHARE)
             least = lowered(fit.excess, term, share * EXCESS_SHARE)
             least = lowered(fit.amount, term, share * AMOUNT_SHARE)
         panel = self._regression.panel

@@ -57,17 +57,19 @@ class Panel:
 
 
 class ResidualScores(NamedTuple):
-    """Four views of residuals, in none of which an outlier can count for much.
+    """Five views of residuals, in none of which an outlier can count for much.
 
     Attributes:
         middle: Each drawn in to the quartiles. It shows a small shift among large surprises.
         height: The normal quantile of each one's rank. It shows a large shift on very few dates.
-        excess: Whether it lies above the quantile that is ordered. It shows a change of spread.
+        distance: The size of that. It shows days that are either very good or very bad.
+        excess: Whether it lies above the quantile that is ordered. It shows a change in the tail.
         amount: Each as it is, but for the extremes. It shows larger sales among many zeros.
     """
 
     middle: Floats
     height: Floats
+    distance: Floats
     excess: Floats
     amount: Floats
 
@@ -77,6 +79,7 @@ class ResidualScores(NamedTuple):
         distinct, places, ties = np.unique(residuals, return_inverse=True, return_counts=True)
         mean_ranks = np.cumsum(ties) - (ties - 1) / 2
         shares = mean_ranks / (len(residuals) + 1)
+        heights = special.ndtri(shares)[places]
 
         def drawn_in(tail: float) -> Floats:
             lowest, highest = np.interp([tail, 1 - tail], shares, distinct)
@@ -84,7 +87,8 @@ class ResidualScores(NamedTuple):
 
         return cls(
             middle=panel.centred(drawn_in(0.25)),
-            height=panel.centred(special.ndtri(shares)[places]),
+            height=panel.centred(heights),
+            distance=panel.centred(np.abs(heights)),
             excess=panel.centred((shares > share)[places].astype(float)),
             amount=panel.centred(drawn_in(CLIPPED_SHARE)),
         )

@@ -8,7 +8,7 @@ from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.score_text import aligned, percent
 
 WHY_DROPPED: dict[ColumnStatus, str] = {
-    "no_evidence": "no clear effect on demand",
+    "no_evidence": "no clear effect of their own",
     "unused": "other terms do as well",
     "over_limit": "beyond --max-columns",
     "too_dear": "saving less than --column-cost",
