@@ -19,7 +19,7 @@ COMPILE_QUICKLY = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(shell $(QUICK_GENERATOR) $(
 # Each core has a test process, so further threads would only wait for their turn.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test pytest types style layers docs bench proofs quality versions lowest-versions newest-versions
+.PHONY: demo test pytest types style layers docs bench proofs quality budgets versions lowest-versions newest-versions
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
@@ -61,6 +61,11 @@ proofs: $(VENV)/has-tests
 quality: PROBLEMS ?= 2000
 quality: $(VENV)/has-tests
 	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.quality.misses $(PROBLEMS)
+
+# The long form of the test of sources and limits against enumeration with cvxpy.
+budgets: PROBLEMS ?= 1000
+budgets: $(VENV)/has-tests
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.budget.enumeration $(PROBLEMS)
 
 # The demo and a few solves, on the lowest and the newest versions that pyproject.toml allows.
 # The newest need a recent Python: make versions NEWEST_PYTHON=python3.13

@@ -20,7 +20,7 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(run|run_each|select|grow|improve)$"]
+            filters: ["!^_", "!^(run|run_each|require_support|select|grow|improve)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
@@ -38,6 +38,7 @@ nav:
       - tutorial-researcher.md
       - python.md
       - solvers.md
+      - sources.md
       - exact.md
       - exact-mip.md
       - sweeps.md

@@ -25,6 +25,7 @@ matplotlib.use("agg")
     [
         ("greedy_selection", r"optimal at 0\.\d+, with \[0 1 2 3 4\]"),
         ("sweep", r"Saturday +1\.0"),
+        ("sources", r"within a standard error: \['weekday'\]"),
         ("own_model", r"features \[0, 1, 2\]\nhalf-life \d+ days"),
     ],
 )

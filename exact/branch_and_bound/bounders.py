@@ -76,15 +76,16 @@ def node_rules(task: Task, design: Design) -> NodeRules:
     price_list = task.price_list
     if price_list is None:
         return NodeRules(features, task.budget)
-    price_list = price_list._replace(needs=price_list.needs[:features])
+    price_list = price_list.of_features(slice(features))
     return NodeRules(features, task.budget, price_list, counts=task.counts_features)
 
 
-def _splitting_batches(node_numbers: int, batch_size: int | None) -> SmallAndLarge:
+def _splitting_batches(iterate_length: int, batch_size: int | None) -> SmallAndLarge:
     """The caller's batch size, or else the sizes that suit the device and fit its memory."""
     if batch_size:
         return SmallAndLarge(small=batch_size, large=batch_size)
     usual = CPU_BATCHES if on_cpu() else ACCELERATOR_BATCHES
+    node_numbers = NODE_VECTORS * iterate_length
     batching = choose_batching(node_numbers, batch_size=None, pieces=usual.large, usual=usual.large)
     return SmallAndLarge(small=min(usual.small, batching.size), large=batching.size)
 
@@ -103,8 +104,7 @@ class BySplitting:
         sources = 0 if rules.price_list is None else len(rules.price_list.prices)
         self.splitting, first_iterate = prepare_splitting(design, start.slots, start.fit, sources)
         self.store = IterateStore(first_iterate)
-        node_numbers = NODE_VECTORS * len(first_iterate) + rules.features * sources
-        self.batches = _splitting_batches(node_numbers, batch_size)
+        self.batches = _splitting_batches(len(first_iterate), batch_size)
 
     def __call__(self, states: States, warm: Any, cutoff: float) -> Assessment:
         count = len(states)

@@ -9,7 +9,7 @@ one Newton step on those, so they settle as the splitting does. None of this nee
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.box import Box
 from nvjax.core.budget.region import Region
@@ -60,24 +60,34 @@ class _SourceShares(NamedTuple):
 
 
 class _SourceLimit(NamedTuple):
-    """The limit on each node's sources, with each feature `charged` to just one of them."""
+    """The limit on each node's sources. A feature that `is_charged` counts for one `source`."""
 
-    charged: Float[Array, "nodes features sources"]
+    source: Int[Array, "features nodes"]
+    is_charged: Bool[Array, "features nodes"]
     prices: Float[Array, "sources nodes"]
     money: Float[Array, "1 nodes"]
 
     @classmethod
     def of(cls, region: Region) -> "_SourceLimit":
-        assert region.price_list is not None
+        price_list = region.price_list
+        assert price_list is not None
         charged = region.dearest_shares() * region.free[:, :, None]
-        prices = region.price_list.prices_outside(region.paid) * charged.any(axis=1)
-        money = region.price_list.money_left(region.paid)[None, :]
-        return cls._make(part.astype(jnp.float32) for part in (charged, prices.T, money))
+        is_needed = price_list.by_source(charged) > 0
+        prices = jnp.where(is_needed, price_list.prices_outside(region.paid), 0.0)
+        return cls(
+            source=jnp.where(charged > 0, price_list.listed[None], 0).sum(axis=2).T,
+            is_charged=charged.any(axis=2).T,
+            prices=prices.T.astype(jnp.float32),
+            money=price_list.money_left(region.paid)[None, :].astype(jnp.float32),
+        )
 
     def _of_features(self, z: Float[Array, "sources nodes"]) -> Float[Array, "features nodes"]:
         """The share of each feature's source, and 1 if it has none."""
-        lacking: Array = jnp.einsum("nfs,sn->fn", self.charged, 1 - z)
-        return 1 - lacking
+        return jnp.where(self.is_charged, jnp.take_along_axis(z, self.source, axis=0), 1.0)
+
+    def _by_source(self, values: Float[Array, "features nodes"]) -> Float[Array, "sources nodes"]:
+        nodes = jnp.arange(values.shape[1])[None, :]
+        return jnp.zeros_like(self.prices).at[self.source, nodes].add(values)
 
     def shares(
         self, levels: Array, size: Array, ridge: Array, cap: Array, slot_price: Array
@@ -90,11 +100,12 @@ class _SourceLimit(NamedTuple):
         level = levels[:1]
         z = levels[1:]
         allowed = self._of_features(z)
-        is_held_back = cap >= allowed
+        is_held_back = self.is_charged & (cap >= allowed)
         divisor = allowed + ridge + 1 / WATER_LEVEL_RANGE
         ratio = jnp.where(is_held_back, size / divisor, 0.0)
-        parts = jnp.stack([ratio**2, ratio**2 / divisor, is_held_back])
-        squares, cubes, count = jnp.einsum("nfs,kfn->ksn", self.charged, parts)
+        squares = self._by_source(ratio**2)
+        cubes = self._by_source(ratio**2 / divisor)
+        count = self._by_source(is_held_back.astype(z.dtype))
         holds_any = cubes > 0
         distance = jnp.where(holds_any, squares / cubes, 0.0)
 

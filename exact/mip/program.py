@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.box import Box, some_of
-from nvjax.core.budget.price_list import PriceList
+from nvjax.core.budget.price_list import PriceList, listed_needs
 from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.scaling import Scaling, centred_demand
 from nvjax.core.solution import Solution
@@ -189,7 +189,13 @@ def _price_list(task: Task, columns: Indices) -> PriceList | None:
         return None
     money = task.price_list.money_left(paid)
     needs = needs[:, is_open]
-    return PriceList(needs, bundles=needs, prices=prices[is_open] / money, limit=np.float64(1))
+    return PriceList(
+        needs=needs,
+        listed=listed_needs(needs > 0),
+        bundles=needs,
+        prices=prices[is_open] / money,
+        limit=np.float64(1),
+    )
 
 
 def build_program(

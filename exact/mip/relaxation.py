@@ -90,6 +90,8 @@ def _bound(program: Program, solved: Conic, limit: Floats, flat: float) -> float
     of_each_feature = need_prices.sum(axis=1)
     if program.perspective:
         shares = need_prices / np.where(of_each_feature > 0, of_each_feature, 1.0)[:, None]
+        if price_list is not None:
+            shares = price_list.as_listed(shares)
         region = Region.of(forced, ~forced, np.int32(free_slots), price_list)
         with np.errstate(all="ignore"):
             gain = region.largest_gain(full_gains, GainSplit(np.float64(price), shares))

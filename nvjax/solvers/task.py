@@ -145,8 +145,8 @@ class Task:
     @property
     def slots(self) -> int:
         """The number of slots in the kernels' supports."""
-        if self.price_list is not None:
-            return slot_count(self.budget)
+        if self.price_list is not None and not self.counts_features:
+            return coarse_slot_count(self.budget)
         return slot_count(min(self.max_features, self.problem.n_features))
 
     def _region(self, free_slots: int) -> Region:

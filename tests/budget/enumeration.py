@@ -1,6 +1,6 @@
 """Check the solvers, with sources and limits, against enumeration with cvxpy.
 
-`python -m tests.budget.enumeration COUNT` checks that many problems, and `make quality` runs it.
+`python -m tests.budget.enumeration COUNT` checks that many problems, and `make budgets` runs it.
 """
 
 import argparse

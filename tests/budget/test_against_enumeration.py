@@ -91,7 +91,7 @@ def test_no_support_gains_more_than_any_split_allows(seed, slot_price):
     inside = np.arange(7) == 0
     region = Region.of(inside, ~inside, np.int32(case.max_features - 1), price_list)
     weights = price_list.needs * np.random.default_rng(seed).random(price_list.needs.shape)
-    shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 0.5)
+    shares = price_list.as_listed(weights / np.maximum(weights.sum(axis=1, keepdims=True), 0.5))
     for split in (None, GainSplit(np.float64(slot_price), shares)):
         assert (supports @ gain).max() <= region.largest_gain(gain, split) + 1e-12
 

@@ -62,8 +62,9 @@ def test_a_frontier_scores_each_price_on_rows_that_chose_nothing():
 
     axes = frontier.plot()
     axes.figure.canvas.draw()
-    assert any("+ weather" in text.get_text() for text in axes.texts)
-    assert not any(text.get_parse_math() for text in axes.texts)
+    labels = axes.child_axes[0].get_yticklabels()
+    assert {"weather", "survey"} <= {label.get_text() for label in labels}
+    assert not any(label.get_parse_math() for label in labels)
     plt.close(axes.figure)
 
 

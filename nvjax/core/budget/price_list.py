@@ -3,6 +3,7 @@
 A *basket* is a set of sources, as a mask. Each method takes a batch of baskets too.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,23 @@ from jaxtyping import Bool, Float, Int
 from nvjax.core.arrays import Array, rounded_up
 from nvjax.core.budget.sources import Sources
 from nvjax.core.design import EMPTY, padded
-from nvjax.core.runtime.portable import until_unchanged
+from nvjax.core.runtime.portable import group_sums, until_unchanged
 from nvjax.core.runtime.precision import array_module, dot, epsilon
 
 # A sum of prices may pass the limit by this many machine epsilons of it: 0.1 + 0.2 is within 0.3.
 SUM_ROUNDING = 16.0
 # Sources and bundles are padded to a multiple of this, so that more problems share compiled code.
 SOURCE_STEP = 8
+# For the same reason, each feature lists at least this many sources.
+FEWEST_LISTED = 2
 
 Basket = Bool[Array, "*batch sources"]
+
+
+def listed_needs(needs: Bool[Array, "features sources"]) -> Int[Array, "features listed"]:
+    """`PriceList.listed`. Few sources are needed at once, so it is far smaller than `needs`."""
+    length = max(needs.sum(axis=1).max(initial=0), FEWEST_LISTED)
+    return np.argsort(~needs, axis=1, stable=True)[:, :length].astype(np.int32)
 
 
 class PriceList(NamedTuple):
@@ -27,10 +36,12 @@ class PriceList(NamedTuple):
 
     Attributes:
         needs: 1 where a feature needs a source, and otherwise 0.
+        listed: The sources that each feature needs, followed by others up to a common length.
         bundles: The distinct rows of `needs`. A source is worth buying only as part of one.
     """
 
     needs: Float[Array, "features sources"]
+    listed: Int[Array, "features listed"]
     bundles: Float[Array, "bundles sources"]
     prices: Float[Array, " sources"]
     limit: Float[Array, ""]
@@ -40,16 +51,35 @@ class PriceList(NamedTuple):
         """The price list for a design that is `features` wide, in arrays of the module `xp`."""
         width = rounded_up(max(len(sources.names), 1), SOURCE_STEP)
         bundles = sources.needs.bundles
-
-        def table(matrix: Any, length: int) -> Array:
-            return xp.asarray(padded(padded(matrix, width, axis=1), length), dtype)
-
+        bundle_count = rounded_up(max(len(bundles), 1), SOURCE_STEP)
+        needs = padded(padded(sources.needs.matrix, width, axis=1), features)
         return cls(
-            needs=table(sources.needs.matrix, features),
-            bundles=table(bundles, rounded_up(max(len(bundles), 1), SOURCE_STEP)),
+            needs=xp.asarray(needs, dtype),
+            listed=xp.asarray(listed_needs(needs)),
+            bundles=xp.asarray(padded(padded(bundles, width, axis=1), bundle_count), dtype),
             prices=padded(xp.asarray(sources.prices, dtype), width),
             limit=xp.asarray(sources.limit, dtype),
         )
+
+    def of_features(self, chosen: Any) -> "PriceList":
+        """The price list of some of the features."""
+        return self._replace(needs=self.needs[chosen], listed=self.listed[chosen])
+
+    def as_listed(self, values: Float[Array, "features sources"]) -> Array:
+        """Each feature's `values` for its `listed` sources."""
+        return array_module(values, self.listed).take_along_axis(values, self.listed, axis=1)
+
+    def unpaid_needs(self, basket: Basket) -> Float[Array, "*batch features listed"]:
+        """What each feature's `listed` sources would add to the price of `basket`."""
+        prices = self.prices_outside(basket)[..., self.listed]
+        xp = array_module(prices)
+        return prices * xp.broadcast_to(self.as_listed(self.needs), prices.shape)
+
+    def by_source(self, values: Float[Array, "*batch features listed"]) -> Array:
+        """For each source, the sum of the `values` in whose place it is `listed`."""
+        *batch, _, _ = values.shape
+        rows = values.reshape(math.prod(batch), self.listed.size)
+        return group_sums(rows, self.listed.ravel(), len(self.prices)).reshape(*batch, -1)
 
     @property
     def most(self) -> Float[Array, ""]:
@@ -88,7 +118,7 @@ class PriceList(NamedTuple):
 
     def extra_prices(self, basket: Basket) -> Float[Array, "*batch features"]:
         """What each feature would add to the price of `basket`."""
-        return dot(self.prices_outside(basket), self.needs.T)
+        return self.unpaid_needs(basket).sum(axis=-1)
 
     def covered(self, basket: Basket) -> Bool[Array, "*batch features"]:
         """The features that need nothing but `basket` and the free sources."""

@@ -18,7 +18,7 @@ from nvjax.core.arrays import Array
 from nvjax.core.budget.knapsack import Knapsack, knapsack
 from nvjax.core.budget.price_list import Basket, PriceList
 from nvjax.core.runtime.portable import while_loop
-from nvjax.core.runtime.precision import array_module, dot
+from nvjax.core.runtime.precision import array_module
 
 # The price of a slot is found by this many halvings.
 BISECTIONS = 14
@@ -27,11 +27,11 @@ BISECTIONS = 14
 class GainSplit(NamedTuple):
     """How gains are charged: `slot_price` to the slots, and the rest to sources in these `shares`.
 
-    A feature has shares only in sources that it needs. What they leave of 1 is had for free.
+    A feature has shares only in the `listed` sources that it needs. What they leave of 1 is free.
     """
 
     slot_price: Float[Array, " *batch"]
-    shares: Float[Array, "*batch features sources"]
+    shares: Float[Array, "*batch features listed"]
 
 
 class CountedGain(NamedTuple):
@@ -93,23 +93,21 @@ class Region(NamedTuple):
         from_free = xp.where(is_chosen, ranked, 0.0).sum(-1)
         return CountedGain(total=from_inside + from_free, ranked=ranked)
 
-    def dearest_shares(self) -> Float[Array, "*batch features sources"]:
+    def dearest_shares(self) -> Float[Array, "*batch features listed"]:
         """The shares that charge each feature to the dearest of its unpaid sources."""
         assert self.price_list is not None
-        needs = self.price_list.needs
-        unpaid = self.price_list.prices_outside(self.paid)[..., None, :]
+        unpaid = self.price_list.unpaid_needs(self.paid)
         xp = array_module(unpaid)
-        charged = unpaid * xp.broadcast_to(needs, (*unpaid.shape[:-2], *needs.shape))
-        positions = xp.broadcast_to(xp.arange(needs.shape[1]), charged.shape)
-        is_dearest = positions == charged.argmax(axis=-1, keepdims=True)
-        return (is_dearest & (charged > 0)).astype(needs.dtype)
+        positions = xp.broadcast_to(xp.arange(unpaid.shape[-1]), unpaid.shape)
+        is_dearest = positions == unpaid.argmax(axis=-1, keepdims=True)
+        return (is_dearest & (unpaid > 0)).astype(unpaid.dtype)
 
     def _under(self, split: GainSplit, gain: Array) -> PricedGain:
         assert self.price_list is not None
         xp = array_module(gain)
         rest = xp.where(self.free, xp.maximum(gain - split.slot_price[..., None], 0.0), 0.0)
         parts = xp.stack([rest, (rest > 0).astype(rest.dtype)], axis=-2)
-        by_source = dot(parts, split.shares)
+        by_source = self.price_list.by_source(parts[..., None] * split.shares[..., None, :, :])
         unshared = xp.maximum(1 - split.shares.sum(axis=-1), 0.0)
         unpriced = (unshared[..., None, :] * parts).sum(axis=-1)
 

@@ -326,10 +326,9 @@ def best_of(
     options = options.as_arrays(design.columns.dtype)
     # With merged rows most of the work is products over all rows, which NumPy does faster.
     merges_rows = not check and worth_merging(len(design.rows.demand), terms=len(start.fit.coef))
-    # Only from Python can each support be fitted at its own size.
-    trims_slots = ragged and len(start.slots) > coarse_slot_count(0)
+    # Only from Python can each ragged support be fitted at its own size.
     arguments = (design, start, candidates, options, batching, check, ragged)
-    if (merges_rows or trims_slots) and batching.size == 1 and in_numpy(arguments):
+    if (merges_rows or ragged) and batching.size == 1 and in_numpy(arguments):
         with np.errstate(all="ignore"):
             return _best_of(*arguments, may_rotate=True)
     return _compiled(*arguments)

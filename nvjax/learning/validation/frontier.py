@@ -122,8 +122,8 @@ class SourceFrontier:
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw held-out cost against the limit, and name the sources. Returns matplotlib's axes."""
-        bought = [each.sources.tolist() for each in self.solutions]
+        """Draw held-out cost against the limit, and the best sources. Returns the axes."""
+        bought = [self.within(limit).solution.sources.tolist() for limit in self.limits]
         return plots.cost_against_price(self.limits, self.cost, bought, ax)
 
 

@@ -9,6 +9,8 @@ from nvjax.learning.validation.choice import Setting, standard_error
 
 # The map's colours stop at this quantile of the costs, or the smallest sizes would take them all.
 COLOUR_QUANTILE = 0.8
+# In a frontier's figure, each source's row takes this share of the height of the costs' axes.
+ROW_HEIGHT = 0.09
 _BESIDE = {"fontsize": "small", "loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
@@ -80,34 +82,25 @@ def coefficient_path(coefs: Floats, labels: list[str], ax: Any) -> Any:
     return ax
 
 
-def _change_of_sources(before: list[Any], after: list[Any]) -> str:
-    """The sources that came and went, such as "+ weather", one to a line."""
-    came = [f"+ {name}" for name in after if name not in before]
-    went = [f"\N{MINUS SIGN} {name}" for name in before if name not in after]
-    return "\n".join(came + went)
-
-
 def cost_against_price(limits: Floats, cost: Floats, bought: list[list[Any]], ax: Any) -> Any:
-    """Each limit's cost, and a staircase of the best so far. Its steps name what was `bought`."""
+    """Each limit's cost, and a staircase of the best so far. Below, what that one has `bought`."""
     ax = given_or_new_axes(ax)
-    ax.set(xlabel="limit on the price of sources", ylabel="held-out cost")
     mean = cost.mean(axis=-1)
-    lowest = np.minimum.accumulate(mean)
-    ax.step(limits, lowest, where="post", label="best up to this price")
+    ax.step(limits, np.minimum.accumulate(mean), where="post", label="the best up to this limit")
     error = standard_error(cost)
     ax.errorbar(limits, mean, error, fmt=".", color="grey", lw=1, label="at this limit")
+    ax.set(ylabel="held-out cost")
+    ax.tick_params(labelbottom=False)
+    ax.legend(fontsize="small", loc="upper right")
 
-    held: list[Any] = []
-    for position in np.flatnonzero(np.diff(lowest, prepend=np.inf) < 0):
-        ax.annotate(
-            _change_of_sources(held, bought[position]),
-            xy=(limits[position], mean[position]),
-            xytext=(4, 4),
-            textcoords="offset points",
-            fontsize="small",
-            parse_math=False,
-        )
-        held = bought[position]
-    ax.margins(0.12)
-    ax.legend(fontsize="small")
+    # Sources are listed in the order in which they are first bought.
+    shown = list(dict.fromkeys(name for each in bought for name in each))
+    height = min(ROW_HEIGHT * (len(shown) + 1), 1.0)
+    grid = ax.inset_axes([0, -height, 1, height], sharex=ax)
+    for limit, each in zip(limits, bought, strict=True):
+        grid.plot([limit] * len(each), [shown.index(name) for name in each], "s", color="C0")
+    grid.set_yticks(range(len(shown)), [str(name) for name in shown], parse_math=False)
+    grid.set(xlabel="limit on the price of sources", ylim=(len(shown), -1))
+    # The grid shrinks with the axes, so a figure's layout needs a further pass to settle.
+    ax.figure.canvas.draw()
     return ax

@@ -81,7 +81,7 @@ class _Market:
         """What the model says of each real basket."""
         xp = self.xp
         model = self.model
-        offered = self.price_list.covered(baskets.sources)[:, model.features]
+        offered = self.price_list.of_features(model.features).covered(baskets.sources)
         real_first = xp.argsort(~baskets.is_real, stable=True)
         real_count = baskets.is_real.sum()
         size = 1

@@ -169,7 +169,10 @@ class Sides:
         """How these multipliers charge the features' gains."""
         each = self.layout.shaped(multipliers)
         total = each.needs.sum(axis=1, keepdims=True)
-        return GainSplit(slot_price=each.slots[0], shares=each.needs / (total + tiny(total)))
+        shares = each.needs / (total + tiny(total))
+        if self.region.price_list is not None:
+            shares = self.region.price_list.as_listed(shares)
+        return GainSplit(slot_price=each.slots[0], shares=shares)
 
     def marginals(self, multipliers: Float[Array, " sides"], s: Array) -> Marginals:
         """The derivatives of the Lagrangian at the shares `s`."""
