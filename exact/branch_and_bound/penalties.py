@@ -6,7 +6,7 @@ the best shares minimise the sum of `size^2 / (share + ridge)` within the budget
 one Newton step on those, so they settle as the splitting does. None of this needs to be exact.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -85,9 +85,10 @@ class _SourceLimit(NamedTuple):
         """The share of each feature's source, and 1 if it has none."""
         return jnp.where(self.is_charged, jnp.take_along_axis(z, self.source, axis=0), 1.0)
 
-    def _by_source(self, values: Float[Array, "features nodes"]) -> Float[Array, "sources nodes"]:
-        nodes = jnp.arange(values.shape[1])[None, :]
-        return jnp.zeros_like(self.prices).at[self.source, nodes].add(values)
+    def _by_source(self) -> Any:
+        """Zeros for each source, indexed for gathering a value of each of its features."""
+        nodes = jnp.arange(self.source.shape[1])[None, :]
+        return jnp.zeros_like(self.prices).at[self.source, nodes]
 
     def shares(
         self, levels: Array, size: Array, ridge: Array, cap: Array, slot_price: Array
@@ -98,14 +99,16 @@ class _SourceLimit(NamedTuple):
         holds back. The root of one over that sum is almost linear in `z`.
         """
         level = levels[:1]
-        z = levels[1:]
+        # No source is bought further than one of its features can use.
+        useful = self._by_source().max(jnp.where(self.is_charged, cap, 0.0))
+        z = jnp.minimum(levels[1:], useful)
         allowed = self._of_features(z)
-        is_held_back = self.is_charged & (cap >= allowed)
+        is_held_back = self.is_charged & (cap >= allowed) & (cap > 0)
         divisor = allowed + ridge + 1 / WATER_LEVEL_RANGE
         ratio = jnp.where(is_held_back, size / divisor, 0.0)
-        squares = self._by_source(ratio**2)
-        cubes = self._by_source(ratio**2 / divisor)
-        count = self._by_source(is_held_back.astype(z.dtype))
+        squares = self._by_source().add(ratio**2)
+        cubes = self._by_source().add(ratio**2 / divisor)
+        count = self._by_source().add(is_held_back.astype(z.dtype))
         holds_any = cubes > 0
         distance = jnp.where(holds_any, squares / cubes, 0.0)
 
@@ -114,17 +117,17 @@ class _SourceLimit(NamedTuple):
 
         def unclipped_at(level: Array) -> Array:
             rise = distance * (jnp.sqrt(squares / cost_at(level)) - 1)
-            return jnp.where(holds_any, z + rise, z / 2)
+            return jnp.where(holds_any, z + rise, 0.0)
 
         unclipped = unclipped_at(level)
-        is_partial = (unclipped > 0) & (unclipped < 1)
+        is_partial = (unclipped > 0) & (unclipped < useful)
         # How fast `z` rises as its cost falls by a share.
         response = jnp.where(is_partial, distance * jnp.sqrt(squares / cost_at(level)), 0.0)
         part_of_money = self.prices / level**2 / cost_at(level)
-        excess = total(self.prices * jnp.clip(unclipped, 0.0, 1.0)) - self.money
+        excess = total(self.prices * jnp.clip(unclipped, 0.0, useful)) - self.money
         rate = total(self.prices * response * part_of_money) / level
         level = _newton_step(level, excess, rate)
-        z = jnp.clip(unclipped_at(level), 0.0, 1.0)
+        z = jnp.clip(unclipped_at(level), 0.0, useful)
         return _SourceShares(
             levels=jnp.concatenate([level, z]),
             most=self._of_features(z),
@@ -180,7 +183,7 @@ class NodePenalty(NamedTuple):
             sources = self.sources.shares(levels[1:], size, self.ridge, cap, slot_price)
         if self.free_slots is not None:
             excess = total(jnp.minimum(cap, sources.most)) - self.free_slots
-            rate = total(jnp.where((cap > 0) & (cap < sources.most), size, 0.0))
+            rate = total(jnp.where((cap > 0) & (cap < 1) & (cap <= sources.most), size, 0.0))
             level = _newton_step(level, excess, rate + sources.slot_rate)
 
         share = jnp.where(self.inside, 1.0, jnp.minimum(cap_at(level), sources.most))
