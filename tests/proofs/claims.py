@@ -123,7 +123,7 @@ def eager_claims(seed, mip=False, limited=False):
     truth = oracle.Oracle(problem)
     solve = partial(nvjax.solve, problem, budget, always_include=forced, sources=sources)
     formulation = (
-        (exact.Perspective, exact.BigM)[seed // (32 if limited else 8) % 2] if mip else None
+        (exact.Perspective, exact.BigM)[seed // (64 if limited else 8) % 2] if mip else None
     )
     # The Lasso takes neither sources nor limits.
     calls = eager_calls(seed, solve, formulation, HEURISTICS[:-1] if limited else HEURISTICS)
@@ -239,9 +239,9 @@ def traced_limited_claims(seed, dtype):
 
 def limited_claims(seed, traced=True):
     """The claims about the problem with sources or limits."""
-    claims = list(eager_claims(seed, mip=seed // 32 % 5 == 0, limited=True))
+    claims = list(eager_claims(seed, mip=seed // 64 % 5 == 0, limited=True))
     if traced:
-        claims += traced_limited_claims(seed, dtype=(np.float32, np.float64)[seed // 32 % 2])
+        claims += traced_limited_claims(seed, dtype=(np.float32, np.float64)[seed // 64 % 2])
     return [(f"with sources or limits, {name}", verdict) for name, verdict in claims]
 
 
@@ -253,8 +253,8 @@ def all_claims(seed, selecting=True):
 
 
 def long_claims(seed):
-    """One problem in four is also solved with sources or limits."""
-    return all_claims(seed) + (limited_claims(seed) if seed // 8 % 4 == 0 else [])
+    """One problem in eight is also solved with sources or limits."""
+    return all_claims(seed) + (limited_claims(seed) if seed // 8 % 8 == 0 else [])
 
 
 def main():

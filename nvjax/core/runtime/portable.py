@@ -43,12 +43,13 @@ def row_products(left: Any, right: Any) -> Any:
     return np.einsum("ij,ij->i", left, right)[:, None]
 
 
-def group_sums(values: Any, groups: Any, count: int) -> Any:
-    """For each row of `values`, the sum of its entries in each of `count` groups."""
+def group_sums(values: Any, groups: Any, count: int, weight: Any = 1.0) -> Any:
+    """For each row of `values`, the weighted sum of its entries in each of `count` groups."""
     if array_module(values, groups) is jnp:
-        return jax.ops.segment_sum(values.T, groups, count).T
+        weighted = values * jnp.broadcast_to(weight, values.shape)
+        return jax.ops.segment_sum(weighted.T, groups, count).T
     groups = groups.astype(np.intp)
-    return np.stack([np.bincount(groups, row, count) for row in values])
+    return np.stack([np.bincount(groups, row * weight, count) for row in values])
 
 
 def highest(values: Any, count: int, *, ordered: bool = True) -> Any:

@@ -5,7 +5,7 @@ single features, and is needed only where their number is limited. As in `steps.
 round proposes some supports and solves them, so a traced search holds the solver only once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -186,8 +186,8 @@ def next_round(
     """Play one round. `count` is the most features, or `None` if only their sources limit them."""
     xp = array_module(design.columns)
     candidates = _proposals(design, region, state, plan, count)
-    is_exchanging = state.phase == EXCHANGE
-    barrier: Any = xp.where(is_exchanging, WARM, COLD)
-    options = SolveOptions(barrier, replace=state.phase == JUMP, stop_early=is_exchanging)
+    barrier = xp.where(state.phase == EXCHANGE, WARM, COLD)
+    # After any gain the model is made anew, and ranks the other supports better.
+    options = SolveOptions(barrier, replace=state.phase == JUMP, stop_early=True)
     found = best_of(design, state.current, candidates, options, batching, ragged=True)
     return _after_round(design, region, state, plan, found, exchanges_features=count is not None)

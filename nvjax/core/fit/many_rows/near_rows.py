@@ -196,17 +196,19 @@ def _merge(A: Array, rows: Rows, bins: Array, distance: Array, near_size: int) -
     is_kept = closeness > closeness[near].min()
     far_weight = xp.where(is_kept, 0.0, rows.weight)
 
-    # Demand is merged like one more term.
-    values = xp.concatenate([A, rows.demand[None]])
-    sums = group_sums(values * far_weight[None, :], bins, 2 * BINS_EACH_SIGN)
-    bin_weight = sums[0]  # The first term is the intercept's ones.
-    means = sums / xp.where(bin_weight > 0, bin_weight, 1.0)[None, :]
-    merged = xp.concatenate([xp.take(values, near, axis=1), means], axis=1)
+    bin_count = 2 * BINS_EACH_SIGN
+    (bin_weight,) = group_sums(far_weight[None], bins, bin_count)
+
+    def merged(values: Float[Array, "kinds rows"]) -> Float[Array, "kinds merged"]:
+        sums = group_sums(values, bins, bin_count, far_weight)
+        means = sums / xp.where(bin_weight > 0, bin_weight, 1.0)[None, :]
+        return xp.concatenate([xp.take(values, near, axis=1), means], axis=1)
 
     near_is_kept = is_kept[near]
     near_weight = xp.where(near_is_kept, rows.weight[near], 0.0)
-    small = rows._replace(demand=merged[-1], weight=xp.concatenate([near_weight, bin_weight]))
-    return _MergedRows(A=merged[:-1], rows=small, near=near, is_kept=near_is_kept)
+    (demand,) = merged(rows.demand[None])
+    small = rows._replace(demand=demand, weight=xp.concatenate([near_weight, bin_weight]))
+    return _MergedRows(A=merged(A), rows=small, near=near, is_kept=near_is_kept)
 
 
 def _unmerged_dual(merged: _MergedRows, dual: Array, bins: Array) -> Float[Array, " rows"]:
