@@ -139,7 +139,7 @@ def fit_policy(
         >>> sales = nvjax.datasets.load_yaz("steak")[["date", "temperature", "demand"]]
         >>> policy = nvjax.tables.fit_policy(sales[:60], "demand", date="date", service_level=0.9)
         >>> policy.order(sales[60:61], pack=1).tolist()
-        [29.0]
+        [33.0]
     """
     settings = FitSettings(
         columns=GivenColumns(

@@ -60,14 +60,14 @@ USELESS = {
 @pytest.mark.parametrize("kind", USELESS)
 def test_few_useless_columns_are_admitted(kind):
     count = 0
-    for seed in range(8):
+    for seed in range(30):
         random = np.random.default_rng(seed)
         columns = {f"x{number}": USELESS[kind](random) for number in range(12)}
         regional_surprise = 0.1 * by_region(persistent(random, 3, DAYS))
         table = chain(random, regional_surprise, **columns)
         count += len(admitted(table, share=(2 / 3, 0.95)[seed % 2]))
-    # Of these 96, one is expected; or three if they drift, as the level of demand does too.
-    assert count <= (6 if kind == "drift" else 3)
+    # One in a hundred is expected; or three if they drift, as the level of demand does too.
+    assert count / 360 <= (0.06 if kind == "drift" else 0.03)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -15,7 +15,7 @@ from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.features.levels import Spans, cycles_of
 from nvjax.tables.features.patterns import ByFlag, ByNumber, Pattern, TimeOfMonth, TimeOfYear
-from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, Sources
+from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, TermSources
 from nvjax.tables.features.terms import Term
 from nvjax.tables.features.terms.calendar import Calendar
 from nvjax.tables.features.terms.category import Category
@@ -63,7 +63,7 @@ class FollowingCandidates:
         own_time_of_year: The first of those, or nothing.
     """
 
-    def __init__(self, sources: Sources, clock: Clock, share: float, several: bool) -> None:
+    def __init__(self, sources: TermSources, clock: Clock, share: float, several: bool) -> None:
         self.sources = sources
         self.clock = clock
         self.share = share

@@ -13,7 +13,7 @@ from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.features.following import Factors, FollowingCandidates
 from nvjax.tables.features.products import DistinctTerms, check_feature_count
 from nvjax.tables.features.recipe import Recipe, check_cells
-from nvjax.tables.features.sources import CALENDAR_AGREEMENT, MOSTLY, FeatureOptions, Sources
+from nvjax.tables.features.sources import CALENDAR_AGREEMENT, MOSTLY, FeatureOptions, TermSources
 from nvjax.tables.features.terms import PLAIN_KINDS, Term
 from nvjax.tables.messages import Message, Tell, tell_notes
 
@@ -64,14 +64,14 @@ def empty_recipe(table: DemandTable, options: FeatureOptions, tell: Tell) -> Rec
     )
 
 
-def _plain_terms(sources: Sources) -> list[Term]:
+def _plain_terms(sources: TermSources) -> list[Term]:
     """Those of the calendar and of past demand, and then those of each column in turn."""
     places = {name: place for place, name in enumerate(sources.table.sources)}
     terms: list[Term] = [term for kind in PLAIN_KINDS for term in kind.propose(sources)]
     return sorted(terms, key=lambda term: -1 if term.source is None else places[term.source])
 
 
-def _plain_features(sources: Sources, terms: list[Term], tell: Tell) -> list[Factors]:
+def _plain_features(sources: TermSources, terms: list[Term], tell: Tell) -> list[Factors]:
     """The distinct terms and their products: the candidates where there is no level to follow."""
     rows = sources.table.rows
     options = sources.options
@@ -101,7 +101,7 @@ def _named(name: str, recipe: Recipe, offered: list[Factors], plain: list[Term])
 
 
 def _kept_features(
-    sources: Sources, recipe: Recipe, offered: list[Factors], plain: list[Term], tell: Tell
+    sources: TermSources, recipe: Recipe, offered: list[Factors], plain: list[Term], tell: Tell
 ) -> list[Factors]:
     """The features that `--keep` names."""
     table = sources.table
@@ -120,7 +120,7 @@ def _kept_features(
     return kept
 
 
-def _seen_categories(sources: Sources) -> tuple[tuple[str, tuple[str, ...]], ...]:
+def _seen_categories(sources: TermSources) -> tuple[tuple[str, tuple[str, ...]], ...]:
     """Each text column, with all its categories."""
     seen = []
     for name, use in sources.columns.items():
@@ -139,7 +139,7 @@ def generate_recipe(
     """
     recipe = empty_recipe(table, options, tell)
     check_feature_count(len(table.sources), options.max_generated)
-    sources = Sources(table, options)
+    sources = TermSources(table, options)
     tell_notes(tell, (f"left out {quote(c)}: {why}" for c, why in sources.left_out.items()))
     plain = _plain_terms(sources)
     if table.clock is not None and options.past_demand:

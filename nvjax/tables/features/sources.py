@@ -67,7 +67,7 @@ class SourceColumn(NamedTuple):
     categories: list[str]
 
 
-class Sources:
+class TermSources:
     """What each kind of term proposes its terms from.
 
     Attributes:

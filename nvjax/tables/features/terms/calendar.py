@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from nvjax.core.arrays import Flags
 from nvjax.tables.columns import fold
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.sources import MIN_ROWS, CalendarPart, Sources, calendar_part
+from nvjax.tables.features.sources import MIN_ROWS, CalendarPart, TermSources, calendar_part
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 from nvjax.tables.files.calendar_words import MONTHS, WEEKDAYS
 
@@ -32,7 +32,7 @@ class Calendar(BaseTerm):
         return self
 
     @classmethod
-    def propose(cls, sources: Sources) -> Iterator[Self]:
+    def propose(cls, sources: TermSources) -> Iterator[Self]:
         for part, values in sources.calendar.items():
             counts = np.bincount(values)
             is_common = counts >= MIN_ROWS

@@ -7,7 +7,7 @@ from pydantic import AliasChoices, Field
 
 from nvjax.core.arrays import Flags
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.sources import Sources
+from nvjax.tables.features.sources import TermSources
 from nvjax.tables.features.terms.base import ColumnTerm, TermInputs
 
 
@@ -20,7 +20,7 @@ class Category(ColumnTerm):
     category: str = Field(validation_alias=AliasChoices("category", "level"))
 
     @classmethod
-    def propose(cls, sources: Sources) -> Iterator[Self]:
+    def propose(cls, sources: TermSources) -> Iterator[Self]:
         for name, use in sources.columns.items():
             for category in use.categories:
                 yield cls(column=name, category=category)

@@ -9,7 +9,7 @@ from nvjax.core.arrays import Floats
 from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import quote
-from nvjax.tables.features.sources import Sources
+from nvjax.tables.features.sources import TermSources
 from nvjax.tables.features.terms.base import ColumnTerm, TermInputs
 
 
@@ -20,7 +20,7 @@ class Number(ColumnTerm):
     fill: float
 
     @classmethod
-    def propose(cls, sources: Sources) -> Iterator[Self]:
+    def propose(cls, sources: TermSources) -> Iterator[Self]:
         for name, use in sources.columns.items():
             if use.is_number:
                 median = float(np.nanmedian(sources.table.rows.numbers(name)))

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from nvjax.core.arrays import Floats, rounded_up
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.sources import MIN_ROWS, Sources
+from nvjax.tables.features.sources import MIN_ROWS, TermSources
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 
 # Far beyond any real lag (19 years of minutes), and far inside the range of period numbers.
@@ -28,7 +28,7 @@ class PastDemand(BaseTerm):
         return self
 
     @classmethod
-    def propose(cls, sources: Sources) -> Iterator[Self]:
+    def propose(cls, sources: TermSources) -> Iterator[Self]:
         """The newest lags allowed, the newest seasonal lags, and two rolling means."""
         clock = sources.table.clock
         if clock is None or not sources.options.past_demand:

@@ -8,7 +8,7 @@ from pydantic import NaiveDatetime, model_validator
 
 from nvjax.core.arrays import Floats
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.features.sources import DAYS_FOR_TREND, Sources
+from nvjax.tables.features.sources import DAYS_FOR_TREND, TermSources
 from nvjax.tables.features.terms.base import BaseTerm, TermInputs
 
 SECONDS_A_YEAR = 365.25 * 86400
@@ -28,7 +28,7 @@ class Trend(BaseTerm):
         return self
 
     @classmethod
-    def propose(cls, sources: Sources) -> Iterator[Self]:
+    def propose(cls, sources: TermSources) -> Iterator[Self]:
         if sources.days_spanned >= DAYS_FOR_TREND:
             dates = sources.table.rows.dates
             yield cls(start=dates.min().item(), end=dates.max().item())

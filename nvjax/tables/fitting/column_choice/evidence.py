@@ -41,7 +41,7 @@ class Admission(NamedTuple):
     doubtful: list[str]
 
 
-class _Fit(NamedTuple):
+class _FurtherTests(NamedTuple):
     """Some terms, and the tests of further ones against what they leave unexplained."""
 
     adjustment: Adjustment
@@ -161,7 +161,7 @@ class ColumnEvidence:
             columns = [column for column in columns if column != weakest]
         return Admission(columns, doubtful)
 
-    def _fit(self, columns: list[str], products: Collection[int] = ()) -> _Fit:
+    def _fit(self, columns: list[str], products: Collection[int] = ()) -> _FurtherTests:
         positions = [*self._base, *products]
         for column in columns:
             positions += self._terms_of[column]
@@ -170,7 +170,7 @@ class ColumnEvidence:
         panel = self._regression.panel
         freedom = adjustment.freedom
         tail = min(self._regression.share, 1 - self._regression.share)
-        return _Fit(
+        return _FurtherTests(
             adjustment=adjustment,
             middle=ScoreTest(scores.middle, panel, freedom),
             height=ScoreTest(scores.height, panel, freedom),
@@ -179,7 +179,7 @@ class ColumnEvidence:
             amount=ScoreTest(scores.amount, panel, freedom),
         )
 
-    def _chance(self, column: str, fit: _Fit, relevant: float) -> float:
+    def _chance(self, column: str, fit: _FurtherTests, relevant: float) -> float:
         """A column's p-value, by a weighted Bonferroni bound over its tests."""
         terms = fit.adjustment.remainder(self._regression.terms[self._terms_of[column]])
         term_shares = np.full(len(terms), (1 - FIRST_TERM_SHARE) / len(terms))
@@ -204,7 +204,7 @@ class ColumnEvidence:
         return least
 
     def _best_product(
-        self, fit: _Fit, waiting: list[str], barred: Collection[str]
+        self, fit: _FurtherTests, waiting: list[str], barred: Collection[str]
     ) -> _Product | None:
         """The most promising product of two terms, one or both of a `waiting` column."""
         panel = self._regression.panel
