@@ -13,10 +13,10 @@ from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.fitting.column_choice.choice import ColumnChoice
 from nvjax.tables.fitting.column_choice.prices import collected_columns
-from nvjax.tables.fitting.column_choice.savings import ValidationCosts, validation_costs
 from nvjax.tables.fitting.lead_time import learn_lead_time
 from nvjax.tables.fitting.pooling import choose_pooling, sample_of, times_as_large
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation
+from nvjax.tables.fitting.rule.savings import ValidationCosts, validation_costs
 from nvjax.tables.fitting.rule.search import FittedRule, RuleSearch
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.workers import FailedJob

@@ -10,7 +10,7 @@ from nvjax.core.runtime.progress import Progress, Reporter, no_report
 from nvjax.learning.validation.choice import standard_error
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError
-from nvjax.tables.fitting.column_choice.savings import ValidationCosts, validation_costs
+from nvjax.tables.fitting.rule.savings import ValidationCosts, validation_costs
 from nvjax.tables.fitting.rule.search import FittedRule, RuleSearch
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.settings import RuleSettings

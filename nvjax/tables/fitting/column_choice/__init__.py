@@ -1,1 +1,1 @@
-"""Choosing the columns that rules may read, and measuring what each one saves."""
+"""Choosing the columns that rules may read, and recording what became of each."""

@@ -21,8 +21,8 @@ from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.fitting.column_choice.evidence import Admission, ColumnEvidence
 from nvjax.tables.fitting.column_choice.limit import best_columns
 from nvjax.tables.fitting.column_choice.prices import collected_columns, prices_for
-from nvjax.tables.fitting.column_choice.savings import period_cost
 from nvjax.tables.fitting.pooling import by_volume, sample_of, times_as_large
+from nvjax.tables.fitting.rule.savings import period_cost
 from nvjax.tables.fitting.rule.search import RuleSearch
 from nvjax.tables.messages import ignore
 from nvjax.tables.policy.column_uses import ColumnStatus

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from nvjax.tables.fitting.column_choice.savings import ValidationCosts
+from nvjax.tables.fitting.rule.savings import ValidationCosts
 from nvjax.tables.policy.column_uses import ColumnStatus, ColumnUse
 
 
