@@ -113,7 +113,8 @@ class _SourceLimit(NamedTuple):
         distance = jnp.where(holds_any, squares / cubes, 0.0)
 
         def cost_at(level: Array) -> Array:
-            return self.prices / level**2 + slot_price * count + WATER_LEVEL_RANGE**-2
+            of_slots: Array = slot_price * count
+            return self.prices / level**2 + of_slots + WATER_LEVEL_RANGE**-2
 
         def unclipped_at(level: Array) -> Array:
             rise = distance * (jnp.sqrt(squares / cost_at(level)) - 1)

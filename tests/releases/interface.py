@@ -87,6 +87,13 @@ def broken_calls(released, current):
     def positional(parameters):
         return [each for each in parameters if "| positional" in each]
 
+    def as_released(parameter):
+        """Every released call gave a required parameter, so it may gain a default."""
+        name, kind, _ = parameter.split(" | ", 2)
+        required = f"{name} | {kind} | {REQUIRED}"
+        return required if required in released else parameter
+
+    current = [as_released(each) for each in current]
     old, new = positional(released), positional(current)
     moved = [each for place, each in enumerate(old) if new[place : place + 1] != [each]]
     changed = [each for each in released if each not in current]

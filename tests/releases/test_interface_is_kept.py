@@ -30,6 +30,8 @@ def test_every_public_name_takes_the_same_calls(release):
     ("function", "breaks"),
     [
         (lambda a, b=1, c=2, *, d=3, e=4: None, False),
+        (lambda a=0, b=1, *, d=3: None, False),
+        (lambda a, b, *, d=3: None, True),
         (lambda a, c=2, b=1, *, d=3: None, True),
         (lambda a, b=2, *, d=3: None, True),
         (lambda a, b=1: None, True),

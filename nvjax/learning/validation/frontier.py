@@ -133,7 +133,7 @@ def _default_limits(sources: Sources, forced: Any) -> Floats:
     prices = sources.prices[~paid.bought & sources.needs.matrix.any(axis=0)]
     highest = min(sources.limit, paid.price + prices.sum())
     within = highest * (1 + SUM_ROUNDING * np.finfo(np.float64).eps)
-    sums = np.array([paid.price])
+    sums: Floats = np.array([paid.price])
     for price in prices:
         sums = np.union1d(sums, sums + price)
         sums = sums[sums <= within]
