@@ -5,24 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats, Integers
-from nvjax.core.design import to_support
+from nvjax.core.design import FEW_ROWS, to_support
 from nvjax.core.losses import pinball_loss
 from nvjax.core.problem import normalised
 from nvjax.core.runtime.progress import Reporter
 from nvjax.learning.metrics import featureless_order
 from nvjax.learning.pipeline import gamma_for
 from nvjax.learning.validation.folds import Split, fold_weights
-from nvjax.learning.validation.size_search import choose_size, gamma_grid
+from nvjax.learning.validation.size_search import GammaAndSize, choose_size, gamma_grid
 from nvjax.learning.validation.sweep import GammaGrid, SweepPlan
+from nvjax.tables.defaults import MOST_TERMS
 from nvjax.tables.demand.timeline import Window
 from nvjax.tables.fitting.rule.training_rows import TrainingRows
 
-# The most terms that cross-validation tries for one series.
-LARGEST_SIZE = 20
-# A rule that many series share has more rows to learn from.
-LARGEST_SHARED_SIZE = 30
 # With fewer rows, neither a choice among settings nor a held-out score means anything.
 MIN_VALIDATION_ROWS = 12
+# The cost is still falling if it is lowest at one of this many of the largest sizes.
+STILL_FALLING = 3
+# Otherwise a shared rule is also validated with up to this many terms.
+LONGEST_TRIED = 24
 
 
 class FoldRule(NamedTuple):
@@ -45,30 +46,38 @@ class CrossValidation(NamedTuple):
     Attributes:
         size: The chosen budget.
         gamma: The chosen gamma.
+        gamma_index: Its position among those that were tried.
         cost: The validation cost of each size from `smallest`, `(sizes, folds)`.
-        frequency: The share of folds that chose each feature at the chosen size, by name.
+        frequency: The share of folds that chose each feature at the chosen size, by short name.
         windows: The periods that each fold held out.
         weight: How much each fold counted.
         fold_rules: Each fold's rule at the setting that the other folds chose. Its cost on its own
             window is therefore not flattered by the choice.
+        chosen_rules: Each fold's rule at the chosen setting.
     """
 
     size: int
     gamma: float
+    gamma_index: int
     cost: Floats
     smallest: int
     frequency: dict[str, float]
     windows: list[Window]
     weight: Floats
     fold_rules: list[FoldRule]
+    chosen_rules: list[FoldRule]
 
-    def orders(self, training: TrainingRows, rows: Integers) -> Floats:
-        """For some of the table's rows, the order of the fold that held each out; else NaN."""
-        features = training.scaled_features(rows)
+    def orders(self, training: TrainingRows, rows: Integers, rules: list[FoldRule]) -> Floats:
+        """For some of the table's rows, the order by the rule of the fold that held each out.
+
+        It is NaN where none did.
+        """
+        used = np.flatnonzero(np.any([rule.coefficients for rule in rules], axis=0))
+        features = training.scaled_features(rows, used.tolist())
         orders = np.full(len(rows), np.nan)
-        for window, rule in zip(self.windows, self.fold_rules, strict=True):
+        for window, rule in zip(self.windows, rules, strict=True):
             within = training.timeline.of(rows).within(window)
-            orders[within] = features[within] @ rule.coefficients + rule.intercept
+            orders[within] = features[within] @ rule.coefficients[used] + rule.intercept
         return np.asarray(np.maximum(orders, 0.0) * training.target.scale[rows])
 
     def _row_costs(self, training: TrainingRows, orders: Floats) -> _RowCosts:
@@ -106,57 +115,127 @@ def _gammas(rows: TrainingRows) -> GammaGrid:
     return gamma_grid([gamma_for(rows.problem, given)])
 
 
+def _one_of(gammas: GammaGrid, index: int) -> GammaGrid:
+    return lambda problem: gammas(problem)[[index]]
+
+
 def _sizes(rows: TrainingRows) -> list[int]:
     """The numbers of features to choose among, without the implied ones."""
     given = rows.settings.search.max_features
     most_terms = given
     if most_terms is None:
-        is_shared = len(rows.candidates.table.keys) > 1
-        limit = LARGEST_SHARED_SIZE if is_shared else LARGEST_SIZE
-        most_terms = rows.target.most_terms(rows.count, limit)
+        most_terms = rows.target.most_terms(rows.count, MOST_TERMS)
     smallest = len(rows.target.forced)
     largest = max(most_terms - len(rows.target.implied), smallest)
     largest = min(largest, rows.problem.n_features)
     return list(range(smallest, largest + 1)) if given is None else [largest]
 
 
-def cross_validate(
-    rows: TrainingRows, windows: list[Window], progress: Reporter
-) -> CrossValidation | None:
-    """Choose what the settings leave open, on greedy paths; None if there are too few rows."""
-    folds = [Split(train, test) for train, test in rows.timeline.of(rows.rows).folds(windows)]
-    if not folds or rows.count < MIN_VALIDATION_ROWS:
-        return None
-    sizes = _sizes(rows)
-    names = rows.candidates.recipe.names
-    plan = SweepPlan(rows.training, _gammas(rows), max(*sizes, 1), rows.greedy, clip=True)
-    (sweep,) = plan.run(folds, progress)
-    weight = fold_weights(rows.problem, folds)
+class _Paths:
+    """The greedy paths of all folds, from which one of some `sizes` is chosen."""
 
-    def fold_rule(fold: int) -> FoldRule:
-        other_folds = normalised(weight * (np.arange(len(folds)) != fold))
-        index, size = choose_size(sweep, sizes, other_folds, one_standard_error=False)
-        coefficients = np.zeros(len(names))
+    def __init__(
+        self,
+        rows: TrainingRows,
+        folds: list[Split],
+        sizes: list[int],
+        gammas: GammaGrid,
+        progress: Reporter,
+    ) -> None:
+        self.rows = rows
+        self.folds = folds
+        self.sizes = sizes
+        self.gammas = gammas
+        plan = SweepPlan(rows.training, gammas, max(*sizes, 1), rows.greedy, clip=True)
+        (self.sweep,) = plan.run(folds, progress)
+        self.weight = fold_weights(rows.problem, folds)
+
+    def choice(self, left_out: int | None = None) -> GammaAndSize:
+        """That of all the folds, or of all but one."""
+        weight = normalised(self.weight * (np.arange(len(self.folds)) != left_out))
+        return choose_size(self.sweep, self.sizes, weight, one_standard_error=False)
+
+    def cost(self, gamma_index: int) -> Floats:
+        """The cost of each size from 0, `(sizes, folds)`."""
+        return np.vstack([self.sweep.featureless_cost, self.sweep.cost[gamma_index]])
+
+    def rule(self, fold: int, setting: GammaAndSize) -> FoldRule:
+        """One fold's rule at a setting."""
+        rows = self.rows
+        index, size = setting
+        coefficients = np.zeros(len(rows.candidates.recipe.features))
         if not size:
-            train = folds[fold].train
+            train = self.folds[fold].train
             costs = rows.settings.costs.pair
             constant = featureless_order(rows.problem.y[train], *costs, rows.weight[train])
             return FoldRule(coefficients, constant)
-        chosen = to_support(sweep.order[index, fold, :size])
-        coefficients[chosen] = sweep.coefs[index, fold, size - 1, : len(chosen)]
-        return FoldRule(coefficients, sweep.intercepts[index, fold, size - 1])
+        chosen = to_support(self.sweep.order[index, fold, :size])
+        coefficients[chosen] = self.sweep.coefs[index, fold, size - 1, : len(chosen)]
+        return FoldRule(coefficients, self.sweep.intercepts[index, fold, size - 1])
 
-    index, size = choose_size(sweep, sizes, weight, one_standard_error=False)
-    shares = sweep.frequency(index, size).tolist() if size else []
+
+def _capped_choice(paths: _Paths, progress: Reporter) -> GammaAndSize:
+    """The choice of all folds. A shared rule that would be longer but for `MOST_TERMS` gets those.
+
+    Among the short sizes alone, the middle of the good ones is too few, and one fold's mishap with
+    an early term can hide that longer rules make up for it.
+    """
+    rows = paths.rows
+    setting = paths.choice()
+    largest = paths.sizes[-1]
+    implied = len(rows.target.implied)
+    longest = rows.target.most_terms(rows.count, LONGEST_TRIED) - implied
+    longest = min(longest, rows.problem.n_features)
+    if not rows.is_shared or rows.settings.search.max_features is not None or longest <= largest:
+        return setting
+    cost = paths.cost(setting.gamma_index)[paths.sizes] @ paths.weight
+    if paths.sizes[cost.argmin()] > largest - STILL_FALLING:
+        return setting._replace(size=largest)
+    sizes = list(range(paths.sizes[0], longest + 1))
+    gamma = _one_of(paths.gammas, setting.gamma_index)
+    longer = _Paths(rows, paths.folds, sizes, gamma, progress).choice()
+    return setting._replace(size=min(longer.size, largest))
+
+
+def cross_validate(
+    rows: TrainingRows,
+    windows: list[Window],
+    progress: Reporter,
+    like: CrossValidation | None = None,
+) -> CrossValidation | None:
+    """Choose what the settings leave open, on greedy paths; None if there are too few rows.
+
+    To compare other candidates, the size and the gamma can be taken from one that it is `like`.
+    """
+    folds = [Split(train, test) for train, test in rows.timeline.of(rows.rows).folds(windows)]
+    if not folds or rows.count < MIN_VALIDATION_ROWS:
+        return None
+    implied = rows.target.implied
+    sizes = _sizes(rows)
+    if like is None:
+        paths = _Paths(rows, folds, sizes, _gammas(rows), progress)
+        setting = _capped_choice(paths, progress)
+    else:
+        size = min(like.size - len(implied), sizes[-1])
+        # On few rows, compiling for a shorter path would take longer than the further steps.
+        if rows.count > FEW_ROWS:
+            sizes = [size]
+        paths = _Paths(rows, folds, sizes, _one_of(_gammas(rows), like.gamma_index), progress)
+        setting = GammaAndSize(gamma_index=0, size=size)
+
+    names = rows.candidates.recipe.short_names
+    shares = paths.sweep.frequency(*setting).tolist() if setting.size else []
     frequency = {name: share for name, share in zip(names, shares, strict=False) if share}
-    frequency |= {names[feature]: 1.0 for feature in rows.target.implied}
+    frequency |= {names[feature]: 1.0 for feature in implied}
     return CrossValidation(
-        size=size + len(rows.target.implied),
-        gamma=float(sweep.gammas[index]),
-        cost=np.vstack([sweep.featureless_cost, sweep.cost[index]]),
-        smallest=len(rows.target.implied),
+        size=setting.size + len(implied),
+        gamma=float(paths.sweep.gammas[setting.gamma_index]),
+        gamma_index=setting.gamma_index,
+        cost=paths.cost(setting.gamma_index),
+        smallest=len(implied),
         frequency=frequency,
         windows=windows,
-        weight=weight,
-        fold_rules=list(map(fold_rule, range(len(folds)))),
+        weight=paths.weight,
+        fold_rules=[paths.rule(fold, paths.choice(left_out=fold)) for fold in range(len(folds))],
+        chosen_rules=[paths.rule(fold, setting) for fold in range(len(folds))],
     )

@@ -1,9 +1,12 @@
 """Choosing one table's rule: a fitted one, or a plain formula."""
 
 import math
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -65,6 +68,8 @@ class RuleSearch:
         self.settings = settings
         self.progress = progress
         self._windows = windows
+        self._least_width = 1
+        self._like: CrossValidation | None = None
         self.said: list[Message] = []
         share = settings.costs.share
         self.candidates = CandidateFeatures(table, settings.features, share, self.said.append)
@@ -75,6 +80,24 @@ class RuleSearch:
                 f"--keep forces {kept} features, which count toward --max-features {budget}; "
                 "raise it or keep fewer"
             )
+
+    def without(self, columns: Collection[str]) -> Self:
+        """The search at the same size and gamma, had these columns been dropped.
+
+        The two share their levels, and the shape of their compiled code.
+        """
+        if not columns:
+            return self
+        search = copy(self)
+        for cached in ("rows", "validation", "best_formula"):
+            vars(search).pop(cached, None)
+        search.said = []
+        search._like = self.validation
+        search.candidates = self.candidates.without(columns)
+        search.settings = replace(self.settings, features=search.candidates.options)
+        if self.rows is not None:
+            search._least_width = self.rows.problem.n_features
+        return search
 
     @property
     def allows_formula(self) -> bool:
@@ -87,7 +110,7 @@ class RuleSearch:
         """None if no row can be fitted, as when there was never any demand."""
         if not self.candidates.usable.any():
             return None
-        return TrainingRows(self.candidates, self.settings)
+        return TrainingRows(self.candidates, self.settings, self._least_width)
 
     @cached_property
     def validation(self) -> CrossValidation | None:
@@ -96,7 +119,7 @@ class RuleSearch:
         if rows is None:
             return None
         windows = self._windows or rows.timeline.of(rows.rows).fold_windows()
-        return cross_validate(rows, windows, self.progress)
+        return cross_validate(rows, windows, self.progress, self._like)
 
     def _recipe_of(self, term: RecentQuantile) -> Recipe:
         return self.candidates.recipe.restrict([]).with_features([(term,)])

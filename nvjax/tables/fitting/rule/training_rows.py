@@ -42,10 +42,13 @@ class TrainingRows:
         target: The transform of the rows.
         rows: Their positions in the table.
         demand: Their demand, in its own units.
+        is_shared: Whether they are of several series.
         weight: The weight of each row of `problem`, the padding included.
     """
 
-    def __init__(self, candidates: CandidateFeatures, settings: RuleSettings) -> None:
+    def __init__(
+        self, candidates: CandidateFeatures, settings: RuleSettings, least_width: int = 1
+    ) -> None:
         table = candidates.table
         self.candidates = candidates
         self.settings = settings
@@ -53,6 +56,7 @@ class TrainingRows:
         self.timeline = table.timeline(settings.features.horizon)
         self.rows, weight = self.target.weighted_rows()
         self.count = len(self.rows)
+        self.is_shared = len(table.keys) > 1
 
         features = self.scaled_features(self.rows)
         self.demand = self._demand(features)
@@ -63,7 +67,7 @@ class TrainingRows:
         if len(table.series) <= FEW_ROWS:
             length, width = _coarse_shape(len(table.series), width)
         # The solvers need a column, and never choose a constant one.
-        X = np.zeros((length, max(width, 1)))
+        X = np.zeros((length, max(width, least_width)))
         X[: self.count, : features.shape[1]] = scaled.features
         padding = (0, length - self.count)
         y = np.pad(scaled.demand, padding)
@@ -84,9 +88,10 @@ class TrainingRows:
         linear = scaled_features * np.sqrt(self.target.scale[self.rows, None])
         return drawn_demand(sales, sold_out, linear, table.series[self.rows])
 
-    def scaled_features(self, rows: Integers) -> Floats:
-        """The candidates of some of the table's rows, over each one's scale."""
-        return self.candidates.matrix(rows) / self.target.scale[rows, None]
+    def scaled_features(self, rows: Integers, features: list[int] | None = None) -> Floats:
+        """The candidates of some of the table's rows, or some of those, over each row's scale."""
+        recipe = None if features is None else self.candidates.recipe.restrict(features)
+        return self.candidates.matrix(rows, recipe) / self.target.scale[rows, None]
 
     @property
     def greedy(self) -> Greedy:
@@ -96,7 +101,7 @@ class TrainingRows:
     def fit(self, size: int, gamma: float, progress: Reporter) -> Solution:
         """The solution for a rule of up to `size` terms, the implied ones among them."""
         budget = size - len(self.target.implied)
-        solver = chosen_solver(self.settings.search, self.greedy)
+        solver = chosen_solver(self.settings.search, self.greedy, self.is_shared)
         with_bound = self.settings.for_report
         (solution,) = self.training.fit([budget], [gamma], solver, with_bound, progress)
         if solution.stats.get("stopped") == "interrupted":
