@@ -58,6 +58,7 @@ class _Reading(TypedDict):
     needed: list[str]
     kinds: dict[str, Kind]
     log: LogColumns | None
+    amounts: tuple[str, ...]
 
 
 def _reading(policy: PolicyContents, *, with_past: bool) -> _Reading:
@@ -73,7 +74,10 @@ def _reading(policy: PolicyContents, *, with_past: bool) -> _Reading:
     if policy.date is not None and policy.date in needed:
         kinds[policy.date] = "period" if shape.date else "date"
     hints = conventions.model_copy(update={"date_columns": ()})
-    return _Reading(hints=hints, needed=needed, kinds=kinds, log=shape.log_columns)
+    log = shape.log_columns
+    if log is not None:
+        log = log._replace(kept=tuple(needed))
+    return _Reading(hints=hints, needed=needed, kinds=kinds, log=log, amounts=shape.amount_columns)
 
 
 def _load(request: PolicyRequest, messages: Messages) -> Inputs:

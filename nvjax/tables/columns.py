@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Callable, Collection, Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,9 @@ _YES = ("1", "true", "yes", "y", "x")
 _NO = ("0", "false", "no", "n")
 _ANSWERS = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
 # The end of an ISO 8601 time, and then its zone.
-_ZONED_TIME = r"(:\d\d(?:\.\d+)?)(?:Z|[+-][\d:]+)$"
+_ZONED_TIME = r"([T ]\d[\d:.]*) ?(?:Z|UTC|GMT|[+-]\d[\d:]*)$"
+# From here on, a float cannot tell all whole numbers apart.
+_INEXACT = 2**53
 
 
 class CodedLabels(NamedTuple):
@@ -105,6 +107,12 @@ def as_numbers(column: pd.Series) -> Floats:
     return values
 
 
+def _has_zone(dates: pd.Series) -> bool:
+    """Whether a column of dates has a time zone, be it stored by NumPy or by Arrow."""
+    stored_type = getattr(dates.dtype, "pyarrow_dtype", dates.dtype)
+    return getattr(stored_type, "tz", None) is not None
+
+
 def wall_clock_times(column: pd.Series) -> Dates:
     """Read a column of dates or ISO 8601 text, with NaT for any other cell."""
     dates = column
@@ -112,8 +120,10 @@ def wall_clock_times(column: pd.Series) -> Dates:
         # A zone's offset is cut off, so that the weekday and the hour stay the local ones.
         text = column.astype(str).str.replace(_ZONED_TIME, r"\1", regex=True)
         dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
-    if isinstance(dates.dtype, pd.DatetimeTZDtype):
+    if _has_zone(dates):
         dates = dates.dt.tz_localize(None)
+    if isinstance(dates.dtype, pd.ArrowDtype):
+        dates = dates.astype("datetime64[us]")
     return dates.to_numpy().astype("datetime64[s]", copy=False)
 
 
@@ -218,9 +228,63 @@ class TypedColumns:
         return bool(matching_columns(self.table, column))
 
 
+def _converted(
+    frame: pd.DataFrame,
+    kind: str,
+    convert: Callable[[pd.Series], pd.Series],
+    skipped: Collection[str] = (),
+) -> pd.DataFrame:
+    """The table with `convert` applied to each column whose cells pandas calls this `kind`."""
+    for position, (name, column) in enumerate(frame.items()):
+        if name in skipped or column.dtype.kind in "biuMm":
+            continue
+        values = column.cat.categories if column.dtype == "category" else column
+        if pd.api.types.infer_dtype(values, skipna=True) == kind:
+            frame = frame.copy(deep=False)
+            frame.isetitem(position, convert(column).array)
+    return frame
+
+
+def _decoded(cell: bytes) -> str:
+    """The text in some bytes, or else their hexadecimal digits, as for a binary identifier."""
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.hex()
+
+
+def bytes_as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with text in place of bytes, which is how some databases export it."""
+    return _converted(frame, "bytes", lambda column: column.map(_decoded, na_action="ignore"))
+
+
+def _floats_unless_long(decimals: pd.Series) -> pd.Series:
+    """Numbers that are too long for a float are identifiers, and stay as they are."""
+    floats = decimals.astype(object).map(float, na_action="ignore").astype("Float64")
+    return decimals if (floats.abs() >= _INEXACT).any() else floats.astype(float)
+
+
+def decimals_as_numbers(frame: pd.DataFrame, keys: Collection[str]) -> pd.DataFrame:
+    """The table with floats in place of `Decimal` objects, in all columns but the `keys`."""
+    return _converted(frame, "decimal", _floats_unless_long, skipped=keys)
+
+
+def _to_pandas(table: Any) -> Any:
+    """Convert a table of polars or Arrow, without rounding long integers beside an empty cell."""
+    frame = table.to_pandas()
+    arrow = table.to_arrow() if hasattr(table, "to_arrow") else table
+    if not isinstance(frame, pd.DataFrame) or not hasattr(arrow, "column_names"):
+        return frame
+    for name, column in frame.items():
+        if column.dtype.kind == "f" and (column.abs() >= _INEXACT).any():
+            exact = arrow[name].to_pandas(integer_object_nulls=True)
+            frame[name] = exact.set_axis(frame.index)
+    return frame
+
+
 def as_frame(table: Any, argument: str) -> pd.DataFrame:
     """A pandas DataFrame from one, or from a table that can make one, such as polars'."""
-    frame = table.to_pandas() if hasattr(table, "to_pandas") else table
+    frame = _to_pandas(table) if hasattr(table, "to_pandas") else table
     if not isinstance(frame, pd.DataFrame):
         raise TableError(
             f"{argument} must be a DataFrame, not {type(table).__name__}; "

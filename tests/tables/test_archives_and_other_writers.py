@@ -191,7 +191,7 @@ def test_formulas_that_were_never_calculated_stop_the_reading():
     assert read_table(calculated)["demand"].tolist() == [0, 0]
 
 
-def test_a_number_is_padded_with_zeros_as_its_format_says_and_alike_in_its_column():
+def test_a_number_is_padded_with_zeros_as_its_own_format_says():
     def edit(sheet):
         sheet["A2"].number_format = "000"
         sheet["A3"].number_format = "00000"
@@ -204,9 +204,12 @@ def test_a_number_is_padded_with_zeros_as_its_format_says_and_alike_in_its_colum
     unplaced = edited(book, "xl/worksheets/sheet1.xml", b' r="B150"', b"")
     unplaced = edited(unplaced, "xl/worksheets/sheet1.xml", b' r="150"', b"")
     for source in (book, unplaced):
-        frame = read_table(io.BytesIO(source.getvalue()))
-        assert frame["sku"].tolist() == ["007", "00008"] + ["007"] * 147
-        assert frame["shop"].tolist() == ["007"] * 149
+        table = load_table(io.BytesIO(source.getvalue()))
+        frame = table.frame
+        assert frame["sku"].tolist() == ["007", "00008"] + ["7"] * 147
+        assert frame["shop"].tolist() == ["7"] * 148 + ["007"]
+        assert "cell A4 shows '7' and an earlier one '007'" in table.notes[0]
+        assert "cell B150 shows '007' and an earlier one '7'" in table.notes[1]
         assert frame["demand"].tolist() == [7] * 149
 
 

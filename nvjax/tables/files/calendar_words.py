@@ -69,7 +69,9 @@ def _foreign_months() -> dict[str, int]:
     for width, context, language in product(_WIDTHS, _CONTEXTS, LANGUAGES):
         for number, name in get_month_names(width, context, locale=language).items():
             pairs.append((name, number))
-    return _unambiguous(pairs)
+    # Spreadsheets cut names to three letters, where Babel's abbreviations have more.
+    cut_short = _unambiguous((name[:3], number) for name, number in pairs)
+    return cut_short | _unambiguous(pairs)
 
 
 @cache
@@ -77,8 +79,8 @@ def _foreign_weekdays() -> set[str]:
     from babel.dates import get_day_names
 
     words: set[str] = set()
-    for width, language in product(_WIDTHS, LANGUAGES):
-        names = get_day_names(width, locale=language)
+    for width, context, language in product(_WIDTHS, _CONTEXTS, LANGUAGES):
+        names = get_day_names(width, context, locale=language)
         words.update(plain_word(name) for name in names.values())
     return words
 

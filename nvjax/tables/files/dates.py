@@ -18,6 +18,7 @@ SERIAL_ZERO = datetime(1899, 12, 30)
 CENTURY_PIVOT = 69
 # A word before at least two numbers, which may be a weekday.
 _FIRST_WORD = re.compile(r"(?P<word>[^\W\d_][^\d\s,.]+)\.?,? (?=.*\d\D+\d)")
+_LAST_WORD = re.compile(r",? (?P<word>[^\W\d_]{3,})$")
 _TIME = re.compile(
     r"(?:t|,? )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?$"
@@ -37,9 +38,9 @@ _NAME = r"(?P<month>[^\W\d_]{2,14})"
 _YEAR = r"(?P<year>\d{4})"
 _ANY_YEAR = r"'?(?P<year>\d{4}|\d\d)"
 _GAP = r"[-/., ]{0,2}"
-# Spanish, Portuguese and Catalan dates have the first of these between their parts. In Slavic
-# languages a letter for "year" follows the year.
-_PARTICLES = re.compile(r"\b(?:del? |d['\u2019])|(?<=\d{4}) ?[r\u0433\u0440]\b\.?")
+# Spanish, Portuguese, Catalan and Danish dates have the first of these between their parts. In
+# Slavic languages a letter for "year" follows the year.
+_PARTICLES = re.compile(r"\b(?:de[ln]? |d['\u2019])|(?<=\d{4}) ?[r\u0433\u0440]\b\.?")
 _NAMED = [
     re.compile(rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}"),
     re.compile(rf"{_NAME}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}"),
@@ -113,6 +114,11 @@ def split_date(text: str) -> Readings | None:
     first = _FIRST_WORD.match(text)
     if first and is_weekday(first["word"]):
         return _split_date_and_time(text[first.end() :])
+    last = _LAST_WORD.search(text)
+    if last:
+        readings = _split_date_and_time(text[: last.start()])
+        if readings is not None and is_weekday(last["word"]):
+            return readings
     return None
 
 

@@ -1,16 +1,17 @@
 """Finding the table among a file's rows: its header, and the titles, units and totals around it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date, datetime
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import clean_text, fold, is_answer
+from nvjax.tables.columns import clean_text, fold, is_answer, name_key
 from nvjax.tables.errors import TableError, listing, quote
-from nvjax.tables.files.dates import SERIAL_ZERO, are_periods, split_date
+from nvjax.tables.files.dates import SERIAL_ZERO, are_periods, is_period, split_date
 from nvjax.tables.files.numerals import is_blank, split_number
 
 Row = tuple[object, ...]
@@ -27,6 +28,21 @@ _TOTAL = re.compile(
 )
 
 
+class MergedNumber(NamedTuple):
+    """A number in a cell that is merged down over several rows.
+
+    Attributes:
+        column: Its position in a row.
+        lines: The rows after its first, to which it has been copied.
+        follows_details: Whether its rows differ to its left. A heading such as a store's number
+            comes before such details, and a quantity after them.
+    """
+
+    column: int
+    lines: list[int]
+    follows_details: bool
+
+
 class CellGrid(NamedTuple):
     """A file's rows that are not blank, with "" for an empty cell.
 
@@ -38,6 +54,8 @@ class CellGrid(NamedTuple):
         encoding: A text file's encoding.
         delimiter: A text file's separator.
         day_zero: The day from which a workbook counts its dates.
+        uncalculated: By line, the name of a workbook's first cell whose formula has no result.
+        merged_numbers: A workbook's numbers that are merged over several rows.
     """
 
     rows: list[Row]
@@ -47,6 +65,8 @@ class CellGrid(NamedTuple):
     encoding: str | None = None
     delimiter: str | None = None
     day_zero: datetime = SERIAL_ZERO
+    uncalculated: Mapping[int, str] = MappingProxyType({})
+    merged_numbers: Sequence[MergedNumber] = ()
 
     def where(self, index: int) -> str:
         """Name a row as the user would count it."""
@@ -111,12 +131,66 @@ def column_names(header: Row) -> list[str]:
     return [name or f"column {place}" for place, name in enumerate(names, 1)]
 
 
-def find_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
+def _check_calculated(grid: CellGrid, skipped_lines: Collection[int]) -> None:
+    """Refuse a formula without a result, unless it is in a title or a total that is skipped."""
+    for line, cell in grid.uncalculated.items():
+        if line not in skipped_lines:
+            raise TableError(
+                f"cell {cell} holds a formula with no saved result, so the formulas were never "
+                "calculated; open the workbook in a spreadsheet program and save it again"
+            )
+
+
+def _locate_calculated_table(grid: CellGrid, header_row: int | None) -> TablePosition:
+    try:
+        position = locate_table(grid, header_row)
+    except TableError:
+        # Formulas without results are then the likely cause.
+        _check_calculated(grid, skipped_lines=())
+        raise
+    if grid.uncalculated:
+        used_lines = {grid.lines[index] for index in (position.header, *position.body)}
+        _check_calculated(grid, skipped_lines=set(grid.lines) - used_lines)
+    return position
+
+
+def _is_amount(name: str, amounts: Sequence[str]) -> bool:
+    """Whether a column is one of the `amounts`, or a period of a wide table of them."""
+    return bool(amounts) and (name_key(name) in map(name_key, amounts) or is_period(name))
+
+
+def _count_merged_amounts_once(
+    cells: np.ndarray,
+    names: list[str],
+    lines: list[int],
+    grid: CellGrid,
+    amounts: Sequence[str] | None,
+) -> None:
+    """Take the copies of a merged quantity out of the `cells`, which are on these `lines`."""
+    row_of_line = {line: row for row, line in enumerate(lines)}
+    changed = []
+    for merged in grid.merged_numbers:
+        name = names[merged.column]
+        is_amount = merged.follows_details if amounts is None else _is_amount(name, amounts)
+        rows = [row_of_line[line] for line in merged.lines if line in row_of_line]
+        if is_amount and rows:
+            # What only looks like a quantity may be a temperature, for which 0 would be wrong.
+            cells[rows, merged.column] = "" if amounts is None else 0
+            changed.append(name)
+    if changed:
+        columns = listing(list(dict.fromkeys(changed)))
+        grid.notes.append(f"a number in merged cells of {columns} counts once, in its first row")
+
+
+def find_table(
+    grid: CellGrid, header_row: int | None, amounts: Sequence[str] | None = None
+) -> pd.DataFrame:
     """Return the data cells as they are, under the header's names and indexed by line.
 
-    A column that has neither a name nor any content is left out.
+    A column that has neither a name nor any content is left out. `amounts` names the columns of
+    quantities, if those are known.
     """
-    position = locate_table(grid, header_row)
+    position = _locate_calculated_table(grid, header_row)
     header = grid.rows[position.header]
     cells = rectangle(grid, position.body, len(header))
     names = column_names(header)
@@ -125,6 +199,8 @@ def find_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
         if clean_text(name) or filled(cells[:, place].tolist()):
             kept.append(place)
     lines = [grid.lines[index] for index in position.body]
+    if grid.merged_numbers:
+        _count_merged_amounts_once(cells, names, lines, grid, amounts)
     return pd.DataFrame(
         cells[:, kept],
         columns=[names[place] for place in kept],
@@ -179,12 +255,16 @@ def _is_caption(row: Row) -> bool:
     return texts[0].endswith(":") and len(texts) <= 2
 
 
+def _starts_with_index(row: Row, width: int) -> bool:
+    """Whether just the first column is unnamed, as that of an index which pandas or R saved."""
+    return row[0] == "" and len(filled(row)) == width - 1
+
+
 def _header_score(row: Row, width: int) -> float:
     """The number of different names in a row of text; 0 unless they fill over half the `width`."""
     texts = filled(row)
-    # An unnamed first column is a saved index, as pandas and R write it. It counts as half a name.
-    has_index = row[0] == "" and len(texts) == width - 1
-    bonus = 0.5 if has_index else 0.0
+    # A saved index counts as half a name.
+    bonus = 0.5 if _starts_with_index(row, width) else 0.0
     if len(texts) + bonus <= width / 2:
         return 0.0
     return len(set(texts)) + bonus
@@ -195,6 +275,8 @@ def _is_header_with_values(row: Row, below: Row, width: int) -> bool:
     names = len(filled(row))
     if names >= width - 1 and _heads_periods(row, below):
         return True
+    if _starts_with_index(row, width):
+        return _is_header_with_values(row[1:], below[1:], width - 1)
     if names < width or width <= 2:
         return False
     if is_value(row[0]) or any(map(_is_date, row)):

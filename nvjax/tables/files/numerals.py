@@ -11,6 +11,7 @@ MAX_DIGITS = 15
 _BLANKS = frozenset(
     {"", "-", "--", "\u2013", "\u2014", "?", ".", "na", "n/a", "n.a.", "<na>", "nan", "nat"}
     | {"null", "none", "\\n", "#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+    | {"#spill!", "#calc!"}
 )
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺]|(?:EUR|USD|GBP|CHF) )"
 _NUMBER = re.compile(

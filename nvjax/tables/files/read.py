@@ -54,7 +54,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a file into a typed DataFrame, as the commands do.
 
-    It may be CSV, TSV, xlsx, xls, ods or Parquet, and inside a zip or gzip archive.
+    It may be CSV, TSV, xlsx, xls, ods or Parquet, and inside a zip, gzip or tar archive.
     `source` is a path or a binary stream, and `dates` names the columns that must hold dates.
     """
     return load_table(source, options, dates=dates).frame
@@ -70,6 +70,7 @@ def load_table(
     drop: Sequence[str] = (),
     kinds: Mapping[str, Kind] | None = None,
     log: LogColumns | None = None,
+    amounts: Sequence[str] | None = None,
 ) -> Table:
     """Read a file. Its content decides the format, not its name.
 
@@ -85,16 +86,19 @@ def load_table(
         kinds: The types of some columns, if the file has them.
         log: If the file is a log that will be summed, the columns that this needs. It may then be
             larger. A long one loses its times' last digits and its columns of serial numbers.
+        amounts: The columns of quantities, in which a merged cell counts only once. By default
+            they are told from where they stand.
     """
     options = options or ReadOptions()
     hints = hints or Conventions()
     if log is not None:
         # These names are looked up below, so their columns must not be left out.
-        log = log._replace(others=(*log.others, *drop, *options.text))
+        log = log._replace(kept=(*log.kept, *drop, *options.text))
     is_log = log is not None
     try:
         with opened(source, options, log=is_log) as file:
-            cells, grid = _read_cells(file, hints, log)
+            cells, grid = _read_cells(file, hints, log, amounts)
+            grid.notes[:0] = file.notes
         _check_names_differ(cells)
         used = set(cells.columns) if needed is None else _present(cells, needed)
         used -= _present(cells, drop)
@@ -163,7 +167,7 @@ def _refuse_options(options: ReadOptions, names: list[str], kind_of_file: str) -
 
 
 def _read_cells(
-    file: OpenFile, hints: Conventions, log: LogColumns | None
+    file: OpenFile, hints: Conventions, log: LogColumns | None, amounts: Sequence[str] | None
 ) -> tuple[pd.DataFrame, CellGrid]:
     """A file's table without types, and a grid without rows that says how the file was written.
 
@@ -195,7 +199,7 @@ def _read_cells(
 
             return read_long_log(file, hints, log)
         grid = read_delimited(file, hints)
-    cells = find_table(grid, options.header_row)
+    cells = find_table(grid, options.header_row, amounts)
     grid.rows.clear()
     return cells, grid
 

@@ -15,6 +15,8 @@ DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 BYTES_A_MB = 10**6
 # Compression stores a run of equal or empty cells in no space, so each cell counts as this much.
 BYTES_A_CELL = 8
+# A long log's times are cut to this many minutes, since each different one is parsed.
+LOG_MINUTES = 10
 
 
 def _can_separate(delimiter: str) -> bool:
@@ -85,10 +87,17 @@ class ReadOptions:
 
 
 class LogColumns(NamedTuple):
-    """The columns that summing a log needs: those of its dates and times, and the `others`."""
+    """The columns that the reader of a log must not leave out.
+
+    Attributes:
+        times: Those of its dates and times.
+        others: The others that summing needs, such as the keys and the quantity.
+        kept: Any more that will be used.
+    """
 
     times: tuple[str, ...]
     others: tuple[str, ...]
+    kept: tuple[str, ...] = ()
 
 
 class Conventions(Saved):

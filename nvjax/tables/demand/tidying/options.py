@@ -6,7 +6,7 @@ from typing import get_args
 from nvjax.tables.demand.roles import PRODUCT, GivenColumns
 from nvjax.tables.demand.tidying.shape import Absent, Per, TableShape
 from nvjax.tables.errors import TableError, check_option, quote
-from nvjax.tables.files.read_options import DateOrder
+from nvjax.tables.files.read_options import LOG_MINUTES, DateOrder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +44,8 @@ def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape
         per=periods.per,
         count=bool(periods.count),
         absent=periods.absent,
+        time_step=60 * LOG_MINUTES,
+        plain_cells=True,
     )
     if shape.is_summed and shape.absent is None:
         return shape.model_copy(update={"absent": "zero"})

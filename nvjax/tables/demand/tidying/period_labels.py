@@ -49,6 +49,8 @@ YEARS = range(1900, 2101)
 # Local time in Europe is at most this many hours ahead of UTC.
 MOST_HOURS_AHEAD = 3
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# As pandas and Python write one, and as ISO 8601 does.
+_DURATION = re.compile(r"[01] days?,? [\d:.]+|PT[\dHMS.]+")
 
 
 def _weeks_or_months(numbers: list[PeriodNumber], name: str, draft: Draft) -> Numbering:
@@ -140,9 +142,11 @@ def _needs_reading(column: pd.Series) -> bool:
     """Whether a column has cells, and they are neither dates nor ISO text."""
     if column.dtype.kind == "M":
         return False
-    first_cells = column.dropna()[:TRIAL_CELLS].tolist()
-    has_iso_text = any(_ISO_DATE.match(str(cell)) for cell in first_cells)
-    return bool(first_cells) and not has_iso_text
+    first_cells = column.dropna()[:TRIAL_CELLS]
+    if first_cells.empty:
+        return False
+    like_iso = first_cells[[bool(_ISO_DATE.match(str(cell))) for cell in first_cells]]
+    return bool(np.isnat(wall_clock_times(like_iso)).all())
 
 
 def _read_written_dates(column: pd.Series, draft: Draft) -> pd.Series:
@@ -194,14 +198,21 @@ def period_text(stamp: Any, shape: TableShape | None) -> str:
     return date_text(written)
 
 
+def _seconds_into_day(label: str) -> int | None:
+    """Read a time such as 2:30 pm, or a duration since midnight, as a database gives it."""
+    readings = split_date(f"2001-01-01 {label}")
+    if readings is not None:
+        return int((readings.by_order["ymd"] - datetime(2001, 1, 1)).total_seconds())
+    if not _DURATION.fullmatch(label):
+        return None
+    duration = pd.to_timedelta(label, errors="coerce")
+    return int(duration.total_seconds()) if duration <= pd.Timedelta(days=1) else None
+
+
 def _part_value(label: str, unit: TimeUnit) -> int | None:
     """The number in one part of a date, if it is valid. An hour or a minute is given in seconds."""
-    if unit == "hour" and ":" in label:
-        readings = split_date(f"2001-01-01 {label}")
-        if readings is None:
-            return None
-        since_midnight = readings.by_order["ymd"] - datetime(2001, 1, 1)
-        return int(since_midnight.total_seconds())
+    if unit == "hour" and (":" in label or _DURATION.fullmatch(label)):
+        return _seconds_into_day(label)
     period = split_period_number(label)
     if period is None or period.year is not None:
         return month_number(label) if unit == "month" else None

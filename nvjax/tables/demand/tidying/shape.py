@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal
 
-from pydantic import NaiveDatetime
+from pydantic import Field, NaiveDatetime
 
 from nvjax.tables.columns import name_key
 from nvjax.tables.demand.periods import Clock
@@ -32,6 +32,9 @@ class TableShape(ColumnRoles):
         absent: What a period without a row means.
         clock: The periods, if rows are summed into them, filled in or matched on them.
         slack: The seconds by which a whole period's rows may start late, and may end early.
+        time_step: The seconds to which times are cut for that, so that a log's length is no matter.
+        plain_cells: Whether decimals are read as numbers and bytes as text. Policies of version 2
+            took both for categories.
         joined: Each column that came from a side table, and the periods of that table.
         last_date: The last date for which the training table said anything about sales.
     """
@@ -46,6 +49,8 @@ class TableShape(ColumnRoles):
     absent: Absent | None = None
     clock: Clock | None = None
     slack: tuple[int, int] | None = None
+    time_step: int = Field(default=1, ge=1)
+    plain_cells: bool = False
     joined: tuple[tuple[str, Clock | None], ...] = ()
     last_date: NaiveDatetime | None = None
 
@@ -62,6 +67,11 @@ class TableShape(ColumnRoles):
             if role not in ("target", "date", "by"):
                 columns += names
         return tuple(columns)
+
+    @property
+    def amount_columns(self) -> tuple[str, ...]:
+        """The columns of a file that may hold its quantities."""
+        return (self.target, *self.product_columns)
 
     @property
     def date_columns(self) -> tuple[str, ...]:

@@ -83,7 +83,9 @@ def side_tables(
             sides.append(SideTable(as_frame(given, "join"), title=title, name=name))
             continue
         file = _side_file(os.fspath(given))
-        table = load_beside(file.path, options, file.sheet, hints=hints, kinds=shape.kinds)
+        table = load_beside(
+            file.path, options, file.sheet, hints=hints, kinds=shape.kinds, amounts=()
+        )
         tell_notes(tell, (f"in {file.path}, {note}" for note in table.notes))
         stem = Path(file.path).name.split(".")[0]
         name = name or file.name or file.sheet or stem

@@ -85,12 +85,17 @@ def _group_rows(dates: Dates, period_numbers: Integers, draft: Draft) -> _RowGro
     return _RowGrouping(periods=periods, days=days, is_regular=bool(is_regular))
 
 
+def _cut(dates: Dates, draft: Draft) -> Dates:
+    """The times as the reader of a long log gives them."""
+    return dates.astype(f"datetime64[{draft.shape.time_step}s]").astype("datetime64[s]")
+
+
 def _shortfalls(dates: Dates, periods: Integers, draft: Draft) -> _Shortfalls:
     clock = draft.clock()
     ends = pd.Series(dates).groupby(periods).agg(["min", "max"])
     numbers = ends.index.to_numpy()
-    first = ends["min"].to_numpy()
-    last = ends["max"].to_numpy()
+    first = _cut(ends["min"].to_numpy(), draft)
+    last = _cut(ends["max"].to_numpy(), draft)
     # Weeks and months are judged by their days, whatever the opening hours.
     if draft.shape.per not in MARGINS:
         first = first.astype("datetime64[D]")
@@ -122,7 +127,9 @@ def _partial_periods(
     clock = draft.clock()
     per = str(draft.shape.per)
     # Dates that only name their periods cannot show how much of each they cover.
-    all_at_starts = (dates == clock.starts(periods)).all()
+    all_at_starts = (
+        dates - clock.starts(periods) < np.timedelta64(draft.shape.time_step, "s")
+    ).all()
     if all_at_starts and (one_a_period or per in MARGINS):
         return []
     shortfalls = _shortfalls(dates, periods, draft)

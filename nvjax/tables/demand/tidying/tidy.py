@@ -5,12 +5,15 @@ from contextlib import contextmanager
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 
 from nvjax.core.arrays import Dates
 from nvjax.tables.columns import (
     as_flags,
     as_labels,
     as_numbers,
+    bytes_as_text,
+    decimals_as_numbers,
     find_column,
     get_column,
     matching_columns,
@@ -40,13 +43,29 @@ def _agree_on_names(draft: Draft) -> None:
         draft.frame = draft.frame.rename(columns=trained_names)
 
 
+def _with_plain_cells(frame: pd.DataFrame, draft: Draft) -> pd.DataFrame:
+    """A DataFrame's decimals and bytes become what they would be in a file."""
+    if not draft.shape.plain_cells:
+        return frame
+    return decimals_as_numbers(bytes_as_text(frame), keys=draft.shape.by)
+
+
+def _spelt_as_bytes(labels: list[str], known: set[str]) -> dict[str, str]:
+    """The key b'a', which a policy of version 2 made of bytes, for each label such as a."""
+    spellings = {label: str(label.encode()) for label in labels if label not in known}
+    return {label: spelling for label, spelling in spellings.items() if spelling in known}
+
+
 def _restore_keys(draft: Draft) -> None:
     """Find the trained series 0071 for the 71 that a spreadsheet has made of it."""
     for place, name in enumerate(draft.shape.by):
         if draft.trained is None or not draft.has(name):
             continue
         codes, labels = as_labels(draft.frame[name])
-        restored = restored_codes(labels, {key[place] for key in draft.trained.keys})
+        known = {key[place] for key in draft.trained.keys}
+        restored = restored_codes(labels, known)
+        if not draft.shape.plain_cells:
+            restored |= _spelt_as_bytes(labels, known)
         if not restored:
             continue
         values = np.array([restored.get(label, label) for label in labels], object)
@@ -83,7 +102,8 @@ def join_all(sides: Sequence[SideTable], draft: Draft) -> None:
     """Join the side tables in turn, so that one can be matched on an earlier one's columns."""
     for given in sides:
         with _about(given):
-            side = long_form(given, draft)
+            plain = given._replace(frame=_with_plain_cells(given.frame, draft))
+            side = long_form(plain, draft)
             if _is_wanted(side, draft):
                 join(side, draft)
     _agree_on_names(draft)
@@ -165,6 +185,7 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
     if not len(draft.frame):
         return draft
     _agree_on_names(draft)
+    draft.frame = _with_plain_cells(draft.frame, draft)
     stack_periods(draft)
     if not draft.reshaped:
         read_periods(draft)

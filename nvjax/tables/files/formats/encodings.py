@@ -36,8 +36,11 @@ _NOT_WESTERN = re.compile(
     r"|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])"
     r"|[£¥¹³¼½¾±][A-Za-zÀ-ÿ]{2}|[a-zà-ÿ][£¥¹¼½¾±¿¡]|[¡-¿][À-ÿ¡-¿]{2}|[ÂÃ][\xa0-¿]|â€"
 )
-
-
+# A fraction before a unit, as in "½kg", is no symbol inside a word.
+_FRACTION_OF_UNIT = re.compile(
+    r"(?i)(?<![^\W\d])[¼½¾](?=(?:kg|kilo|lbs?|oz|pfd|pfund|[cdm]l|lt|ltr|liter|litre|pt|pint|gal"
+    r"|doz|dz|cm|in|inch)\b)"
+)
 _CELL_BREAK = re.compile(r"[,;|\t\r\n]")
 # A word with a byte outside ASCII, and the rest of its cell.
 _FOREIGN_WORDS = re.compile(rb"[^\s,;|\d\"]*[\x80-\xff][^,;|\t\r\"]*")
@@ -113,7 +116,8 @@ def _western(file: OpenFile, notes: list[str]) -> str:
     lines = dict(islice(_foreign_lines(file), JUDGED_LINES))
     texts = {number: line.decode("cp1252", errors="replace") for number, line in lines.items()}
     for number, text in texts.items():
-        odd = _NOT_WESTERN.search(text)
+        # A space in its place keeps the positions.
+        odd = _NOT_WESTERN.search(_FRACTION_OF_UNIT.sub(" ", text))
         if odd:
             raise TableError(
                 f"line {number}: the file is not all UTF-8, and as Western European text it reads "

@@ -5,7 +5,9 @@ the ordinary reader, so titles, totals, short rows and line numbers are treated 
 """
 
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,20 +18,42 @@ from pyarrow import csv
 
 from nvjax.core.arrays import Integers
 from nvjax.tables.columns import clean_text, name_key
-from nvjax.tables.errors import listing
+from nvjax.tables.errors import listing, quote
+from nvjax.tables.files.distinct_cells import TRIAL_CELLS
 from nvjax.tables.files.formats.archives import OpenFile
 from nvjax.tables.files.formats.delimited import SAMPLE_CHARACTERS, add_rows, cleaned, start_grid
 from nvjax.tables.files.formats.encodings import find_encoding
-from nvjax.tables.files.layout import CellGrid, Row, column_names, filled, locate_table, rectangle
-from nvjax.tables.files.read_options import BYTES_A_CELL, Conventions, LogColumns, ReadOptions
+from nvjax.tables.files.layout import (
+    FOOTER_ROWS,
+    CellGrid,
+    Row,
+    column_names,
+    filled,
+    locate_table,
+    rectangle,
+)
+from nvjax.tables.files.read_options import (
+    BYTES_A_CELL,
+    LOG_MINUTES,
+    Conventions,
+    LogColumns,
+    ReadOptions,
+)
 
 # Enough for pyarrow to be fast, and little beside the memory that the codes take.
 PIECE_CHARACTERS = 4_000_000
 # A piece is extended by at most this many lines to close a quoted cell.
 MOST_LINES_IN_A_CELL = 100
-# A column with more different values numbers the receipts or the customers. Summing has no use
-# for it, and it would take most of the time and the memory.
+# A column with more different values is left out if it describes single lines, as a receipt's
+# number does. Summing has no use for it, and it would take most of the time and the memory.
 MOST_VALUES = 50_000
+# It does if it differs in over this share of the groups of lines that are otherwise alike.
+MOST_DIFFERING = 0.01
+# It does too if it has no fractions, and a new value in this share of the lines.
+SERIAL_SHARE = 0.9
+_FRACTION = r"^-?\d*[.,]\d+$"
+# A line that holds more than separators.
+_CONTENT = re.compile(r'[^\s,;|"][^\r\n]*')
 # Each different date is parsed once, so times are cut to tens of minutes: 14:37:05 becomes 14:30.
 _EXACT_TIME = r"(^|[ T])(\d\d?:\d)\d(:\d\d([.,]\d+)?)?"
 # Its first two groups, and then a zero.
@@ -46,12 +70,30 @@ def _coded_times(values: pa.Array) -> pa.Array:
     """Encode a column of dates and times, cut to tens of minutes."""
     if pa.types.is_timestamp(values.type):
         local = pc.local_timestamp(values) if values.type.tz else values
-        return pc.floor_temporal(local, 10, "minute").dictionary_encode()
+        return pc.floor_temporal(local, LOG_MINUTES, "minute").dictionary_encode()
     coded = values.dictionary_encode()
     if coded.dictionary.type not in (pa.string(), pa.large_string()):
         return coded
     cut = pc.replace_substring_regex(coded.dictionary, _EXACT_TIME, _CUT_TIME)
     return cut.dictionary_encode().take(coded.indices)
+
+
+def _codes(coded: pa.Array) -> Integers:
+    return np.asarray(coded.indices.cast(pa.int64()).fill_null(-1))
+
+
+def _has_fractions(values: pa.Array) -> bool:
+    texts = [str(value).strip() for value in values[:TRIAL_CELLS].to_pylist()]
+    return any(re.match(_FRACTION, text) for text in texts)
+
+
+def _describes_lines(coded: pa.Array, alike_in: list[pa.Array]) -> bool:
+    """Whether a column is about single lines, judged by some rows and their needed columns."""
+    is_serial = len(coded.dictionary) >= SERIAL_SHARE * len(coded)
+    if is_serial and not _has_fractions(coded.dictionary):
+        return True
+    groups = pd.Series(_codes(coded)).groupby([_codes(column) for column in alike_in])
+    return bool((groups.nunique() > 1).sum() > MOST_DIFFERING * (groups.size() > 1).sum())
 
 
 class CodedColumns:
@@ -63,7 +105,12 @@ class CodedColumns:
         # A column is known by its place, since names may repeat.
         self._times = _places_of(log.times, names)
         self._needed = _places_of(log.times + log.others, names)
+        self._kept = self._needed | _places_of(log.kept, names)
+        if not self._times:
+            # A side table brings the date, and any column may be the one to match it on.
+            self._kept = set(range(len(names)))
         self._pieces: dict[int, list[pa.Array]] = {place: [] for place in range(len(names))}
+        self._zoned: set[int] = set()
         self._seen: dict[int, pa.Array] = {}
         self._too_varied: set[int] = set()
         self._lines: list[Integers] = []
@@ -75,20 +122,28 @@ class CodedColumns:
             values = columns[place]
             coded = _coded_times(values) if place in self._times else values.dictionary_encode()
             self._pieces[place].append(coded)
-            if place not in self._needed:
-                self._drop_if_too_varied(place, coded.dictionary)
+            if place in self._times and getattr(values.type, "tz", None):
+                self._zoned.add(place)
+        for place in self._pieces.keys() - self._kept:
+            self._drop_if_too_varied(place)
         rows = sum(len(each) for each in self._lines)
         size = rows * len(self._pieces) * BYTES_A_CELL
         self._options.check_size(size, "in memory, the table is over", log=True)
 
-    def _drop_if_too_varied(self, place: int, new_values: pa.Array) -> None:
+    def _drop_if_too_varied(self, place: int) -> None:
+        coded = self._pieces[place][-1]
+        new_values = coded.dictionary
         if place in self._seen:
             new_values = pa.concat_arrays([new_values, self._seen[place]])
         self._seen[place] = new_values.unique()
-        if len(self._seen[place]) > MOST_VALUES:
+        if len(self._seen[place]) <= MOST_VALUES:
+            return
+        del self._seen[place]
+        if _describes_lines(coded, alike_in=[self._pieces[each][-1] for each in self._needed]):
             del self._pieces[place]
-            del self._seen[place]
             self._too_varied.add(place)
+        else:
+            self._kept.add(place)
 
     def drop_if_empty(self, place: int) -> None:
         """Leave a column out, without a note, if none of its cells holds anything."""
@@ -101,6 +156,9 @@ class CodedColumns:
         lost = [name for place, name in enumerate(self._names) if place in self._too_varied]
         if lost:
             notes.append(f"left out {listing(lost)}, with over {MOST_VALUES:,} different values")
+        for place in sorted(self._zoned):
+            name = quote(self._names[place])
+            notes.append(f"{name} is read as clock times, without their time zones")
         columns = {}
         for place in list(self._pieces):
             # Each column's pieces are let go before the next is converted.
@@ -139,12 +197,23 @@ def _line_count(text: str) -> int:
     return count
 
 
+def _could_be_footer(text: str) -> bool:
+    """Whether no more lines hold anything than a footer has."""
+    return len(list(islice(_CONTENT.finditer(text), FOOTER_ROWS + 1))) <= FOOTER_ROWS
+
+
 def _pieces(stream: io.TextIOWrapper) -> Iterator[_TextPiece]:
     """The text in pieces. A short rest joins the last one, which so holds the whole footer."""
     text = _read_rows(stream, SAMPLE_CHARACTERS)
     line = 1
     while True:
         following = _read_rows(stream, PIECE_CHARACTERS)
+        parts = [text]
+        # Spreadsheets write lines of separators alone, far beyond the totals.
+        while following and _could_be_footer(following):
+            parts.append(following)
+            following = _read_rows(stream, PIECE_CHARACTERS)
+        text = "".join(parts)
         if len(following) < PIECE_CHARACTERS:
             yield _TextPiece(cleaned(text + following), first_line=line, is_last=True)
             return
@@ -154,15 +223,28 @@ def _pieces(stream: io.TextIOWrapper) -> Iterator[_TextPiece]:
         text = following
 
 
+def _is_quoted_properly(data: bytes, delimiter: str) -> bool:
+    """Whether each quoted cell ends at its closing mark. pyarrow would read on in silence."""
+    if b'"' not in data:
+        return True
+    ends = rf"\x{ord(delimiter):02x}\r\n"
+    cell = rf'(?:"(?:[^"]|"")*"|[^"{ends}][^{ends}]*)?'
+    whole = rf"^{cell}(?:[{ends}]{cell})*$"
+    return bool(pc.match_substring_regex(pa.scalar(data), whole).as_py())
+
+
 def _regular_rows(text: str, header: Row, delimiter: str) -> pa.Table | None:
     """The text's cells, if every line is a row as wide as the header; blank lines are not."""
     # pyarrow knows no space before a quoted cell, and no separator of several bytes.
     if f'{delimiter} "' in text or not delimiter.isascii():
         return None
+    data = text.encode(errors="replace")
+    if not _is_quoted_properly(data, delimiter):
+        return None
     names = [str(place) for place in range(len(header))]
     try:
         table = csv.read_csv(
-            pa.py_buffer(text.encode(errors="replace")),
+            pa.py_buffer(data),
             read_options=csv.ReadOptions(column_names=names),
             parse_options=csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
             convert_options=csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
@@ -179,7 +261,8 @@ def _has_rows_to_skip(table: pa.Table, header: Row) -> bool:
     first_cells = pc.utf8_trim_whitespace(table.column(0))
     suspect_starts = pa.array(["", str(header[0]).strip()])
     suspects = table.filter(pc.is_in(first_cells, suspect_starts))
-    columns = [column.to_pylist() for column in suspects.columns]
+    # The ordinary reader skips the spaces after a separator.
+    columns = [pc.utf8_ltrim(column, " ").to_pylist() for column in suspects.columns]
     return any(row == header or not "".join(row).strip() for row in zip(*columns, strict=True))
 
 

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from nvjax.tables.columns import bytes_as_text
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.formats.archives import OpenFile
 from nvjax.tables.files.formats.long_log import CodedColumns
@@ -39,6 +41,17 @@ def _plain(column: Any) -> Any:
     if getattr(column.type, "extension_name", None) != "pandas.period":
         return column
     return pa.array(column.to_pandas().dt.to_timestamp())
+
+
+def _encodable(column: Any) -> Any:
+    """A column whose different values are also different, and not missing, for pandas."""
+    if pa.types.is_null(column.type):
+        return column.cast(pa.float64())
+    if not pa.types.is_floating(column.type):
+        return column
+    # The sum turns -0.0 into 0.0.
+    numbers = pc.add(column.cast(pa.float64()), 0.0)
+    return pc.if_else(pc.is_nan(numbers), None, numbers)
 
 
 def _range_indexes(schema: Any, rows: int) -> dict[str, range]:
@@ -78,7 +91,7 @@ def _read_in_batches(
     rows_before = 0
     for batch in parquet.iter_batches(BATCH_ROWS, columns=stored):
         positions = rows_before + np.arange(len(batch))
-        arrays = [_plain(column) for column in batch.columns]
+        arrays = [_encodable(_plain(column)) for column in batch.columns]
         arrays += [pa.array(index.start + index.step * positions) for index in ranges.values()]
         columns.add(arrays, lines=positions + 1)
         rows_before += len(batch)
@@ -107,8 +120,10 @@ def read_parquet(
         # Read as dictionaries, a long text that repeats is held once.
         parquet = pq.ParquetFile(data, read_dictionary=names)
         if log is not None and size > long_log_bytes:
-            return _read_in_batches(parquet, names, log, file.options, notes)
-        return _read_whole(parquet, names)
+            frame = _read_in_batches(parquet, names, log, file.options, notes)
+        else:
+            frame = _read_whole(parquet, names)
+        return bytes_as_text(frame)
     except TableError:
         raise
     except (pa.ArrowException, OSError, KeyError, ValueError) as error:

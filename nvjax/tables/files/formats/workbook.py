@@ -2,7 +2,7 @@
 
 import io
 import zipfile
-from collections.abc import Iterable
+from datetime import date, datetime, time, timedelta
 from itertools import islice
 from typing import Any
 
@@ -18,13 +18,15 @@ from nvjax.tables.columns import fold, whole_as_int
 from nvjax.tables.errors import TableError, listing, quote
 from nvjax.tables.files.dates import SERIAL_ZERO
 from nvjax.tables.files.formats.archives import ZIP
+from nvjax.tables.files.formats.ods import CONTENT_PART, merged_down
 from nvjax.tables.files.formats.workbook_size import check_before_opening, check_xlsx_sheet
-from nvjax.tables.files.formats.xlsx import BOOK_PART, PaddedCell, XlsxParts
-from nvjax.tables.files.layout import SAMPLE_ROWS, CellGrid, filled, is_value
+from nvjax.tables.files.formats.xlsx import BOOK_PART, CellPlace, XlsxParts, error_cells
+from nvjax.tables.files.layout import SAMPLE_ROWS, CellGrid, MergedNumber, filled, is_value
 from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
 
 # A sheet's rows that are not blank, by their position from 0.
 SheetRows = dict[int, list[object]]
+_HALF_A_SECOND = timedelta(milliseconds=500)
 
 
 class _OpenWorkbook:
@@ -39,11 +41,14 @@ class _OpenWorkbook:
         self._options = options
         self._checked: set[str] = set()
         self.xlsx: XlsxParts | None = None
+        self._ods: zipfile.ZipFile | None = None
         if data.startswith(ZIP):
             archive = zipfile.ZipFile(io.BytesIO(data))
             check_before_opening(archive, options)
             if BOOK_PART in archive.namelist():
                 self.xlsx = XlsxParts(archive)
+            elif CONTENT_PART in archive.namelist():
+                self._ods = archive
         self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = self._book.sheets_metadata
         self.worksheets = [sheet for sheet in sheets if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -55,13 +60,20 @@ class _OpenWorkbook:
             self._checked.add(name)
         return self._book.get_sheet_by_name(name)
 
+    def merged_down(self, sheet: CalamineSheet) -> dict[CellPlace, int]:
+        """The first cell of each merged range of a sheet, and the range's last row."""
+        if self._ods is not None:
+            return merged_down(self._ods.read(CONTENT_PART), sheet.name)
+        ranges = sheet.merged_cell_ranges or ()
+        return {CellPlace(*first): CellPlace(*last).row for first, last in ranges}
+
 
 def read_workbook(data: bytes, options: ReadOptions) -> CellGrid:
     """Read the values of the one sheet that holds a table, or of `options.sheet`."""
     try:
         book = _OpenWorkbook(data, options)
         sheet = book.load(_choose_sheet(book, options.sheet))
-        return _read_sheet(sheet, book.xlsx, options)
+        return _read_sheet(sheet, book, options)
     except (TableError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except PasswordError as error:
@@ -124,54 +136,109 @@ def _look_like_a_table(rows: list[list[Any]]) -> bool:
     return any(len(filled(row)) > 1 and any(map(is_value, row)) for row in rows[1:])
 
 
-def _read_sheet(sheet: CalamineSheet, xlsx: XlsxParts | None, options: ReadOptions) -> CellGrid:
+def _as_shown(cell: object) -> object:
+    """A cell as its sheet shows it: 7.0 as 7, and a time to the nearest second.
+
+    Times are stored as fractions of a day, so a column of =A2+1/24 drifts to just before the hour.
+    """
+    if isinstance(cell, float | str):
+        return whole_as_int(cell)
+    if isinstance(cell, datetime) and cell.microsecond and cell.date() < date.max:
+        return (cell + _HALF_A_SECOND).replace(microsecond=0)
+    if isinstance(cell, time) and cell.microsecond:
+        return (datetime.combine(date.min, cell) + _HALF_A_SECOND).time().replace(microsecond=0)
+    if isinstance(cell, timedelta):
+        return timedelta(seconds=round(cell.total_seconds()))
+    return cell
+
+
+def _read_sheet(sheet: CalamineSheet, book: _OpenWorkbook, options: ReadOptions) -> CellGrid:
     last_row, last_column = sheet.end or (0, 0)
     size = (last_row + 1) * (last_column + 1) * BYTES_A_CELL
     options.check_size(size, "with its empty cells, the sheet is")
     rows: SheetRows = {}
     for position, row in enumerate(sheet.to_python(skip_empty_area=False)):
         if filled(row):
-            rows[position] = [whole_as_int(cell) for cell in row]
+            rows[position] = [_as_shown(cell) for cell in row]
     day_zero = SERIAL_ZERO
-    if xlsx is not None:
-        xlsx.check_calculated(sheet.name)
-        _pad_with_zeros(rows, xlsx.padded_cells(sheet.name))
-        day_zero = xlsx.day_zero()
-    _fill_merged_cells(rows, sheet)
+    notes = []
+    uncalculated: dict[int, str] = {}
+    if book.xlsx is not None:
+        xml = book.xlsx.sheet_xml(sheet.name)
+        for place, error in error_cells(xml).items():
+            rows.setdefault(place.row, [""] * (last_column + 1))[place.column] = error
+        for place in book.xlsx.uncalculated_cells(xml):
+            uncalculated.setdefault(place.row + 1, place.name)
+        notes = _pad_with_zeros(rows, book.xlsx.padded_cells(xml))
+        day_zero = book.xlsx.day_zero()
+    merged_numbers = _fill_merged_cells(rows, book.merged_down(sheet), last_row)
+    positions = sorted(rows)
     return CellGrid(
-        rows=[tuple(row) for row in rows.values()],
-        lines=[position + 1 for position in rows],
+        rows=[tuple(rows[position]) for position in positions],
+        lines=[position + 1 for position in positions],
         counted_in="row",
-        notes=[],
+        notes=notes,
         day_zero=day_zero,
+        uncalculated=uncalculated,
+        merged_numbers=merged_numbers,
     )
 
 
-def _pad_with_zeros(rows: SheetRows, cells: Iterable[PaddedCell]) -> None:
+def _cell_at(rows: SheetRows, place: CellPlace) -> object:
+    """An empty cell can have a format or be merged too, and may lie outside the table."""
+    row = rows.get(place.row, [])
+    return row[place.column] if place.column < len(row) else ""
+
+
+def _pad_with_zeros(rows: SheetRows, widths: dict[CellPlace, int]) -> list[str]:
     """The sheet shows 007, and that is the identifier its user knows.
 
-    A number gets one spelling in its column, so that rows without the format stay in its series.
+    Returns:
+        A note for each column that then shows one number in two ways.
     """
-    spellings: dict[int, dict[int, str]] = {}
-    for cell in cells:
-        row = rows.get(cell.row, [])
-        # An empty cell can have a format too, and may lie outside the table.
-        value = row[cell.column] if cell.column < len(row) else None
-        if type(value) is int and value >= 0:
-            spellings.setdefault(cell.column, {}).setdefault(value, str(value).zfill(cell.width))
-    for column, spelling in spellings.items():
-        for row in rows.values():
-            value = row[column]
-            if type(value) is int:
-                row[column] = spelling.get(value, value)
+    padded_columns = set()
+    for place, width in widths.items():
+        value = _cell_at(rows, place)
+        if type(value) is int and 0 <= value < 10 ** (width - 1):
+            rows[place.row][place.column] = str(value).zfill(width)
+            padded_columns.add(place.column)
+    notes = (_two_spellings(rows, column) for column in sorted(padded_columns))
+    return [note for note in notes if note is not None]
 
 
-def _fill_merged_cells(rows: SheetRows, sheet: CalamineSheet) -> None:
-    """A date or a store merged down over several rows belongs to each of them."""
-    last_row, last_column = sheet.end or (0, 0)
-    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
-        if top not in rows or column > last_column:
+def _two_spellings(rows: SheetRows, column: int) -> str | None:
+    spellings: dict[str, str] = {}
+    for position, row in rows.items():
+        text = str(row[column])
+        first = spellings.setdefault(text.lstrip("0"), text) if text.isdigit() else text
+        if first != text:
+            return (
+                f"cell {CellPlace(position, column).name} shows {quote(text)} and an earlier one "
+                f"{quote(first)}, which are read as two codes; if they are one, format them alike"
+            )
+    return None
+
+
+def _fill_merged_cells(
+    rows: SheetRows, ranges: dict[CellPlace, int], last_row: int
+) -> list[MergedNumber]:
+    """A date or a store merged down over several rows belongs to each of them.
+
+    Returns:
+        The numbers among them, which may be quantities that must count only once.
+    """
+    numbers = []
+    # From the left, so that the cells before a merged one are filled by its turn.
+    for first in sorted(ranges, key=lambda place: place.column):
+        value = _cell_at(rows, first)
+        if value == "":
             continue
-        for position in range(top + 1, min(bottom, last_row) + 1):
-            if position in rows:
-                rows[position][column] = rows[top][column]
+        span = range(first.row + 1, min(ranges[first], last_row) + 1)
+        below = [position for position in span if position in rows]
+        for position in below:
+            rows[position][first.column] = value
+        if below and type(value) in (int, float):
+            starts = {tuple(rows[position][: first.column]) for position in (first.row, *below)}
+            lines = [position + 1 for position in below]
+            numbers.append(MergedNumber(first.column, lines, follows_details=len(starts) > 1))
+    return numbers

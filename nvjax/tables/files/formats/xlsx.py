@@ -8,7 +8,6 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 from zipfile import ZipFile
 
-from nvjax.tables.errors import TableError
 from nvjax.tables.files.dates import SERIAL_ZERO
 
 BOOK_PART = "xl/workbook.xml"
@@ -18,7 +17,13 @@ _STYLES_PART = "xl/styles.xml"
 _MAC_DAY_ZERO = datetime(1904, 1, 1)
 # A formula's cell, and its saved result. A formula that gives text may rightly give none.
 _FORMULA = re.compile(
-    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>'
+    rb'<(?:\w+:)?c(?=[\s>])(?![^>]*t="str")[^>]*(?<!/)>\s*<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[^>]*>)'
+    rb"(?:\s*<(?:\w+:)?v\b[^>/]*>(?P<result>[^<]*))?"
+)
+# A cell that shows an error, such as #REF!.
+_ERROR = re.compile(
+    rb'<(?:\w+:)?c\s[^>]*\bt="e"[^>]*(?<!/)>\s*(?:<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[^>]*>)\s*)?'
+    rb"<(?:\w+:)?v>(?P<result>[^<]+)"
 )
 # The start of a row or a cell, with its position and its style if it states them.
 _ROW_OR_CELL = re.compile(
@@ -27,12 +32,26 @@ _ROW_OR_CELL = re.compile(
 )
 
 
-class PaddedCell(NamedTuple):
-    """A cell that shows 7 as 007, if its `width` is 3. Rows and columns count from 0."""
+class CellPlace(NamedTuple):
+    """Where a cell is in its sheet. Rows and columns count from 0."""
 
     row: int
     column: int
-    width: int
+
+    @property
+    def name(self) -> str:
+        """What a spreadsheet calls the cell, such as B2."""
+        from openpyxl.utils import get_column_letter
+
+        return f"{get_column_letter(self.column + 1)}{self.row + 1}"
+
+
+class _CellTag(NamedTuple):
+    """A cell's place and style, and the `offset` at which it starts in the sheet's XML."""
+
+    place: CellPlace
+    style: int
+    offset: int
 
 
 def column_number(letters: bytes) -> int:
@@ -41,6 +60,35 @@ def column_number(letters: bytes) -> int:
     for letter in letters:
         number = 26 * number + letter - ord("A") + 1
     return number
+
+
+def _cell_tags(sheet: bytes) -> Iterator[_CellTag]:
+    row = 0
+    column = 0
+    for start in _ROW_OR_CELL.finditer(sheet):
+        # A row or a cell that does not state its position is the next one.
+        if start["tag"] == b"row":
+            row = int(start["row"]) if start["row"] else row + 1
+            column = 0
+            continue
+        column = column_number(start["column"]) if start["column"] else column + 1
+        place = CellPlace(row=row - 1, column=column - 1)
+        yield _CellTag(place, style=int(start["style"] or 0), offset=start.start())
+
+
+def _by_place(results: dict[int, bytes], sheet: bytes) -> dict[CellPlace, str]:
+    """Some cells' results by their places, and no longer by their offsets in the XML."""
+    if not results:
+        return {}
+    tags = (tag for tag in _cell_tags(sheet) if tag.offset in results)
+    return {tag.place: results[tag.offset].decode(errors="replace") for tag in tags}
+
+
+def error_cells(sheet: bytes) -> dict[CellPlace, str]:
+    """The errors that a sheet shows, which calamine reads as empty cells."""
+    if b't="e"' not in sheet:
+        return {}
+    return _by_place({cell.start(): cell["result"] for cell in _ERROR.finditer(sheet)}, sheet)
 
 
 class XlsxParts:
@@ -71,22 +119,22 @@ class XlsxParts:
                 return posixpath.normpath(path).lstrip("/")
         raise KeyError(name)
 
-    def check_calculated(self, name: str) -> None:
-        """Refuse a sheet with formulas that have no results."""
-        sheet = self.archive.read(self.sheet_part(name))
-        results = dict(_FORMULA.findall(sheet)) if b"<f" in sheet else {}
-        missing = [cell for cell, result in results.items() if not result]
+    def sheet_xml(self, name: str) -> bytes:
+        """A sheet's file."""
+        return self.archive.read(self.sheet_part(name))
+
+    def uncalculated_cells(self, sheet: bytes) -> list[CellPlace]:
+        """The cells of a sheet's file whose formulas have no results."""
+        if b"<f" not in sheet and b":f>" not in sheet:
+            return []
+        results = {cell.start(): cell["result"] or b"" for cell in _FORMULA.finditer(sheet)}
+        missing = {offset: result for offset, result in results.items() if not result}
         # Libraries that cannot calculate write 0 for each result, and ask for a calculation.
         book = self.archive.read(BOOK_PART)
         asks_for_calculation = re.search(rb'fullCalcOnLoad="(1|true)"', book)
         if asks_for_calculation and set(results.values()) == {b"0"}:
-            missing = list(results)
-        if missing:
-            raise TableError(
-                f"cell {missing[0].decode()} holds a formula with no saved result, so the formulas "
-                "were never calculated; open the workbook in a spreadsheet program and save it "
-                "again"
-            )
+            missing = results
+        return list(_by_place(missing, sheet))
 
     def _padding_styles(self) -> dict[int, int]:
         """The width of each style whose number format is all zeros, such as 000."""
@@ -104,19 +152,9 @@ class XlsxParts:
                 style_widths[number] = format_widths[style.get("numFmtId")]
         return style_widths
 
-    def padded_cells(self, name: str) -> Iterator[PaddedCell]:
-        """The cells of a sheet whose format pads a number with zeros."""
+    def padded_cells(self, sheet: bytes) -> dict[CellPlace, int]:
+        """The width of each cell of a sheet's file whose format pads a number with zeros."""
         widths = self._padding_styles()
         if not widths:
-            return
-        row = column = 0
-        for start in _ROW_OR_CELL.finditer(self.archive.read(self.sheet_part(name))):
-            # A row or a cell that does not state its position is the next one.
-            if start["tag"] == b"row":
-                row = int(start["row"]) if start["row"] else row + 1
-                column = 0
-                continue
-            column = column_number(start["column"]) if start["column"] else column + 1
-            style = int(start["style"] or 0)
-            if style in widths:
-                yield PaddedCell(row=row - 1, column=column - 1, width=widths[style])
+            return {}
+        return {tag.place: widths[tag.style] for tag in _cell_tags(sheet) if tag.style in widths}
