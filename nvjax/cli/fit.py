@@ -68,7 +68,16 @@ def _read(request: FitRequest) -> Table:
         # Most columns of a log are left out, so a fault in one of them must not stop the reading.
         needed = log.times + log.others
     drop = names_in(columns.drop)
-    return load_table(request.file, request.reading, needed=needed, drop=drop, kinds=kinds, log=log)
+    amounts = (*shape.amount_columns, *whole_target)
+    return load_table(
+        request.file,
+        request.reading,
+        needed=needed,
+        drop=drop,
+        kinds=kinds,
+        log=log,
+        amounts=amounts,
+    )
 
 
 def _settings_for(table: Table, settings: FitSettings) -> FitSettings:
