@@ -23,7 +23,7 @@ from nvjax.tables.errors import TableError
 from nvjax.tables.files.cells import Kind
 from nvjax.tables.files.read import Table, load_beside, load_table
 from nvjax.tables.files.read_options import Conventions, LogColumns, ReadOptions
-from nvjax.tables.files.write import output_format, write_back
+from nvjax.tables.files.write import output_format, stores_types, write_back
 from nvjax.tables.messages import Message, grouped, tell_notes
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.file import read_policy
@@ -135,7 +135,7 @@ def order(request: PolicyRequest, file: str | None, out: str | None, options: Or
     placed = place_orders(inputs, None if table is None else table.frame, options)
     messages.tell_all(placed.messages)
     if placed.made_rows is not None:
-        rows = placed.made_rows
+        rows = inputs.for_file(placed.made_rows, is_text=not stores_types(destination))
         table = Table(frame=rows, cells=rows, conventions=policy.table_schema.conventions, notes=())
     assert table is not None
     columns = {

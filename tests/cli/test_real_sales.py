@@ -75,9 +75,9 @@ def test_wide_sales_with_wide_flags_and_a_side_table(nvjax, fit, suffix):
     result = fit(f"{files} --by sku --in-stock in_stock --keep size {QUICK}")
     assert "nothing was in stock in 12 rows" in result.err
     assert "warning" not in result.err
-    assert "or --join a side table" in nvjax("order policy.json --next 1").err
     orders = printed(nvjax("order policy.json --next 1 --join master.csv"))
     assert_allclose(orders.order, [22, 43], rtol=0.15)
+    assert printed(nvjax("order policy.json --next 1")).equals(orders)
 
     week = "sku,2024-07-29\n001,{}\n011,{}\n"
     Path("week.csv").write_text(week.format(0, 40))
@@ -104,7 +104,7 @@ def test_lists_of_columns_and_names_with_commas(nvjax, fit):
     result = fit(rf"sales.csv --date year,month --target 'bread,cake\, iced' {QUICK}")
     assert "2 series by product and 36 months from 2021-01-01 to 2023-12-01" in result.err
     orders = printed(nvjax("order policy.json next.csv"))
-    assert orders.columns.tolist() == ["year month", "product", "order"]
+    assert orders.columns.tolist() == ["year", "month", "product", "order"]
     assert_allclose(orders.order, [104, 11], rtol=0.2)
     assert "total cake, iced of" in fit("sales.csv --date year,month --target 'cake, iced'").err
 

@@ -147,7 +147,7 @@ def test_a_short_series_gets_a_rule_and_no_score(fit, make_shop):
     shop, tuned = make_shop(8), {"max_features": None, "gamma": None}
     assert fit(shop, max_features=1).held_out is None
     assert fit(shop, **tuned).rules[0].training.kind == "formula"
-    undated = fit(shop, date=None, **tuned)
+    undated = fit(shop, date=None, drop="date", **tuned)
     assert undated.order(shop[:1])[0] == pytest.approx(nvjax.featureless_order(shop.demand, 2, 1))
 
 

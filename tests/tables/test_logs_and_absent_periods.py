@@ -98,8 +98,9 @@ def test_a_log_is_never_fitted_line_by_line_unasked(fit):
     for log in (timed, dated, numbered):
         with pytest.raises(TableError, match="sum them with --per day"):
             fit(log)
-    with pytest.warns(TableWarning, match="by 'date' the rows look like receipts"):
+    with pytest.warns(TableWarning) as caught:
         fit(timed, date=None, holdout=0)
+    assert "by 'date' the rows look like receipts" in str(caught[0].message)
     policy = fit(dated, per="row", holdout=0)
     assert policy.order(policy.next_rows(1)).item() == pytest.approx(1, abs=0.1)
     once = tidy_sales((12,)).drop(columns="sku")
@@ -158,7 +159,7 @@ def test_a_late_launch_is_no_run_of_zeros_and_a_gap_in_the_records_is_reported()
 
 def test_a_series_that_a_later_log_lacks_sold_nothing(fit):
     log = as_log(tidy_sales((40, 10), 30))
-    policy = fit(log[log.date < "2024-01-25"], per="day", **QUICK)
+    policy = fit(log[log.date < "2024-01-25"], per="day", drop="receipt", **QUICK)
     later = log[(log.date >= "2024-01-25") & (log.sku == "001")]
     with pytest.warns(TableWarning) as caught:
         scores = policy.evaluate(later)

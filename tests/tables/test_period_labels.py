@@ -98,12 +98,12 @@ def test_impossible_periods_name_their_row(columns, message):
     [
         ("date", range(1, 37), "week", 37),
         ("month", range(1, 37), "month", 37),
-        ("t", [f"Day {n}" for n in range(1, 37)], "day", 37),
+        ("t", [f"Day {n}" for n in range(1, 37)], "day", "Day 37"),
         ("date", range(1989, 2025), "period", 2025),
         ("date", range(202317, 202353), "week", 202401),
     ],
 )
-def test_numbered_periods_come_back_as_numbers(fit, name, labels, noun, following):
+def test_numbered_periods_come_back_as_they_were_given(fit, name, labels, noun, following):
     policy = fit(table(**{name: labels}), date=name, holdout=0)
     assert policy.rules[0].recipe.clock.noun == noun
     rows = policy.next_rows(1)

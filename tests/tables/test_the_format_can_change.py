@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nvjax.tables import Policy
+from nvjax.tables import Policy, TableWarning
 from nvjax.tables.features.terms import PLAIN_KINDS
 from nvjax.tables.policy import file
 from tests.releases.test_saved_files_open import holds
@@ -41,7 +41,8 @@ def test_a_version_2_file_keeps_its_orders():
     """It has a daily rule with nearly every kind of term, so a change to their arithmetic shows."""
     data = Path(__file__).parent / "data"
     rows = pd.read_csv(data / "policy-v2-orders.csv")
-    orders = Policy.load(data / "policy-v2.json").order(rows.drop(columns="order"))
+    with pytest.warns(TableWarning, match="depend on the installed holidays package"):
+        orders = Policy.load(data / "policy-v2.json").order(rows.drop(columns="order"))
     assert_allclose(orders, rows["order"], rtol=1e-7, atol=1e-8)
 
 

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nvjax.tables import Policy, TableError, fit_policy
+from nvjax.tables import Policy, TableError, TableWarning, fit_policy
 from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand import public_holidays
 from nvjax.tables.demand.closures import Closure
@@ -217,11 +217,14 @@ def test_saved_holidays_do_not_follow_the_installed_calendar(fit, chain, monkeyp
     sales = sales.assign(demand=sales.demand * np.where(sales.date.isin(holidays), 3, 1))
     policy = fit(sales, holidays="DE", keep="public holiday", holdout=0, past_demand=False)
     rows = pd.DataFrame({"date": pd.to_datetime(["2026-05-01", "2026-05-08", "2037-05-01"])})
-    holiday, plain_friday, far_holiday = policy.order(rows)
+    with pytest.warns(TableWarning, match="does not hold the public holidays of 2037"):
+        holiday, plain_friday, far_holiday = policy.order(rows)
     assert far_holiday == holiday > plain_friday
 
-    monkeypatch.setattr(public_holidays, "_installed_holidays", lambda *_: {})
-    assert policy.order(rows).tolist() == [holiday, plain_friday, plain_friday]
+    nothing = public_holidays._YearOfHolidays(real={}, observed={})
+    monkeypatch.setattr(public_holidays, "_installed_holidays", lambda *_: nothing)
+    with pytest.warns(TableWarning, match="no public holidays of 'DE' are known for 2037"):
+        assert policy.order(rows).tolist() == [holiday, plain_friday, plain_friday]
 
 
 @pytest.mark.parametrize(

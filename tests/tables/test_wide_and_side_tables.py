@@ -106,7 +106,8 @@ def test_a_side_table_can_give_the_series_and_its_own_dates_are_no_key(fit):
     groups = pd.DataFrame({"sku": ["001", "011"], "group": "bread", "launch": WEATHER.date[:2]})
     found = tidied(SALES, by="group", per="day", join=groups)
     assert found.frame.demand.tolist() == SALES.groupby("date").demand.sum().tolist()
-    policy = fit(SALES[SALES.date < "2024-01-25"], by="group", per="day", join=groups, holdout=0)
+    earlier = SALES[SALES.date < "2024-01-25"]
+    policy = fit(earlier, by="group", per="day", join=groups, drop="launch", holdout=0)
     rows = policy.next_rows(1, history=SALES, join=groups)
     assert policy.order(rows, history=SALES, join=groups).item() == pytest.approx(45, rel=0.2)
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Flags, Floats, Integers
+from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.tables.columns import TypedColumns, fold
 from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.demand.closures import (
@@ -20,13 +20,20 @@ from nvjax.tables.demand.closures import (
 )
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.periods import Clock
-from nvjax.tables.demand.public_holidays import HOLIDAY, HolidayCalendar
+from nvjax.tables.demand.public_holidays import HOLIDAY, OBSERVED, HolidayCalendar
 from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.timeline import Timeline
 from nvjax.tables.messages import Message, Tell
 
 # Rows without dates are dealt into this many periods, so every series is split in the same shares.
 UNDATED_PERIODS = 600
+_DAYS_OFF = {HOLIDAY, OBSERVED}
+
+
+def _usual_days(days_seen: Dates) -> Dates:
+    """The days from the first to the last of some sorted ones that fall on their weekdays."""
+    days = np.arange(days_seen[0], days_seen[-1] + 1)
+    return np.asarray(days[np.isin(days.astype(np.int64) % 7, days_seen.astype(np.int64) % 7)])
 
 
 @dataclass(frozen=True)
@@ -145,7 +152,24 @@ class DemandTable:
                 if not any(word in fold(column) for word in ("closed", "open", "holiday")):
                     text += "; if they were stock-outs, give --in-stock or --sold-out"
                 tell(Message("note", text))
+        if table._closes_on_observed_days():
+            closure = Closure(column=OBSERVED, when=True)
+            table = replace(table, closures=(*table.closures, closure))
+            tell(Message("note", f"there was no demand where {closure} either, so those order 0"))
         return table
+
+    def _closes_on_observed_days(self) -> bool:
+        """Such days are rare. Where holidays are closed, one without any demand is enough."""
+        closing = {closure.column for closure in self.closures}
+        if self.holidays is None or self.clock is None or closing & _DAYS_OFF != {HOLIDAY}:
+            return False
+        dates = self.rows.dates
+        selling_days = dates[self.demand > 0].astype("datetime64[D]")
+        if not len(selling_days) or self.clock.days > 1:
+            return False
+        days = _usual_days(np.unique(selling_days))
+        observed = days[self.holidays.has_observed_day(days, self.clock)]
+        return len(observed) > 0 and not np.isin(observed, selling_days).any()
 
     def _has_no_rows_on_holidays(self) -> bool:
         if self.holidays is None or self.clock is None:
@@ -155,9 +179,7 @@ class DemandTable:
         if self.rows.numbers(HOLIDAY)[was_given].any():
             return False
         days_seen = np.unique(self.rows.dates[was_given].astype("datetime64[D]"))
-        days = np.arange(days_seen[0], days_seen[-1] + 1)
-        on_usual_weekday = np.isin(days.astype(np.int64) % 7, days_seen.astype(np.int64) % 7)
-        days = days[on_usual_weekday]
+        days = _usual_days(days_seen)
         holidays = self.holidays.has_holiday(days, self.clock).sum()
         absent_share = 1 - len(days_seen) / len(days)
         return bool(holidays >= FEWEST_CLOSED and absent_share**holidays < BY_CHANCE)

@@ -14,7 +14,7 @@ from nvjax.tables.columns import TypedColumns, matching_columns, spelt
 from nvjax.tables.demand.closures import NO_ROW, Closure, closed_rows
 from nvjax.tables.demand.keys import Key, no_series_worked, read_series, split_series
 from nvjax.tables.demand.periods import Clock, learn_clock
-from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS, HolidayCalendar
+from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS, OBSERVED, HolidayCalendar
 from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.errors import TableError, quote
@@ -117,12 +117,18 @@ def dated_by(table: DemandTable, column: str) -> list[DemandTable]:
     return _by_spacing(_in_order_of_dates(dated))
 
 
-def _with_holidays(table: DemandTable, region: str) -> DemandTable:
+def _with_holidays(table: DemandTable, region: str, tell: Tell) -> DemandTable:
     date = table.rows.date
     assert date is not None
     assert table.clock is not None
-    calendar = HolidayCalendar(region=region)
+    calendar = HolidayCalendar.installed(region)
+    for text in calendar.unknown_year_warnings(table.rows.dates):
+        tell(Message("warning", text))
     frame = calendar.with_columns(table.rows.table, date, table.clock)
+    days = table.rows.dates.astype("datetime64[D]")
+    all_days = np.arange(days.min(), days.max() + np.timedelta64(1, "D"))
+    if not calendar.has_observed_day(all_days, table.clock).any():
+        frame = frame.drop(columns=OBSERVED)
     return replace(table, rows=TypedColumns(frame, date), holidays=calendar)
 
 
@@ -203,5 +209,5 @@ def split_demand(
         return split
     tables = dated_by(split.tables[0], roles.date)
     if holidays is not None:
-        tables = [_with_holidays(table, holidays) for table in tables]
+        tables = [_with_holidays(table, holidays, tell) for table in tables]
     return split._replace(tables=tables)

@@ -12,6 +12,7 @@ from nvjax.tables.files.dates import SERIAL_ZERO, split_period_number
 from nvjax.tables.files.distinct_cells import Choice, DistinctCells
 from nvjax.tables.files.number_cells import NumberCells
 from nvjax.tables.files.numerals import is_blank, is_identifier
+from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.files.read_options import DateOrder, Decimal
 
 # A column that is wanted as "period" holds dates, or stays text if its periods are only numbered.
@@ -127,6 +128,11 @@ class Column:
             return None
         orders = self._dates.valid_orders()
         return orders[0] if len(orders) == 1 else None
+
+    @property
+    def period_style(self) -> PeriodStyle | None:
+        """Once a column of dates is `typed`, how they were spelt, unless like 2024-01-31."""
+        return self._dates.style
 
     def typed(
         self, decimal: Choice[Decimal], order: Choice[DateOrder], *, compact: bool = False

@@ -8,9 +8,18 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from nvjax.core.arrays import Dates
 from nvjax.tables.errors import TableError
-from nvjax.tables.files.dates import Readings, certain, number_as_date, split_date, split_label
+from nvjax.tables.files.dates import (
+    Readings,
+    certain,
+    number_as_date,
+    split_date,
+    split_label,
+    without_time,
+)
 from nvjax.tables.files.distinct_cells import TRIAL_CELLS, Choice, DistinctCells
+from nvjax.tables.files.period_styles import PeriodStyle, learn_date_style, spread_sample
 from nvjax.tables.files.read_options import DATE_ORDERS, DateOrder
 
 _NAME_AND_TWO_DIGITS = re.compile(r"[^\W\d_]{3,}\W{0,2}\d\d")
@@ -23,12 +32,16 @@ class DateCells:
         cells: The column.
         expected: Whether dates are expected, so that 20240131, 45322 and Q1 2024 count as well.
         day_zero: The day from which dates are counted if they are stored as numbers.
+
+    Attributes:
+        style: Once they are `converted`, how the dates were spelt, unless like 2024-01-31.
     """
 
     def __init__(self, cells: DistinctCells, *, expected: bool, day_zero: datetime) -> None:
         self._cells = cells
         self._expected = expected
         self._day_zero = day_zero
+        self.style: PeriodStyle | None = None
 
     def _read(self, index: int) -> Readings | None:
         value = self._cells.values[index]
@@ -86,7 +99,17 @@ class DateCells:
         self._check_not_swapped(order)
         if any(reading.zoned for reading in self.readings.values()):
             cells.note("is read as clock times, without their time zones")
-        return pd.Series(np.array(dates, dtype="datetime64[s]"))
+        values = np.array(dates, dtype="datetime64[s]")
+        self.style = self._find_style(values)
+        return pd.Series(values)
+
+    def _find_style(self, dates: Dates) -> PeriodStyle | None:
+        cells = self._cells
+        if not cells.used:
+            return None
+        sample = [cells.used[position] for position in spread_sample(len(cells.used))]
+        labels = [without_time(cells.texts[index]) for index in sample]
+        return learn_date_style(str(cells.column.name), labels, dates[sample])
 
     def _check_has_years(self) -> None:
         """Jan-21 is read as a month. But if Jan-22 and Jan-23 follow, they are days."""

@@ -155,6 +155,12 @@ def _split_date_and_time(text: str) -> Readings | None:
     return Readings(by_order, zoned=bool(match and match["zone"]))
 
 
+def without_time(text: str) -> str:
+    """A date as it is written, without any time of day after it."""
+    match = _TIME.search(text.lower())
+    return text[: match.start()] if match else text
+
+
 def full_year(year: str) -> int:
     """The year that four digits, or its last two, stand for."""
     if len(year) == 4:

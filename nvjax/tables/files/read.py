@@ -255,6 +255,7 @@ def _typed_table(
     def of_kind(kind: Kind) -> tuple[str, ...]:
         return tuple(name for name, column in used_columns.items() if column.kind == kind)
 
+    styles = [column.period_style for column in used_columns.values()]
     conventions = Conventions(
         encoding=grid.encoding,
         delimiter=grid.delimiter,
@@ -263,6 +264,7 @@ def _typed_table(
         text_columns=of_kind("text"),
         number_columns=of_kind("number"),
         date_columns=of_kind("date"),
+        period_styles=tuple(style for style in styles if style is not None),
     )
     notes = list(grid.notes)
     for column in used_columns.values():

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, get_args
 
 from nvjax.tables.defaults import LOG_ALLOWANCE, MAX_FILE_MB
 from nvjax.tables.errors import TableError, quote
+from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.saved import Saved
 
 Decimal = Literal[".", ","]
@@ -105,6 +106,7 @@ class Conventions(Saved):
 
     As hints, the encoding, the decimal mark and the date order count only where the new file is
     ambiguous, and the decimal mark only if the delimiter is the same. Columns keep their types.
+    `period_styles` says how the columns of dates were spelt, for writing later ones alike.
     """
 
     encoding: str | None = None
@@ -114,3 +116,4 @@ class Conventions(Saved):
     text_columns: tuple[str, ...] = ()
     number_columns: tuple[str, ...] = ()
     date_columns: tuple[str, ...] = ()
+    period_styles: tuple[PeriodStyle, ...] = ()

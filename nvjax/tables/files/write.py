@@ -85,6 +85,11 @@ def output_format(destination: Destination) -> str:
     return suffix
 
 
+def stores_types(destination: Destination) -> bool:
+    """Whether the destination's format tells numbers and dates from text."""
+    return output_format(destination) in (".xlsx", ".parquet")
+
+
 def write_table(
     frame: pd.DataFrame, destination: Destination, *, like: Conventions | None = None
 ) -> None:
@@ -133,9 +138,8 @@ def _write_to_stream(text: str, stream: TextIO) -> None:
 def write_back(table: Table, added: dict[str, ArrayLike], destination: Destination) -> None:
     """Write a table's rows as they were read, in their order, with `added` at the right."""
     cells = table.cells.copy()
-    stores_types = output_format(destination) in (".xlsx", ".parquet")
     was_text_file = bool(table.conventions.delimiter)
-    if stores_types and was_text_file:
+    if stores_types(destination) and was_text_file:
         for name, typed in table.frame.items():
             if _loses_nothing(typed, written=cells[name]):
                 cells[name] = typed

@@ -1,6 +1,6 @@
 """What a policy knows about its table, whichever rule a series uses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 from pydantic import model_validator
@@ -8,6 +8,8 @@ from pydantic import model_validator
 from nvjax.tables.demand.closures import Closure
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HolidayCalendar
+from nvjax.tables.demand.series import DemandTable
+from nvjax.tables.demand.tidying.fixed_columns import find_fixed_columns
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.files.read_options import Conventions
@@ -58,6 +60,17 @@ class TableSchema(Saved):
         region = self.holidays.region if self.holidays else None
         if recipe.holidays not in (None, region):
             raise ValueError("a recipe has other holidays than the policy")
+
+
+def with_fixed_columns(
+    shape: TableShape, tables: Sequence[DemandTable], recipes: Iterable[Recipe]
+) -> TableShape:
+    """The shape, with those of the recipes' columns that the series or the date gives."""
+    names = [name for recipe in recipes for name in recipe.source_columns]
+    # A column of closed periods is the user's to give, however regular those were.
+    names = [name for name in names if name not in shape.role_columns]
+    fixed = find_fixed_columns([table.rows for table in tables], names, shape.by)
+    return shape.model_copy(update={"fixed_columns": fixed})
 
 
 def closures_of(recipes: Iterable[Recipe]) -> tuple[Closure, ...]:

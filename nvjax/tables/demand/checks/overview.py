@@ -1,5 +1,6 @@
 """Saying what a table was understood to hold, and what it lacks."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -20,6 +21,10 @@ MOST_ABSENT = 0.1
 MOST_SOLD_OUT = 0.75
 # The last period is suspect if it falls to this share of the deepest earlier fall.
 SUSPECT_FALL = 2 / 3
+# An earlier fall, such as a closure, does not count if it is this many quartile distances deep
+# (Tukey's "far out"), unless more than the share `MOST_ONE_OFFS` of the periods fall so far.
+FAR_OUT = 3
+MOST_ONE_OFFS = 0.05
 # Fewer earlier periods than this do not show how deep an ordinary fall can be.
 FEWEST_FALLS = 12
 # A period is compared with the median of so many before it, on the same weekday.
@@ -143,8 +148,16 @@ def _usual_demand(means: pd.Series, per_week: int) -> Floats:
     return pd.DataFrame(earlier).median().to_numpy()
 
 
+def _deepest_ordinary_fall(shares: Floats) -> float:
+    """The lowest of some periods' shares of their usual demand, but for a few that are far out."""
+    lower, upper = np.quantile(shares, [0.25, 0.75])
+    far_out = int(np.sum(shares < lower - FAR_OUT * (upper - lower)))
+    skipped = min(far_out, math.ceil(MOST_ONE_OFFS * len(shares)))
+    return min(float(np.sort(shares)[skipped]), 1.0)
+
+
 def _partial_last_period(table: DemandTable, shape: TableShape) -> Iterator[Message]:
-    """A period's total cannot show that it is partial, except by being lower than ever."""
+    """A period's total cannot show that it is partial, except by being unusually low."""
     clock = table.clock
     assert clock is not None
     # Where rows were summed, their dates have already shown which periods are whole.
@@ -159,7 +172,7 @@ def _partial_last_period(table: DemandTable, shape: TableShape) -> Iterator[Mess
         return
     shares = means.to_numpy()[comparable] / usual[comparable]
     last_share = shares[-1]
-    deepest_fall = min(shares[:-1].min(), 1)
+    deepest_fall = _deepest_ordinary_fall(shares[:-1])
     if 0 <= last_share < SUSPECT_FALL * deepest_fall:
         text = (
             f"the last {clock.noun}, {period_text(table.rows.dates.max(), shape)}, has only "

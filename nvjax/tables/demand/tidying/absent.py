@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats, Integers
-from nvjax.tables.columns import as_flags, as_labels, as_numbers, get_column
+from nvjax.tables.columns import TypedColumns, as_flags, as_labels, as_numbers, get_column, name_key
 from nvjax.tables.demand.closures import BY_CHANCE, NO_ROW
 from nvjax.tables.demand.keys import Key, folded, series_name
 from nvjax.tables.demand.tidying.draft import Draft
+from nvjax.tables.demand.tidying.fixed_columns import given_by_date
 from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.errors import TableError, counted, listing
@@ -110,18 +111,40 @@ def _nearest_rows(source: Integers, series: Integers, places: Integers) -> Integ
     return np.asarray(source[series, np.where(earlier >= 0, earlier, first)])
 
 
+def _cells_from_calendar(name: str, new_dates: TypedColumns, draft: Draft) -> pd.Series | None:
+    """A column's values on some dates, if it is one such as the name of the weekday."""
+    if name in draft.shape.role_columns or new_dates.table.empty:
+        return None
+    if draft.is_training:
+        fixed = given_by_date(TypedColumns(draft.frame, draft.date), name)
+    else:
+        known = {name_key(each.column): each for each in draft.shape.fixed_columns}
+        fixed = known.get(name_key(name))
+    if fixed is None or fixed.given_by == "series":
+        return None
+    return fixed.cells(new_dates, by=())
+
+
 def _new_rows(
-    source: Integers, *, series: Integers, places: Integers, periods: Integers, draft: Draft
+    source: Integers,
+    *,
+    series: Integers,
+    places: Integers,
+    first_period: int,
+    periods: Integers,
+    draft: Draft,
 ) -> pd.DataFrame:
     """The other columns of the absent periods.
 
     Empty cells would give away that nothing was sold, and a rule would learn that. So a column
-    with one value for each date takes that value, and any other takes the series' nearest one.
+    that the calendar gives, or with one value for each date, takes that value. Any other takes the
+    series' nearest one.
 
     Args:
         source: The table's row for each series and period, or -1.
         series: For each absent period, its row in `source`.
         places: For each, its column in `source`.
+        first_period: The period of the first of those columns.
         periods: The period of each of the table's rows.
         draft: The table.
     """
@@ -133,7 +156,12 @@ def _new_rows(
     has_several_series = len(source) > 1
     rows = frame.iloc[nearest].copy()
     carried = []
+    new_dates = pd.DataFrame({draft.date: draft.clock().starts(first_period + places)})
     for name in frame.columns.drop([shape.target, draft.date, *shape.by]):
+        from_calendar = _cells_from_calendar(name, TypedColumns(new_dates, draft.date), draft)
+        if from_calendar is not None:
+            rows[name] = from_calendar.array
+            continue
         is_by_date = has_several_series and not dates.varying(frame[name])
         from_same_date = is_by_date & (same_date >= 0)
         rows[name] = frame[name].array[np.where(from_same_date, same_date, nearest)]
@@ -233,7 +261,15 @@ def fill_absent(draft: Draft) -> None:
         )
 
     new_series, places = np.nonzero(_periods_to_fill(source, demand, keys, span, draft))
-    parts = [_new_rows(source, series=new_series, places=places, periods=periods, draft=draft)]
+    new_rows = _new_rows(
+        source,
+        series=new_series,
+        places=places,
+        first_period=span.start,
+        periods=periods,
+        draft=draft,
+    )
+    parts = [new_rows]
     if unlisted:
         parts.append(_unlisted_rows(unlisted, span, draft))
         places = np.append(places, np.tile(np.arange(len(span)), len(unlisted)))

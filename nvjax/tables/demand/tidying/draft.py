@@ -1,6 +1,6 @@
 """A table on its way to being tidy. Each step of tidying reads and changes one `Draft`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -41,6 +41,7 @@ class Draft:
         reshaped: Whether rows were merged or split. If not, the table starts with the rows that
             were given, in their order.
         last_date: The last date for which it says anything about sales.
+        matched_on: The columns on which side tables have been joined.
     """
 
     frame: pd.DataFrame
@@ -49,6 +50,7 @@ class Draft:
     trained: Trained | None = None
     reshaped: bool = False
     last_date: datetime | None = None
+    matched_on: set[str] = field(default_factory=set)
 
     @property
     def is_training(self) -> bool:

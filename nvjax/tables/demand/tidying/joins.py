@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Integers
-from nvjax.tables.columns import as_dates, as_labels, fold, line_of, matching_columns
+from nvjax.tables.columns import as_dates, as_labels, fold, line_of, matching_columns, name_key
 from nvjax.tables.demand.keys import restored_codes
 from nvjax.tables.demand.periods import Clock, learn_clock
 from nvjax.tables.demand.tidying.draft import Draft
@@ -19,6 +19,8 @@ from nvjax.tables.errors import TableError, counted, listing, quote
 
 # Dates stand for whole weeks or months if this share of those have a row; else for single days.
 COVERED_SHARE = 0.7
+# A table that matches less than this share of the sales may be a list of events.
+EVENT_SHARE = 0.5
 
 
 def _codes(ours: pd.Series, theirs: pd.Series) -> Integers:
@@ -99,6 +101,27 @@ def _without_repeats(side: SideTable, keys: list[str], draft: Draft) -> SideTabl
     return side._replace(frame=frame.iloc[by_key.firsts])
 
 
+def _lists_events(side: SideTable, added: list[str], match: Integers, draft: Draft) -> bool:
+    """Whether a dated table has rows only for special days, so that most rightly have none.
+
+    One of the weather that is merely too short has no gaps, and has values that vary.
+    """
+    if any(name in draft.shape.event_columns for name in added):
+        return True
+    if np.mean(match >= 0) >= EVENT_SHARE:
+        return False
+    if draft.is_training and all(side.frame[name].nunique() == 1 for name in added):
+        return True
+    dates = as_dates(side.frame[draft.date])
+    periods = _own_clock(side.frame, added, draft).periods(dates)
+    longer_periods = draft.clock().periods(dates)
+    return all(_has_wide_gaps(each) for each in (periods, longer_periods))
+
+
+def _has_wide_gaps(periods: Integers) -> bool:
+    return bool(len(pd.unique(periods)) < EVENT_SHARE * (np.ptp(periods) + 1))
+
+
 def _tell_of_misses(side: SideTable, keys: list[str], match: Integers, draft: Draft) -> None:
     missed = match < 0
     if missed.all():
@@ -145,7 +168,8 @@ def _is_added(name: str, draft: Draft) -> bool:
         return True
     # A later table may have some of the joined columns itself. They are filled in, not matched on.
     was_joined = bool(draft.shape.joined_clocks([name]))
-    return not draft.is_training and was_joined and name not in draft.shape.by
+    is_key = name in (*draft.shape.by, *draft.shape.date_columns)
+    return not draft.is_training and was_joined and not is_key
 
 
 def _check_joinable(side: SideTable, keys: list[str], added: list[str], draft: Draft) -> None:
@@ -199,11 +223,24 @@ def join(side: SideTable, draft: Draft) -> None:
         clock = _own_clock(side.frame, added, draft)
         codes.append(_period_codes(side, clock, draft))
     groups, match = _match(codes, our_rows=len(draft.frame), their_rows=len(side.frame))
-    _tell_of_misses(side, keys, match, draft)
+    lists_events = clock is not None and _lists_events(side, added, match, draft)
+    matched_rows = int(np.sum(match >= 0))
+    if lists_events and (matched_rows or not draft.is_training):
+        draft.note(
+            f"{side.title} is taken for a list of events, and has one for {matched_rows:,} of "
+            f"{counted(len(match), 'row')}"
+        )
+    else:
+        _tell_of_misses(side, keys, match, draft)
 
     arrays = {name: _matched_values(side.frame[name], groups, match, draft).array for name in added}
     draft.frame = draft.frame.assign(**arrays)
+    draft.matched_on.update(keys)
     if draft.is_training:
         newly_joined = tuple((name, clock) for name in added)
         draft.learn(joined=draft.shape.joined + newly_joined)
+        if lists_events:
+            draft.learn(event_columns=(*draft.shape.event_columns, *added))
+        if any(name_key(name) in map(name_key, draft.shape.date_columns) for name in added):
+            draft.learn(date_keys=tuple(keys))
         draft.note(f"joined {listing(added)} from {side.title}, matched on {listing(keys)}")

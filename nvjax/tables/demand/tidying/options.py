@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import get_args
 
+from nvjax.tables.columns import fold
 from nvjax.tables.demand.roles import PRODUCT, GivenColumns
 from nvjax.tables.demand.tidying.shape import Absent, Per, TableShape
 from nvjax.tables.errors import TableError, check_option, quote
+from nvjax.tables.files.calendar_words import WEEKDAYS
 from nvjax.tables.files.read_options import LOG_MINUTES, DateOrder
 
 
@@ -16,6 +18,7 @@ class PeriodOptions:
     per: Per | None = None
     count: bool = False
     absent: Absent | None = None
+    week_start: str | None = None
     date_order: DateOrder | None = None
 
     def __post_init__(self) -> None:
@@ -25,6 +28,19 @@ class PeriodOptions:
         check_option(is_known, "--absent", "zero, closed or unknown", self.absent)
         if self.count and self.per in (None, "row"):
             raise TableError("--count counts the rows of each period, so it needs --per")
+        if self.first_weekday is not None and self.per != "week":
+            raise TableError("--week-start says how days are summed, so it needs --per week")
+
+    @property
+    def first_weekday(self) -> int | None:
+        """The number of the day `week_start`, with 0 for Monday."""
+        if self.week_start is None:
+            return None
+        numbers = {name.lower(): number for number, name in enumerate(WEEKDAYS)}
+        numbers |= {name[:3]: number for name, number in numbers.items()}
+        name = fold(self.week_start)
+        check_option(name in numbers, "--week-start", "a day such as sunday", self.week_start)
+        return numbers[name]
 
 
 def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape:
@@ -44,6 +60,7 @@ def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape
         per=periods.per,
         count=bool(periods.count),
         absent=periods.absent,
+        week_start=periods.first_weekday,
         time_step=60 * LOG_MINUTES,
         plain_cells=True,
     )

@@ -35,6 +35,8 @@ from nvjax.tables.files.dates import (
     split_period_number,
 )
 from nvjax.tables.files.distinct_cells import TRIAL_CELLS, Choice
+from nvjax.tables.files.period_styles import PeriodStyle, Shown, learn_style, spread_sample
+from nvjax.tables.files.read_options import Conventions
 
 # Counted periods need dates to stand for them. This one starts a week, a month and a year.
 FIRST_PERIOD = np.datetime64("2001-01-01", "s")
@@ -48,6 +50,13 @@ COUNTING_CLOCKS = {
 YEARS = range(1900, 2101)
 # Local time in Europe is at most this many hours ahead of UTC.
 MOST_HOURS_AHEAD = 3
+_ONLY_ISO_WEEKS = (
+    "; weeks are read as ISO weeks, of which most years have 52. If they are numbered otherwise, "
+    "as by WEEKNUM, use a column with the date of each row's first day, and sum with --per week "
+    "and --week-start"
+)
+_NO_FILE = Conventions()
+_TIME_PARTS: set[Shown] = {"hour", "minute", "second"}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 # As pandas and Python write one, and as ISO 8601 does.
 _DURATION = re.compile(r"[01] days?,? [\d:.]+|PT[\dHMS.]+")
@@ -112,6 +121,13 @@ def _numbering_note(name: object, numbering: Numbering | None) -> str:
     return text
 
 
+def _counts(dates: Dates, numbering: Numbering | None) -> Integers | None:
+    """The number of each date's period, if the periods are only counted."""
+    if numbering not in COUNTING_CLOCKS:
+        return None
+    return COUNTING_CLOCKS[numbering].containing(dates) + 1
+
+
 def _numbered_dates(
     column: pd.Series, codes: Integers, numbers: dict[str, PeriodNumber | None], draft: Draft
 ) -> Dates:
@@ -129,12 +145,23 @@ def _numbered_dates(
             wanted = "a date like those of the training table"
             if numbering is not None:
                 wanted = f"a valid {numbering}"
+            if numbering == "year and week":
+                wanted += _ONLY_ISO_WEEKS
             raise TableError(
                 f"{place(column, row)}: {quote(column.iloc[row])} is not {wanted}"
             ) from None
     if draft.is_training and draft.shape.numbering is None:
         draft.learn(numbering=numbering)
         draft.note(_numbering_note(column.name, numbering))
+        known_dates = dates[~np.isnat(dates)]
+        style = learn_style(
+            str(column.name),
+            [label for label, period in numbers.items() if period is not None],
+            known_dates,
+            counts=_counts(known_dates, numbering),
+            by_weeks=numbering == "year and week",
+        )
+        draft.learn(period_styles=() if style is None else (style,))
     return dates[codes]
 
 
@@ -155,6 +182,8 @@ def _read_written_dates(column: pd.Series, draft: Draft) -> pd.Series:
     known_order = draft.shape.date_order
     dates = cells.typed(decimal=Choice(), order=Choice(likely=known_order))
     draft.learn(date_order=known_order or cells.date_order)
+    if draft.is_training and cells.period_style is not None:
+        draft.learn(period_styles=(cells.period_style,))
     for text in cells.notes:
         draft.note(text)
     return dates
@@ -176,12 +205,13 @@ def read_dates(column: pd.Series, draft: Draft) -> pd.Series:
     return column
 
 
-def as_written(dates: Dates, numbering: Numbering | None) -> Dates | Integers:
+def _as_numbers(dates: Dates, numbering: Numbering | None) -> Dates | Integers:
     """Undo `read_dates` for numbered periods, so that a user gets them back as numbers."""
     if numbering is None:
         return dates
-    if numbering in COUNTING_CLOCKS:
-        return COUNTING_CLOCKS[numbering].containing(dates) + 1
+    counts = _counts(dates, numbering)
+    if counts is not None:
+        return counts
     days = pd.DatetimeIndex(dates)
     if numbering == "year and week":
         iso = days.isocalendar()
@@ -191,11 +221,73 @@ def as_written(dates: Dates, numbering: Numbering | None) -> Dates | Integers:
     return np.array(days.year, np.int64)
 
 
+def _can_name_periods(styles: Sequence[PeriodStyle], shape: TableShape) -> bool:
+    """Whether the styles of the given dates suit the periods, into which those may be summed."""
+    shown = {part for style in styles for part in style.shown}
+    if not shape.is_summed:
+        return True
+    if shown & _TIME_PARTS:
+        return shape.per == "hour"
+    return shape.per != "hour" and bool(shown & {"count", "day", shape.per})
+
+
+def _labels(style: PeriodStyle, dates: Dates, shape: TableShape) -> np.ndarray | None:
+    """The dates in a style, as integers if those lose nothing; None if that cannot be done."""
+    codes, distinct = pd.factorize(dates)
+    labels = style.labels(distinct, _counts(distinct, shape.numbering))
+    if labels is None:
+        return None
+    is_number = all(piece.shows and not piece.names for piece in style.pieces)
+    if is_number and all(label == str(int(label)) for label in labels):
+        return np.array(labels).astype(np.int64)[codes]
+    return np.array(labels, object)[codes]
+
+
+def _styles(shape: TableShape, conventions: Conventions) -> tuple[PeriodStyle, ...]:
+    """How the dates were written, whether it was tidying or the file's reader that read them."""
+    styles = shape.period_styles
+    if not styles and not shape.date_parts:
+        styles = tuple(each for each in conventions.period_styles if each.column == shape.date)
+    return styles if _can_name_periods(styles, shape) else ()
+
+
+def written_periods(
+    dates: Dates,
+    shape: TableShape,
+    conventions: Conventions = _NO_FILE,
+    *,
+    spell_days: bool = False,
+) -> np.ndarray:
+    """The periods as the training table's one date column had them.
+
+    Dates such as 31.01.2024 stay dates, which are of more use than text, unless `spell_days`.
+    """
+    styles = () if shape.date_parts else _styles(shape, conventions)
+    are_midnights = (dates == dates.astype("datetime64[D]")).all()
+    if styles and are_midnights and (spell_days or "day" not in styles[0].shown):
+        labels = _labels(styles[0], dates, shape)
+        if labels is not None:
+            return labels
+    return _as_numbers(dates, shape.numbering)
+
+
+def written_parts(dates: Dates, shape: TableShape) -> dict[str, np.ndarray]:
+    """The columns that made up the training table's date; none if they cannot be written."""
+    columns = {}
+    styles = _styles(shape, _NO_FILE) if shape.date_parts else ()
+    for style in styles:
+        labels = _labels(style, dates, shape)
+        if labels is None:
+            return {}
+        columns[style.column] = labels
+    return columns
+
+
 def period_text(stamp: Any, shape: TableShape | None) -> str:
-    """A period for the user: its date, or its number if that is how the periods are written."""
-    numbering = None if shape is None else shape.numbering
-    (written,) = as_written(np.array([stamp], "datetime64[s]"), numbering)
-    return date_text(written)
+    """A period for the user: its date, or its label if that is how the periods are written."""
+    dates = np.array([stamp], "datetime64[s]")
+    (written,) = dates if shape is None else written_periods(dates, shape)
+    return date_text(written) if isinstance(written, np.datetime64) else str(written)
 
 
 def _seconds_into_day(label: str) -> int | None:
@@ -254,6 +346,8 @@ def _days_of(parts: dict[TimeUnit, Integers], frame: pd.DataFrame) -> Dates:
             days[number] = _day_of(given)
         except ValueError:
             words = ", ".join(f"{unit} {value}" for unit, value in given.items())
+            if "week" in given:
+                words += _ONLY_ISO_WEEKS
             raise TableError(f"{line_of(frame, row)}: there is no date with {words}") from None
     return days[groups.numbers]
 
@@ -302,6 +396,23 @@ def joined_dates(frame: pd.DataFrame, names: Sequence[str], draft: Draft) -> Dat
     return np.asarray(days.astype("datetime64[s]") + np.asarray(seconds, "timedelta64[s]"))
 
 
+def _part_styles(parts: pd.DataFrame, dates: Dates) -> tuple[PeriodStyle, ...]:
+    """The style of each of the columns that make up these dates; none unless all have one."""
+    sample = spread_sample(len(dates))
+    by_weeks = any(time_unit(name) == "week" for name in parts.columns)
+    styles = []
+    for name, column in parts.iloc[sample].items():
+        if column.dtype.kind == "M":
+            labels = as_dates(column).astype("datetime64[D]").astype(str).tolist()
+        else:
+            labels = [str(whole_as_int(cell)) for cell in column.tolist()]
+        style = learn_style(str(name), labels, dates[sample], by_weeks=by_weeks)
+        if style is None:
+            return ()
+        styles.append(style)
+    return tuple(styles)
+
+
 def _are_utc_midnights(dates: Dates) -> bool:
     """Whether the times of day are two, an hour apart, that alternate like summer and winter."""
     dates = np.sort(pd.unique(dates[~np.isnat(dates)]))
@@ -325,6 +436,8 @@ def read_periods(draft: Draft) -> None:
     if shape.date_parts and (draft.is_training or not draft.has(shape.date)):
         parts = [spelt(frame, name) for name in shape.date_parts]
         column = pd.Series(joined_dates(frame, parts, draft), frame.index)
+        if draft.is_training:
+            draft.learn(period_styles=_part_styles(frame[parts], column.to_numpy()))
         frame = frame.drop(columns=parts)
     elif draft.has(shape.date):
         column = read_dates(frame[draft.date], draft)

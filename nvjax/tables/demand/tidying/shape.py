@@ -8,7 +8,9 @@ from pydantic import Field, NaiveDatetime
 from nvjax.tables.columns import name_key
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import ColumnRoles
+from nvjax.tables.demand.tidying.fixed_columns import FixedColumn
 from nvjax.tables.files.cells import Kind
+from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.files.read_options import DateOrder, LogColumns
 
 Per = Literal["row", "hour", "day", "week", "month"]
@@ -26,8 +28,10 @@ class TableShape(ColumnRoles):
         date_parts: The columns that make up the date, if there are several.
         date_order: How to read 01/02/2024 in a header or in a table that came without types.
         numbering: What the periods are, if they are written as plain numbers.
+        period_styles: How the date column, or each of the `date_parts`, was written.
         utc_midnights: Whether late evening times are the next day's local midnight, saved in UTC.
         per: The period into which rows are summed.
+        week_start: The weekday on which summed weeks start, if one was asked for; Monday is 0.
         count: Whether demand is the number of rows.
         absent: What a period without a row means.
         clock: The periods, if rows are summed into them, filled in or matched on them.
@@ -35,7 +39,11 @@ class TableShape(ColumnRoles):
         time_step: The seconds to which times are cut for that, so that a log's length is no matter.
         plain_cells: Whether decimals are read as numbers and bytes as text. Policies of version 2
             took both for categories.
+        line_columns: The columns that went unused in summing, because they describe single lines.
         joined: Each column that came from a side table, and the periods of that table.
+        event_columns: Those of them whose table listed only the dates of some events.
+        date_keys: If a side table brought the date, the columns that it was matched on.
+        fixed_columns: The columns in use that the series or the date gives.
         last_date: The last date for which the training table said anything about sales.
     """
 
@@ -43,15 +51,21 @@ class TableShape(ColumnRoles):
     date_parts: tuple[str, ...] = ()
     date_order: DateOrder | None = None
     numbering: Numbering | None = None
+    period_styles: tuple[PeriodStyle, ...] = ()
     utc_midnights: bool = False
     per: Per | None = None
+    week_start: int | None = Field(default=None, ge=0, le=6)
     count: bool = False
     absent: Absent | None = None
     clock: Clock | None = None
     slack: tuple[int, int] | None = None
     time_step: int = Field(default=1, ge=1)
     plain_cells: bool = False
+    line_columns: tuple[str, ...] = ()
     joined: tuple[tuple[str, Clock | None], ...] = ()
+    event_columns: tuple[str, ...] = ()
+    date_keys: tuple[str, ...] = ()
+    fixed_columns: tuple[FixedColumn, ...] = ()
     last_date: NaiveDatetime | None = None
 
     @property

@@ -54,7 +54,7 @@ class _Shortfalls(NamedTuple):
 
 
 def _clock(dates: Dates, draft: Draft) -> Clock:
-    """The periods of `--per`. Weeks start on Monday, unless the dates are weekly already."""
+    """The periods of `--per`. By default weeks start on Monday, unless the dates are weekly."""
     per = str(draft.shape.per)
     midnights = dates.astype("datetime64[D]").astype(dates.dtype)
     if per == "hour" and (dates == midnights).all():
@@ -63,7 +63,12 @@ def _clock(dates: Dates, draft: Draft) -> Clock:
         )
     own = learn_clock(pd.unique(midnights))
     clock = _CLOCKS[per]
-    if per == "week" and own.noun == "week":
+    if draft.shape.week_start is not None:
+        if draft.shape.numbering in ("week", "year and week"):
+            raise TableError("the weeks are numbered already, so --week-start cannot move them")
+        origin = FIRST_PERIOD + draft.shape.week_start * DAY
+        clock = clock.model_copy(update={"origin": origin.item()})
+    elif per == "week" and own.noun == "week":
         clock = clock.model_copy(update={"origin": own.origin})
     if own.days > 1 and own.days != clock.days:
         draft.warn(
@@ -99,7 +104,7 @@ def _shortfalls(dates: Dates, periods: Integers, draft: Draft) -> _Shortfalls:
     # Weeks and months are judged by their days, whatever the opening hours.
     if draft.shape.per not in MARGINS:
         first = first.astype("datetime64[D]")
-        last = last.astype("datetime64[D]") + DAY
+        last = np.asarray(last.astype("datetime64[D]") + DAY)
     return _Shortfalls(
         periods=numbers,
         late_starts=_seconds(first - clock.starts(numbers)),
@@ -146,7 +151,10 @@ def _partial_periods(
     tell = draft.note if draft.is_training else draft.warn
     for number, cause in causes.items():
         period = period_text(clock.starts(np.array(number)), draft.shape)
-        tell(f"left out the {per} of {period}, which is partial: the rows {cause}")
+        text = f"left out the {per} of {period}, which is partial: the rows {cause}"
+        if not draft.is_training and number == shortfalls.periods[-1]:
+            text += f"; if that {per} is over, give --next the one after it with --from"
+        tell(text)
     return list(causes)
 
 
@@ -222,6 +230,7 @@ def _other_columns(grouping: _RowGrouping, draft: Draft) -> dict[str, pd.Series]
             f"left out {listing(lost)}, which differ from row to row within one {shape.per}; "
             "give what is known in advance as a side table, with --join"
         )
+        draft.learn(line_columns=tuple(name for name in lost if name not in draft.matched_on))
         draft.learn(past_only=tuple(name for name in shape.past_only if name not in lost))
     return columns
 

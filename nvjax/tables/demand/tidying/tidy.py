@@ -7,8 +7,9 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Dates
+from nvjax.core.arrays import Dates, Flags
 from nvjax.tables.columns import (
+    TypedColumns,
     as_flags,
     as_labels,
     as_numbers,
@@ -16,6 +17,7 @@ from nvjax.tables.columns import (
     decimals_as_numbers,
     find_column,
     get_column,
+    line_of,
     matching_columns,
     spelt,
     wall_clock_times,
@@ -29,7 +31,7 @@ from nvjax.tables.demand.tidying.period_labels import read_periods
 from nvjax.tables.demand.tidying.side_tables import SideTable, long_form
 from nvjax.tables.demand.tidying.summing import sum_into_periods
 from nvjax.tables.demand.tidying.wide import stack_periods, stack_products
-from nvjax.tables.errors import TableError, counted, quote
+from nvjax.tables.errors import TableError, counted, listing, quote
 
 
 def _agree_on_names(draft: Draft) -> None:
@@ -90,7 +92,12 @@ def _is_wanted(side: SideTable, draft: Draft) -> bool:
     """Whether a side table has a column that is of use. The flags of past sales may be of none."""
     if draft.trained is None:
         return True
-    fillable = {name for name, _ in draft.shape.joined} - set(draft.shape.by)
+    date_keys = draft.shape.date_keys
+    # The table that brought the date has a row for each receipt, say, and matches nothing else.
+    brought_date = all(matching_columns(side.frame, name) for name in date_keys)
+    if brought_date and not all(map(draft.has, date_keys)):
+        return False
+    fillable = {name for name, _ in draft.shape.joined} - {*draft.shape.by, draft.shape.date}
     read = list(draft.trained.columns)
     if draft.has_demand():
         read += draft.trained.past_columns
@@ -107,6 +114,84 @@ def join_all(sides: Sequence[SideTable], draft: Draft) -> None:
             if _is_wanted(side, draft):
                 join(side, draft)
     _agree_on_names(draft)
+
+
+def _has_date(frame: pd.DataFrame, draft: Draft) -> bool:
+    """Whether a table has the date column, or all the parts of the date."""
+    shape = draft.shape
+    spellings = (names_in(shape.date), shape.date_parts)
+    return any(
+        names and all(matching_columns(frame, name) for name in names) for names in spellings
+    )
+
+
+def _join_for_date(sides: Sequence[SideTable], draft: Draft) -> list[SideTable]:
+    """If the sales lack their date, join the first side table with it. Return the other ones."""
+    if _has_date(draft.frame, draft):
+        return list(sides)
+    for position, side in enumerate(sides):
+        frame = _with_plain_cells(side.frame.rename(columns=str), draft)
+        if _has_date(frame, draft) and len(frame):
+            with _about(side):
+                join(side._replace(frame=frame), draft)
+            _agree_on_names(draft)
+            return [*sides[:position], *sides[position + 1 :]]
+    return list(sides)
+
+
+def _drop_date_keys(draft: Draft) -> None:
+    """A receipt's number has brought the date. It says nothing about a whole period."""
+    keys = [name for name in draft.shape.date_keys if name not in draft.shape.role_columns]
+    draft.frame = draft.frame.drop(columns=keys, errors="ignore")
+
+
+def add_fixed_columns(draft: Draft) -> None:
+    """Add the columns that a later table lacks, and that its series or its dates give."""
+    shape = draft.shape
+    if not all(map(draft.has, (shape.date, *shape.by))):
+        return
+    rows = TypedColumns(draft.frame, shape.date)
+    for fixed in shape.fixed_columns:
+        if not draft.has(fixed.column) and fixed.covers(rows, shape.by):
+            cells = fixed.cells(rows, shape.by)
+            draft.frame = draft.frame.assign(**{fixed.column: cells.array})
+            source = "series" if fixed.given_by == "series" else "date"
+            draft.note(f"{quote(fixed.column)} is taken from the {source}, as in training")
+
+
+def _blank_keys(column: pd.Series) -> Flags:
+    blanks = [cell for cell in column.unique() if pd.isna(cell) or not str(cell).strip()]
+    if not blanks:
+        return np.zeros(len(column), bool)
+    return np.asarray(column.isna() | column.isin(blanks))
+
+
+def _leave_out_nameless(draft: Draft) -> None:
+    """Leave out the sales that no key names, such as a subtotal or a till's "other"."""
+    frame = draft.frame
+    by = draft.shape.by
+    if not by or not all(map(draft.has, by)):
+        return
+    if draft.trained is not None and ("",) * len(by) in draft.trained.keys:
+        return
+    blank = np.array([_blank_keys(frame[name]) for name in by])
+    nameless = blank.all(axis=0)
+    if nameless.all():
+        return
+    for name, is_blank in zip(by, blank & ~nameless, strict=True):
+        if draft.is_training and is_blank.any():
+            draft.warn(
+                f"{quote(name)} is empty in {counted(is_blank.sum(), 'row')}, first "
+                f"{line_of(frame, int(is_blank.argmax()))}, which make series of their own; "
+                "fill it in if they belong to others"
+            )
+    if nameless.any():
+        draft.warn(
+            f"left out {counted(nameless.sum(), 'row')} without any {listing(list(by))}, first "
+            f"{line_of(frame, int(nameless.argmax()))}; fill that in to count them"
+        )
+        draft.frame = frame.iloc[np.flatnonzero(~nameless)]
+        draft.reshaped = True
 
 
 def _last_date(draft: Draft) -> datetime | None:
@@ -188,6 +273,7 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
     draft.frame = _with_plain_cells(draft.frame, draft)
     stack_periods(draft)
     if not draft.reshaped:
+        sides = _join_for_date(sides, draft)
         read_periods(draft)
         stack_products(draft)
 
@@ -205,14 +291,19 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
 
     if draft.is_training:
         _check_can_tidy(draft)
+    # Each row of a table to order for gets an order, unless the rows are a log's.
+    if is_past or (draft.shape.is_summed and draft.has_demand()):
+        _leave_out_nameless(draft)
     partial_periods = None
     if draft.shape.is_summed:
+        _drop_date_keys(draft)
         partial_periods = sum_into_periods(draft, is_past=is_past)
     if draft.shape.absent in ("zero", "closed") and draft.has(draft.shape.target):
         fill_absent(draft)
     if partial_periods is not None and len(partial_periods):
         _set_aside(draft, partial_periods)
     join_all(late_sides, draft)
+    add_fixed_columns(draft)
     draft.last_date = _last_date(draft)
     _apply_stock_flags(draft)
     return draft

@@ -128,7 +128,9 @@ class XlsxParts:
         if b"<f" not in sheet and b":f>" not in sheet:
             return []
         results = {cell.start(): cell["result"] or b"" for cell in _FORMULA.finditer(sheet)}
-        missing = {offset: result for offset, result in results.items() if not result}
+        missing: dict[int, bytes] = {
+            offset: result for offset, result in results.items() if not result
+        }
         # Libraries that cannot calculate write 0 for each result, and ask for a calculation.
         book = self.archive.read(BOOK_PART)
         asks_for_calculation = re.search(rb'fullCalcOnLoad="(1|true)"', book)

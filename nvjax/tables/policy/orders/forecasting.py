@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Floats, Integers
+from nvjax.tables.columns import get_column, wall_clock_times
 from nvjax.tables.demand.grid import batches
 from nvjax.tables.demand.keys import Key, failures_of, no_series_worked, series_name
+from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.errors import TableError
 from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import PolicyContents
@@ -24,6 +26,12 @@ from nvjax.tables.policy.rules import OrderRule
 
 # Batches are worked on side by side, and each takes a few hundred megabytes.
 MOST_THREADS = 4
+
+
+def _reads_holidays(rule: OrderRule) -> bool:
+    recipe = rule.recipe
+    read = [term.source for term in recipe.terms] + [each.column for each in recipe.closures]
+    return recipe.holidays is not None and any(name in HOLIDAY_COLUMNS for name in read)
 
 
 @dataclass
@@ -64,9 +72,22 @@ class TableForecast:
         named = [(series_name(by, key), said) for key, said in self.said.items()]
         return [
             *grouped(named),
+            *self._holiday_warnings(),
             *input_warnings(table, self._uses()),
             *order_warnings(table, by, self.values),
         ]
+
+    def _holiday_warnings(self) -> list[Message]:
+        schema = self.routing.policy.table_schema
+        reads_holidays = any(_reads_holidays(rule) for rule, _ in self.groups if rule is not None)
+        if schema.holidays is None or schema.date is None or not reads_holidays:
+            return []
+        dates = wall_clock_times(get_column(self.routing.table, schema.date))
+        texts = [
+            *schema.holidays.unknown_year_warnings(dates),
+            *schema.holidays.unsaved_year_warnings(dates),
+        ]
+        return [Message("warning", text) for text in texts]
 
     def _uses(self) -> list[RuleUse]:
         uses = []

@@ -1,24 +1,34 @@
 """Reading later tables by the conventions of a policy's training table."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 import pandas as pd
 
-from nvjax.tables.columns import TypedColumns, as_dates, as_frame, fold
+from nvjax.tables.columns import (
+    TypedColumns,
+    as_dates,
+    as_frame,
+    fold,
+    matching_columns,
+    wall_clock_times,
+)
 from nvjax.tables.demand.closures import NO_ROW
 from nvjax.tables.demand.keys import split_series
 from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.tidying.draft import Draft, Trained
-from nvjax.tables.demand.tidying.period_labels import as_written
+from nvjax.tables.demand.tidying.period_labels import read_dates, written_parts, written_periods
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.side_tables import SideTable
-from nvjax.tables.demand.tidying.tidy import join_all, tidy
-from nvjax.tables.errors import TableError
+from nvjax.tables.demand.tidying.tidy import add_fixed_columns, join_all, tidy
+from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.read_options import DateOrder
 from nvjax.tables.messages import Message, Tell
 from nvjax.tables.policy.contents import PolicyContents
+
+# A date, or a period as the training table writes one.
+Period = date | str | int
 
 
 def shape_of(policy: PolicyContents) -> TableShape:
@@ -86,6 +96,9 @@ class Inputs:
     def _draft(self, table: pd.DataFrame, tell: Tell, is_past: bool) -> Draft:
         draft = tidy(Draft(table, self.shape, tell, self._trained), self._sides, is_past=is_past)
         if draft.last_date is not None:
+            later = TypedColumns(draft.frame, self.shape.date)
+            fixed = tuple(each.updated(later, self.shape.by) for each in self.shape.fixed_columns)
+            self.shape = self.shape.model_copy(update={"fixed_columns": fixed})
             self.last_date = max(draft.last_date, self.last_date or datetime.min)
         return draft
 
@@ -117,16 +130,71 @@ class Inputs:
             self.history = past if self.history is None else pd.concat([self.history, past])
 
     def joined(self, rows: pd.DataFrame, wanted: Sequence[str] | None = None) -> pd.DataFrame:
-        """Tidy rows, with the side tables that have a `wanted` column, or one of the policy's."""
+        """Tidy rows, with the side tables that have a `wanted` column, or one of the policy's.
+
+        Columns that they then still lack are added if the series or the date gives them.
+        """
         trained = self._trained._replace(columns=tuple(wanted or self._trained.columns))
         draft = Draft(rows, self.shape, self.tell, trained)
         join_all(self._sides, draft)
+        add_fixed_columns(draft)
         return draft.frame
 
+    def with_fixed_columns(self, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+        """Tidy rows, with those of the columns `names` that the series or the date gives."""
+        draft = Draft(rows, self.shape, self.tell, self._trained)
+        draft.learn(
+            fixed_columns=tuple(each for each in self.shape.fixed_columns if each.column in names)
+        )
+        add_fixed_columns(draft)
+        return draft.frame
+
+    def date_of(self, period: Period) -> datetime:
+        """The date of the period that `--from` names. In summed periods, it is their start."""
+        draft = Draft(pd.DataFrame(), self.shape, lambda _: None, self._trained)
+        try:
+            dates = as_dates(read_dates(pd.Series([period], name="--from"), draft))
+        except TableError as error:
+            raise TableError(
+                f"--from must be a period as the training table has them, not {quote(period)}"
+            ) from error
+        if self.shape.is_summed:
+            dates = draft.clock().starts(draft.clock().containing(dates))
+        found: datetime = dates[0].item()
+        return found
+
     def as_written(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Tidy rows for the user: with numbered periods as numbers, and no column of our own."""
-        date = self.shape.date
+        """Tidy rows for the user: with periods as they were given, and no column of our own.
+
+        If several columns made up the date, they come after the one that joins them.
+        """
         rows = rows.drop(columns=NO_ROW, errors="ignore")
-        if date is None or self.shape.numbering is None:
+        name = self.shape.date
+        if name is None or name not in rows:
             return rows
-        return rows.assign(**{date: as_written(as_dates(rows[date]), self.shape.numbering)})
+        dates = wall_clock_times(rows[name])
+        if np.isnat(dates).any():
+            return rows
+        periods = written_periods(dates, self.shape, self.policy.table_schema.conventions)
+        if periods.dtype.kind != "M":
+            rows = rows.assign(**{name: periods})
+        parts = written_parts(dates, self.shape)
+        rows = rows.drop(columns=list(parts), errors="ignore")
+        first_place = rows.columns.tolist().index(name) + 1
+        for place, (part, values) in enumerate(parts.items(), first_place):
+            rows.insert(place, part, values)
+        return rows
+
+    def for_file(self, rows: pd.DataFrame, *, is_text: bool) -> pd.DataFrame:
+        """Rows that are `as_written`, with their dates just as the training file had them."""
+        name = self.shape.date
+        if name is None or name not in rows:
+            return rows
+        if self.shape.date_parts:
+            has_parts = all(matching_columns(rows, part) for part in self.shape.date_parts)
+            return rows.drop(columns=name) if has_parts else rows
+        if not is_text or rows[name].dtype.kind != "M" or rows[name].hasnans:
+            return rows
+        conventions = self.policy.table_schema.conventions
+        dates = written_periods(as_dates(rows[name]), self.shape, conventions, spell_days=True)
+        return rows.assign(**{name: dates})

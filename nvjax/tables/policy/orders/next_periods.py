@@ -12,17 +12,20 @@ from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import TableError, check_count, listing, quote
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents, TrainedSeries
-from nvjax.tables.policy.orders.inputs import Inputs, row_index
+from nvjax.tables.policy.orders.inputs import Inputs, Period, row_index
 from nvjax.tables.policy.orders.routing import history_rows
 
 # More rows than this come from a mistyped number.
 MOST_ROWS = 20_000_000
 
 
-def _following(clock: Clock, last: datetime, latest: datetime, count: int) -> list[pd.Timestamp]:
-    """The `count` dates after `latest` that fall in their periods as `last` does in its own."""
-    passed = int(np.ptp(clock.periods(np.array([last, latest], "datetime64[s]"))))
-    steps = [clock.step * (passed + ahead) for ahead in range(1, count + 1)]
+def _periods_between(clock: Clock, first: datetime, second: datetime) -> int:
+    return int(np.diff(clock.periods(np.array([first, second], "datetime64[s]")))[0])
+
+
+def _following(clock: Clock, last: datetime, periods_ahead: range) -> list[pd.Timestamp]:
+    """The dates so many periods after `last` that fall in their periods as it does in its own."""
+    steps = [clock.step * ahead for ahead in periods_ahead]
     start = pd.Timestamp(last)
     if clock.unit == "month" and start.is_month_end:
         return [start + pd.offsets.MonthEnd(step) for step in steps]
@@ -56,10 +59,11 @@ def _patterns(policy: PolicyContents, later: pd.DataFrame | None) -> dict[Key, T
     return patterns
 
 
-def next_rows(inputs: Inputs, count: int) -> pd.DataFrame:
+def next_rows(inputs: Inputs, count: int, start: Period | None = None) -> pd.DataFrame:
     """A row for each series, and slot, in each of the `count` periods after the latest demand.
 
-    With a lead time they start when an order that is placed now arrives.
+    With a lead time they start when an order that is placed now arrives. A `start` names the
+    first period outright.
     """
     policy = inputs.policy
     check_count("--next", count, 1)
@@ -69,14 +73,22 @@ def next_rows(inputs: Inputs, count: int) -> pd.DataFrame:
         raise TableError(f"--next {count} would make over {MOST_ROWS:,} rows; ask for fewer")
     later = _rows_with_demand(inputs)
     latest = _latest_date(inputs, later)
+    first_date = None if start is None else inputs.date_of(start)
     following = cache(_following)
+    periods_between = cache(_periods_between)
 
     records = []
     for key, pattern in _patterns(policy, later).items():
         recipe = policy.rule_of(pattern).recipe
         history = policy.history.of(pattern.key)
-        wait = recipe.horizon - 1 if policy.lead_time else 0
-        dates = following(recipe.clock, history.last_date, latest, wait + count)[wait:]
+        assert recipe.clock is not None
+        assert history.last_date is not None
+        if first_date is None:
+            wait = recipe.horizon - 1 if policy.lead_time else 0
+            ahead = periods_between(recipe.clock, history.last_date, latest) + 1 + wait
+        else:
+            ahead = periods_between(recipe.clock, history.last_date, first_date)
+        dates = following(recipe.clock, history.last_date, range(ahead, ahead + count))
         slots: list[dict[str, str]] = [{}]
         if recipe.slot and any(history.slots):
             slots = [{recipe.slot: label} for label in history.slots]
@@ -113,6 +125,12 @@ def _with_given_columns(
     return pd.concat([rows.set_axis(columns.index), columns], axis=1)
 
 
+def _with_fixed_columns(inputs: Inputs, rows: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
+    """`rows` with the columns that the series or the date gives, unless `given` has its own."""
+    lacking = [name for name in inputs.policy.columns if not matching_columns(given, name)]
+    return inputs.with_fixed_columns(rows, lacking)
+
+
 def _with_joined_columns(inputs: Inputs, rows: pd.DataFrame) -> pd.DataFrame:
     """`rows` with the other columns that ordering needs, from the side tables."""
     rows = inputs.joined(rows)
@@ -121,7 +139,8 @@ def _with_joined_columns(inputs: Inputs, rows: pd.DataFrame) -> pd.DataFrame:
     if set(lacking) - closing:
         raise TableError(
             f"the rule needs {listing(lacking)} for those periods; "
-            "give a FILE with the date and those columns as well as --next, or --join a side table"
+            "give a FILE with the date and those columns as well as --next, or --join a side "
+            "table, or fit again with --drop"
         )
     if lacking:
         text = f"without a FILE that has {listing(lacking)}, every period is open"
@@ -129,13 +148,17 @@ def _with_joined_columns(inputs: Inputs, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(**dict.fromkeys(lacking))
 
 
-def rows_to_come(inputs: Inputs, count: int, table: pd.DataFrame | None) -> pd.DataFrame:
+def rows_to_come(
+    inputs: Inputs, count: int, start: Period | None, table: pd.DataFrame | None
+) -> pd.DataFrame:
     """The `next_rows`, ready to order for. A `table` gives later demand, or their other columns."""
     given = None if table is None else inputs.tidy(table, is_past=False)
     if given is not None:
         inputs.add_to_history(given)
-    rows = next_rows(inputs, count)
+    rows = next_rows(inputs, count, start)
     rows = rows.set_axis(pd.RangeIndex(1, len(rows) + 1, name="output row"))
     if given is None or given.is_all_past():
         return _with_joined_columns(inputs, rows)
-    return _with_given_columns(inputs.policy, rows, given.frame)
+    return _with_given_columns(
+        inputs.policy, _with_fixed_columns(inputs, rows, given.frame), given.frame
+    )

@@ -14,7 +14,7 @@ from nvjax.tables.errors import TableError
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.orders.forecasting import forecast
-from nvjax.tables.policy.orders.inputs import Inputs
+from nvjax.tables.policy.orders.inputs import Inputs, Period
 from nvjax.tables.policy.orders.next_periods import rows_to_come
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.stock import StockColumns, StockRows, decide_with_stock, stock_rows
@@ -24,17 +24,27 @@ AMOUNTS = ("expected stock", "target", "order")
 
 
 class OrderOptions(NamedTuple):
-    """How to order. With `next_periods`, the rows to order for are made and not given."""
+    """How to order.
+
+    Attributes:
+        next_periods: The number of periods whose rows are to be made, and are not given.
+        start: The first of them, if it is not the one after the latest demand.
+    """
 
     packs: Packs
     stock: StockColumns
     next_periods: int | None = None
+    start: Period | None = None
 
     def check(self, policy: PolicyContents, *, has_table: bool) -> None:
         """Refuse options that do not go with the policy."""
         self.stock.check(policy)
+        if self.start is not None and self.next_periods is None:
+            raise TableError("--from names the first period of --next, which is not given")
         if policy.lead_time is None:
             return
+        if self.start is not None:
+            raise TableError("with a lead time, give the date in the FILE of stock, not in --from")
         if self.next_periods not in (None, 1):
             raise TableError("the stock of later periods is not known, so --next can only be 1")
         if not has_table:
@@ -76,7 +86,7 @@ def _tidy_rows(inputs: Inputs, table: pd.DataFrame | None, options: OrderOptions
         stock = stock_rows(inputs, table, options.stock)
         return _TidyRows(stock.frame, len(table), stock=stock)
     if options.next_periods is not None:
-        frame = rows_to_come(inputs, options.next_periods, table)
+        frame = rows_to_come(inputs, options.next_periods, options.start, table)
         return _TidyRows(frame, len(frame), made=inputs.as_written(frame))
 
     assert table is not None
