@@ -20,7 +20,7 @@ from nvjax.tables.policy.contents import Failure, PolicyContents, TrainedSeries
 from nvjax.tables.policy.costs import Costs
 from nvjax.tables.policy.history import SalesHistory, SeriesHistory
 from nvjax.tables.policy.rules import OrderRule
-from nvjax.tables.policy.schema import TableSchema, closures_of
+from nvjax.tables.policy.schema import TableSchema, closures_of, with_fixed_columns
 from nvjax.tables.policy.scores import Score
 
 # A series of which nothing is known orders the critical quantile of all series' last periods.
@@ -71,9 +71,9 @@ def _constant_order(demand: Floats, costs: Costs) -> float:
 
 def _first_order(table: DemandTable, costs: Costs) -> float:
     if table.clock is None:
-        return _constant_order(table.demand, costs)
+        return _constant_order(table.plain_demand(), costs)
     is_recent = table.periods > table.periods.max() - FIRST_ORDER_PERIODS
-    return _constant_order(table.demand[is_recent], costs)
+    return _constant_order(table.plain_demand()[is_recent], costs)
 
 
 def _with_messages(rule: OrderRule, messages: Sequence[Message]) -> OrderRule:
@@ -97,7 +97,7 @@ def _schema(data: TrainingData, rules: Sequence[OrderRule]) -> TableSchema:
         closures=closures_of(rule.recipe for rule in rules),
         holidays=holidays,
         conventions=data.conventions,
-        shape=data.shape,
+        shape=with_fixed_columns(data.shape, data.tables, (rule.recipe for rule in rules)),
     )
 
 

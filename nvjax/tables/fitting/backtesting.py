@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.tables.demand.keys import key_index, series_name
-from nvjax.tables.demand.tidying.period_labels import as_written, period_text
+from nvjax.tables.demand.tidying.period_labels import period_text, written_periods
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.errors import TableError, check_count, quote
 from nvjax.tables.features.generation import generate_recipe
@@ -47,7 +47,7 @@ class Backtest:
         trials = self._trials
         rows = trials.rows
         keys = np.array(trials.keys, dtype=object).reshape(len(trials.keys), -1)[trials.series]
-        dates = as_written(rows.dates, self._shape.numbering)
+        dates = written_periods(rows.dates, self._shape)
         amounts = {"order": rows.orders, "formula order": rows.formula}
         if rows.has_stock:
             amounts = {
