@@ -124,6 +124,9 @@ def order(
     periods: Annotated[
         int | None, option("--next", "N", "Order for the N periods after the latest demand.")
     ] = None,
+    start: Annotated[
+        str | None, option("--from", "DATE", "The first period of --next, if it is another.")
+    ] = None,
     out: Annotated[
         str | None, option("--out", "FILE", "Where to write; standard output by default.")
     ] = None,
@@ -143,7 +146,7 @@ def order(
     from nvjax.tables.policy.orders.stock import StockColumns
 
     stock = StockColumns(on_hand, split_names(arriving))
-    return order(request, file, out, OrderOptions(packs, stock, next_periods=periods))
+    return order(request, file, out, OrderOptions(packs, stock, next_periods=periods, start=start))
 
 
 @app.command()

@@ -143,11 +143,17 @@ def period_options(
     absent: Annotated[
         str | None, option("--absent", "MEANING", "No row is zero, closed or unknown.", SALES)
     ] = None,
+    week_start: Annotated[
+        str | None, option("--week-start", "DAY", "With --per week; monday by default.", SALES)
+    ] = None,
 ) -> "PeriodOptions":
     from nvjax.tables.demand.tidying.options import PeriodOptions
 
     return PeriodOptions(
-        per=cast("Per | None", per), count=count, absent=cast("Absent | None", absent)
+        per=cast("Per | None", per),
+        count=count,
+        absent=cast("Absent | None", absent),
+        week_start=week_start,
     )
 
 

@@ -20,6 +20,7 @@ from nvjax.tables.files.read_options import Conventions, ReadOptions
 from nvjax.tables.files.write import check_writable
 from nvjax.tables.fitting.backtesting import Backtest, backtest_table
 from nvjax.tables.fitting.intake import GivenSales
+from nvjax.tables.fitting.left_out import left_out_warnings
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.table_fit import fit_table
 from nvjax.tables.messages import Message, Tell, only_warnings, warn_caller
@@ -72,12 +73,14 @@ def fit_policy(
     past_only: str | Sequence[str] = (),
     join: Join = None,
     lead_time: int | None = None,
+    week_start: str | None = None,
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
     Features are made from the columns, the date and past demand. The whole procedure is first run
-    on the earlier rows and scored on the rest, and then run on all rows. A leak, or a series that
-    fails, gives a `TableWarning`. Messages spell arguments as the command line does.
+    on the earlier rows and scored on the rest, and then run on all rows. A leak, a column that
+    cannot be used, or a series that fails gives a `TableWarning`. Messages spell arguments as the
+    command line does.
 
     Args:
         table: One row for each period of each series; or a log, with `per`; or a wide table with
@@ -123,6 +126,7 @@ def fit_policy(
             shares with `table`. A dictionary such as `{"price": wide}` names a wide one's values.
         lead_time: How many periods after an order it can be sold. Stock then carries over, unmet
             demand is lost, and the holding cost is for each period that a unit is left.
+        week_start: With `per="week"`, the day on which weeks start, such as `"sunday"`.
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.
@@ -146,7 +150,7 @@ def fit_policy(
             drop=drop,
             holidays=holidays,
         ),
-        periods=PeriodOptions(per=per, count=count, absent=absent),
+        periods=PeriodOptions(per=per, count=count, absent=absent, week_start=week_start),
         costs=CostOptions(
             shortage_cost=shortage_cost,
             holding_cost=holding_cost,
@@ -173,6 +177,7 @@ def fit_policy(
     sales = _sales(table, join, settings, tell)
     with reporter(progress) as on_progress:
         fitted = fit_table(sales, settings, Runner(settings.run, on_progress), tell)
+    warnings += left_out_warnings(fitted.tables, fitted.policy.table_schema.shape, settings)
     warn_caller(warnings)
     if report is not None:
         from nvjax.tables.report.page import write_report

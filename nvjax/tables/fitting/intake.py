@@ -99,7 +99,8 @@ def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> Chec
     if settings.holidays is not None and not real_dates:
         raise TableError("--holidays needs real dates, and the periods are only numbered")
 
-    still_to_drop = [name for name in drop if name not in dropped_early]
+    gone = set(map(name_key, (*dropped_early, *shape.line_columns)))
+    still_to_drop = [name for name in drop if name_key(name) not in gone]
     split = split_demand(draft.frame, shape, tell, drop=still_to_drop, holidays=settings.holidays)
     tables = [replace(each, real_dates=real_dates) for each in split.tables]
     if shape.per is None:

@@ -17,7 +17,7 @@ from nvjax.tables.files.read_options import Conventions, ReadOptions
 from nvjax.tables.messages import Message, only_warnings, warn_caller
 from nvjax.tables.policy.contents import Failure, PolicyContents
 from nvjax.tables.policy.file import read_policy, write_policy
-from nvjax.tables.policy.orders.inputs import Inputs, shape_of
+from nvjax.tables.policy.orders.inputs import Inputs, Period, shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows
 from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.pipeline import OrderOptions, Orders, place_orders
@@ -115,16 +115,21 @@ class Policy(Saved):
         return Inputs(self.contents, history, sides, tell)
 
     def next_rows(
-        self, periods: int, *, history: pd.DataFrame | None = None, join: Join = None
+        self,
+        periods: int,
+        *,
+        history: pd.DataFrame | None = None,
+        join: Join = None,
+        start: Period | None = None,
     ) -> pd.DataFrame:
         """The keys and dates of each series' next `periods`, after the training data or `history`.
 
-        With a lead time they start at the next arrival. Add any other of the policy's `columns`
-        that `join` lacks, and pass the table to `order`.
+        With a lead time they start at the next arrival; `start` names any other first period. Add
+        those of the policy's `columns` that are still missing, and pass the table to `order`.
         """
         warnings: list[Message] = []
         inputs = self._inputs(history, join, warnings)
-        rows = inputs.as_written(inputs.joined(next_rows(inputs, periods)))
+        rows = inputs.as_written(inputs.joined(next_rows(inputs, periods, start)))
         warn_caller(warnings)
         return rows
 
