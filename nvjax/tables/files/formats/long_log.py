@@ -51,6 +51,8 @@ MOST_VALUES = 50_000
 MOST_DIFFERING = 0.01
 # It does too if it has no fractions, and a new value in this share of the lines.
 SERIAL_SHARE = 0.9
+# So many of a piece's rows are enough to judge that.
+JUDGED_ROWS = 50_000
 _FRACTION = r"^-?\d*[.,]\d+$"
 # A line that holds more than separators.
 _CONTENT = re.compile(r'[^\s,;|"][^\r\n]*')
@@ -79,7 +81,7 @@ def _coded_times(values: pa.Array) -> pa.Array:
 
 
 def _codes(coded: pa.Array) -> Integers:
-    return np.asarray(coded.indices.cast(pa.int64()).fill_null(-1))
+    return np.asarray(coded.indices[:JUDGED_ROWS].cast(pa.int64()).fill_null(-1))
 
 
 def _has_fractions(values: pa.Array) -> bool:

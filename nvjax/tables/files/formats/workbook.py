@@ -26,6 +26,7 @@ from nvjax.tables.files.read_options import BYTES_A_CELL, ReadOptions
 
 # A sheet's rows that are not blank, by their position from 0.
 SheetRows = dict[int, list[object]]
+_TIME_TYPES = {datetime, time, timedelta}
 _HALF_A_SECOND = timedelta(milliseconds=500)
 
 
@@ -141,7 +142,7 @@ def _as_shown(cell: object) -> object:
 
     Times are stored as fractions of a day, so a column of =A2+1/24 drifts to just before the hour.
     """
-    if isinstance(cell, float | str):
+    if type(cell) not in _TIME_TYPES:
         return whole_as_int(cell)
     if isinstance(cell, datetime) and cell.microsecond and cell.date() < date.max:
         return (cell + _HALF_A_SECOND).replace(microsecond=0)

@@ -20,6 +20,10 @@ _FORMULA = re.compile(
     rb'<(?:\w+:)?c(?=[\s>])(?![^>]*t="str")[^>]*(?<!/)>\s*<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[^>]*>)'
     rb"(?:\s*<(?:\w+:)?v\b[^>/]*>(?P<result>[^<]*))?"
 )
+# A quick test for such a cell without a result: a formula's tag that no filled value follows.
+_EMPTY_RESULT = re.compile(
+    rb"f(?:(?<=</f)>|(?<=:f)>|(?<=[<:]f)(?:\s[^>]*)?/>)(?!\s*<(?:\w+:)?v>[^<])"
+)
 # A cell that shows an error, such as #REF!.
 _ERROR = re.compile(
     rb'<(?:\w+:)?c\s[^>]*\bt="e"[^>]*(?<!/)>\s*(?:<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[^>]*>)\s*)?'
@@ -125,18 +129,22 @@ class XlsxParts:
 
     def uncalculated_cells(self, sheet: bytes) -> list[CellPlace]:
         """The cells of a sheet's file whose formulas have no results."""
-        if b"<f" not in sheet and b":f>" not in sheet:
-            return []
-        results = {cell.start(): cell["result"] or b"" for cell in _FORMULA.finditer(sheet)}
-        missing: dict[int, bytes] = {
-            offset: result for offset, result in results.items() if not result
-        }
+        if _EMPTY_RESULT.search(sheet):
+            formulas = _FORMULA.finditer(sheet)
+            missing = {cell.start(): b"" for cell in formulas if not cell["result"]}
+            if missing:
+                return list(_by_place(missing, sheet))
         # Libraries that cannot calculate write 0 for each result, and ask for a calculation.
-        book = self.archive.read(BOOK_PART)
-        asks_for_calculation = re.search(rb'fullCalcOnLoad="(1|true)"', book)
-        if asks_for_calculation and set(results.values()) == {b"0"}:
-            missing = results
-        return list(_by_place(missing, sheet))
+        if not re.search(rb'fullCalcOnLoad="(1|true)"', self.archive.read(BOOK_PART)):
+            return []
+        if b"f>" not in sheet:
+            return []
+        zeros = {}
+        for cell in _FORMULA.finditer(sheet):
+            if cell["result"] != b"0":
+                return []
+            zeros[cell.start()] = cell["result"]
+        return list(_by_place(zeros, sheet))
 
     def _padding_styles(self) -> dict[int, int]:
         """The width of each style whose number format is all zeros, such as 000."""
