@@ -166,7 +166,7 @@ def test_prices_as_decimals_give_the_rule_of_prices_as_floats(fit, make_shop):
     assert policy.rules[0].coefficients == fit(shop, holdout=0).rules[0].coefficients
 
 
-def test_a_policy_that_saved_its_keys_as_bytes_still_finds_them(fit, tmp_path):
+def test_a_policy_of_version_2_keeps_its_keys(fit, tmp_path):
     sales = tidy_sales((12, 40), 30)
     path = tmp_path / "policy.json"
     fit(sales.assign(sku=[str(each.encode()) for each in sales.sku]), by="sku", holdout=0).save(
@@ -178,3 +178,6 @@ def test_a_policy_that_saved_its_keys_as_bytes_still_finds_them(fit, tmp_path):
     with pytest.warns(UserWarning, match="'001' is taken for"):
         found = policy.order(rows.assign(sku=["001", "011"]))
     assert found.tolist() == policy.order(rows).tolist()
+    # It also still takes sales without a key for a series.
+    history = pd.concat([rows, rows[:1].assign(sku="")]).assign(demand=5)
+    assert "" in policy.next_rows(1, history=history).sku.tolist()

@@ -37,8 +37,8 @@ class TableShape(ColumnRoles):
         clock: The periods, if rows are summed into them, filled in or matched on them.
         slack: The seconds by which a whole period's rows may start late, and may end early.
         time_step: The seconds to which times are cut for that, so that a log's length is no matter.
-        plain_cells: Whether decimals are read as numbers and bytes as text. Policies of version 2
-            took both for categories.
+        plain_cells: Whether decimals are read as numbers, bytes as text, and empty keys as no
+            series. Policies of version 2 took all three for categories.
         line_columns: The columns that went unused in summing, because they describe single lines.
         joined: Each column that came from a side table, and the periods of that table.
         event_columns: Those of them whose table listed only the dates of some events.

@@ -170,7 +170,7 @@ def _leave_out_nameless(draft: Draft) -> None:
     """Leave out the sales that no key names, such as a subtotal or a till's "other"."""
     frame = draft.frame
     by = draft.shape.by
-    if not by or not all(map(draft.has, by)):
+    if not by or not all(map(draft.has, by)) or not draft.shape.plain_cells:
         return
     if draft.trained is not None and ("",) * len(by) in draft.trained.keys:
         return
