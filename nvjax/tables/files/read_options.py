@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, get_args
 
 from nvjax.tables.defaults import LOG_ALLOWANCE, MAX_FILE_MB
 from nvjax.tables.errors import TableError, quote
+from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.saved import Saved
 
 Decimal = Literal[".", ","]
@@ -15,6 +16,8 @@ DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 BYTES_A_MB = 10**6
 # Compression stores a run of equal or empty cells in no space, so each cell counts as this much.
 BYTES_A_CELL = 8
+# A long log's times are cut to this many minutes, since each different one is parsed.
+LOG_MINUTES = 10
 
 
 def _can_separate(delimiter: str) -> bool:
@@ -85,10 +88,17 @@ class ReadOptions:
 
 
 class LogColumns(NamedTuple):
-    """The columns that summing a log needs: those of its dates and times, and the `others`."""
+    """The columns that the reader of a log must not leave out.
+
+    Attributes:
+        times: Those of its dates and times.
+        others: The others that summing needs, such as the keys and the quantity.
+        kept: Any more that will be used.
+    """
 
     times: tuple[str, ...]
     others: tuple[str, ...]
+    kept: tuple[str, ...] = ()
 
 
 class Conventions(Saved):
@@ -96,6 +106,7 @@ class Conventions(Saved):
 
     As hints, the encoding, the decimal mark and the date order count only where the new file is
     ambiguous, and the decimal mark only if the delimiter is the same. Columns keep their types.
+    `period_styles` says how the columns of dates were spelt, for writing later ones alike.
     """
 
     encoding: str | None = None
@@ -105,3 +116,4 @@ class Conventions(Saved):
     text_columns: tuple[str, ...] = ()
     number_columns: tuple[str, ...] = ()
     date_columns: tuple[str, ...] = ()
+    period_styles: tuple[PeriodStyle, ...] = ()

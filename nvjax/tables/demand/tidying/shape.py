@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 from typing import Literal
 
-from pydantic import NaiveDatetime
+from pydantic import Field, NaiveDatetime
 
 from nvjax.tables.columns import name_key
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import ColumnRoles
+from nvjax.tables.demand.tidying.fixed_columns import FixedColumn
 from nvjax.tables.files.cells import Kind
+from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.files.read_options import DateOrder, LogColumns
 
 Per = Literal["row", "hour", "day", "week", "month"]
@@ -26,13 +28,22 @@ class TableShape(ColumnRoles):
         date_parts: The columns that make up the date, if there are several.
         date_order: How to read 01/02/2024 in a header or in a table that came without types.
         numbering: What the periods are, if they are written as plain numbers.
+        period_styles: How the date column, or each of the `date_parts`, was written.
         utc_midnights: Whether late evening times are the next day's local midnight, saved in UTC.
         per: The period into which rows are summed.
+        week_start: The weekday on which summed weeks start, if one was asked for; Monday is 0.
         count: Whether demand is the number of rows.
         absent: What a period without a row means.
         clock: The periods, if rows are summed into them, filled in or matched on them.
         slack: The seconds by which a whole period's rows may start late, and may end early.
+        time_step: The seconds to which times are cut for that, so that a log's length is no matter.
+        plain_cells: Whether decimals are read as numbers, bytes as text, and empty keys as no
+            series. Policies of version 2 took all three for categories.
+        line_columns: The columns that went unused in summing, because they describe single lines.
         joined: Each column that came from a side table, and the periods of that table.
+        event_columns: Those of them whose table listed only the dates of some events.
+        date_keys: If a side table brought the date, the columns that it was matched on.
+        fixed_columns: The columns in use that the series or the date gives.
         last_date: The last date for which the training table said anything about sales.
     """
 
@@ -40,13 +51,21 @@ class TableShape(ColumnRoles):
     date_parts: tuple[str, ...] = ()
     date_order: DateOrder | None = None
     numbering: Numbering | None = None
+    period_styles: tuple[PeriodStyle, ...] = ()
     utc_midnights: bool = False
     per: Per | None = None
+    week_start: int | None = Field(default=None, ge=0, le=6)
     count: bool = False
     absent: Absent | None = None
     clock: Clock | None = None
     slack: tuple[int, int] | None = None
+    time_step: int = Field(default=1, ge=1)
+    plain_cells: bool = False
+    line_columns: tuple[str, ...] = ()
     joined: tuple[tuple[str, Clock | None], ...] = ()
+    event_columns: tuple[str, ...] = ()
+    date_keys: tuple[str, ...] = ()
+    fixed_columns: tuple[FixedColumn, ...] = ()
     last_date: NaiveDatetime | None = None
 
     @property
@@ -62,6 +81,11 @@ class TableShape(ColumnRoles):
             if role not in ("target", "date", "by"):
                 columns += names
         return tuple(columns)
+
+    @property
+    def amount_columns(self) -> tuple[str, ...]:
+        """The columns of a file that may hold its quantities."""
+        return (self.target, *self.product_columns)
 
     @property
     def date_columns(self) -> tuple[str, ...]:
