@@ -146,6 +146,10 @@ def period_options(
     week_start: Annotated[
         str | None, option("--week-start", "DAY", "With --per week; monday by default.", SALES)
     ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        option("--ignore", "DATES", "To leave out: 2020-03-15..2020-05-01.", SALES),
+    ] = None,
 ) -> "PeriodOptions":
     from nvjax.tables.demand.tidying.options import PeriodOptions
 
@@ -154,6 +158,7 @@ def period_options(
         count=count,
         absent=cast("Absent | None", absent),
         week_start=week_start,
+        ignore=ignore,
     )
 
 
@@ -196,6 +201,9 @@ def feature_options(
     no_past_demand: Annotated[
         bool, option("--no-past-demand", None, "Make no features of past demand.", FEATURES)
     ] = False,
+    outliers: Annotated[
+        str, option("--outliers", "WAY", "One-off sales in the history: cap or keep.", SALES)
+    ] = "cap",
     max_generated: Annotated[
         int, option("--max-generated", "N", "The most candidates to allow.", FEATURES)
     ] = MAX_GENERATED,
@@ -210,6 +218,7 @@ def feature_options(
         keep=split_names(keep),
         products=not no_products,
         past_demand=not no_past_demand,
+        outliers=outliers,
         max_generated=max_generated,
         max_cells=max_cells,
     )

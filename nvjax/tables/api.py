@@ -12,6 +12,7 @@ from nvjax.solvers.base import Solver
 from nvjax.tables.columns import as_frame
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED, REFITS
 from nvjax.tables.demand.roles import GivenColumns
+from nvjax.tables.demand.tidying.ignored import GivenDays
 from nvjax.tables.demand.tidying.options import PeriodOptions
 from nvjax.tables.demand.tidying.shape import Absent, Per
 from nvjax.tables.demand.tidying.side_tables import Join, side_tables
@@ -77,6 +78,8 @@ def fit_policy(
     column_cost: Mapping[str, float] | None = None,
     all_columns: bool = False,
     week_start: str | None = None,
+    outliers: Literal["cap", "keep"] = "cap",
+    ignore: GivenDays = (),
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
@@ -134,6 +137,10 @@ def fit_policy(
             only if it saves more than that in validation.
         all_columns: Whether every column gives candidates, and not just those with evidence.
         week_start: With `per="week"`, the day on which weeks start, such as `"sunday"`.
+        outliers: Whether one-off sales, such as a bulk order, are capped in the history that rules
+            read. Scores use the true demand either way.
+        ignore: Dates that say nothing about demand, such as `"2020-03-15..2020-05-01"`; or a list
+            of such ranges and of single dates.
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.
@@ -157,7 +164,9 @@ def fit_policy(
             drop=drop,
             holidays=holidays,
         ),
-        periods=PeriodOptions(per=per, count=count, absent=absent, week_start=week_start),
+        periods=PeriodOptions(
+            per=per, count=count, absent=absent, week_start=week_start, ignore=ignore
+        ),
         costs=CostOptions(
             shortage_cost=shortage_cost,
             holding_cost=holding_cost,
@@ -169,6 +178,7 @@ def fit_policy(
             keep=keep,
             products=products,
             past_demand=past_demand,
+            outliers=outliers,
             max_generated=max_generated,
             max_cells=max_cells,
         ),

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nvjax.core.arrays import Flags, Floats, Integers
+from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.tables.columns import TypedColumns, fold
 from nvjax.tables.demand.closures import Closure, closed_rows, closures_in
 from nvjax.tables.demand.past import Past, packed, unpacked
 from nvjax.tables.demand.periods import Clock
+from nvjax.tables.demand.public_holidays import HolidayCalendar
 from nvjax.tables.errors import TableError
 
 # Features take some dozens of matrices, so many series are worked through in grids of this size.
@@ -78,6 +79,9 @@ class DemandGrid:
         slots: The slots' labels. Each series has a track for each, side by side.
         demand: It is unknown in a closed period.
         compared: How many of the first tracks stand for "all series".
+        holidays: The calendar, if the rule has one.
+        first_peaks: What was capped off the demand in each track's first year, when no earlier
+            year could show whether a peak is a yearly one.
     """
 
     clock: Clock
@@ -87,6 +91,13 @@ class DemandGrid:
     closed: Flags
     signals: dict[Signal, Floats]
     compared: int
+    holidays: HolidayCalendar | None = None
+    first_peaks: Floats | float = 0.0
+
+    @property
+    def dates(self) -> Dates:
+        """The start of each period."""
+        return self.clock.starts(self.start + np.arange(len(self.demand)))
 
     def pasts(self) -> Iterator[tuple[Past, ...]]:
         """The past of each series, from its first row to its last."""
@@ -169,7 +180,7 @@ class _Matrices:
 
     def write_past(self, past: Past, first: int, track: int) -> None:
         span = slice(first, first + past.length)
-        self.demand[span, track] = past.demand_for_rules()
+        self.demand[span, track] = unpacked(past.demand)
         if past.closed:
             self.closed_share[span, track] = unpacked(past.closed)
         for signal, matrix in self.signals.items():
@@ -194,6 +205,7 @@ def lay_out(
     saved: Sequence[tuple[Past, ...]],
     tables: Sequence[SeriesRows],
     compared: int,
+    holidays: HolidayCalendar | None = None,
 ) -> tuple[DemandGrid, Cells]:
     """The grid of some series, and the cells of the last table's rows.
 
@@ -203,6 +215,7 @@ def lay_out(
         tables: Their known values override the saved ones, and those of earlier tables. A table
             may lack any column but the date and the slot.
         compared: How many of the first series stand for "all series".
+        holidays: The calendar, if features are to be computed with one.
     """
     clock = layout.clock
     pasts = [past for of_series in saved for past in of_series]
@@ -239,5 +252,6 @@ def lay_out(
         closed=closed,
         signals=matrices.signals,
         compared=compared * len(slots.labels),
+        holidays=holidays,
     )
     return grid, cells

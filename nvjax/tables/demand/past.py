@@ -58,8 +58,6 @@ class Past(Saved):
         slot: The value of the recipe's `slot` column; empty if there is none.
         first: A date in the first period.
         demand: Unknown where there was no row, or the business was closed.
-        capped: What rules read in place of a one-off sale, and unknown elsewhere; empty if no sale
-            was capped.
         closed: 1 where a column marked the period as closed; empty if none ever did.
         columns: The values of each `Signal` that the rule's features read, by its `key`.
     """
@@ -67,14 +65,14 @@ class Past(Saved):
     slot: str = ""
     first: NaiveDatetime
     demand: Numbers
-    capped: Numbers = b""
     closed: Numbers = b""
     columns: dict[str, Numbers] = {}  # noqa: RUF012 (pydantic copies it)
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
-        lengths = {len(run) for run in (self.capped, self.closed) if run}
-        lengths |= {len(run) for run in (self.demand, *self.columns.values())}
+        lengths = {len(run) for run in (self.demand, *self.columns.values())}
+        if self.closed:
+            lengths.add(len(self.closed))
         if len(lengths) > 1 or len(self.demand) % BYTES_A_NUMBER or not self.demand:
             raise ValueError("demand and each other run must be equally long, and not empty")
         return self
@@ -83,13 +81,6 @@ class Past(Saved):
     def length(self) -> int:
         """The number of periods."""
         return len(self.demand) // BYTES_A_NUMBER
-
-    def demand_for_rules(self) -> Floats:
-        """The demand, with one-off sales capped."""
-        if not self.capped:
-            return unpacked(self.demand)
-        capped = unpacked(self.capped)
-        return np.where(np.isnan(capped), unpacked(self.demand), capped)
 
     def appended(self, later: "Past", clock: Clock) -> "Past":
         """Both pasts as one. A period for which `later` has a row is taken from it."""
@@ -115,13 +106,11 @@ class Past(Saved):
             old = placed(self.columns.get(key, b""), own_start)
             new = placed(later.columns.get(key, b""), later_start)
             columns[key] = packed(np.where(np.isnan(new), old, new))
-        capped = by_row(self.capped, later.capped)
         closed = np.nan_to_num(by_row(self.closed, later.closed))
         return Past(
             slot=self.slot,
             first=min(self.first, later.first),
             demand=packed(by_row(self.demand, later.demand)),
-            capped=b"" if np.isnan(capped).all() else packed(capped),
             closed=packed(closed) if closed.any() else b"",
             columns=columns,
         )

@@ -166,6 +166,12 @@ class HolidayCalendar(Saved):
             return _YearOfHolidays(real=self.days, observed=self.observed_days or {})
         return _installed_holidays(self.region, year)
 
+    def holidays_of(self, year: int) -> dict[datetime.date, str]:
+        """The names of a year's holidays, in the order of their dates."""
+        names = self._of_year(year).real
+        days = sorted(map(datetime.date.fromisoformat, names))
+        return {day: names[day.isoformat()] for day in days if day.year == year}
+
     def is_holiday(self, day: datetime.date) -> bool:
         """Whether the day is a public holiday."""
         if day.isoformat() in self._of_year(day.year).real:

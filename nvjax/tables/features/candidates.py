@@ -11,12 +11,12 @@ from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand.grid import SeriesRows, lay_out
 from nvjax.tables.demand.series import DemandTable
+from nvjax.tables.features.cleaning.cleaned_past import CleanedPast
 from nvjax.tables.features.generation import generate_recipe
 from nvjax.tables.features.recipe import Recipe, check_cells
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.features.terms.base import TermInputs
-from nvjax.tables.features.uncensored import levels_of
 from nvjax.tables.messages import Tell, ignore, tell_notes
 
 # A row is fitted once its series has this many earlier periods, or a week of them if that is more.
@@ -33,6 +33,7 @@ class CandidateFeatures:
         needs: The columns that each candidate needs.
         usable: The rows to fit. The others are closed, or serve only as history.
         usual: Each row's usual level; 1 where the candidates follow none.
+        demand: Each row's demand, with one-off sales cut back.
     """
 
     def __init__(
@@ -47,15 +48,20 @@ class CandidateFeatures:
         self.follows_level = table.clock is not None and options.past_demand
         self.usable: Flags = ~table.closed
         self.usual = np.ones(len(table.series))
+        self.demand = table.demand
+        self._off_sale = np.zeros(len(table.series), bool)
         self._past: RowLevels | None = None
         if table.clock is None:
             return
         count = len(table.keys)
         rows = SeriesRows(table.rows, table.series)
-        grid, cells = lay_out(self.recipe.layout, saved=[()] * count, tables=[rows], compared=count)
-        levels = levels_of(grid, self.recipe.horizon, self.recipe.sold_out)
+        grid, cells = lay_out(self.recipe.layout, [()] * count, [rows], count, table.holidays)
+        cleaned = CleanedPast(grid, self.recipe)
+        levels = cleaned.levels
+        self.demand = cleaned.within_limits(cells, table.demand)
+        self._off_sale = cleaned.life.off_sale[cells]
         self._past = RowLevels(levels, cells)
-        self.usable &= ~levels.usually_closed[cells]
+        self.usable &= ~levels.usually_closed[cells] & cleaned.can_teach(cells)
         if self.follows_level:
             self.usual = levels.usual[cells]
             periods_seen = levels.seen[cells]
@@ -83,4 +89,6 @@ class CandidateFeatures:
         check_cells(len(rows), len(recipe.features), self.options.max_cells)
         columns = TypedColumns(self.table.rows.table.iloc[rows], self.table.rows.date)
         past = None if self._past is None else self._past.where(rows)
-        return recipe.matrix(TermInputs(columns, past))
+        features = recipe.matrix(TermInputs(columns, past))
+        features[self._off_sale[rows]] = 0.0
+        return features

@@ -11,10 +11,19 @@ from typing import get_args
 import numpy as np
 
 from nvjax.core.arrays import rounded_up
+from nvjax.tables.demand.feasts import has_moving_feasts
+from nvjax.tables.demand.grid import Signal
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.features.levels import Spans, cycles_of
-from nvjax.tables.features.patterns import ByFlag, ByNumber, Pattern, TimeOfMonth, TimeOfYear
+from nvjax.tables.features.patterns import (
+    ByFlag,
+    ByNumber,
+    MovingFeast,
+    Pattern,
+    TimeOfMonth,
+    TimeOfYear,
+)
 from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, Sources
 from nvjax.tables.features.terms import Term
 from nvjax.tables.features.terms.calendar import Calendar
@@ -61,6 +70,7 @@ class FollowingCandidates:
         times_of_year: The time of year from a series' own past, and then that from all series'.
             It is empty if the dates do not span a year.
         own_time_of_year: The first of those, or nothing.
+        feasts: The distance to a moving feast, if the holidays have one that was seen before.
     """
 
     def __init__(self, sources: Sources, clock: Clock, share: float, several: bool) -> None:
@@ -83,6 +93,17 @@ class FollowingCandidates:
             if several:
                 self.times_of_year.append(TimeOfYear(match="date", all_series=True))
         self.own_time_of_year = self.times_of_year[:1]
+
+        self.feasts: list[MovingFeast] = []
+        holidays = sources.table.holidays
+        can_recur = self.on_calendar and bool(self.times_of_year)
+        if can_recur and holidays and has_moving_feasts(holidays, sources.table.rows.dates):
+            self.feasts.append(MovingFeast())
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        """The columns that have an index."""
+        return tuple(signal for pattern in self._indexed_columns() for signal in pattern.signals)
 
     def features(self) -> list[Factors]:
         """Every candidate once. The first is the usual level."""
@@ -126,6 +147,7 @@ class FollowingCandidates:
         yield from self._plain_levels()
         yield from self._levels_by_column_or_month()
         yield from self._levels_by_year()
+        yield from self._levels_by_feast()
         yield from PastDemand.propose(self.sources)
         yield from self._quantiles()
         yield from self._errors()
@@ -161,9 +183,21 @@ class FollowingCandidates:
             variants = [TimeOfYear(match="season", all_series=time_of_year.all_series)]
             if self.on_calendar:
                 variants.append(TimeOfYear(match="easter", all_series=time_of_year.all_series))
+            if self.sources.options.outliers == "cap" and not time_of_year.all_series:
+                variants.append(TimeOfYear(match="date", all_series=False, with_first_peaks=True))
             for variant in variants:
                 for span in (spans.fast, spans.usual):
                     yield self._level(span, by=[variant])
+
+    def _levels_by_feast(self) -> Iterator[Level]:
+        """The levels by a moving feast: alone, and before the time of year or the columns."""
+        spans = self.spans
+        for feast in self.feasts:
+            for span in (spans.fastest, spans.fast, spans.usual):
+                yield self._level(span, by=[feast])
+            for others in (self.own_time_of_year, self._combined_columns()):
+                for span in (spans.fast, spans.usual):
+                    yield self._level(span, by=[feast, *others])
 
     def _quantiles(self) -> Iterator[RecentQuantile]:
         """Quantiles over the formula's periods, over fewer of them, and over many."""

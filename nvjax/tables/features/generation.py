@@ -49,18 +49,21 @@ def empty_recipe(table: DemandTable, options: FeatureOptions, tell: Tell) -> Rec
     dated = table.clock is not None
     if not dated and options.horizon != 1:
         raise TableError("--horizon counts periods between dates, so it needs --date")
+    follows_level = dated and options.past_demand
     return Recipe(
         target=table.target,
         date=table.rows.date,
         clock=table.clock,
         horizon=int(options.horizon),
-        slot=_find_slot(table, tell) if dated and options.past_demand else None,
+        slot=_find_slot(table, tell) if follows_level else None,
         terms=(),
         features=(),
         on_grid=dated,
         closures=table.closures,
         holidays=None if table.holidays is None else table.holidays.region,
         sold_out=table.roles.sold_out,
+        caps_one_offs=follows_level and options.outliers == "cap",
+        skips_pauses=follows_level,
     )
 
 
@@ -144,7 +147,10 @@ def generate_recipe(
     plain = _plain_terms(sources)
     if table.clock is not None and options.past_demand:
         several = len(table.keys) > 1 or recipe.slot is not None
-        features = FollowingCandidates(sources, table.clock, share, several).features()
+        following = FollowingCandidates(sources, table.clock, share, several)
+        features = following.features()
+        if recipe.caps_one_offs:
+            recipe = recipe.model_copy(update={"peak_signals": following.signals})
         check_feature_count(len(features), options.max_generated)
     else:
         why = "it is past-only, and only a rule that follows past demand has lags"

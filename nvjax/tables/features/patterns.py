@@ -3,7 +3,7 @@
 Saved rules depend on this arithmetic and on its constants, as on those of `levels`.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from dateutil.easter import easter
 from pydantic import AliasChoices, Field
 
 from nvjax.core.arrays import Dates, Floats, Integers
+from nvjax.tables.demand.feasts import FEAST_DAYS, feast_matches
 from nvjax.tables.demand.grid import Signal
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.features.levels import BasePattern, Cycle, Levels, Patterns
@@ -31,16 +32,14 @@ YEARS = 5
 YEARS_HALF_LIFE = 3
 # Dates within this many days of Easter move with it.
 EASTER_DAYS = 35
+# Demand near a feast is compared with that of so many days on each side, mostly ordinary ones.
+DAYS_AROUND_FEAST = 2 * FEAST_DAYS
+# A feast moves demand more than other patterns do, so its index is shrunk less.
+FEAST_SPREAD = 0.6
 # Within this share of its usual value, a number differs from it by rounding alone.
 UNCHANGED = 1e-10
 # A number has an index at each of these standard deviations from its usual value.
 KNOTS = (-2, -1, 0, 1, 2)
-
-
-def grid_dates(levels: Levels) -> Dates:
-    """A date in each period of the grid."""
-    periods = levels.grid.start + np.arange(len(levels.sold))
-    return levels.clock.dates(periods).astype("datetime64[s]")
 
 
 def deviation(values: Floats, usual: Floats, relative: bool) -> Floats:
@@ -136,7 +135,7 @@ class TimeOfMonth(BasePattern):
         return "time of month"
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
-        dates = pd.DatetimeIndex(grid_dates(levels))
+        dates = pd.DatetimeIndex(levels.grid.dates)
         period_days = max(levels.clock.days, 1)
         middle_day = dates.day - 1 + (period_days - 1) / 2
         share_of_month = np.asarray(middle_day / dates.days_in_month)[:, None]
@@ -173,6 +172,37 @@ def _same_weekdays_with_easter(dates: pd.DatetimeIndex) -> Iterator[Dates]:
         yield now - np.where(near_easter, between_easters, whole_weeks)
 
 
+def _sums_at_matches(values: Floats, matches: Sequence[Integers], delay: int) -> Floats:
+    """For each period, the weighted sum of the values at its matches in earlier years.
+
+    `matches` has the latest year first. One counts if it lies `delay` periods back or more.
+    """
+    newest_usable = np.arange(len(values)) - delay
+    sums = np.zeros(values.shape)
+    for age, of_year in enumerate(matches):
+        usable = np.flatnonzero((of_year >= 0) & (of_year <= newest_usable))
+        sums[usable] += 0.5 ** (age / YEARS_HALF_LIFE) * values[of_year[usable]]
+    return sums
+
+
+class MovingFeast(BasePattern):
+    """Demand as far from the same feast in earlier years, over the mean of the months around it."""
+
+    kind: Literal["moving_feast"] = "moving_feast"
+
+    def words(self) -> str:
+        return "moving feasts"
+
+    def index(self, levels: Levels, others: Patterns) -> Floats:
+        reach = round(DAYS_AROUND_FEAST / levels.clock.days)
+        at_local_mean = levels.around(others, first=-reach, last=reach)
+        matches = list(feast_matches(levels.grid, YEARS))
+        delay = levels.horizon + reach
+        sold = _sums_at_matches(levels.sold, matches, delay)
+        expected = _sums_at_matches(at_local_mean, matches, delay)
+        return levels.shrunk(sold, expected, levels.noise / FEAST_SPREAD**2)
+
+
 class TimeOfYear(BasePattern):
     """Demand at this time in earlier years, over the mean of the year around it.
 
@@ -180,11 +210,14 @@ class TimeOfYear(BasePattern):
         match: "date" takes the same date. "easter" takes the same weekday, and moves with Easter
             near it. "season" takes the date and the weeks or months around it.
         all_series: Whether the index is that of all series together.
+        with_first_peaks: Whether the sales that were capped in a series' first year count in full.
+            A fit chooses this if they came back.
     """
 
     kind: Literal["time_of_year"] = "time_of_year"
     match: Literal["date", "easter", "season"]
     all_series: bool
+    with_first_peaks: bool = False
 
     def words(self) -> str:
         names = {
@@ -193,25 +226,23 @@ class TimeOfYear(BasePattern):
             "season": "broad time of year",
         }
         name = names[self.match]
+        if self.with_first_peaks:
+            name += " with its peaks"
         return f"all series' {name}" if self.all_series else name
 
     def index(self, levels: Levels, others: Patterns) -> Floats:
         year = levels.clock.per_year
         half_year = year // 2
         at_yearly_mean = levels.around(others, first=-half_year, last=year - half_year - 1)
-        sold_nearby = self._nearby_sums(levels, levels.sold)
+        first_peaks = levels.grid.first_peaks if self.with_first_peaks else 0.0
+        sold_nearby = self._nearby_sums(levels, levels.sold + first_peaks)
         expected_nearby = self._nearby_sums(levels, at_yearly_mean)
 
         # The half year after a match must be known in time too.
-        periods = np.arange(len(levels.sold))
-        newest_usable = periods - levels.horizon - half_year - self._reach(levels.clock)
-        sold = np.zeros(sold_nearby.shape)
-        expected = np.zeros(expected_nearby.shape)
-        for age, matches in enumerate(self._matching_periods(levels)):
-            usable = np.flatnonzero((matches >= 0) & (matches <= newest_usable))
-            weight = 0.5 ** (age / YEARS_HALF_LIFE)
-            sold[usable] += weight * sold_nearby[matches[usable]]
-            expected[usable] += weight * expected_nearby[matches[usable]]
+        delay = levels.horizon + half_year + self._reach(levels.clock)
+        matches = list(self._matching_periods(levels))
+        sold = _sums_at_matches(sold_nearby, matches, delay)
+        expected = _sums_at_matches(expected_nearby, matches, delay)
 
         prior_weight = levels.noise / SPREAD**2
         if self.all_series:
@@ -237,7 +268,7 @@ class TimeOfYear(BasePattern):
 
     def _matching_periods(self, levels: Levels) -> Iterator[Integers]:
         """For each earlier year, latest first, the position in the grid of each period's match."""
-        dates = pd.DatetimeIndex(grid_dates(levels))
+        dates = pd.DatetimeIndex(levels.grid.dates)
         if self.match == "easter":
             earlier_years = _same_weekdays_with_easter(dates)
         else:
@@ -247,5 +278,5 @@ class TimeOfYear(BasePattern):
 
 
 Pattern = Annotated[
-    Cycle | ByFlag | ByNumber | TimeOfMonth | TimeOfYear, Field(discriminator="kind")
+    Cycle | ByFlag | ByNumber | TimeOfMonth | TimeOfYear | MovingFeast, Field(discriminator="kind")
 ]

@@ -48,6 +48,10 @@ class Recipe(Saved):
         closures: What marks a row as closed.
         holidays: The region whose public holidays are added to the columns.
         sold_out: The column that is true where past demand was at least the sales.
+        caps_one_offs: Whether one-off sales are capped in the demand that the features read.
+        peak_signals: The columns that can explain a high sale, which is then no one-off.
+        skips_pauses: Whether long runs of zeros are left out of that demand, and a product that
+            is discontinued or out of season orders nothing.
     """
 
     target: str
@@ -64,6 +68,9 @@ class Recipe(Saved):
     closures: tuple[Closure, ...] = ()
     holidays: str | None = None
     sold_out: str | None = None
+    caps_one_offs: bool = False
+    peak_signals: tuple[Signal, ...] = ()
+    skips_pauses: bool = False
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -74,6 +81,8 @@ class Recipe(Saved):
         has_grid_terms = any(isinstance(term, GridTerm) for term in self.terms)
         if not self.on_grid and (self.holidays or has_grid_terms):
             raise ValueError("holidays and terms that follow the level need on_grid")
+        if not self.on_grid and (self.caps_one_offs or self.skips_pauses):
+            raise ValueError("capping sales and skipping pauses need on_grid")
         if any(nearest < self.horizon for nearest, _ in self._lags):
             raise ValueError("a past demand term is newer than the horizon allows")
         if any(term.periods < self.horizon for term in self._lagged_column_terms):
@@ -180,7 +189,7 @@ class Recipe(Saved):
     def layout(self) -> GridLayout:
         """The grid that the features are computed from."""
         assert self.clock is not None
-        signals = self._signals
+        signals = [*self._signals, *self.peak_signals]
         if self.sold_out is not None:
             signals = [*signals, Signal(self.sold_out)]
         return GridLayout(
@@ -208,7 +217,12 @@ class Recipe(Saved):
         categories = tuple(
             (column, known) for column, known in self.categories if column in recipe.source_columns
         )
-        return recipe.model_copy(update={"categories": categories})
+        # A rule must not need a column just to judge its peaks. The holidays cost nothing.
+        at_hand = {name for term in recipe.terms for name in term.columns}
+        if self.holidays:
+            at_hand.update(HOLIDAY_COLUMNS)
+        peak_signals = tuple(each for each in self.peak_signals if each.column in at_hand)
+        return recipe.model_copy(update={"categories": categories, "peak_signals": peak_signals})
 
     def matrix(self, inputs: TermInputs) -> Floats:
         """The features of some rows: finite numbers, with a column for each feature."""

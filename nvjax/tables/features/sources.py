@@ -13,7 +13,7 @@ from nvjax.tables.defaults import MAX_CELLS, MAX_GENERATED
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import Names
 from nvjax.tables.demand.series import DemandTable
-from nvjax.tables.errors import check_count
+from nvjax.tables.errors import check_count, check_option
 
 CalendarPart = Literal["weekday", "month", "hour"]
 # A weight fitted on fewer rows than this is noise.
@@ -49,6 +49,7 @@ class FeatureOptions:
     keep: Names = ()
     products: bool = True
     past_demand: bool = True
+    outliers: str = "cap"
     max_generated: int = MAX_GENERATED
     max_cells: int = MAX_CELLS
     keep_may_lack: bool = False
@@ -58,6 +59,7 @@ class FeatureOptions:
         check_count("--horizon", self.horizon, 1)
         check_count("--max-generated", self.max_generated, 1)
         check_count("--max-cells", self.max_cells, 1)
+        check_option(self.outliers in ("cap", "keep"), "--outliers", "cap or keep", self.outliers)
 
 
 class SourceColumn(NamedTuple):

@@ -133,7 +133,8 @@ def _add_general_rule(
     rule = _with_ranges(pooling.general.rule, table)
     # The sample's last date need not be the table's.
     training = rule.training.model_copy(update={"last_date": table.rows.dates.max().item()})
-    compared = tuple(sample.keys) if training.kind == "shared" else ()
+    # A formula reads them too, to tell closures and common peaks.
+    compared = () if pooling.alone else tuple(sample.keys)
     rule = rule.model_copy(update={"is_shared": True, "compared": compared, "training": training})
     users = None if pooling.alone else table
     learnt.shared.append(LearntRule(rule, pooling.general.validation, users))

@@ -7,6 +7,7 @@ from nvjax.tables.fitting.all_series import learn_rules
 from nvjax.tables.fitting.assembly import NOT_SCORED, HeldOut, TrainingData, assemble
 from nvjax.tables.fitting.column_choice.prices import prices_for
 from nvjax.tables.fitting.column_choice.uses import column_uses
+from nvjax.tables.fitting.history_check import history_messages
 from nvjax.tables.fitting.intake import GivenSales, checked_demand
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation
 from nvjax.tables.fitting.runner import Runner
@@ -56,6 +57,8 @@ def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Te
     rule_settings = settings.for_rules()
     learnt = learn_rules(demand.tables, rule_settings, runner)
     learnt.failures = demand.failures | learnt.failures
+    for message in history_messages(learnt, demand.shape):
+        tell_and_keep(message)
 
     trials = None
     held_out = NOT_SCORED

@@ -33,7 +33,6 @@ def _row(key: Key, track: Past) -> dict[str, Any]:
         "slot": track.slot,
         "first": track.first,
         "demand": unpacked(track.demand),
-        "capped": unpacked(track.capped),
         "closed": unpacked(track.closed),
         "columns": [{"name": name, "values": unpacked(run)} for name, run in track.columns.items()],
     }
@@ -52,7 +51,6 @@ def _track(row: Any) -> Past:
         slot=row["slot"].as_py(),
         first=row["first"].as_py(),
         demand=_run(row["demand"]),
-        capped=_run(row["capped"]),
         closed=_run(row["closed"]),
         columns={each["name"].as_py(): _run(each["values"]) for each in row["columns"]},
     )
@@ -70,7 +68,6 @@ def as_parquet(history: SalesHistory) -> bytes:
             "slot": pa.string(),
             "first": pa.timestamp("ms"),
             "demand": numbers,
-            "capped": numbers,
             "closed": numbers,
             "columns": pa.list_(pa.struct({"name": pa.string(), "values": numbers})),
         }

@@ -5,6 +5,7 @@ from typing import get_args
 
 from nvjax.tables.columns import fold
 from nvjax.tables.demand.roles import PRODUCT, GivenColumns
+from nvjax.tables.demand.tidying.ignored import GivenDays, day_ranges
 from nvjax.tables.demand.tidying.shape import Absent, Per, TableShape
 from nvjax.tables.errors import TableError, check_option, quote
 from nvjax.tables.files.calendar_words import WEEKDAYS
@@ -20,6 +21,7 @@ class PeriodOptions:
     absent: Absent | None = None
     week_start: str | None = None
     date_order: DateOrder | None = None
+    ignore: GivenDays | None = ()
 
     def __post_init__(self) -> None:
         is_known = self.per in (None, *get_args(Per))
@@ -61,6 +63,7 @@ def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape
         count=bool(periods.count),
         absent=periods.absent,
         week_start=periods.first_weekday,
+        ignored=day_ranges(periods.ignore),
         time_step=60 * LOG_MINUTES,
         plain_cells=True,
     )

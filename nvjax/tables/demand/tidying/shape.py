@@ -9,6 +9,7 @@ from nvjax.tables.columns import name_key
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.tidying.fixed_columns import FixedColumn
+from nvjax.tables.demand.tidying.ignored import DayRange
 from nvjax.tables.files.cells import Kind
 from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.files.read_options import DateOrder, LogColumns
@@ -44,6 +45,7 @@ class TableShape(ColumnRoles):
         event_columns: Those of them whose table listed only the dates of some events.
         date_keys: If a side table brought the date, the columns that it was matched on.
         fixed_columns: The columns in use that the series or the date gives.
+        ignored: The days whose sales say nothing about demand, in any table.
         last_date: The last date for which the training table said anything about sales.
     """
 
@@ -66,6 +68,7 @@ class TableShape(ColumnRoles):
     event_columns: tuple[str, ...] = ()
     date_keys: tuple[str, ...] = ()
     fixed_columns: tuple[FixedColumn, ...] = ()
+    ignored: tuple[DayRange, ...] = ()
     last_date: NaiveDatetime | None = None
 
     @property

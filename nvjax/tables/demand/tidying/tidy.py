@@ -231,6 +231,30 @@ def _apply_stock_flags(draft: Draft) -> None:
         draft.note(f"nothing was in stock in {counted(count, 'row')}, so demand there is unknown")
 
 
+def _ignore_days(draft: Draft) -> None:
+    """Make demand unknown on the ignored days, and in each period that was summed from one."""
+    shape = draft.shape
+    if not shape.ignored or not draft.has(shape.date) or not draft.has_demand():
+        return
+    starts = wall_clock_times(draft.frame[draft.date])
+    ends = starts
+    if shape.is_summed:
+        clock = draft.clock()
+        ends = clock.starts(clock.containing(starts) + 1) - np.timedelta64(1, "s")
+    is_ignored = np.zeros(len(starts), bool)
+    for days in shape.ignored:
+        overlaps = days.overlaps(starts, ends)
+        is_ignored |= overlaps
+        if draft.is_training and not overlaps.any():
+            draft.warn(f"--ignore {days} matches no row of the table")
+    if draft.is_training and is_ignored.all():
+        raise TableError("--ignore covers every date, so there is nothing to learn from")
+    if is_ignored.any():
+        demand = draft.frame[shape.target].where(~is_ignored)
+        draft.frame = draft.frame.assign(**{shape.target: demand.array})
+        draft.note(f"{counted(is_ignored.sum(), 'row')} fell under --ignore, of unknown demand")
+
+
 def _check_can_tidy(draft: Draft) -> None:
     """Refuse, for a training table, options that lack the columns which they work on."""
     shape = draft.shape
@@ -246,6 +270,8 @@ def _check_can_tidy(draft: Draft) -> None:
     if shape.date is None and (shape.is_summed or shape.absent):
         option = "--per" if shape.is_summed else "--absent"
         raise TableError(f"{option} is about the periods between dates, so it needs --date")
+    if shape.date is None and shape.ignored:
+        raise TableError("--ignore names dates, so it needs --date")
 
 
 def _set_aside(draft: Draft, partial_periods: Dates) -> None:
@@ -306,4 +332,5 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
     add_fixed_columns(draft)
     draft.last_date = _last_date(draft)
     _apply_stock_flags(draft)
+    _ignore_days(draft)
     return draft

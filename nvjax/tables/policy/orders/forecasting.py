@@ -15,6 +15,9 @@ from nvjax.tables.demand.grid import batches
 from nvjax.tables.demand.keys import Key, failures_of, no_series_worked, series_name
 from nvjax.tables.demand.public_holidays import HOLIDAY_COLUMNS
 from nvjax.tables.errors import TableError
+from nvjax.tables.features.cleaning.findings import CappedSale, capped_text
+from nvjax.tables.features.patterns import MovingFeast
+from nvjax.tables.features.terms.level import Level
 from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.orders.off_grid import values_off_grid, values_without_rule
@@ -31,7 +34,9 @@ MOST_THREADS = 4
 def _reads_holidays(rule: OrderRule) -> bool:
     recipe = rule.recipe
     read = [term.source for term in recipe.terms] + [each.column for each in recipe.closures]
-    return recipe.holidays is not None and any(name in HOLIDAY_COLUMNS for name in read)
+    reads_flags = any(name in HOLIDAY_COLUMNS for name in read)
+    reads_feasts = any(MovingFeast() in term.by for term in recipe.terms if isinstance(term, Level))
+    return recipe.holidays is not None and (reads_flags or reads_feasts)
 
 
 @dataclass
@@ -43,6 +48,7 @@ class TableForecast:
         last_features: The features of each series' last row.
         failures: Why each series that failed did so.
         said: The messages about each series.
+        capped: The one-off sales among the demand since the saved history.
     """
 
     routing: Routing
@@ -51,6 +57,7 @@ class TableForecast:
     last_features: dict[Key, Floats]
     failures: dict[Key, str]
     said: dict[Key, list[Message]]
+    capped: list[CappedSale]
 
     @property
     def rows(self) -> dict[Key, Integers]:
@@ -72,10 +79,17 @@ class TableForecast:
         named = [(series_name(by, key), said) for key, said in self.said.items()]
         return [
             *grouped(named),
+            *self._capping_warnings(),
             *self._holiday_warnings(),
             *input_warnings(table, self._uses()),
             *order_warnings(table, by, self.values),
         ]
+
+    def _capping_warnings(self) -> list[Message]:
+        if not self.capped:
+            return []
+        schema = self.routing.policy.table_schema
+        return [Message("warning", capped_text(self.capped, schema.by, schema.shape))]
 
     def _holiday_warnings(self) -> list[Message]:
         schema = self.routing.policy.table_schema
@@ -202,4 +216,5 @@ def forecast(
         said |= part.said
     for key, cause in failures.items():
         said[key] = [Message("warning", f"no orders: {cause}")]
-    return TableForecast(routing, groups, values, last_features, failures, said)
+    capped = [sale for part in parts for sale in part.capped]
+    return TableForecast(routing, groups, values, last_features, failures, said, capped)

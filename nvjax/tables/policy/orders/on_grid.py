@@ -1,6 +1,7 @@
 """The values of a dated rule, for a batch of series at once."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,13 @@ from nvjax.tables.demand.closures import NO_ROW, closed_rows
 from nvjax.tables.demand.grid import SeriesRows, lay_out
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.errors import listing, quote
+from nvjax.tables.features.cleaning.cleaned_past import CleanedPast
+from nvjax.tables.features.cleaning.findings import CappedSale, capped_sales, closure_texts
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.row_levels import RowLevels
 from nvjax.tables.features.smoothing import ratio, window_sums
 from nvjax.tables.features.terms.base import TermInputs
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
-from nvjax.tables.features.uncensored import levels_of
 from nvjax.tables.files.calendar_words import WEEKDAYS
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.orders.plausibility import FEWEST_PERIODS
@@ -55,6 +57,13 @@ class _RowMessage(NamedTuple):
     rows: Flags
 
 
+class _RuleInputs(NamedTuple):
+    """The features of some rows, and the rows that order nothing since nothing is on sale."""
+
+    features: Floats
+    off_sale: Flags
+
+
 class _Spread(NamedTuple):
     mean: Floats
     variance: Floats
@@ -74,6 +83,8 @@ class _GridRows:
     """The rows of a batch's served series, placed in the grid of the batch's past.
 
     Attributes:
+        cleaned: The past as the rule reads it.
+        levels: Those of the past as it was given, for the comparisons and the checks.
         series: The position of each row's series among the served ones.
         demand: Each row's own; NaN if it is still to come.
         marked_closed: The rows that a column marks as closed.
@@ -92,11 +103,14 @@ class _GridRows:
         table = _with_holidays(schema, recipe, table)
         saved = routing.policy.history.block(series.key for series in batch.members)
         tables = [table] if history is None else [history, table]
-        grid, cells = lay_out(recipe.layout, saved, tables, batch.compared)
+        holidays = None if recipe.holidays is None else schema.holidays
+        grid, cells = lay_out(recipe.layout, saved, tables, batch.compared, holidays)
 
         served = slice(int(np.searchsorted(table.series, batch.only_read)), None)
         self.recipe = recipe
-        self.levels = levels_of(grid, recipe.horizon, recipe.sold_out)
+        self.shape = schema.shape
+        self.cleaned = CleanedPast(grid, recipe)
+        self.levels = self.cleaned.given_levels
         self.cells = cells.where(served)
         self.past = RowLevels(self.levels, self.cells)
         self.rows = TypedColumns(table.rows.table.iloc[served], recipe.date)
@@ -117,6 +131,35 @@ class _GridRows:
     def to_come(self) -> Flags:
         """The open rows that have no demand yet, and some before them."""
         return np.asarray(np.isnan(self.demand) & ~self.closed & ~self.unseen)
+
+    @cached_property
+    def first_new_period(self) -> float:
+        """The first period whose demand is not from the saved history; infinite if none is."""
+        levels = self.levels
+        new_periods = self.cells.period[~np.isnan(self.demand)]
+        if self.history is not None:
+            history_periods = levels.clock.periods(self.history.dates) - levels.grid.start
+            new_periods = np.append(new_periods, history_periods)
+        return float(new_periods.min()) if len(new_periods) else np.inf
+
+    def _features_from(self, cleaned: CleanedPast) -> _RuleInputs:
+        past = RowLevels(cleaned.levels, self.cells)
+        off_sale = cleaned.life.off_sale[self.cells]
+        features = self.recipe.matrix(TermInputs(self.rows, past))
+        features[off_sale] = 0.0
+        return _RuleInputs(features, off_sale)
+
+    def rule_inputs(self) -> _RuleInputs:
+        """What the rule reads. A closure counts only for the rows that could have known of it."""
+        inputs = self._features_from(self.cleaned)
+        for closure in self.cleaned.closures:
+            early = self.cleaned.too_early_for(closure, self.cells)
+            if early.any():
+                unaware = CleanedPast(self.cleaned.given, self.recipe, before=closure.first)
+                earlier_inputs = self._features_from(unaware)
+                inputs.features[early] = earlier_inputs.features[early]
+                inputs.off_sale[early] = earlier_inputs.off_sale[early]
+        return inputs
 
     def spread(self, periods: int, otherwise: _Spread) -> _Spread:
         """The mean and the variance of the open periods' demand, among the last so many."""
@@ -140,21 +183,20 @@ class _GridRows:
     def ends_in_suspect_zeros(self) -> Flags:
         """The rows of a series whose new demand ends in zeros, if it seldom sells nothing."""
         levels = self.levels
-        new_periods = self.cells.period[~np.isnan(self.demand)]
-        if self.history is not None:
-            history_periods = levels.clock.periods(self.history.dates) - levels.grid.start
-            new_periods = np.append(new_periods, history_periods)
-        if not len(new_periods):
+        if np.isinf(self.first_new_period):
             return np.zeros(len(self.series), bool)
         selling = levels.sold > 0
         counted = levels.recorded * ~levels.usually_closed
         after_last_sale = len(selling) - selling[::-1].argmax(axis=0)
-        zeros_start = np.maximum(after_last_sale, new_periods.min())
+        zeros_start = np.maximum(after_last_sale, self.first_new_period)
         zeros = np.sum(counted * (np.arange(len(selling))[:, None] >= zeros_start), axis=0)
         before = counted.sum(axis=0) - zeros
         usual_zero_share = 1 - np.minimum(selling.sum(axis=0) + 1, before + 1) / (before + 2)
         is_suspect = (zeros > 1) & (usual_zero_share**zeros < SUSPECT_ZEROS)
-        return np.asarray(is_suspect[self.cells.track])
+        # Zeros that the rule has left out have a message of their own.
+        is_left_out = np.isnan(self.cleaned.grid.demand) & (counted > 0)
+        last_left_out = np.max(is_left_out * np.arange(len(selling))[:, None], axis=0)
+        return np.asarray((is_suspect & (last_left_out < zeros_start))[self.cells.track])
 
 
 def _calendar_messages(grid: _GridRows) -> Iterator[_RowMessage]:
@@ -181,6 +223,45 @@ def _lacking_in_history(grid: _GridRows) -> list[str]:
     read += [closure.column for closure in recipe.closures]
     read = [name for name in dict.fromkeys(read) if name not in (recipe.sold_out, NO_ROW)]
     return [name for name in read if not grid.history.has(name)]
+
+
+def _pause_messages(grid: _GridRows) -> Iterator[_RowMessage]:
+    """Of closures since the saved history or at its end, and of products that are not on sale."""
+    cleaned = grid.cleaned
+    periods = len(cleaned.given.demand)
+    recent = [
+        run for run in cleaned.closures if run.last >= grid.first_new_period or run.end == periods
+    ]
+    if cleaned.has_several_series:
+        for text in closure_texts(recent, cleaned.given, grid.shape):
+            yield _RowMessage(Message("warning", text), np.ones(len(grid.series), bool))
+    stopped = cleaned.life.stopped[grid.cells]
+    text = (
+        f"{quote(grid.recipe.target)} ends in a long run of zeros, so the product counts as "
+        "discontinued and orders 0 until it sells again; if they stand for stock-outs or a "
+        "closure, empty those cells"
+    )
+    yield _RowMessage(Message("warning", text), stopped & grid.to_come)
+    text = "some rows order 0, because a long run of zeros came before them"
+    yield _RowMessage(Message("note", text), stopped & ~grid.to_come)
+
+    off_season = cleaned.life.off_season[grid.cells]
+    sold_lately = grid.past.earlier(grid.levels.sold, grid.recipe.horizon) > 0
+    just_ended = off_season & sold_lately & grid.to_come
+    text = "its season ended at this time last year, so it orders 0; check that it has again"
+    yield _RowMessage(Message("warning", text), just_ended)
+    text = "some rows order 0, because they are out of season"
+    yield _RowMessage(Message("note", text), off_season & ~just_ended)
+
+
+def _newly_capped(grid: _GridRows, batch: Batch) -> tuple[CappedSale, ...]:
+    """The one-off sales of the served series since the saved history."""
+    given = grid.cleaned.given
+    one_offs = grid.cleaned.one_offs
+    is_served = one_offs.cells.track >= batch.only_read * len(given.slots)
+    is_new = one_offs.cells.period >= grid.first_new_period
+    keys = [series.key for series in batch.members]
+    return tuple(capped_sales(one_offs.where(is_served & is_new), given, keys))
 
 
 def _history_messages(grid: _GridRows) -> Iterator[_RowMessage]:
@@ -226,15 +307,17 @@ def _messages(grid: _GridRows, is_new: Flags) -> Iterator[_RowMessage]:
     yield from _calendar_messages(grid)
     if grid.recipe.reads_demand:
         yield from _history_messages(grid)
+    yield from _pause_messages(grid)
 
 
 def _add_past_range(values: RowValues, grid: _GridRows) -> None:
-    demand = grid.levels.grid.demand
+    lowest = np.fmin.reduce(grid.levels.grid.demand, axis=0)
+    highest = np.fmax.reduce(grid.cleaned.levels.grid.demand, axis=0)
     track = grid.cells.track
     has_enough_past = grid.levels.known.sum(axis=0) >= FEWEST_PERIODS
     is_judged = has_enough_past[track] & grid.to_come
-    values.lowest_demand = np.where(is_judged, np.fmin.reduce(demand, axis=0)[track], np.nan)
-    values.highest_demand = np.where(is_judged, np.fmax.reduce(demand, axis=0)[track], np.nan)
+    values.lowest_demand = np.where(is_judged, lowest[track], np.nan)
+    values.highest_demand = np.where(is_judged, highest[track], np.nan)
 
 
 def _add_comparisons(values: RowValues, grid: _GridRows, routing: Routing, batch: Batch) -> None:
@@ -262,14 +345,17 @@ def values_on_grid(
     """The rule's values for the batch's served series."""
     served = batch.served
     grid = _GridRows(routing, rule.recipe, batch)
-    features = rule.recipe.matrix(TermInputs(grid.rows, grid.past))
+    inputs = grid.rule_inputs()
+    features = inputs.features
 
     quantile = rule.orders(features)
     if rule.recipe.reads_demand:
         quantile = np.where(grid.unseen, routing.policy.first_order or 0.0, quantile)
     values = RowValues.blank(len(quantile))
-    values.quantile = quantile * ~grid.closed
+    values.quantile = quantile * ~(grid.closed | inputs.off_sale)
     values.closed = grid.marked_closed
+    if grid.cleaned.has_several_series:
+        values.closed = values.closed | grid.cleaned.in_closure[grid.cells]
     _add_past_range(values, grid)
     if for_score:
         _add_comparisons(values, grid, routing, batch)
@@ -286,4 +372,4 @@ def values_on_grid(
         for number in pd.unique(grid.series[rows]):
             said.setdefault(served[number].key, []).append(message)
     positions = np.concatenate([series.rows for series in served])
-    return BatchValues(positions, values, last_features, said)
+    return BatchValues(positions, values, last_features, said, _newly_capped(grid, batch))

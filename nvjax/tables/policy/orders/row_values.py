@@ -7,6 +7,7 @@ import numpy as np
 
 from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.demand.keys import Key
+from nvjax.tables.features.cleaning.findings import CappedSale
 from nvjax.tables.messages import Message
 
 
@@ -16,7 +17,7 @@ class RowValues:
 
     Attributes:
         quantile: The rule's quantile of demand. Without a lead time, that is the order.
-        closed: Whether a column marks the row as closed.
+        closed: Whether a column marks the row as closed, or it lies in a closure of all series.
         lowest_demand: The series' lowest past demand, for an open row that is still to come.
         highest_demand: Its highest.
         formula: For a score, the formula's order.
@@ -49,9 +50,13 @@ class RowValues:
 
 
 class BatchValues(NamedTuple):
-    """The values of some series' `rows`; the features of each one's last row; and its messages."""
+    """The values of some series' `rows`; the features of each one's last row; and its messages.
+
+    `capped` has the one-off sales among their demand since the saved history.
+    """
 
     rows: Integers
     values: RowValues
     last_features: dict[Key, Floats]
     said: dict[Key, list[Message]]
+    capped: tuple[CappedSale, ...] = ()
