@@ -28,6 +28,7 @@ SUITES = (
     "sold_out",
     "real_demand",
     "useless_columns",
+    "bulk_sales",
     "vn2",
 )
 

@@ -5,10 +5,14 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
+from nvjax.tables.demand.grid import SeriesRows, lay_out
 from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.splitting import split_demand
 from nvjax.tables.features.candidates import CandidateFeatures
+from nvjax.tables.features.cleaning.cleaned_past import CleanedPast
+from nvjax.tables.features.generation import generate_recipe
 from nvjax.tables.features.sources import FeatureOptions
+from nvjax.tables.messages import ignore
 
 
 def learn_recipe(table, target, *, date=None, drop=(), by=(), holidays=None, **options):
@@ -25,3 +29,13 @@ def learn_recipe(table, target, *, date=None, drop=(), by=(), holidays=None, **o
 
     notes = tuple(message.text for message in said)
     return SimpleNamespace(recipe=candidates.recipe, notes=notes, frame=frame)
+
+
+def cleaned_past(sales):
+    """The past of a table like that of `tidy_sales`, as its candidates read it."""
+    roles = ColumnRoles(target="demand", date="date", by=("sku",))
+    (table,), _ = split_demand(sales, roles, ignore)
+    recipe, _ = generate_recipe(table, FeatureOptions(), 2 / 3, ignore)
+    count = len(table.keys)
+    grid, _ = lay_out(recipe.layout, [()] * count, [SeriesRows(table.rows, table.series)], count)
+    return CleanedPast(grid, recipe)

@@ -1,4 +1,4 @@
-"""What format version 3 holds: quantiles, a history that grows, capped sales and holidays."""
+"""What format version 3 holds: quantiles, a history that grows, and holidays."""
 
 import inspect
 import json
@@ -75,8 +75,6 @@ def test_a_released_policy_stays_whole_as_a_file_a_folder_and_a_pickle(path, tmp
     for series in old["rules"] + old.get("sharing", []):
         for name in {"past", "history", "coefficients", "shared", "notes"} & set(series):
             now = shown[tuple(series["key"])][name]
-            if name == "past":
-                assert [track.pop("capped") for track in now] == [""] * len(now)
             assert now == series[name]
 
 
@@ -164,22 +162,6 @@ def test_an_appended_past_is_the_past_with_a_later_table(first, second):
         return past
 
     assert past_of(first).appended(past_of(second), clock) == past_of(first, second)
-
-
-def test_rules_read_a_capped_sale_in_place_of_the_true_one(policy, chain, edited):
-    def with_bulk_sale(is_capped):
-        def change(document):
-            (track,) = document["history"]["series"][0]["tracks"]
-            *earlier, last = track["demand"].split(",")
-            track["demand"] = ",".join([*earlier, "2000"])
-            if is_capped:
-                track["capped"] = ",".join(["null"] * len(earlier) + [last])
-
-        return edited(policy, change)
-
-    rows = on_day(chain, CUT)
-    assert_array_equal(with_bulk_sale(is_capped=True).order(rows), policy.order(rows))
-    assert with_bulk_sale(is_capped=False).order(rows).iloc[0] > 1.5 * policy.order(rows).iloc[0]
 
 
 def test_a_rule_orders_its_own_quantile_and_quantiles_never_cross(policy, chain, edited):

@@ -95,6 +95,11 @@ class DemandGrid:
     first_peaks: Floats | float = 0.0
 
     @property
+    def compares_series(self) -> bool:
+        """Whether more than one series stands for "all series"."""
+        return self.compared > len(self.slots)
+
+    @property
     def dates(self) -> Dates:
         """The start of each period."""
         return self.clock.starts(self.start + np.arange(len(self.demand)))

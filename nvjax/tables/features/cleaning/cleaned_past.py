@@ -69,11 +69,6 @@ class CleanedPast:
             self.one_offs = find_one_offs(self.grid, recipe.peak_signals)
             self.grid = _capped(self.grid, self.one_offs)
 
-    @property
-    def has_several_series(self) -> bool:
-        """Whether a closure can be told from one product's pause."""
-        return self.given.compared > len(self.given.slots)
-
     def _skip_pauses(self) -> None:
         given = self.given
         is_zero = given.demand <= 0
@@ -82,7 +77,7 @@ class CleanedPast:
         while_open = _without(given, self.in_closure)
         pauses = zero_runs(given.demand, given.clock, SHORTEST_PAUSE)
         own_pauses = pauses
-        if self.closures and self.has_several_series:
+        if self.closures and given.compares_series:
             own_pauses = zero_runs(while_open.demand, given.clock, SHORTEST_PAUSE)
         self.life = life_cycle(given, self._recipe.horizon, pauses, own_pauses)
         self.grid = _without(while_open, self.life.not_offered)

@@ -200,6 +200,9 @@ class _Judge:
     def ordinary(self, cells: Cells) -> Floats:
         """What would have sold: the median at this time of the week, of the periods with a sale."""
         sales = self.same_weekdays(cells)
+        in_first_week = np.isnan(sales).all(axis=1, keepdims=True)
+        latest = _earlier(self.sales, cells, np.arange(1, SAME_WEEKDAYS + 1))
+        sales = np.where(in_first_week, latest, sales)
         return _quantile(np.where(sales > 0, sales, np.nan), 0.5)
 
 
@@ -226,7 +229,5 @@ def find_one_offs(grid: DemandGrid, signals: Sequence[Signal]) -> OneOffs:
     rise = judge.rise_of_others(cells)
     explained = np.concatenate([judge.explained_limit(part) for part in _parts(cells)])
     sale_limit = np.where(judge.is_event(cells), np.inf, np.maximum(rise * limit, explained))
-    is_return = sold < 0
-    ordinary = judge.ordinary(cells) * np.where(is_return, 1.0, rise)
-    peaks = OneOffs(cells, sold, ordinary, limit=np.where(is_return, limit, sale_limit))
+    peaks = OneOffs(cells, sold, judge.ordinary(cells), np.where(sold < 0, limit, sale_limit))
     return peaks.where(np.abs(sold) > peaks.limit)

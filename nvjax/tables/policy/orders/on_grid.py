@@ -232,9 +232,8 @@ def _pause_messages(grid: _GridRows) -> Iterator[_RowMessage]:
     recent = [
         run for run in cleaned.closures if run.last >= grid.first_new_period or run.end == periods
     ]
-    if cleaned.has_several_series:
-        for text in closure_texts(recent, cleaned.given, grid.shape):
-            yield _RowMessage(Message("warning", text), np.ones(len(grid.series), bool))
+    for text in closure_texts(recent, cleaned.given, grid.shape):
+        yield _RowMessage(Message("warning", text), np.ones(len(grid.series), bool))
     stopped = cleaned.life.stopped[grid.cells]
     text = (
         f"{quote(grid.recipe.target)} ends in a long run of zeros, so the product counts as "
@@ -354,7 +353,7 @@ def values_on_grid(
     values = RowValues.blank(len(quantile))
     values.quantile = quantile * ~(grid.closed | inputs.off_sale)
     values.closed = grid.marked_closed
-    if grid.cleaned.has_several_series:
+    if grid.cleaned.given.compares_series:
         values.closed = values.closed | grid.cleaned.in_closure[grid.cells]
     _add_past_range(values, grid)
     if for_score:
