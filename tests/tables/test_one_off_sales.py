@@ -77,10 +77,10 @@ def test_a_peak_that_a_few_of_many_series_share_stays():
     assert capped_dates(sales.assign(demand=sales.demand.mask(is_peak, 200))) == []
 
 
-def test_of_a_lasting_rise_only_the_first_period_is_capped():
+def test_of_a_lasting_rise_only_the_first_two_periods_are_capped():
     sales = tidy_sales(MEANS, 200)
     risen = with_sales(sales, pd.date_range("2024-05-01", "2024-12-31"), 10 * sales.demand)
-    assert capped_dates(risen) == ["2024-05-01"]
+    assert capped_dates(risen) == ["2024-05-01", "2024-05-02"]
 
 
 @pytest.mark.parametrize(("usual", "on_offer"), [(0, 1), ("none", "flyer"), (2.5, 1.49)])

@@ -89,9 +89,11 @@ class FollowingCandidates:
 
         self.times_of_year: list[TimeOfYear] = []
         if 1 < clock.per_year <= sources.periods_spanned - MIN_ROWS:
-            self.times_of_year.append(TimeOfYear(match="date", all_series=False))
+            in_weeks = clock.unit == "day" and clock.step > 1 and sources.real_dates
+            own = TimeOfYear(match="same_days" if in_weeks else "date", all_series=False)
+            self.times_of_year.append(own)
             if several:
-                self.times_of_year.append(TimeOfYear(match="date", all_series=True))
+                self.times_of_year.append(TimeOfYear(match=own.match, all_series=True))
         self.own_time_of_year = self.times_of_year[:1]
 
         self.feasts: list[MovingFeast] = []
@@ -184,7 +186,7 @@ class FollowingCandidates:
             if self.on_calendar:
                 variants.append(TimeOfYear(match="easter", all_series=time_of_year.all_series))
             if self.sources.options.outliers == "cap" and not time_of_year.all_series:
-                variants.append(TimeOfYear(match="date", all_series=False, with_first_peaks=True))
+                variants.append(time_of_year.model_copy(update={"with_first_peaks": True}))
             for variant in variants:
                 for span in (spans.fast, spans.usual):
                     yield self._level(span, by=[variant])

@@ -4,7 +4,7 @@ Saved rules depend on this arithmetic and on its constants, as on those of `leve
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,8 @@ YEARS_HALF_LIFE = 3
 EASTER_DAYS = 35
 # Demand near a feast is compared with that of so many days on each side, mostly ordinary ones.
 DAYS_AROUND_FEAST = 2 * FEAST_DAYS
-# A feast moves demand more than other patterns do, so its index is shrunk less.
-FEAST_SPREAD = 0.6
+# Most days near a feast are ordinary, so an index must differ by this many of its mean errors.
+FEAST_ERRORS = 2
 # Within this share of its usual value, a number differs from it by rounding alone.
 UNCHANGED = 1e-10
 # A number has an index at each of these standard deviations from its usual value.
@@ -172,17 +172,48 @@ def _same_weekdays_with_easter(dates: pd.DatetimeIndex) -> Iterator[Dates]:
         yield now - np.where(near_easter, between_easters, whole_weeks)
 
 
-def _sums_at_matches(values: Floats, matches: Sequence[Integers], delay: int) -> Floats:
-    """For each period, the weighted sum of the values at its matches in earlier years.
+class _Match(NamedTuple):
+    """For each period, the position of a like one in an earlier year, and how much that counts."""
 
-    `matches` has the latest year first. One counts if it lies `delay` periods back or more.
-    """
+    periods: Integers
+    weight: Floats
+
+    @classmethod
+    def of_year(cls, age: int, periods: Integers, share: Floats | float = 1.0) -> "_Match":
+        """That of the year which has this `age`; last year's is 0."""
+        weight = 0.5 ** (age / YEARS_HALF_LIFE) * share
+        return cls(periods, np.broadcast_to(weight, len(periods)))
+
+
+def _sums_at_matches(values: Floats, matches: Sequence[_Match], delay: int) -> Floats:
+    """For each period, the weighted sum of the values at its matches `delay` or more back."""
     newest_usable = np.arange(len(values)) - delay
     sums = np.zeros(values.shape)
-    for age, of_year in enumerate(matches):
-        usable = np.flatnonzero((of_year >= 0) & (of_year <= newest_usable))
-        sums[usable] += 0.5 ** (age / YEARS_HALF_LIFE) * values[of_year[usable]]
+    for periods, weight in matches:
+        usable = np.flatnonzero((periods >= 0) & (periods <= newest_usable))
+        sums[usable] += weight[usable, None] * values[periods[usable]]
     return sums
+
+
+def _overlapping_periods(dates: pd.DatetimeIndex, period_days: float) -> Iterator[_Match]:
+    """A year is no whole number of weeks, so a week's dates lay in two weeks of an earlier one."""
+    periods = np.arange(len(dates))
+    for age, same_dates in enumerate(_same_dates(dates)):
+        days_back = (dates.to_numpy() - same_dates) // np.timedelta64(1, "D")
+        periods_back, days_over = np.divmod(days_back, round(period_days))
+        earlier_share = days_over / period_days
+        yield _Match.of_year(age, periods - periods_back, 1 - earlier_share)
+        yield _Match.of_year(age, periods - periods_back - 1, earlier_share)
+
+
+def _beyond_noise(sold: Floats, expected: Floats, scatter: Floats, prior: Floats | float) -> Floats:
+    """`sold / expected`, or `prior` if noise explains the difference; a large one stays whole.
+
+    `scatter` is the square of the mean error of `sold`. This is the non-negative garrote.
+    """
+    excess = sold - prior * expected
+    kept_share = np.maximum(1 - ratio(FEAST_ERRORS**2 * scatter, excess**2), 0)
+    return np.asarray(prior + kept_share * ratio(excess, expected))
 
 
 class MovingFeast(BasePattern):
@@ -196,11 +227,14 @@ class MovingFeast(BasePattern):
     def index(self, levels: Levels, others: Patterns) -> Floats:
         reach = round(DAYS_AROUND_FEAST / levels.clock.days)
         at_local_mean = levels.around(others, first=-reach, last=reach)
-        matches = list(feast_matches(levels.grid, YEARS))
+        matches = [_Match.of_year(*year) for year in enumerate(feast_matches(levels.grid, YEARS))]
         delay = levels.horizon + reach
         sold = _sums_at_matches(levels.sold, matches, delay)
         expected = _sums_at_matches(at_local_mean, matches, delay)
-        return levels.shrunk(sold, expected, levels.noise / FEAST_SPREAD**2)
+        scatter = levels.noise * expected
+        pooled = levels.pooled
+        common = _beyond_noise(pooled(sold), pooled(expected), pooled(scatter), prior=1.0)
+        return _beyond_noise(sold, expected, scatter, prior=common)
 
 
 class TimeOfYear(BasePattern):
@@ -208,20 +242,22 @@ class TimeOfYear(BasePattern):
 
     Attributes:
         match: "date" takes the same date. "easter" takes the same weekday, and moves with Easter
-            near it. "season" takes the date and the weeks or months around it.
+            near it. "season" takes the date and the weeks or months around it. "same_days" is for
+            periods of whole weeks, and takes the two that a period's dates fell in, by their shares.
         all_series: Whether the index is that of all series together.
         with_first_peaks: Whether the sales that were capped in a series' first year count in full.
             A fit chooses this if they came back.
     """
 
     kind: Literal["time_of_year"] = "time_of_year"
-    match: Literal["date", "easter", "season"]
+    match: Literal["date", "same_days", "easter", "season"]
     all_series: bool
     with_first_peaks: bool = False
 
     def words(self) -> str:
         names = {
             "date": "time of year",
+            "same_days": "time of year",
             "easter": "time of year with Easter",
             "season": "broad time of year",
         }
@@ -266,15 +302,18 @@ class TimeOfYear(BasePattern):
         reach = self._reach(levels.clock)
         return window_sums(values, -reach, reach) if reach else values
 
-    def _matching_periods(self, levels: Levels) -> Iterator[Integers]:
-        """For each earlier year, latest first, the position in the grid of each period's match."""
+    def _matching_periods(self, levels: Levels) -> Iterator[_Match]:
+        """The like periods of each earlier year."""
         dates = pd.DatetimeIndex(levels.grid.dates)
+        if self.match == "same_days":
+            yield from _overlapping_periods(dates, levels.clock.days)
+            return
         if self.match == "easter":
             earlier_years = _same_weekdays_with_easter(dates)
         else:
             earlier_years = _same_dates(dates)
-        for matching_dates in earlier_years:
-            yield levels.clock.periods(matching_dates) - levels.grid.start
+        for age, matching_dates in enumerate(earlier_years):
+            yield _Match.of_year(age, levels.clock.periods(matching_dates) - levels.grid.start)
 
 
 Pattern = Annotated[

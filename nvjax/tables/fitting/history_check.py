@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nvjax.tables.demand.grid import SeriesRows, batches, lay_out
-from nvjax.tables.demand.keys import Key
+from nvjax.tables.demand.keys import Key, series_name
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.features.cleaning.cleaned_past import CleanedPast
@@ -17,7 +17,7 @@ from nvjax.tables.features.cleaning.findings import (
     closure_texts,
 )
 from nvjax.tables.fitting.all_series import Learnt
-from nvjax.tables.messages import Message
+from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.rules import OrderRule
 
 
@@ -45,14 +45,16 @@ def _cleaned_batches(table: DemandTable, rule: OrderRule) -> Iterator[_CleanedBa
 def history_messages(learnt: Learnt, shape: TableShape) -> list[Message]:
     """A note for the closures, and a warning for the capped sales."""
     capped: list[CappedSale] = []
-    notes: list[str] = []
+    notes_of: dict[Key, list[Message]] = {}
     for rule, _, users in learnt.rules:
         if users is None or not rule.recipe.skips_pauses:
             continue
         for past, keys in _cleaned_batches(users, rule):
             capped += capped_sales(past.one_offs, past.given, keys)
-            notes += closure_texts(past.closures, past.given, shape)
-    messages = [Message("note", text) for text in dict.fromkeys(notes)]
+            texts = closure_texts(past.closures, past.given, shape)
+            notes_of |= dict.fromkeys(keys, [Message("note", text) for text in texts])
+    named = [(series_name(shape.by, key), notes) for key, notes in notes_of.items()]
+    messages = list(grouped(named))
     if capped:
         # The series that stand for all are in every batch.
         distinct = list(dict.fromkeys(capped))

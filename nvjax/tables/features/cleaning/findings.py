@@ -52,7 +52,7 @@ def capped_text(sales: Sequence[CappedSale], by: Sequence[str], shape: TableShap
     largest_first = sorted(sales, key=lambda sale: (-abs(sale.sold), sale.key, sale.date))
     named = _named(map(words, largest_first), len(sales))
     return (
-        f"capped {counted(len(sales), 'one-off sale')}, so that orders read "
+        f"capped {counted(len(sales), 'one-off sale')} in the history, reading "
         f"{named}. If such peaks will come again, mark them in a column "
         "or fit with --outliers keep"
     )

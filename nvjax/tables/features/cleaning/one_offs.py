@@ -26,12 +26,12 @@ GOOD_SHARE = 0.9
 RECURRING_SHARE = 0.97
 # That past has at most this many periods, which are a quarter of hourly data.
 LONGEST_PAST = 2184
-# A series must have sold in this many periods before anything in it is unusual.
-FEWEST_SALES = 3
+# Until a series has sold in this many periods, its limit is higher in proportion.
+ENOUGH_SALES = 3
 # So many earlier weeks show what is usual at a time of the week.
 SAME_WEEKDAYS = 8
-# A sale goes on with a rise if one of so many periods before it was about as high.
-RUN_PERIODS = 2
+# A sale goes on with a rise if most of so many periods before it were about as high.
+RUN_PERIODS = 3
 # A column explains a sale by so many earlier periods, in which its value was the most alike.
 LIKE_PERIODS = 3
 # A peak is an event if this many other series have one too, and this share of all series.
@@ -116,7 +116,7 @@ class _Judge:
         mean_logarithm = ratio(self._sums(logarithms, span), self._sums(has_sale, span))
         is_high = np.abs(self.grid.demand) > (TIMES_USUAL - 1) * np.exp(mean_logarithm)
         earlier_sales = np.cumsum(has_sale, axis=0) - has_sale
-        return Cells(*np.nonzero(is_high & (earlier_sales >= FEWEST_SALES)))
+        return Cells(*np.nonzero(is_high & (earlier_sales > 0)))
 
     def same_weekdays(self, cells: Cells) -> Floats:
         """The sales at the same time of the last weeks, or else in the last periods."""
@@ -132,7 +132,8 @@ class _Judge:
         sale_size = _quantile(np.where(past > 0, past, np.nan), 0.5)
         usual = np.max([recent, same_weekday, sale_size], axis=0)
         limit = np.maximum(TIMES_USUAL * usual, TIMES_PEAK * _quantile(past, RECURRING_SHARE))
-        return np.where(usual > 0, limit, np.inf)
+        sales_seen = np.minimum(np.sum(past > 0, axis=1), ENOUGH_SALES)
+        return ratio(ENOUGH_SALES * limit, sales_seen, otherwise=np.inf)
 
     @cached_property
     def _expected(self) -> Floats:
@@ -168,11 +169,12 @@ class _Judge:
         return np.arange(len(matches)) - matches
 
     def like_peak(self, cells: Cells) -> Floats:
-        """The highest sale just before each cell, or at the same time of last year."""
-        lags = np.append(np.arange(1, RUN_PERIODS + 1), _yearly_lags(self.grid))
-        peak = np.nan_to_num(_earlier(self.sales, cells, lags)).max(axis=1)
+        """The sales just before each cell, or the highest at the same time of last year."""
+        just_before = _earlier(self.sales, cells, np.arange(1, RUN_PERIODS + 1))
+        last_year = _earlier(self.sales, cells, _yearly_lags(self.grid))
         at_feast = _earlier(self.sales, cells, self._feast_lags[cells.period, None])
-        return np.asarray(np.fmax(peak, at_feast[:, 0]))
+        peaks = np.column_stack([_quantile(just_before, 0.5), last_year, at_feast])
+        return np.asarray(np.nanmax(peaks, axis=1))
 
     def usual_under_columns(self, cells: Cells) -> Floats:
         """The most that sold when a column was as unusual; infinite if it never was before."""
