@@ -12,8 +12,7 @@ from nvjax.solvers.base import Solver
 from nvjax.tables.columns import as_frame
 from nvjax.tables.defaults import HOLDOUT, MAX_CELLS, MAX_GENERATED, REFITS
 from nvjax.tables.demand.roles import GivenColumns
-from nvjax.tables.demand.tidying.ignored import GivenDays
-from nvjax.tables.demand.tidying.options import PeriodOptions
+from nvjax.tables.demand.tidying.options import GivenDays, PeriodOptions
 from nvjax.tables.demand.tidying.shape import Absent, Per
 from nvjax.tables.demand.tidying.side_tables import Join, side_tables
 from nvjax.tables.features.sources import FeatureOptions

@@ -53,7 +53,10 @@ def test_many_series_open_with_the_total_and_the_worst_and_one_order_adds_up(sal
     table = pd.concat([sales.assign(store=n, demand=n * sales.demand) for n in range(1, 11)])
     table.loc[(table.store == 4) & (table.date > "2024-03-05"), "demand"] *= 9
     options = {"max_features": 3, "gamma": "auto", "service_level": 0.8, "pool": "all"}
-    policy = fit_policy(table, "demand", date="date", by="store", report="report.html", **options)
+    with pytest.warns(TableWarning, match="capped 2 one-off sales"):
+        policy = fit_policy(
+            table, "demand", date="date", by="store", report="report.html", **options
+        )
     text, worst = Page("report.html").text, max(policy.rules, key=lambda rule: rule.held_out.excess)
     headings = ["All 10 series", "The worst series", "The rule that 10 series share"]
     assert sorted(headings, key=text.index) == headings

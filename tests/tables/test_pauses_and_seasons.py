@@ -210,4 +210,4 @@ def test_a_level_follows_the_distance_to_a_moving_feast(region, feasts):
     sales = pd.DataFrame({"sku": BREAD, "date": dates, "demand": demand})
     level = candidates(sales, holidays=region)["level over 56 days by weekday and moving feasts"]
     last_year = dates.year == 2024
-    assert_allclose(level[last_year], mean[last_year], rtol=0.4)
+    assert_allclose(level[last_year], mean[last_year], rtol=0.15, atol=10)

@@ -243,7 +243,7 @@ class TimeOfYear(BasePattern):
     Attributes:
         match: "date" takes the same date. "easter" takes the same weekday, and moves with Easter
             near it. "season" takes the date and the weeks or months around it. "same_days" is for
-            periods of whole weeks, and takes the two that a period's dates fell in, by their shares.
+            periods of whole weeks, and takes the two that a period's dates fell in.
         all_series: Whether the index is that of all series together.
         with_first_peaks: Whether the sales that were capped in a series' first year count in full.
             A fit chooses this if they came back.

@@ -52,7 +52,8 @@ def history_messages(learnt: Learnt, shape: TableShape) -> list[Message]:
         for past, keys in _cleaned_batches(users, rule):
             capped += capped_sales(past.one_offs, past.given, keys)
             texts = closure_texts(past.closures, past.given, shape)
-            notes_of |= dict.fromkeys(keys, [Message("note", text) for text in texts])
+            notes = [Message("note", text) for text in texts]
+            notes_of |= dict.fromkeys(keys, notes)
     named = [(series_name(shape.by, key), notes) for key, notes in notes_of.items()]
     messages = list(grouped(named))
     if capped:

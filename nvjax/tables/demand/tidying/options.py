@@ -1,15 +1,19 @@
 """What a user says about a table's layout, checked before the table is read."""
 
+import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
 
 from nvjax.tables.columns import fold
 from nvjax.tables.demand.roles import PRODUCT, GivenColumns
-from nvjax.tables.demand.tidying.ignored import GivenDays, day_ranges
-from nvjax.tables.demand.tidying.shape import Absent, Per, TableShape
+from nvjax.tables.demand.tidying.shape import Absent, DayRange, Per, TableShape
 from nvjax.tables.errors import TableError, check_option, quote
 from nvjax.tables.files.calendar_words import WEEKDAYS
 from nvjax.tables.files.read_options import LOG_MINUTES, DateOrder
+
+# Days as a user gives them: texts such as "2020-03-15..2020-05-01" or "2020-12-24", or dates.
+GivenDays = str | datetime.date | Sequence[str | datetime.date]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +49,35 @@ class PeriodOptions:
         return numbers[name]
 
 
+def _day_range(text: str) -> DayRange:
+    first, separator, last = text.partition("..")
+    try:
+        first_day = datetime.date.fromisoformat(first.strip())
+        last_day = datetime.date.fromisoformat(last.strip()) if separator else first_day
+    except ValueError as error:
+        raise TableError(
+            "--ignore must be a date or a range of dates, such as 2020-03-15..2020-05-01, "
+            f"not {quote(text)}"
+        ) from error
+    if last_day < first_day:
+        raise TableError(f"--ignore {quote(text)} ends before it starts")
+    return DayRange(first=first_day, last=last_day)
+
+
+def _day_ranges(given: GivenDays | None) -> tuple[DayRange, ...]:
+    """The ranges that `--ignore` names. A text may list several, with commas between them."""
+    if given is None:
+        return ()
+    entries = given if isinstance(given, list | tuple) else [given]
+    texts: list[str] = []
+    for entry in entries:
+        if isinstance(entry, datetime.date):
+            texts.append(entry.isoformat().partition("T")[0])
+        else:
+            texts += str(entry).split(",")
+    return tuple(map(_day_range, texts))
+
+
 def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape:
     """The conventions that were asked for. Where rows are summed, no row means no sale."""
     roles = columns.roles()
@@ -63,7 +96,7 @@ def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape
         count=bool(periods.count),
         absent=periods.absent,
         week_start=periods.first_weekday,
-        ignored=day_ranges(periods.ignore),
+        ignored=_day_ranges(periods.ignore),
         time_step=60 * LOG_MINUTES,
         plain_cells=True,
     )

@@ -1,23 +1,47 @@
 """The conventions of a user's sales files. A policy saves them, and reads later files alike."""
 
+import datetime
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, NaiveDatetime
+import numpy as np
+from pydantic import Field, NaiveDatetime, model_validator
 
+from nvjax.core.arrays import Dates, Flags
 from nvjax.tables.columns import name_key
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import ColumnRoles
 from nvjax.tables.demand.tidying.fixed_columns import FixedColumn
-from nvjax.tables.demand.tidying.ignored import DayRange
 from nvjax.tables.files.cells import Kind
 from nvjax.tables.files.period_styles import PeriodStyle
 from nvjax.tables.files.read_options import DateOrder, LogColumns
+from nvjax.tables.saved import Saved
 
 Per = Literal["row", "hour", "day", "week", "month"]
 Absent = Literal["zero", "closed", "unknown"]
 # What a column of plain numbers counts. The last two are written like 202307.
 Numbering = Literal["day", "week", "month", "quarter", "year", "year and week", "year and month"]
+
+
+class DayRange(Saved):
+    """The days from `first` to `last`, both included."""
+
+    first: datetime.date
+    last: datetime.date
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.last < self.first:
+            raise ValueError("last must not be before first")
+        return self
+
+    def __str__(self) -> str:
+        return str(self.first) if self.first == self.last else f"{self.first}..{self.last}"
+
+    def overlaps(self, starts: Dates, ends: Dates) -> Flags:
+        """Whether it has any of the days from each of the `starts` to each of the `ends`."""
+        starts_in_time = starts.astype("datetime64[D]") <= np.datetime64(self.last)
+        return np.asarray(starts_in_time & (ends >= np.datetime64(self.first)))
 
 
 class TableShape(ColumnRoles):
