@@ -20,7 +20,7 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(run|run_each|select|grow|improve)$"]
+            filters: ["!^_", "!^(run|run_each|require_support|select|grow|improve)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
@@ -31,6 +31,7 @@ nav:
       - files.md
       - sales.md
       - features.md
+      - columns.md
       - many-series.md
       - lead-time.md
       - policy-file.md
@@ -38,6 +39,7 @@ nav:
       - tutorial-researcher.md
       - python.md
       - solvers.md
+      - sources.md
       - exact.md
       - exact-mip.md
       - sweeps.md

@@ -6,10 +6,10 @@ the best shares minimise the sum of `size^2 / (share + ridge)` within the budget
 one Newton step on those, so they settle as the splitting does. None of this needs to be exact.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from nvjax.core.box import Box
 from nvjax.core.budget.region import Region
@@ -60,24 +60,35 @@ class _SourceShares(NamedTuple):
 
 
 class _SourceLimit(NamedTuple):
-    """The limit on each node's sources, with each feature `charged` to just one of them."""
+    """The limit on each node's sources. A feature that `is_charged` counts for one `source`."""
 
-    charged: Float[Array, "nodes features sources"]
+    source: Int[Array, "features nodes"]
+    is_charged: Bool[Array, "features nodes"]
     prices: Float[Array, "sources nodes"]
     money: Float[Array, "1 nodes"]
 
     @classmethod
     def of(cls, region: Region) -> "_SourceLimit":
-        assert region.price_list is not None
+        price_list = region.price_list
+        assert price_list is not None
         charged = region.dearest_shares() * region.free[:, :, None]
-        prices = region.price_list.prices_outside(region.paid) * charged.any(axis=1)
-        money = region.price_list.money_left(region.paid)[None, :]
-        return cls._make(part.astype(jnp.float32) for part in (charged, prices.T, money))
+        is_needed = price_list.by_source(charged) > 0
+        prices = jnp.where(is_needed, price_list.prices_outside(region.paid), 0.0)
+        return cls(
+            source=jnp.where(charged > 0, price_list.listed[None], 0).sum(axis=2).T,
+            is_charged=charged.any(axis=2).T,
+            prices=prices.T.astype(jnp.float32),
+            money=price_list.money_left(region.paid)[None, :].astype(jnp.float32),
+        )
 
     def _of_features(self, z: Float[Array, "sources nodes"]) -> Float[Array, "features nodes"]:
         """The share of each feature's source, and 1 if it has none."""
-        lacking: Array = jnp.einsum("nfs,sn->fn", self.charged, 1 - z)
-        return 1 - lacking
+        return jnp.where(self.is_charged, jnp.take_along_axis(z, self.source, axis=0), 1.0)
+
+    def _by_source(self) -> Any:
+        """Zeros for each source, indexed for gathering a value of each of its features."""
+        nodes = jnp.arange(self.source.shape[1])[None, :]
+        return jnp.zeros_like(self.prices).at[self.source, nodes]
 
     def shares(
         self, levels: Array, size: Array, ridge: Array, cap: Array, slot_price: Array
@@ -88,13 +99,16 @@ class _SourceLimit(NamedTuple):
         holds back. The root of one over that sum is almost linear in `z`.
         """
         level = levels[:1]
-        z = levels[1:]
+        # No source is bought further than one of its features can use.
+        useful = self._by_source().max(jnp.where(self.is_charged, cap, 0.0))
+        z = jnp.minimum(levels[1:], useful)
         allowed = self._of_features(z)
-        is_held_back = cap >= allowed
+        is_held_back = self.is_charged & (cap >= allowed) & (cap > 0)
         divisor = allowed + ridge + 1 / WATER_LEVEL_RANGE
         ratio = jnp.where(is_held_back, size / divisor, 0.0)
-        parts = jnp.stack([ratio**2, ratio**2 / divisor, is_held_back])
-        squares, cubes, count = jnp.einsum("nfs,kfn->ksn", self.charged, parts)
+        squares = self._by_source().add(ratio**2)
+        cubes = self._by_source().add(ratio**2 / divisor)
+        count = self._by_source().add(is_held_back.astype(z.dtype))
         holds_any = cubes > 0
         distance = jnp.where(holds_any, squares / cubes, 0.0)
 
@@ -103,17 +117,17 @@ class _SourceLimit(NamedTuple):
 
         def unclipped_at(level: Array) -> Array:
             rise = distance * (jnp.sqrt(squares / cost_at(level)) - 1)
-            return jnp.where(holds_any, z + rise, z / 2)
+            return jnp.where(holds_any, z + rise, 0.0)
 
         unclipped = unclipped_at(level)
-        is_partial = (unclipped > 0) & (unclipped < 1)
+        is_partial = (unclipped > 0) & (unclipped < useful)
         # How fast `z` rises as its cost falls by a share.
         response = jnp.where(is_partial, distance * jnp.sqrt(squares / cost_at(level)), 0.0)
         part_of_money = self.prices / level**2 / cost_at(level)
-        excess = total(self.prices * jnp.clip(unclipped, 0.0, 1.0)) - self.money
+        excess = total(self.prices * jnp.clip(unclipped, 0.0, useful)) - self.money
         rate = total(self.prices * response * part_of_money) / level
         level = _newton_step(level, excess, rate)
-        z = jnp.clip(unclipped_at(level), 0.0, 1.0)
+        z = jnp.clip(unclipped_at(level), 0.0, useful)
         return _SourceShares(
             levels=jnp.concatenate([level, z]),
             most=self._of_features(z),
@@ -169,7 +183,7 @@ class NodePenalty(NamedTuple):
             sources = self.sources.shares(levels[1:], size, self.ridge, cap, slot_price)
         if self.free_slots is not None:
             excess = total(jnp.minimum(cap, sources.most)) - self.free_slots
-            rate = total(jnp.where((cap > 0) & (cap < sources.most), size, 0.0))
+            rate = total(jnp.where((cap > 0) & (cap < 1) & (cap <= sources.most), size, 0.0))
             level = _newton_step(level, excess, rate + sources.slot_rate)
 
         share = jnp.where(self.inside, 1.0, jnp.minimum(cap_at(level), sources.most))

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pandas as pd
 import pytest
 
-from nvjax.tables import fit_policy
+from nvjax.tables import TableWarning, fit_policy
 
 
 class Page(HTMLParser):

@@ -60,14 +60,14 @@ USELESS = {
 @pytest.mark.parametrize("kind", USELESS)
 def test_few_useless_columns_are_admitted(kind):
     count = 0
-    for seed in range(8):
+    for seed in range(30):
         random = np.random.default_rng(seed)
         columns = {f"x{number}": USELESS[kind](random) for number in range(12)}
         regional_surprise = 0.1 * by_region(persistent(random, 3, DAYS))
         table = chain(random, regional_surprise, **columns)
         count += len(admitted(table, share=(2 / 3, 0.95)[seed % 2]))
-    # Of these 96, one is expected; or three if they drift, as the level of demand does too.
-    assert count <= (6 if kind == "drift" else 3)
+    # One in a hundred is expected; or three if they drift, as the level of demand does too.
+    assert count / 360 <= (0.06 if kind == "drift" else 0.03)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -104,6 +104,13 @@ def test_a_column_that_only_widens_demand_is_found_for_a_high_quantile():
     risky = 1.0 * (random.random(600) < 0.4)
     table = pd.DataFrame({"risky": risky, "demand": random.normal(100, 5 + 10 * risky)})
     assert admitted(table, share=0.9) == {"risky"}
+
+
+def test_holidays_that_are_either_very_good_or_very_bad_are_found():
+    holiday = 1.0 * (np.arange(500) % 25 == 3)
+    effect = holiday * np.resize([0.7, -1.0], 500)
+    table = chain(np.random.default_rng(0), effect, series=1, days=500, holiday=holiday)
+    assert admitted(table, share=0.5) == {"holiday"}
 
 
 def test_of_two_like_columns_one_is_admitted_and_the_other_can_stand_in():

@@ -24,7 +24,7 @@ from nvjax.tables.features.patterns import (
     TimeOfMonth,
     TimeOfYear,
 )
-from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, Sources
+from nvjax.tables.features.sources import MIN_ROWS, MOSTLY, SourceColumn, TermSources
 from nvjax.tables.features.terms import Term
 from nvjax.tables.features.terms.calendar import Calendar
 from nvjax.tables.features.terms.category import Category
@@ -73,7 +73,7 @@ class FollowingCandidates:
         feasts: The distance to a moving feast, if the holidays have one that was seen before.
     """
 
-    def __init__(self, sources: Sources, clock: Clock, share: float, several: bool) -> None:
+    def __init__(self, sources: TermSources, clock: Clock, share: float, several: bool) -> None:
         self.sources = sources
         self.clock = clock
         self.share = share

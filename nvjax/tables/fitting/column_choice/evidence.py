@@ -22,8 +22,9 @@ TRIAL_FACTOR = 5
 # A column's chance is divided among its tests. Most effects are a shift that all series share.
 MIDDLE_SHARE = 0.35
 HEIGHT_SHARE = 0.25
-EXCESS_SHARE = 0.15
-AMOUNT_SHARE = 0.15
+DISTANCE_SHARE = 0.1
+EXCESS_SHARE = 0.1
+AMOUNT_SHARE = 0.1
 OWN_EFFECTS_SHARE = 0.1
 # This share goes to the column's first term, which is its plain value, and the rest to all alike.
 FIRST_TERM_SHARE = 0.5
@@ -40,12 +41,13 @@ class Admission(NamedTuple):
     doubtful: list[str]
 
 
-class _Fit(NamedTuple):
+class _FurtherTests(NamedTuple):
     """Some terms, and the tests of further ones against what they leave unexplained."""
 
     adjustment: Adjustment
     middle: ScoreTest
     height: ScoreTest
+    distance: ScoreTest
     excess: ScoreTest
     amount: ScoreTest
 
@@ -159,7 +161,7 @@ class ColumnEvidence:
             columns = [column for column in columns if column != weakest]
         return Admission(columns, doubtful)
 
-    def _fit(self, columns: list[str], products: Collection[int] = ()) -> _Fit:
+    def _fit(self, columns: list[str], products: Collection[int] = ()) -> _FurtherTests:
         positions = [*self._base, *products]
         for column in columns:
             positions += self._terms_of[column]
@@ -168,15 +170,16 @@ class ColumnEvidence:
         panel = self._regression.panel
         freedom = adjustment.freedom
         tail = min(self._regression.share, 1 - self._regression.share)
-        return _Fit(
+        return _FurtherTests(
             adjustment=adjustment,
             middle=ScoreTest(scores.middle, panel, freedom),
             height=ScoreTest(scores.height, panel, freedom),
+            distance=ScoreTest(scores.distance, panel, freedom),
             excess=ScoreTest(scores.excess, panel, freedom, tail),
             amount=ScoreTest(scores.amount, panel, freedom),
         )
 
-    def _chance(self, column: str, fit: _Fit, relevant: float) -> float:
+    def _chance(self, column: str, fit: _FurtherTests, relevant: float) -> float:
         """A column's p-value, by a weighted Bonferroni bound over its tests."""
         terms = fit.adjustment.remainder(self._regression.terms[self._terms_of[column]])
         term_shares = np.full(len(terms), (1 - FIRST_TERM_SHARE) / len(terms))
@@ -189,6 +192,7 @@ class ColumnEvidence:
         for term, share in zip(terms, term_shares, strict=True):
             least = lowered(fit.middle, term, share * MIDDLE_SHARE)
             least = lowered(fit.height, term, share * HEIGHT_SHARE)
+            least = lowered(fit.distance, term, share * DISTANCE_SHARE)
             least = lowered(fit.excess, term, share * EXCESS_SHARE)
             least = lowered(fit.amount, term, share * AMOUNT_SHARE)
         panel = self._regression.panel
@@ -200,7 +204,7 @@ class ColumnEvidence:
         return least
 
     def _best_product(
-        self, fit: _Fit, waiting: list[str], barred: Collection[str]
+        self, fit: _FurtherTests, waiting: list[str], barred: Collection[str]
     ) -> _Product | None:
         """The most promising product of two terms, one or both of a `waiting` column."""
         panel = self._regression.panel
