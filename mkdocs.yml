@@ -30,6 +30,7 @@ nav:
       - command-line.md
       - files.md
       - sales.md
+      - unusual-sales.md
       - features.md
       - columns.md
       - many-series.md

@@ -70,7 +70,8 @@ def test_a_score_of_the_formula_is_not_passed_off_as_a_fitted_rules(make_shop, t
     shop = make_shop(22).drop(columns="noise")
     shop["demand"] += 200 * shop.promo
     options = {"date": "date", "shortage_cost": 2, "holding_cost": 1, "products": False}
-    policy = fit_policy(shop, "demand", report=tmp_path / "page.html", **options)
+    # A formula reads no column, so it would cap the promotions and differ from the plain one.
+    policy = fit_policy(shop, "demand", report=tmp_path / "page.html", outliers="keep", **options)
     assert policy.rules[0].training.kind == "alone"
     policy.save(tmp_path / "policy.json")
     shown = " ".join(str(Policy.load(tmp_path / "policy.json")).split())

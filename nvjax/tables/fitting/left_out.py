@@ -9,7 +9,7 @@ from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.fixed_columns import given_by_date
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.errors import SHOWN_NAMES, TableError, quote
-from nvjax.tables.features.sources import FeatureOptions, Sources
+from nvjax.tables.features.sources import FeatureOptions, TermSources
 from nvjax.tables.messages import Message
 from nvjax.tables.settings import FitSettings
 
@@ -23,7 +23,7 @@ def _says_nothing(name: str, table: DemandTable) -> bool:
 
 def _reasons(table: DemandTable, options: FeatureOptions) -> dict[str, str]:
     try:
-        left_out = Sources(table, options).left_out
+        left_out = TermSources(table, options).left_out
     except TableError:
         # The series that has the bad cell has failed, with a warning of its own.
         return {}

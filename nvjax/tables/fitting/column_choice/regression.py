@@ -115,7 +115,7 @@ class Regression:
         self.share = share
         self.panel = Panel(series, periods, weight=(usual / usual.max()) ** LEVEL_POWER)
 
-        demand = table.demand[rows] / usual
+        demand = candidates.demand[rows] / usual
         if not candidates.follows_level:
             demand /= _series_spreads(demand, series)
         self._demand = self.panel.centred(demand)

@@ -41,7 +41,7 @@ class TrainingRows:
     Attributes:
         target: The transform of the rows.
         rows: Their positions in the table.
-        demand: Their demand, in its own units.
+        demand: Their demand, in its own units, with one-off sales cut back.
         is_shared: Whether they are of several series.
         weight: The weight of each row of `problem`, the padding included.
     """
@@ -80,7 +80,7 @@ class TrainingRows:
     def _demand(self, scaled_features: Floats) -> Floats:
         """The rows' demand. Where they sold out, it is drawn from what the candidates expect."""
         table = self.candidates.table
-        sales = table.demand[self.rows]
+        sales = self.candidates.demand[self.rows]
         sold_out = table.censored[self.rows]
         if not sold_out.any():
             return sales
