@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import poisson
 
 from nvjax.tables import Policy, TableError, TableWarning
 from tests.tables.recipes import cleaned_past, learn_recipe
@@ -108,9 +109,8 @@ def test_a_cancelled_order_is_named_and_moves_no_order(fit):
     named = "2 one-off sales.* 5,100 of 'sku 001' on 2024-02-27 .* -4,900 of 'sku 001' on 2024-02"
     with pytest.warns(TableWarning, match=named):
         policy = fit(cancelled, by="sku", holdout=0)
-    clean = fit(sales, by="sku", holdout=0)
-    rows = clean.next_rows(1)
-    assert_allclose(policy.order(rows), clean.order(rows), rtol=0.1)
+    best_orders = poisson.ppf(2 / 3, MEANS)
+    assert_allclose(policy.order(policy.next_rows(1)), best_orders, rtol=0.1)
 
 
 def test_later_history_is_capped_and_named_but_scored_in_full(fit, tmp_path):

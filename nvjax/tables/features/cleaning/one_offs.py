@@ -81,7 +81,8 @@ def _quantile(values: Floats, share: float) -> Floats:
     """
     known = np.sum(~np.isnan(values), axis=1)
     places = np.floor(share * np.maximum(known - 1, 0)).astype(np.int64)
-    return np.nan_to_num(np.sort(values, axis=1)[np.arange(len(values)), places])
+    quantiles: Floats = np.sort(values, axis=1)[np.arange(len(values)), places]
+    return np.nan_to_num(quantiles)
 
 
 def _yearly_lags(grid: DemandGrid) -> Integers:
@@ -166,7 +167,7 @@ class _Judge:
     def _feast_lags(self) -> Integers:
         """For each period, how far back it was as near to its moving feast; else beyond reach."""
         (matches,) = feast_matches(self.grid, years=1)
-        return np.arange(len(matches)) - matches
+        return np.asarray(np.arange(len(matches)) - matches)
 
     def like_peak(self, cells: Cells) -> Floats:
         """The sales just before each cell, or the highest at the same time of last year."""
