@@ -103,6 +103,7 @@ class _Judge:
         self.spans = Spans.of(grid.clock)
         self.sales: Floats = np.maximum(grid.demand, 0.0)
         self.sold: Floats = np.nan_to_num(self.sales)
+        self.earlier_sales = np.cumsum(self.sold > 0, axis=0) - (self.sold > 0)
         self.long_lags = np.arange(1, min(self.spans.slow, LONGEST_PAST) + 1)
 
     def _sums(self, values: Floats, span: float) -> Floats:
@@ -116,8 +117,7 @@ class _Judge:
         logarithms = np.log(np.where(has_sale, self.sold, 1.0))
         mean_logarithm = ratio(self._sums(logarithms, span), self._sums(has_sale, span))
         is_high = np.abs(self.grid.demand) > (TIMES_USUAL - 1) * np.exp(mean_logarithm)
-        earlier_sales = np.cumsum(has_sale, axis=0) - has_sale
-        return Cells(*np.nonzero(is_high & (earlier_sales > 0)))
+        return Cells(*np.nonzero(is_high & (self.earlier_sales > 0)))
 
     def same_weekdays(self, cells: Cells) -> Floats:
         """The sales at the same time of the last weeks, or else in the last periods."""
@@ -133,8 +133,12 @@ class _Judge:
         sale_size = _quantile(np.where(past > 0, past, np.nan), 0.5)
         usual = np.max([recent, same_weekday, sale_size], axis=0)
         limit = np.maximum(TIMES_USUAL * usual, TIMES_PEAK * _quantile(past, RECURRING_SHARE))
-        sales_seen = np.minimum(np.sum(past > 0, axis=1), ENOUGH_SALES)
-        return ratio(ENOUGH_SALES * limit, sales_seen, otherwise=np.inf)
+        return np.where(usual > 0, limit, np.inf)
+
+    def leeway(self, cells: Cells) -> Floats:
+        """How many times its `own_limit` a series may sell while it has had few sales."""
+        sales_seen = self.earlier_sales[cells]
+        return np.asarray(ENOUGH_SALES / np.minimum(sales_seen, ENOUGH_SALES))
 
     @cached_property
     def _expected(self) -> Floats:
@@ -222,14 +226,14 @@ def find_one_offs(grid: DemandGrid, signals: Sequence[Signal]) -> OneOffs:
     judge = _Judge(grid, signals)
     cells = judge.suspects()
     limit = np.concatenate([judge.own_limit(part) for part in _parts(cells)])
-    is_peak = np.abs(grid.demand[cells]) > limit
+    is_peak = np.abs(grid.demand[cells]) > limit * judge.leeway(cells)
     if not is_peak.any():
         return OneOffs.none()
 
     cells = cells.where(is_peak)
     limit = limit[is_peak]
     sold = grid.demand[cells]
-    rise = judge.rise_of_others(cells)
+    rise = np.maximum(judge.rise_of_others(cells), judge.leeway(cells))
     explained = np.concatenate([judge.explained_limit(part) for part in _parts(cells)])
     sale_limit = np.where(judge.is_event(cells), np.inf, np.maximum(rise * limit, explained))
     peaks = OneOffs(cells, sold, judge.ordinary(cells), np.where(sold < 0, limit, sale_limit))
