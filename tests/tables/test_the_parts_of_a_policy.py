@@ -1,4 +1,4 @@
-"""What format version 3 holds: quantiles, a history that grows, capped sales and holidays."""
+"""What format version 3 holds: quantiles, a history that grows, and holidays."""
 
 import inspect
 import json
@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nvjax.tables import Policy, TableError, fit_policy
+from nvjax.tables import Policy, TableError, TableWarning, fit_policy
 from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand import public_holidays
 from nvjax.tables.demand.closures import Closure
@@ -75,8 +75,6 @@ def test_a_released_policy_stays_whole_as_a_file_a_folder_and_a_pickle(path, tmp
     for series in old["rules"] + old.get("sharing", []):
         for name in {"past", "history", "coefficients", "shared", "notes"} & set(series):
             now = shown[tuple(series["key"])][name]
-            if name == "past":
-                assert [track.pop("capped") for track in now] == [""] * len(now)
             assert now == series[name]
 
 
@@ -166,22 +164,6 @@ def test_an_appended_past_is_the_past_with_a_later_table(first, second):
     assert past_of(first).appended(past_of(second), clock) == past_of(first, second)
 
 
-def test_rules_read_a_capped_sale_in_place_of_the_true_one(policy, chain, edited):
-    def with_bulk_sale(is_capped):
-        def change(document):
-            (track,) = document["history"]["series"][0]["tracks"]
-            *earlier, last = track["demand"].split(",")
-            track["demand"] = ",".join([*earlier, "2000"])
-            if is_capped:
-                track["capped"] = ",".join(["null"] * len(earlier) + [last])
-
-        return edited(policy, change)
-
-    rows = on_day(chain, CUT)
-    assert_array_equal(with_bulk_sale(is_capped=True).order(rows), policy.order(rows))
-    assert with_bulk_sale(is_capped=False).order(rows).iloc[0] > 1.5 * policy.order(rows).iloc[0]
-
-
 def test_a_rule_orders_its_own_quantile_and_quantiles_never_cross(policy, chain, edited):
     def with_quantile(share, shift):
         def change(document):
@@ -217,11 +199,14 @@ def test_saved_holidays_do_not_follow_the_installed_calendar(fit, chain, monkeyp
     sales = sales.assign(demand=sales.demand * np.where(sales.date.isin(holidays), 3, 1))
     policy = fit(sales, holidays="DE", keep="public holiday", holdout=0, past_demand=False)
     rows = pd.DataFrame({"date": pd.to_datetime(["2026-05-01", "2026-05-08", "2037-05-01"])})
-    holiday, plain_friday, far_holiday = policy.order(rows)
+    with pytest.warns(TableWarning, match="does not hold the public holidays of 2037"):
+        holiday, plain_friday, far_holiday = policy.order(rows)
     assert far_holiday == holiday > plain_friday
 
-    monkeypatch.setattr(public_holidays, "_installed_holidays", lambda *_: {})
-    assert policy.order(rows).tolist() == [holiday, plain_friday, plain_friday]
+    nothing = public_holidays._YearOfHolidays(real={}, observed={})
+    monkeypatch.setattr(public_holidays, "_installed_holidays", lambda *_: nothing)
+    with pytest.warns(TableWarning, match="no public holidays of 'DE' are known for 2037"):
+        assert policy.order(rows).tolist() == [holiday, plain_friday, plain_friday]
 
 
 @pytest.mark.parametrize(
