@@ -103,7 +103,7 @@ class _Judge:
         self.spans = Spans.of(grid.clock)
         self.sales: Floats = np.maximum(grid.demand, 0.0)
         self.sold: Floats = np.nan_to_num(self.sales)
-        self.earlier_sales = np.cumsum(self.sold > 0, axis=0) - (self.sold > 0)
+        self.earlier_sales: Integers = np.cumsum(self.sold > 0, axis=0) - (self.sold > 0)
         self.long_lags = np.arange(1, min(self.spans.slow, LONGEST_PAST) + 1)
 
     def _sums(self, values: Floats, span: float) -> Floats:
@@ -137,7 +137,7 @@ class _Judge:
 
     def leeway(self, cells: Cells) -> Floats:
         """How many times its `own_limit` a series may sell while it has had few sales."""
-        sales_seen = self.earlier_sales[cells]
+        sales_seen: Integers = self.earlier_sales[cells]
         return np.asarray(ENOUGH_SALES / np.minimum(sales_seen, ENOUGH_SALES))
 
     @cached_property
