@@ -63,6 +63,7 @@ def newton_bound(problem, support, cutoff):
         shared = SharedTerms(A[:last], size[:last]).with_pairs()
         supports = Supports.of(
             shared=shared,
+            shared_size=size[:last],
             own=A[last:],
             own_size=size[last:],
             ridge=ridge[None],
@@ -127,10 +128,11 @@ def test_merged_rows_mostly_settle_a_fit_and_then_it_is_exact():
     settled = 0
     for seed in range(50):
         problem, support, optimum = without_ridge(seed, 2100)
-        columns, ridge, rows, smaller = extension(problem, support)
+        design = make_task(problem, 7, ()).design
+        start = extension(problem, support).smaller.coef
         cutoff = optimum * (1 + 1e-7)
         with np.errstate(all="ignore"):
-            fit = fit_on_near_rows(columns, ridge, rows, smaller.coef, cutoff, rough=np.False_)
+            fit = fit_on_near_rows(design, to_slots(support, 7), start, cutoff, rough=np.False_)
         if fit.converged:
             assert fit.objective == pytest.approx(optimum, rel=1e-7)
             settled += 1
