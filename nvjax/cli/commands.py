@@ -1,19 +1,28 @@
 """The commands and their options. Each imports its work when it runs, so `--help` is quick."""
 
 import time
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 from nvjax.cli.option_groups import SALES, OptionGroup, option, split_names, with_groups
-from nvjax.cli.options import fit_settings, pack_options, reading_options
+from nvjax.cli.options import (
+    capacity_options,
+    fit_settings,
+    given_costs,
+    pack_options,
+    reading_options,
+)
 from nvjax.tables.defaults import REFITS
 
 if TYPE_CHECKING:
     from nvjax.cli.fit import FitRequest
-    from nvjax.cli.saved_policy import PolicyRequest
+    from nvjax.cli.later_files import PolicyRequest
+    from nvjax.tables.demand.tidying.shape import Absent
     from nvjax.tables.files.read_options import ReadOptions
-    from nvjax.tables.policy.orders.pack_sizes import Packs
+    from nvjax.tables.policy.aim import Capacity
+    from nvjax.tables.policy.costs import GivenCosts
+    from nvjax.tables.policy.pack_sizes import Packs
     from nvjax.tables.settings import FitSettings
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
@@ -29,6 +38,14 @@ Join = Annotated[
 ]
 Reading = Annotated["ReadOptions", OptionGroup(reading_options)]
 Rounding = Annotated["Packs", OptionGroup(pack_options)]
+OtherCosts = Annotated["GivenCosts", OptionGroup(given_costs)]
+Gaps = Annotated[
+    str | None,
+    option("--absent", "MEANING", "A gap in the sales is zero, closed or unknown.", SALES),
+]
+Complete = Annotated[
+    bool, option("--complete", None, "A log's first and last period are whole.", SALES)
+]
 
 
 def _version(wanted: bool) -> None:
@@ -67,18 +84,23 @@ def _policy_request(
     policy: PolicyFile,
     reading: Reading,
     history: Annotated[
-        str | None, option("--history", "FILE", "The rows since the training data ended.")
+        list[str] | None,
+        option("--history", "FILE", "Sales that the policy has not been given; can be repeated."),
     ] = None,
     history_sheet: Annotated[str | None, option("--history-sheet", "NAME", "Its sheet.")] = None,
     join: Join = None,
+    absent: Gaps = None,
+    complete: Complete = False,
     quiet: Quiet = False,
 ) -> "PolicyRequest":
-    from nvjax.cli.saved_policy import PolicyRequest
+    from nvjax.cli.later_files import PolicyRequest
 
     return PolicyRequest(
         policy=policy,
-        history=history,
-        history_sheet=history_sheet,
+        sales=history or [],
+        sheet=history_sheet,
+        absent=cast("Absent | None", absent),
+        complete=complete,
         join=join or [],
         reading=reading,
         quiet=quiet,
@@ -116,7 +138,9 @@ def backtest(
 @with_groups
 def order(
     request: Annotated["PolicyRequest", OptionGroup(_policy_request)],
+    costs: OtherCosts,
     packs: Rounding,
+    capacity: Annotated["Capacity", OptionGroup(capacity_options)],
     file: Annotated[
         str | None,
         typer.Argument(metavar="[FILE]", help="The rows to order for; - for standard input."),
@@ -137,16 +161,59 @@ def order(
         list[str] | None,
         option("--arriving", "COLUMNS", "The deliveries of each period before the order's own."),
     ] = None,
+    details: Annotated[
+        bool, option("--details", None, "Add expected demand, recent sales and the service level.")
+    ] = False,
 ) -> int:
     """Write a table's rows with an order column."""
     if file is None and periods is None:
         raise typer.BadParameter("give a FILE of rows to order for, or --next N.")
     from nvjax.cli.saved_policy import order
+    from nvjax.tables.policy.aim import GivenAim
     from nvjax.tables.policy.orders.pipeline import OrderOptions
     from nvjax.tables.policy.orders.stock import StockColumns
 
     stock = StockColumns(on_hand, split_names(arriving))
-    return order(request, file, out, OrderOptions(packs, stock, next_periods=periods, start=start))
+    options = OrderOptions(stock, next_periods=periods, start=start, details=details)
+    return order(request, file, out, GivenAim(costs, packs, capacity), options)
+
+
+@app.command()
+@with_groups
+def update(
+    policy: PolicyFile,
+    reading: Reading,
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="FILE...", help="New or corrected sales; - for standard input."),
+    ] = None,
+    join: Join = None,
+    absent: Gaps = None,
+    complete: Complete = False,
+    ignore: Annotated[
+        list[str] | None,
+        option("--ignore", "DATES", "To leave out: 2020-03-15..2020-05-01.", SALES),
+    ] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> int:
+    """Add sales to a policy's history, and say how its orders have done."""
+    if not files and not ignore:
+        raise typer.BadParameter("give a FILE of sales, or --ignore.")
+    from nvjax.cli.later_files import PolicyRequest
+    from nvjax.cli.saved_policy import update
+
+    request = PolicyRequest(
+        policy=policy,
+        sales=files or [],
+        sheet=reading.sheet,
+        absent=cast("Absent | None", absent),
+        complete=complete,
+        join=join or [],
+        reading=reading,
+        quiet=quiet,
+    )
+    return update(request, ignore or [], as_json)
 
 
 @app.command()
@@ -162,13 +229,15 @@ def show(policy: PolicyFile, as_json: Json = False) -> int:
 def evaluate(
     request: Annotated["PolicyRequest", OptionGroup(_policy_request)],
     file: TableFile,
+    costs: OtherCosts,
     packs: Rounding,
     as_json: Json = False,
 ) -> int:
     """Score a policy on later rows whose demand is known."""
     from nvjax.cli.saved_policy import evaluate
+    from nvjax.tables.policy.aim import GivenAim
 
-    return evaluate(request, file, packs, as_json)
+    return evaluate(request, file, GivenAim(costs, packs), as_json)
 
 
 @app.command()

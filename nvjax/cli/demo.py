@@ -4,13 +4,13 @@ from nvjax.cli.cache import use_compilation_cache
 from nvjax.datasets.yaz import load_yaz
 from nvjax.tables.api import fit_policy
 from nvjax.tables.messages import ignore
-from nvjax.tables.policy.orders.inputs import Inputs
-from nvjax.tables.policy.orders.pack_sizes import Packs
-from nvjax.tables.policy.score_text import score_lines
+from nvjax.tables.policy.later.history import NewSales
+from nvjax.tables.policy.later.inputs import Inputs
 from nvjax.tables.policy.scoring.evaluation import evaluate_table
-from nvjax.tables.policy.summary import formula_sentence, needs_sentence
 from nvjax.tables.policy.wording.columns import column_lines
 from nvjax.tables.policy.wording.rule_parts import rule_text
+from nvjax.tables.policy.wording.score_text import score_lines
+from nvjax.tables.policy.wording.summary import formula_sentence, needs_sentence
 
 SHORTAGE_COST = 2.0
 HOLDING_COST = 1.0
@@ -39,7 +39,7 @@ def run(item: str) -> None:
     print(f"{rule_text(policy.rules[0])}\n\n{needs_sentence(policy.columns, policy.rules)}\n")
     for line in column_lines(policy):
         print(line)
-    inputs = Inputs(policy, history=None, sides=(), tell=ignore)
-    score = evaluate_table(inputs, sales[cut:], Packs()).total
+    inputs = Inputs(policy, NewSales(), sides=(), tell=ignore)
+    score = evaluate_table(inputs, sales[cut:]).total
     print("\n".join(score_lines("The last quarter, held out", score)))
     print(formula_sentence(policy))

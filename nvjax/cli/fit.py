@@ -20,15 +20,14 @@ from nvjax.cli.output import (
 from nvjax.core.runtime.progress import reporter
 from nvjax.tables.columns import matching_columns
 from nvjax.tables.demand.roles import Names, names_in
-from nvjax.tables.demand.tidying.options import requested_shape
 from nvjax.tables.demand.tidying.side_tables import side_files, side_tables
 from nvjax.tables.files.read import Table, load_table
 from nvjax.tables.files.read_options import LogColumns, ReadOptions
 from nvjax.tables.files.write import output_format, write_table
 from nvjax.tables.messages import Message, tell_notes
-from nvjax.tables.policy.file import path_to_write, write_policy
 from nvjax.tables.policy.scores import Score
-from nvjax.tables.policy.summary import describe
+from nvjax.tables.policy.storage.file import path_to_write, write_policy
+from nvjax.tables.policy.wording.summary import describe
 from nvjax.tables.settings import FitSettings
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ def _read(request: FitRequest) -> Table:
     as_lists = replace(
         columns, target=split_names(list(whole_target)), date=split_names(list(whole_date))
     )
-    shape = requested_shape(as_lists, request.settings.periods)
+    shape = replace(request.settings, columns=as_lists).shape()
     kinds = shape.kinds
     for name in whole_date:
         kinds[name] = "period"
@@ -67,7 +66,7 @@ def _read(request: FitRequest) -> Table:
         log = LogColumns(times=log.times + whole_date, others=log.others + whole_target)
         # Most columns of a log are left out, so a fault in one of them must not stop the reading.
         needed = log.times + log.others
-    drop = names_in(columns.drop)
+    drop = [name for name in names_in(columns.drop) if name not in shape.amounts]
     amounts = (*shape.amount_columns, *whole_target)
     return load_table(
         request.file,

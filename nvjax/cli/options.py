@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from nvjax.tables.demand.tidying.shape import Absent, Per
     from nvjax.tables.features.sources import FeatureOptions
     from nvjax.tables.files.read_options import DateOrder, ReadOptions
-    from nvjax.tables.policy.orders.pack_sizes import Packs
+    from nvjax.tables.policy.aim import Capacity
+    from nvjax.tables.policy.costs import GivenCosts
+    from nvjax.tables.policy.pack_sizes import Packs
     from nvjax.tables.settings import CostOptions, FitSettings, RunOptions, SearchOptions
 
 Count = Annotated[bool, option("--count", None, "Demand is the number of rows in a period.", SALES)]
@@ -70,17 +72,24 @@ def reading_options(
     )
 
 
+def _number_or_word(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def pack_options(
     pack: Annotated[
-        float | None, option("--pack", "N", "Round to multiples of N; 1 for units.")
+        str | None, option("--pack", "N", "Round to packs of N, or of a column's sizes.", COSTS)
     ] = None,
     rounding: Annotated[
-        str | None, option("--round", "WAY", "Round to the nearest, up or down.")
+        str | None, option("--round", "WAY", "Round to the nearest, up or down.", COSTS)
     ] = None,
 ) -> "Packs":
-    from nvjax.tables.policy.orders.pack_sizes import Packs
+    from nvjax.tables.policy.pack_sizes import Packs
 
-    return Packs(pack, rounding)
+    return Packs(_number_or_word(pack), rounding)
 
 
 def column_options(
@@ -162,17 +171,46 @@ def period_options(
     )
 
 
-def cost_options(
+def given_costs(
     shortage_cost: Annotated[
-        float | None, option("--shortage-cost", "COST", "Of a unit ordered too few.", COSTS)
+        str | None, option("--shortage-cost", "COST", "Of a unit too few; or a column.", COSTS)
     ] = None,
     holding_cost: Annotated[
-        float | None, option("--holding-cost", "COST", "Of a unit ordered too many.", COSTS)
+        str | None, option("--holding-cost", "COST", "Of a unit too many; or a column.", COSTS)
     ] = None,
     service_level: Annotated[
-        float | None,
-        option("--service-level", "SHARE", "In place of the costs, such as 0.95.", COSTS),
+        str | None,
+        option("--service-level", "SHARE", "In place of the costs: 0.95, or a column.", COSTS),
     ] = None,
+) -> "GivenCosts":
+    from nvjax.tables.policy.costs import GivenCosts
+
+    return GivenCosts(
+        shortage_cost=_number_or_word(shortage_cost),
+        holding_cost=_number_or_word(holding_cost),
+        service_level=_number_or_word(service_level),
+    )
+
+
+def capacity_options(
+    capacity: Annotated[
+        str | None,
+        option("--capacity", "N", "A limit on each date's orders together; or a column.", COSTS),
+    ] = None,
+    uses: Annotated[
+        str | None, option("--uses", "COLUMN", "What a unit takes of the capacity.", COSTS)
+    ] = None,
+    within: Annotated[
+        list[str] | None, option("--within", "COLUMNS", "Who shares one, such as store.", COSTS)
+    ] = None,
+) -> "Capacity":
+    from nvjax.tables.policy.aim import Capacity
+
+    return Capacity(_number_or_word(capacity), _number_or_word(uses), split_names(within))
+
+
+def cost_options(
+    costs: Annotated["GivenCosts", OptionGroup(given_costs)],
     lead_time: Annotated[
         int | None,
         option("--lead-time", "N", "Stock keeps, and an order arrives N periods later.", COSTS),
@@ -181,9 +219,9 @@ def cost_options(
     from nvjax.tables.settings import CostOptions
 
     return CostOptions(
-        shortage_cost=shortage_cost,
-        holding_cost=holding_cost,
-        service_level=service_level,
+        shortage_cost=costs.shortage_cost,
+        holding_cost=costs.holding_cost,
+        service_level=costs.service_level,
         lead_time=lead_time,
     )
 
@@ -222,13 +260,6 @@ def feature_options(
         max_generated=max_generated,
         max_cells=max_cells,
     )
-
-
-def _number_or_word(text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
 
 
 def _column_costs(given: list[str] | None) -> dict[str, float]:
@@ -308,6 +339,7 @@ def fit_settings(
     columns: Annotated["GivenColumns", OptionGroup(column_options)],
     periods: Annotated["PeriodOptions", OptionGroup(period_options)],
     costs: Annotated["CostOptions", OptionGroup(cost_options)],
+    packs: Annotated["Packs", OptionGroup(pack_options)],
     search: Annotated["SearchOptions", OptionGroup(search_options)],
     features: Annotated["FeatureOptions", OptionGroup(feature_options)],
     run: Annotated["RunOptions", OptionGroup(run_options)],
@@ -323,6 +355,7 @@ def fit_settings(
         columns=columns,
         periods=periods,
         costs=costs,
+        packs=packs,
         features=features,
         search=search,
         run=run,

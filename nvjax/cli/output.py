@@ -12,8 +12,9 @@ from nvjax.tables.files.write import check_writable
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents, TrainedSeries
 from nvjax.tables.policy.rules import LeadTimeRules
-from nvjax.tables.policy.score_text import printable
 from nvjax.tables.policy.scores import Score
+from nvjax.tables.policy.wording.score_text import printable
+from nvjax.tables.policy.wording.since_fit import due_date, refit_reason
 
 # The exit code when some series failed, and the results of the others were written.
 PARTLY_DONE = 3
@@ -99,6 +100,19 @@ def _lead_time_json(lead_time: LeadTimeRules) -> dict[str, Any]:
     }
 
 
+def since_fit_json(policy: PolicyContents) -> dict[str, Any]:
+    """What `update --json` says, and `show --json` after an update."""
+    later = policy.later
+    last_date = (later and later.last_date) or policy.trained_until
+    due = due_date(policy)
+    return {
+        "last_date": last_date and last_date.isoformat(),
+        "since_fit": later.score.figures() if later and later.score else None,
+        "refit_date": due and due.isoformat(),
+        "refit_reason": refit_reason(policy),
+    }
+
+
 def policy_json(policy: PolicyContents) -> dict[str, Any]:
     """What `fit --json` and `show --json` say about a policy."""
     shown: dict[str, Any] = {
@@ -110,6 +124,10 @@ def policy_json(policy: PolicyContents) -> dict[str, Any]:
         "columns": policy.columns,
         "column_uses": [use.model_dump() for use in policy.column_uses],
     }
+    if policy.costs.columns.kinds:
+        shown["cost_columns"] = policy.costs.columns.model_dump()
+    if policy.later is not None:
+        shown |= since_fit_json(policy)
     if policy.lead_time is not None:
         shown["lead_time"] = _lead_time_json(policy.lead_time)
     held_out = policy.held_out

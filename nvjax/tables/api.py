@@ -24,6 +24,7 @@ from nvjax.tables.fitting.left_out import left_out_warnings
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.table_fit import fit_table
 from nvjax.tables.messages import Message, Tell, only_warnings, warn_caller
+from nvjax.tables.policy.pack_sizes import Packs
 from nvjax.tables.policy.policy import Policy
 from nvjax.tables.settings import CostOptions, FitSettings, RunOptions, SearchOptions
 
@@ -40,9 +41,9 @@ def fit_policy(
     table: pd.DataFrame,
     target: str | Sequence[str],
     *,
-    shortage_cost: float | None = None,
-    holding_cost: float | None = None,
-    service_level: float | None = None,
+    shortage_cost: float | str | None = None,
+    holding_cost: float | str | None = None,
+    service_level: float | str | None = None,
     date: str | Sequence[str] | None = None,
     by: str | Sequence[str] = (),
     horizon: int = 1,
@@ -79,6 +80,8 @@ def fit_policy(
     week_start: str | None = None,
     outliers: Literal["cap", "keep"] = "cap",
     ignore: GivenDays = (),
+    pack: float | str | None = None,
+    rounding: Literal["nearest", "up", "down"] | None = None,
 ) -> Policy:
     """Learn an order rule for each series of a table of past demand.
 
@@ -91,9 +94,10 @@ def fit_policy(
         table: One row for each period of each series; or a log, with `per`; or a wide table with
             a column for each period, for which `target` and `date` name the two new columns.
         target: The demand column, or a list with one for each product. Empty cells are left out.
-        shortage_cost: The cost of each unit ordered too few.
-        holding_cost: The cost of each unit ordered too many.
-        service_level: In place of the costs, the share of periods to cover in full, such as 0.95.
+        shortage_cost: The cost of each unit ordered too few, or the column that has each row's.
+        holding_cost: The cost of each unit ordered too many, or its column.
+        service_level: In place of the costs, the share of periods to cover in full, such as 0.95;
+            or its column. With dates, the orders then follow their past misses.
         date: The date column, or a list such as `["year", "month"]`. It brings features that
             follow the level, and forward validation.
         by: The columns that tell series apart.
@@ -140,6 +144,8 @@ def fit_policy(
             read. Scores use the true demand either way.
         ignore: Dates that say nothing about demand, such as `"2020-03-15..2020-05-01"`; or a list
             of such ranges and of single dates.
+        pack: The size of a pack, or its column. Scores and later orders are rounded to it.
+        rounding: The direction; to the nearest pack by default.
 
     Raises:
         TableError: For a mistake in the table or the settings, or if no series can be fitted.
@@ -172,6 +178,7 @@ def fit_policy(
             service_level=service_level,
             lead_time=lead_time,
         ),
+        packs=Packs(pack, rounding),
         features=FeatureOptions(
             horizon=horizon,
             keep=keep,

@@ -15,7 +15,9 @@ from nvjax.tables.demand.tidying.options import PeriodOptions, requested_shape
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.errors import TableError, check_count, check_option, is_between, quote
 from nvjax.tables.features.sources import FeatureOptions
-from nvjax.tables.policy.costs import Costs
+from nvjax.tables.policy.aim import Aim
+from nvjax.tables.policy.costs import Costs, GivenCosts
+from nvjax.tables.policy.pack_sizes import Packs
 
 if TYPE_CHECKING:
     from nvjax.solvers.base import Solver
@@ -28,12 +30,9 @@ POOLS = ("auto", "all", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
-class CostOptions:
+class CostOptions(GivenCosts):
     """What ordering too little and too much costs, and how long an order takes."""
 
-    shortage_cost: float | None = None
-    holding_cost: float | None = None
-    service_level: float | None = None
     lead_time: int | None = None
 
     def __post_init__(self) -> None:
@@ -41,21 +40,6 @@ class CostOptions:
             check_count("--lead-time", self.lead_time, 0)
             wanted = f"at most {LONGEST_LEAD_TIME} periods"
             check_option(self.lead_time <= LONGEST_LEAD_TIME, "--lead-time", wanted, self.lead_time)
-
-    def resolved(self) -> Costs:
-        """The two costs, checked: as given, or from the service level."""
-        shortage = self.shortage_cost
-        holding = self.holding_cost
-        share = self.service_level
-        if share is not None and shortage is None and holding is None:
-            wanted = "between 0 and 1, such as 0.95"
-            check_option(is_between(share, 0, 1), "--service-level", wanted, share)
-            return Costs.for_service_level(share)
-        if share is not None or shortage is None or holding is None:
-            raise TableError("give either --shortage-cost and --holding-cost, or --service-level")
-        check_option(is_between(shortage), "--shortage-cost", "a positive number", shortage)
-        check_option(is_between(holding), "--holding-cost", "a positive number", holding)
-        return Costs(shortage=float(shortage), holding=float(holding))
 
 
 def _check_column_costs(costs: Any) -> None:
@@ -122,14 +106,17 @@ class RuleSettings:
     Attributes:
         for_report: Whether to validate and to solve for a bound even if the rule needs neither.
         with_savings: Whether to measure what each needed column saves.
+        with_ladder: Whether to fit other quantiles beside the rule's own.
     """
 
     costs: Costs
+    packs: Packs
     lead_time: int | None
     features: FeatureOptions
     search: SearchOptions
     for_report: bool
     with_savings: bool = True
+    with_ladder: bool = True
 
     @property
     def periods_ahead(self) -> int:
@@ -164,6 +151,7 @@ class FitSettings:
     columns: GivenColumns
     periods: PeriodOptions
     costs: CostOptions
+    packs: Packs
     features: FeatureOptions
     search: SearchOptions
     run: RunOptions
@@ -182,6 +170,7 @@ class FitSettings:
             columns=GivenColumns(**of(GivenColumns)),
             periods=PeriodOptions(**of(PeriodOptions)),
             costs=CostOptions(**of(CostOptions)),
+            packs=Packs(keywords["pack"], keywords["rounding"]),
             features=FeatureOptions(**of(FeatureOptions)),
             search=SearchOptions(**of(SearchOptions)),
             run=RunOptions(**of(RunOptions)),
@@ -210,12 +199,19 @@ class FitSettings:
 
     def shape(self) -> TableShape:
         """The conventions that tidying starts from."""
-        return requested_shape(self.columns, self.periods)
+        given = (self.costs.shortage_cost, self.costs.holding_cost, self.costs.service_level)
+        amounts = [each for each in (*given, self.packs.size) if isinstance(each, str)]
+        return requested_shape(replace(self.columns, amounts=amounts), self.periods)
 
-    def for_rules(self) -> RuleSettings:
-        """The part that the learning of rules depends on."""
+    def aim(self) -> Aim:
+        """The costs, checked, and the packs."""
+        return Aim(self.costs.resolved(), self.packs)
+
+    def for_rules(self, costs: Costs) -> RuleSettings:
+        """The part that the learning of rules depends on, with the table's typical `costs`."""
         return RuleSettings(
-            costs=self.costs.resolved(),
+            costs=costs,
+            packs=self.packs,
             lead_time=self.costs.lead_time,
             features=replace(self.features, keep=names_in(self.features.keep)),
             search=self.search,

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from nvjax.tables import Policy, TableWarning
 from nvjax.tables.features.terms import PLAIN_KINDS
-from nvjax.tables.policy import file
+from nvjax.tables.policy.storage import file
 from tests.releases.test_saved_files_open import holds
 
 RELEASED = Path(__file__).parents[1] / "releases" / "413e739"

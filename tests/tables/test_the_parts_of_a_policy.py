@@ -22,8 +22,8 @@ from nvjax.tables.demand.closures import Closure
 from nvjax.tables.demand.grid import GridLayout, SeriesRows, Signal, lay_out
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import ColumnRoles, GivenColumns
-from nvjax.tables.policy import history_files
 from nvjax.tables.policy.history import SalesHistory, SeriesHistory
+from nvjax.tables.policy.storage import history_files
 from nvjax.tables.settings import FitSettings
 
 RELEASED = sorted((Path(__file__).parents[1] / "releases").glob("*/*.csv"))

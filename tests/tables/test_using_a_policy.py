@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nvjax.tables import Policy, TableError, TableWarning
-from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.pack_sizes import Packs
 
 FIXTURE = Path(__file__).parent / "data" / "policy-v1.json"
 

@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 
 class PackSteps(NamedTuple):
-    """Packs of `size`. `lift` is added to a number of packs before it is rounded down."""
+    """Packs of `size`, which may be an array with one for each order.
 
-    size: float
+    `lift` is added to a number of packs before it is rounded down.
+    """
+
+    size: Any
     lift: float
 
     def round(self, orders: Any) -> Any:

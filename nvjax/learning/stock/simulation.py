@@ -21,6 +21,9 @@ TUNING_STEPS = 60
 # The size of the first one. Later ones shrink to zero.
 FIRST_STEP = 0.05
 
+# The shortage cost and the holding cost: each a number, or a matrix of periods by series.
+CostPair = tuple[Any, Any]
+
 
 class Forecasts(NamedTuple):
     """What the orders are made from. `target` may have a first axis of settings.
@@ -58,21 +61,23 @@ def _one_series(
     now, ahead = jnp.indices((periods, lead_time))
     expected = jnp.pad(forecasts.expected, ((0, 0), (0, lead_time)))[ahead, now + ahead]
     target = jnp.pad(forecasts.target, (0, lead_time))[lead_time:]
+    sizes = jnp.ones(periods) if rounding is None else rounding.size
+    sizes = jnp.pad(sizes, (0, lead_time), constant_values=1)[lead_time:]
 
-    def period(stock: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, StockPath]:
+    def period(stock: Array, inputs: tuple[Array, ...]) -> tuple[Array, StockPath]:
         """`stock` holds what is on hand, and then the deliveries on their way."""
-        sold, expected, target = inputs
+        sold, expected, target, size = inputs
         on_hand = stock[0]
         arriving = stock[1:]
         order = order_up_to(target, stock_at_arrival(on_hand, arriving, expected))
         if rounding is not None:
-            order = rounding.round(order)
+            order = rounding._replace(size=size).round(order)
         deliveries = jnp.append(arriving, order)
         available = on_hand + deliveries[0]
         left = jnp.maximum(available - sold, 0)
         return deliveries.at[0].set(left), StockPath(deliveries[0], available)
 
-    _, path = jax.lax.scan(period, start, (demand, expected, target))
+    _, path = jax.lax.scan(period, start, (demand, expected, target, sizes))
     return path
 
 
@@ -81,7 +86,10 @@ def _all_series(
 ) -> StockPath:
     if start is None:
         start = jnp.zeros((len(forecasts.expected) + 1, demand.shape[1]), demand.dtype)
-    each = jax.vmap(_one_series, in_axes=(-1, -1, -1, None), out_axes=-1)
+    if rounding is not None:
+        sizes = jnp.broadcast_to(rounding.size, demand.shape)
+        rounding = PackSteps(size=sizes, lift=cast(Any, jnp.full(demand.shape[1], rounding.lift)))
+    each = jax.vmap(_one_series, in_axes=-1, out_axes=-1)
     return each(jnp.maximum(jnp.nan_to_num(demand), 0), forecasts, start, rounding)
 
 
@@ -99,7 +107,7 @@ def simulate(
         demand: NaN counts as none, and so do returns.
         forecasts: `target` has a first axis of settings, and `expected` has none.
         start: The stock on hand, and then the deliveries on their way; by default nothing.
-        rounding: How orders are rounded, if they are.
+        rounding: How orders are rounded, if they are. Sizes go by the period of arrival.
     """
 
     def one_setting(target: Array) -> StockPath:
@@ -108,7 +116,7 @@ def simulate(
     return jax.vmap(one_setting)(forecasts.target)
 
 
-def period_costs(demand: Array, available: Array, costs: tuple[float, float]) -> Array:
+def period_costs(demand: Array, available: Array, costs: CostPair) -> Array:
     """The cost of lost demand and of leftover stock; zero where demand is unknown."""
     xp = array_module(demand, available)
     cost = pinball_loss(xp.maximum(xp.nan_to_num(demand), 0) - available, *costs)
@@ -133,7 +141,7 @@ def tune_factors(
     demand: Float[Array, "periods series"],
     forecasts: Forecasts,
     weight: Float[Array, " periods"],
-    costs: tuple[float, float],
+    costs: CostPair,
 ) -> Float[Array, "2"]:
     """The factors for `Forecasts.scaled` with the lowest weighted cost, by gradient descent."""
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+from nvjax.tables.columns import name_key
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.saved import Saved
 
@@ -33,6 +34,8 @@ def names_in(given: Names | None) -> tuple[str, ...]:
 
 def option_of(role: str) -> str:
     """How the command line spells a role."""
+    if role == "amounts":
+        return "a cost, a service level or a pack size"
     return "--" + role.replace("_", "-")
 
 
@@ -48,6 +51,7 @@ class ColumnRoles(Saved):
         in_stock: A column that is false where demand is unknown.
         sold_out: A column that is true where demand was at least the sales.
         past_only: The columns that are known only afterwards.
+        amounts: The columns that give each row's costs, service level or pack size.
     """
 
     target: str
@@ -58,6 +62,7 @@ class ColumnRoles(Saved):
     in_stock: str | None = None
     sold_out: str | None = None
     past_only: tuple[str, ...] = ()
+    amounts: tuple[str, ...] = ()
 
     @property
     def by_role(self) -> dict[str, tuple[str, ...]]:
@@ -108,7 +113,10 @@ def _field_value(role: str, names: tuple[str, ...]) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class GivenColumns:
-    """The arguments of `fit_policy` that name columns or add some, as the user gave them."""
+    """The arguments of `fit_policy` that name columns or add some, as the user gave them.
+
+    `amounts` is no argument. `FitSettings` fills it from those of the costs and the packs.
+    """
 
     target: Names
     date: Names | None = None
@@ -118,6 +126,7 @@ class GivenColumns:
     in_stock: str | None = None
     sold_out: str | None = None
     past_only: Names = ()
+    amounts: Names = ()
     drop: Names = ()
     holidays: str | None = None
 
@@ -141,6 +150,9 @@ class GivenColumns:
         if self.product_columns:
             names["target"] = (DEMAND,)
             names["by"] += (PRODUCT,)
+        # A key, such as the size of the box, may give an amount too.
+        keys = set(map(name_key, names["by"]))
+        names["amounts"] = tuple(name for name in names["amounts"] if name_key(name) not in keys)
         date = " ".join(names["date"])
         names["date"] = (date,) if date else ()
         return ColumnRoles(**{role: _field_value(role, each) for role, each in names.items()})

@@ -53,25 +53,26 @@ class RowLevels:
         known = self.at(window_sums(levels.known, -farthest, -nearest))
         return self._or_level(ratio(sold, known, otherwise=np.nan))
 
-    def quantile(self, share: float, count: int, every: int) -> Floats:
-        """The quantile of the last `count` demands, `every` periods apart.
+    def quantile(self, shares: Floats, count: int, every: int) -> Floats:
+        """Each row's quantile of the last `count` demands, `every` periods apart.
 
         It interpolates linearly between the known ones, as a spreadsheet's PERCENTILE does.
         """
-        demands = self._last_demands(count, every)
+        demands = self.last_demands(count, every)
         # Sorting puts the unknown ones last.
         demands.sort()
         known = count - np.isnan(demands).sum(axis=1)
-        places = share * np.maximum(known - 1, 0)
+        places = shares * np.maximum(known - 1, 0)
         quantiles = self._or_level(_interpolated(demands, places))
 
         day = self.levels.clock.per_day
         too_few = known < FEWEST_SAME_WEEKDAYS
         if every > day and too_few.any():
-            quantiles[too_few] = self.where(too_few).quantile(share, count=OTHER_DAYS, every=day)
+            others = self.where(too_few)
+            quantiles[too_few] = others.quantile(shares[too_few], count=OTHER_DAYS, every=day)
         return quantiles
 
-    def _last_demands(self, count: int, every: int) -> Floats:
+    def last_demands(self, count: int, every: int) -> Floats:
         """For each row, the last `count` demands that are known in time, `every` periods apart."""
         period = self.cells.period
         nearest = self.levels.whole_cycles(every)

@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats
-from nvjax.learning.metrics import featureless_order
+from nvjax.core.service import ROUNDING
 from nvjax.tables.demand.grid import SeriesRows, batches, lay_out
 from nvjax.tables.demand.keys import Key, key_order, no_series_worked
-from nvjax.tables.demand.past import Past
+from nvjax.tables.demand.past import Past, packed
 from nvjax.tables.demand.public_holidays import HolidayCalendar
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.files.read_options import Conventions
 from nvjax.tables.fitting.all_series import Learnt
 from nvjax.tables.messages import Message, texts_of
+from nvjax.tables.policy.aim import Aim
 from nvjax.tables.policy.column_uses import ColumnUse
 from nvjax.tables.policy.contents import Failure, PolicyContents, TrainedSeries
-from nvjax.tables.policy.costs import Costs
 from nvjax.tables.policy.history import SalesHistory, SeriesHistory
 from nvjax.tables.policy.rules import OrderRule, RuleKind
 from nvjax.tables.policy.schema import TableSchema, closures_of, with_fixed_columns
@@ -64,18 +64,21 @@ def _tracks(
         yield from grid.pasts()
 
 
-def _constant_order(demand: Floats, costs: Costs) -> float:
-    known = demand[~np.isnan(demand)]
+def _constant_orders(demand: Floats, shares: Sequence[float]) -> Floats:
+    """The best constant order at each critical quantile."""
+    known = np.sort(demand[~np.isnan(demand)])
     if not len(known):
-        return 0.0
-    return max(float(featureless_order(known, *costs.pair)), 0.0)
+        return np.zeros(len(shares))
+    # The smallest demand that covers the share, even if rounding has made that a little larger.
+    covered = np.ceil(len(known) * np.array(shares) * (1 - ROUNDING)).astype(np.int64)
+    return np.asarray(np.maximum(known[covered - 1], 0.0))
 
 
-def _first_order(table: DemandTable, costs: Costs) -> float:
+def _first_orders(table: DemandTable, shares: Sequence[float]) -> Floats:
     if table.clock is None:
-        return _constant_order(table.plain_demand(), costs)
+        return _constant_orders(table.plain_demand(), shares)
     is_recent = table.periods > table.periods.max() - FIRST_ORDER_PERIODS
-    return _constant_order(table.plain_demand()[is_recent], costs)
+    return _constant_orders(table.plain_demand()[is_recent], shares)
 
 
 def _with_messages(rule: OrderRule, messages: Sequence[Message]) -> OrderRule:
@@ -85,7 +88,7 @@ def _with_messages(rule: OrderRule, messages: Sequence[Message]) -> OrderRule:
     return rule.model_copy(update={"notes": notes, "warnings": warnings})
 
 
-def _schema(data: TrainingData, rules: Sequence[OrderRule]) -> TableSchema:
+def _schema(data: TrainingData, rules: Sequence[OrderRule], aim: Aim) -> TableSchema:
     first = data.tables[0]
     holidays = None
     if first.holidays is not None:
@@ -99,14 +102,16 @@ def _schema(data: TrainingData, rules: Sequence[OrderRule]) -> TableSchema:
         closures=closures_of(rule.recipe for rule in rules),
         holidays=holidays,
         conventions=data.conventions,
-        shape=with_fixed_columns(data.shape, data.tables, (rule.recipe for rule in rules)),
+        shape=with_fixed_columns(
+            data.shape, data.tables, (rule.recipe for rule in rules), aim.columns
+        ),
     )
 
 
 def assemble(
     learnt: Learnt,
     data: TrainingData,
-    costs: Costs,
+    aim: Aim,
     held_out: HeldOut = NOT_SCORED,
     told: Sequence[Message] = (),
     column_uses: tuple[ColumnUse, ...] = (),
@@ -123,10 +128,12 @@ def assemble(
         demands = np.split(users.plain_demand(), users.starts[1:-1])
         all_tracks = _tracks(users, rule, earlier_rules)
         for key, demand, tracks in zip(users.keys, demands, all_tracks, strict=True):
+            featureless, *ladder = _constant_orders(demand, [aim.costs.share, *rule.shares])
             series[key] = TrainedSeries(
                 key=key,
                 rule=position,
-                featureless_order=_constant_order(demand, costs),
+                featureless_order=float(featureless),
+                featureless_ladder=packed(np.array(ladder)),
                 held_out=held_out.by_series.get(key),
                 held_out_kind=held_out.kinds.get(key) if key in held_out.by_series else None,
             )
@@ -136,12 +143,15 @@ def assemble(
     keys = sorted(series, key=key_order)
     failed_keys = sorted(learnt.failures, key=key_order)
     rules = tuple(_with_messages(each.rule, [*told, *learnt.said]) for each in learnt.rules)
+    first_ladder = _first_orders(data.tables[0], rules[0].shares)
     return PolicyContents(
-        table_schema=_schema(data, rules),
-        costs=costs,
+        table_schema=_schema(data, rules, aim),
+        costs=aim.costs,
+        packs=aim.packs,
         rules=rules,
         lead_time=learnt.lead_time,
-        first_order=_first_order(data.tables[0], costs),
+        first_order=float(first_ladder[rules[0].shares.index(rules[0].share)]),
+        first_ladder=packed(first_ladder),
         column_uses=column_uses,
         total=held_out.total,
         series=tuple(series[key] for key in keys),

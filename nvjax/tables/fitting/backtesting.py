@@ -15,8 +15,8 @@ from nvjax.tables.fitting.pooling import sample_of
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell, ignore
-from nvjax.tables.policy.score_text import NamedScore, score_lines, score_table
 from nvjax.tables.policy.scores import Score, score_frame
+from nvjax.tables.policy.wording.score_text import NamedScore, score_lines, score_table
 from nvjax.tables.settings import FitSettings
 
 
@@ -123,7 +123,7 @@ def backtest_table(
         raise TableError("a backtest refits at past dates, so it needs --date")
     for key, reason in demand.failures.items():
         tell(Message("warning", f"{quote(series_name(shape.by, key))}: left out: {reason}"))
-    rules = settings.for_rules()
+    rules = settings.for_rules(demand.costs)
     if rules.features.keep:
         # The trials pass over a kept feature that they lack, so a mistyped one is refused here.
         for table in demand.tables:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from nvjax.solvers.greedy import Greedy
-from nvjax.tables.columns import line_of, matching_columns, name_key, spelt
+from nvjax.tables.columns import get_column, line_of, matching_columns, name_key, spelt
 from nvjax.tables.demand.checks.lookalikes import lookalike_warnings
 from nvjax.tables.demand.checks.overview import overview
 from nvjax.tables.demand.checks.repeats import check_is_no_log
@@ -16,16 +16,19 @@ from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.splitting import split_demand
 from nvjax.tables.demand.tidying.draft import Draft
+from nvjax.tables.demand.tidying.merging import Groups
 from nvjax.tables.demand.tidying.period_labels import COUNTING_CLOCKS
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.side_tables import SideTable
 from nvjax.tables.demand.tidying.tidy import tidy
-from nvjax.tables.errors import TableError
+from nvjax.tables.errors import TableError, quote
 from nvjax.tables.features.leaks import leak_warnings
 from nvjax.tables.files.read_options import Conventions
 from nvjax.tables.fitting.column_choice.prices import check_priced_columns
 from nvjax.tables.fitting.rule.solver_choice import chosen_solver
-from nvjax.tables.messages import Message, Tell
+from nvjax.tables.messages import Message, Tell, ignore
+from nvjax.tables.policy.aim import Aim
+from nvjax.tables.policy.costs import Costs
 from nvjax.tables.settings import FitSettings
 
 
@@ -38,11 +41,15 @@ class GivenSales(NamedTuple):
 
 
 class CheckedDemand(NamedTuple):
-    """The series, why others cannot be fitted, and the conventions that the table has shown."""
+    """The series, why others cannot be fitted, and the conventions that the table has shown.
+
+    `costs` has a typical row's number for each cost that is a column.
+    """
 
     tables: list[DemandTable]
     failures: dict[Key, str]
     shape: TableShape
+    costs: Costs
 
 
 def _check_can_hold_stock(tables: Sequence[DemandTable]) -> None:
@@ -73,6 +80,26 @@ def _dropped_before_summing(
     return [name for name in drop if name_key(name) not in used and matching_columns(table, name)]
 
 
+def _typical_costs(tables: Sequence[DemandTable], aim: Aim, tell: Tell) -> Costs:
+    """Check the amounts of every open row, and find the costs at which the terms are chosen."""
+    if not aim.amounts:
+        return aim.costs
+    row_costs = []
+    for table in tables:
+        is_open = ~table.with_recognised_closures(ignore).closed
+        row_costs.append(aim.costs.of_rows(table.rows.table, is_open).where(is_open))
+        aim.packs.steps(table.rows.table, is_open)
+    series = Groups(tables[0].series, tables[0].starts[:-1])
+    for name in aim.costs.columns.kinds:
+        if series.varying(get_column(tables[0].rows.table, name)):
+            text = (
+                f"{quote(name)} is no source of features; if it bears on demand, as a price does, "
+                "give it once more under another name"
+            )
+            tell(Message("note", text))
+    return aim.costs.typical_of(row_costs)
+
+
 def _tell_of_suspect_columns(
     tables: Sequence[DemandTable], keep: tuple[str, ...], tell: Tell
 ) -> None:
@@ -87,14 +114,18 @@ def _tell_of_suspect_columns(
 def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> CheckedDemand:
     """Tidy a table, split it into series, and say what it holds and what looks wrong."""
     # Mistaken costs or a mistaken solver are refused here, before any work.
-    settings.costs.resolved()
+    aim = settings.aim()
     chosen_solver(settings.search, Greedy())
     table = sales.table.rename(columns=str)
-    drop = names_in(settings.columns.drop)
+    # A column of costs is no source of features anyway, and must stay.
+    amounts = set(map(name_key, aim.amounts))
+    drop = [name for name in names_in(settings.columns.drop) if name_key(name) not in amounts]
     requested = settings.shape()
     dropped_early = _dropped_before_summing(table, requested, drop)
     table = table.drop(columns=[spelt(table, name) for name in dropped_early])
-    draft = tidy(Draft(table, requested, tell), sales.sides)
+    draft = tidy(Draft(table, requested, tell, amounts=aim.amounts), sales.sides)
+    for name, kind in aim.amounts.items():
+        kind.check_has_column(draft.frame, name)
     shape = draft.shape.model_copy(update={"last_date": draft.last_date})
     real_dates = shape.numbering not in COUNTING_CLOCKS
     if settings.holidays is not None and not real_dates:
@@ -104,6 +135,7 @@ def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> Chec
     still_to_drop = [name for name in drop if name_key(name) not in gone]
     split = split_demand(draft.frame, shape, tell, drop=still_to_drop, holidays=settings.holidays)
     tables = [replace(each, real_dates=real_dates) for each in split.tables]
+    costs = _typical_costs(tables, aim, tell)
     if shape.per is None:
         for each in tables:
             check_is_no_log(each, tell)
@@ -113,4 +145,4 @@ def checked_demand(sales: GivenSales, settings: FitSettings, tell: Tell) -> Chec
     for message in overview(tables, draft.frame, shape):
         tell(message)
     _tell_of_suspect_columns(tables, names_in(settings.features.keep), tell)
-    return CheckedDemand(tables, split.failures, shape)
+    return CheckedDemand(tables, split.failures, shape, costs)

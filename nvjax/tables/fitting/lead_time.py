@@ -8,12 +8,19 @@ import numpy as np
 from nvjax.core.arrays import Floats, Integers
 from nvjax.core.runtime.progress import Reporter
 from nvjax.core.service import is_met
-from nvjax.learning.stock.simulation import Forecasts, period_costs, simulate, tune_factors
+from nvjax.learning.stock.simulation import (
+    CostPair,
+    Forecasts,
+    period_costs,
+    simulate,
+    tune_factors,
+)
 from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.demand.series import DemandTable
 from nvjax.tables.demand.timeline import VALIDATED_SHARE
 from nvjax.tables.fitting.rule.search import RuleSearch
 from nvjax.tables.policy.costs import Costs
+from nvjax.tables.policy.ladder import Ladder, log_odds
 from nvjax.tables.policy.rules import LeadTimeRules, OrderRule, RuleKind
 from nvjax.tables.policy.scoring.stock_scores import StockCells
 from nvjax.tables.settings import RuleSettings
@@ -54,14 +61,14 @@ def _medians(table: DemandTable, settings: RuleSettings, progress: Reporter) -> 
     """The first rule's size and gamma serve all."""
     kind: RuleKind = "shared" if table.by else "alone"
     periods = settings.lead_time or 0
-    settings = replace(settings, features=replace(settings.features, keep=()))
+    settings = replace(settings, features=replace(settings.features, keep=()), with_ladder=False)
     rules = []
     values = np.zeros((periods, len(table.series)))
     for ahead in range(periods):
         search = RuleSearch(table, settings.for_quantile(0.5, ahead), progress)
         rule = search.fitted(kind).rule
         rules.append(rule.model_copy(update={"is_shared": True, "compared": tuple(table.keys)}))
-        values[ahead] = rule.orders(search.features_of(rule))
+        values[ahead] = rule.orders(search.features_of(rule.recipe))
         if ahead == 0 and search.rows is not None:
             chosen = replace(
                 settings.search,
@@ -73,17 +80,12 @@ def _medians(table: DemandTable, settings: RuleSettings, progress: Reporter) -> 
     return _Medians(rules, values)
 
 
-def _targets(
-    table: DemandTable, settings: RuleSettings, shares: list[float], progress: Reporter
-) -> Floats:
-    """Each row's target at each quantile, from one choice of terms."""
+def _ladder(table: DemandTable, settings: RuleSettings, progress: Reporter) -> Ladder:
+    """The demand of each row as it is known a lead time earlier, from one choice of terms."""
     share = _share(SELECTING_FACTOR, settings.costs)
     search = RuleSearch(table, settings.for_quantile(share, settings.lead_time or 0), progress)
     rule = search.fitted().rule
-    features = search.features_of(rule)
-    if search.rows is None:
-        return np.tile(rule.orders(features), (len(shares), 1))
-    return search.rows.refitted_values(features, shares, rule.training.gamma or np.inf)
+    return Ladder(rule.shares, rule.ladder(search.features_of(rule.ladder_recipe)))
 
 
 def _service_levels(demand: Any, forecasts: Forecasts) -> Floats:
@@ -93,15 +95,15 @@ def _service_levels(demand: Any, forecasts: Forecasts) -> Floats:
     return np.asarray(met / np.sum(~np.isnan(demand)))
 
 
-def _cheapest(demand: Any, forecasts: Forecasts, costs: Costs) -> _Chosen:
+def _cheapest(demand: Any, forecasts: Forecasts, costs: CostPair) -> _Chosen:
     available = simulate(demand, forecasts).available
-    total_costs = period_costs(demand, available, costs.pair).sum(axis=(1, 2))
+    total_costs = period_costs(demand, available, costs).sum(axis=(1, 2))
     # Among equals, as when nothing was ever sold, the one nearest to b / (b + h).
     best = int(np.lexsort((np.abs(np.log(ODDS_FACTORS)), total_costs))[0])
     if not len(forecasts.expected):
         return _Chosen(best)
     forecasts = forecasts._replace(target=forecasts.target[best])
-    demand_factor, target_factor = _validated_factors(demand, forecasts, costs.pair).tolist()
+    demand_factor, target_factor = _validated_factors(demand, forecasts, costs).tolist()
     return _Chosen(best, demand_factor, target_factor)
 
 
@@ -121,7 +123,7 @@ def _reaching(aim: float, demand: Any, forecasts: Forecasts) -> _Chosen:
     return _Chosen(best, target_factor=factor, service_level=float(reached[lowest]))
 
 
-def _validated_factors(demand: Any, forecasts: Forecasts, costs: tuple[float, float]) -> Floats:
+def _validated_factors(demand: Any, forecasts: Forecasts, costs: CostPair) -> Floats:
     """Factors for the medians and for the target, or ones if tuning them does not validate.
 
     Running stock forward with medians leaves out the chance of selling more. Larger medians and a
@@ -155,7 +157,10 @@ def learn_lead_time(
     medians = _medians(table, settings, progress)
     shares = [_share(factor, settings.costs) for factor in ODDS_FACTORS]
     rows = _simulated_rows(table, settings.features.horizon)
-    targets = _targets(table, settings, shares, progress)[:, rows]
+    costs = settings.costs.of_rows(table.rows.table.iloc[rows])
+    ladder = _ladder(table, settings, progress).where(rows)
+    moves = settings.costs.odds_beyond(costs)
+    targets = np.array([ladder.quantile(log_odds(share) + moves) for share in shares])
 
     demand = table.demand[rows]
     if table.censored[rows].any():
@@ -165,9 +170,10 @@ def learn_lead_time(
     demand = cells.grid(demand, empty=np.nan)
     forecasts = Forecasts(cells.grid(medians.values[:, rows]), cells.grid(targets))
     if settings.costs.service_level is None:
-        chosen = _cheapest(demand, forecasts, settings.costs)
+        by_cell = cells.grid(costs.shortage, empty=1.0), cells.grid(costs.holding, empty=1.0)
+        chosen = _cheapest(demand, forecasts, by_cell)
     else:
-        chosen = _reaching(settings.costs.service_level, demand, forecasts)
+        chosen = _reaching(float(costs.share.mean()), demand, forecasts)
     return LeadTimeRules(
         quantile=shares[chosen.position],
         earlier=tuple(medians.rules),

@@ -13,6 +13,7 @@ from nvjax.tables.fitting.rule.cross_validation import CrossValidation
 from nvjax.tables.fitting.runner import Runner
 from nvjax.tables.fitting.trials import Trials, run_trials
 from nvjax.tables.messages import Message, Tell
+from nvjax.tables.policy.aim import Aim
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.scores import Score
 from nvjax.tables.settings import FitSettings
@@ -54,7 +55,7 @@ def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Te
         tell(message)
 
     demand = checked_demand(sales, settings, tell_and_keep)
-    rule_settings = settings.for_rules()
+    rule_settings = settings.for_rules(demand.costs)
     learnt = learn_rules(demand.tables, rule_settings, runner)
     learnt.failures = demand.failures | learnt.failures
     for message in history_messages(learnt, demand.shape):
@@ -75,6 +76,7 @@ def fit_table(sales: GivenSales, settings: FitSettings, runner: Runner, tell: Te
     data = TrainingData(demand.tables, demand.shape, sales.conventions)
     prices = prices_for(learnt.statuses, settings.search.column_cost)
     uses = column_uses(learnt.statuses, learnt.needed_columns, learnt.costs, prices)
-    policy = assemble(learnt, data, rule_settings.costs, held_out, told, uses)
+    aim = Aim(demand.costs, settings.packs)
+    policy = assemble(learnt, data, aim, held_out, told, uses)
     validations = [each.validation for each in learnt.rules]
     return TableFit(policy, demand.tables, trials, validations)

@@ -16,8 +16,9 @@ from nvjax.tables.fitting.assembly import TrainingData, assemble
 from nvjax.tables.fitting.intake import CheckedDemand
 from nvjax.tables.fitting.rule.cross_validation import MIN_VALIDATION_ROWS
 from nvjax.tables.fitting.runner import Runner
-from nvjax.tables.policy.orders.forecasting import forecast
-from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.aim import Aim
+from nvjax.tables.policy.costs import Costs
+from nvjax.tables.policy.forecast.aiming import aimed_forecast, open_rows
 from nvjax.tables.policy.rules import RuleKind
 from nvjax.tables.policy.scores import Score, ScoredRows
 from nvjax.tables.policy.scoring.evaluation import has_order, scored_rows
@@ -28,34 +29,34 @@ from nvjax.tables.settings import RuleSettings
 class Trials(NamedTuple):
     """The scored rows of all trials; for each, its series among `keys` and its trial's number.
 
-    `kinds` has the kind of each series' rule in the last trial.
+    `costs` are those of the fit, and `kinds` has the kind of each series' rule in the last trial.
     """
 
     rows: ScoredRows
     keys: list[Key]
     series: Integers
     refits: Integers
-    costs: tuple[float, float]
+    costs: Costs
     kinds: dict[Key, RuleKind]
 
     def total(self) -> Score | None:
         """The score of all the rows."""
-        return self.rows.total(self.costs)
+        return self.rows.total()
 
     def by_series(self) -> dict[Key, Score]:
         """The score of each series that has any rows."""
-        scores = self.rows.scores(self.series, len(self.keys), self.costs)
+        scores = self.rows.scores(self.series, len(self.keys))
         return {key: score for key, score in zip(self.keys, scores, strict=True) if score}
 
     def by_date(self) -> dict[datetime, Score]:
         """The score of each date."""
         groups, dates = pd.factorize(pd.DatetimeIndex(self.rows.dates), sort=True)
-        scores = self.rows.scores(groups, len(dates), self.costs)
+        scores = self.rows.scores(groups, len(dates))
         return {date: score for date, score in zip(dates, scores, strict=True) if score}
 
     def by_refit(self) -> dict[datetime, Score]:
         """The score of each trial, by its first date."""
-        scores = enumerate(self.rows.scores(self.refits, self.refits.max() + 1, self.costs))
+        scores = enumerate(self.rows.scores(self.refits, self.refits.max() + 1))
         first = pd.Series(self.rows.dates).groupby(self.refits).min()
         return {first[number].to_pydatetime(): score for number, score in scores if score}
 
@@ -92,17 +93,20 @@ def _one_trial(
         return None
     earlier = [table.where(is_earlier)]
     learnt = learn_rules(earlier, settings, runner)
-    policy = assemble(learnt, TrainingData(earlier, shape), settings.costs)
+    policy = assemble(learnt, TrainingData(earlier, shape), Aim(settings.costs, settings.packs))
 
     # The rows between the two parts are not scored, but are history for the later ones.
     later = np.flatnonzero(~is_earlier & (table.periods <= window.last))
-    placed = forecast(policy, table.rows.table.iloc[later], history=None, for_score=True)
+    frame = table.rows.table.iloc[later]
+    needed = open_rows(policy, frame)
+    aimed = aimed_forecast(policy, frame, None, settings.costs, needed, for_score=True)
+    placed = aimed.placed
     scored = np.flatnonzero(timeline.within(window)[later] & has_order(placed))
     if not len(scored):
         return None
     return _Trial(
         number=number,
-        rows=scored_rows(placed, scored, Packs()),
+        rows=scored_rows(aimed, scored, settings.packs.steps(frame.iloc[scored])),
         positions=later[scored],
         forecasts=StockForecasts.of(placed, scored) if policy.lead_time else None,
         kinds=learnt.kind_of_each(),
@@ -119,8 +123,9 @@ def _joined(table: DemandTable, trials: list[_Trial], settings: RuleSettings) ->
         # The stock passes from one refit to the next, as a planner's would.
         parts = [trial.forecasts for trial in trials if trial.forecasts is not None]
         forecasts = StockForecasts.concatenate(parts)
-        rows = simulated(rows, forecasts, table.periods[positions], series, settings.costs, Packs())
-    return Trials(rows, table.keys, series, refits, settings.costs.pair, trials[-1].kinds)
+        steps = settings.packs.steps(table.rows.table.iloc[positions])
+        rows = simulated(rows, forecasts, table.periods[positions], series, steps)
+    return Trials(rows, table.keys, series, refits, settings.costs, trials[-1].kinds)
 
 
 def _concatenated(parts: list[Trials]) -> Trials:

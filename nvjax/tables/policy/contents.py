@@ -1,17 +1,22 @@
 """What a policy holds: the schema of its table, its rules, and the history that they read."""
 
+from datetime import datetime
 from functools import cached_property
 from typing import Final, Literal, Self
 
 from pydantic import Field, model_validator
 
 from nvjax.tables.demand.keys import Key, folded
+from nvjax.tables.demand.past import BYTES_A_NUMBER, Numbers
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import TableError
+from nvjax.tables.policy.aim import Aim
 from nvjax.tables.policy.column_uses import ColumnUse
 from nvjax.tables.policy.costs import Costs
 from nvjax.tables.policy.history import SalesHistory
+from nvjax.tables.policy.pack_sizes import Packs
 from nvjax.tables.policy.rules import LeadTimeRules, OrderRule, RuleKind
+from nvjax.tables.policy.saved_rows import LaterSales
 from nvjax.tables.policy.schema import TableSchema
 from nvjax.tables.policy.scores import Score, pooled
 from nvjax.tables.saved import Saved
@@ -34,6 +39,7 @@ class TrainedSeries(Saved):
         key: Its value in each of the policy's `by` columns.
         rule: The position of its rule among the policy's `rules`.
         featureless_order: The best constant order on its training rows.
+        featureless_ladder: The quantiles of those rows' demand at the policy's `shares`.
         held_out: The score of the same procedure on rows that it did not see.
         held_out_kind: The kind of rule that the procedure then gave it.
     """
@@ -41,6 +47,7 @@ class TrainedSeries(Saved):
     key: Key
     rule: int = Field(ge=0)
     featureless_order: float
+    featureless_ladder: Numbers = b""
     held_out: Score | None = None
     held_out_kind: RuleKind | None = None
 
@@ -49,24 +56,31 @@ class PolicyContents(Saved):
     """A policy as its file holds it. `Policy` is what users see of it.
 
     Attributes:
+        packs: How orders are rounded, unless a later use says otherwise.
         rules: Each rule once, the shared ones first. The first shared one also serves new series.
         first_order: The order for a series of which no demand is known.
+        first_ladder: Its quantiles at the policy's `shares`.
         column_uses: What became of each column that features could have been made from.
         total: The held-out score of all series.
+        history: The sales that it was fitted on.
+        later: The sales that have been added since.
     """
 
     format: Literal["nvjax-policy"] = FORMAT
     version: Literal[3] = VERSION
     table_schema: TableSchema
     costs: Costs
+    packs: Packs = Packs()
     rules: tuple[OrderRule, ...]
     lead_time: LeadTimeRules | None = None
     first_order: float | None = Field(default=None, ge=0)
+    first_ladder: Numbers = b""
     column_uses: tuple[ColumnUse, ...] = ()
     total: Score | None = None
     series: tuple[TrainedSeries, ...] = Field(min_length=1)
     failures: tuple[Failure, ...] = ()
     history: SalesHistory
+    later: LaterSales | None = None
 
     @model_validator(mode="after")
     def _check_rules(self) -> Self:
@@ -79,6 +93,17 @@ class PolicyContents(Saved):
             self.table_schema.check_recipe(rule.recipe)
             if self.lead_time and not rule.recipe.on_grid:
                 raise ValueError("a lead time needs rules with dates")
+        return self
+
+    @model_validator(mode="after")
+    def _check_ladders(self) -> Self:
+        if not self.has_ladder:
+            return self
+        if any(rule.shares != self.shares for rule in self.rules):
+            raise ValueError("all rules must have the same quantiles")
+        ladders = [self.first_ladder, *(series.featureless_ladder for series in self.series)]
+        if any(len(ladder) != BYTES_A_NUMBER * len(self.shares) for ladder in ladders):
+            raise ValueError("a ladder must have a number for each quantile of the rules")
         return self
 
     @model_validator(mode="after")
@@ -112,6 +137,35 @@ class PolicyContents(Saved):
         """The columns that tell series apart."""
         return self.table_schema.by
 
+    @property
+    def aim(self) -> Aim:
+        """What it was fitted for."""
+        return Aim(self.costs, self.packs)
+
+    @property
+    def shares(self) -> list[float]:
+        """The shares of the quantiles that its rules give."""
+        return self.rules[0].shares
+
+    @property
+    def has_ladder(self) -> bool:
+        """Whether its rules give any quantile. Those of versions 1 and 2 give just one."""
+        return len(self.shares) > 1
+
+    def require_ladder(self, purpose: str) -> None:
+        """Refuse a `purpose`, such as "--capacity", for which one quantile is not enough."""
+        if not self.has_ladder:
+            raise TableError(
+                f"the policy is of an older kind, and knows only the quantile for its own costs; "
+                f"it must be fitted again for {purpose}"
+            )
+
+    @property
+    def trained_until(self) -> datetime | None:
+        """The last date of the sales that it was fitted on; None without dates."""
+        dates = [rule.training.last_date for rule in self.rules]
+        return max((date for date in dates if date is not None), default=None)
+
     @cached_property
     def _series_by_key(self) -> dict[Key, TrainedSeries]:
         return {folded(series.key): series for series in self.series}
@@ -144,7 +198,12 @@ class PolicyContents(Saved):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that ordering needs: `by`, and the sources of the chosen features."""
+        """The columns that ordering needs: the `rule_columns`, and those of costs and packs."""
+        return tuple(dict.fromkeys((*self.rule_columns, *self.aim.columns)))
+
+    @property
+    def rule_columns(self) -> tuple[str, ...]:
+        """The columns that its rules need: `by`, and the sources of the chosen features."""
         columns = list(self.by)
         for rule in self.rules_in_use:
             columns += rule.recipe.source_columns

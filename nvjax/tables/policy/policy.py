@@ -5,31 +5,65 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, Self
 
-import numpy as np
 import pandas as pd
 
 from nvjax.tables.columns import as_frame
 from nvjax.tables.demand.keys import key_index
 from nvjax.tables.demand.roles import names_in
-from nvjax.tables.demand.tidying.shape import TableShape
+from nvjax.tables.demand.tidying.options import GivenDays, day_ranges
+from nvjax.tables.demand.tidying.shape import Absent, TableShape
 from nvjax.tables.demand.tidying.side_tables import Join, side_tables
 from nvjax.tables.files.read_options import Conventions, ReadOptions
 from nvjax.tables.messages import Message, only_warnings, warn_caller
+from nvjax.tables.policy.aim import Capacity, GivenAim
 from nvjax.tables.policy.column_uses import ColumnUse
 from nvjax.tables.policy.contents import Failure, PolicyContents
-from nvjax.tables.policy.file import read_policy, write_policy
-from nvjax.tables.policy.orders.inputs import Inputs, Period, shape_of
+from nvjax.tables.policy.costs import CostColumns, GivenCosts
+from nvjax.tables.policy.later.history import NewSales, TitledTable
+from nvjax.tables.policy.later.inputs import SAVED_AIM, Inputs, Period
+from nvjax.tables.policy.later.rows import shape_of
 from nvjax.tables.policy.orders.next_periods import next_rows
-from nvjax.tables.policy.orders.pack_sizes import Packs
 from nvjax.tables.policy.orders.pipeline import OrderOptions, Orders, place_orders
 from nvjax.tables.policy.orders.stock import StockColumns
+from nvjax.tables.policy.pack_sizes import Packs
 from nvjax.tables.policy.scores import Score, score_frame
 from nvjax.tables.policy.scoring.evaluation import evaluate_table
-from nvjax.tables.policy.summary import describe
+from nvjax.tables.policy.storage.file import read_policy, write_policy
+from nvjax.tables.policy.updating.update import ignoring, updated
 from nvjax.tables.policy.version2 import views
 from nvjax.tables.policy.version2.layout import LeadTime, LinearRule, Rule, SharedRule
 from nvjax.tables.policy.version2.upgrade import upgraded_pickle, upgraded_rule
+from nvjax.tables.policy.wording.since_fit import refit_reason
+from nvjax.tables.policy.wording.summary import describe
 from nvjax.tables.saved import Saved
+
+# One table, or several.
+Tables = pd.DataFrame | Sequence[pd.DataFrame]
+
+
+def _titled(tables: Tables | None, argument: str) -> list[TitledTable]:
+    if tables is None:
+        return []
+    if not isinstance(tables, list | tuple):
+        return [TitledTable(f"the {argument}", as_frame(tables, argument))]
+    numbered = enumerate(tables, 1)
+    return [
+        TitledTable(f"{argument} {number}", as_frame(each, argument)) for number, each in numbered
+    ]
+
+
+def _inputs(
+    policy: PolicyContents,
+    sales: NewSales,
+    join: Join,
+    warnings: list[Message],
+    aim: GivenAim = SAVED_AIM,
+) -> Inputs:
+    """Tidying's notes say only what was asked for, so just its `warnings` are collected."""
+    tell = only_warnings(warnings.append)
+    conventions = policy.table_schema.conventions
+    sides = side_tables(join, shape_of(policy), ReadOptions(), conventions, tell)
+    return Inputs(policy, sales, sides, tell, aim=aim)
 
 
 class Policy(Saved):
@@ -42,12 +76,20 @@ class Policy(Saved):
         self,
         table: pd.DataFrame,
         *,
-        history: pd.DataFrame | None = None,
-        pack: float | None = None,
+        history: Tables | None = None,
+        pack: float | str | None = None,
         rounding: Literal["nearest", "up", "down"] | None = None,
         join: Join = None,
         on_hand: str | None = None,
         arriving: str | Sequence[str] = (),
+        shortage_cost: float | str | None = None,
+        holding_cost: float | str | None = None,
+        service_level: float | str | None = None,
+        capacity: float | str | None = None,
+        uses: float | str | None = None,
+        within: str | Sequence[str] = (),
+        absent: Absent | None = None,
+        complete: bool = False,
     ) -> pd.Series:
         """The order for each row, on the table's index.
 
@@ -59,69 +101,138 @@ class Policy(Saved):
             table: Rows with the policy's `columns`. Demand cells serve as history for later rows.
             history: The rows since the training data ended: the date, the target and `by`, and
                 if possible the other `columns`. Both tables are read like the training table.
-            pack: Round to multiples of this; 1 for whole units.
+                In a list of tables, a later one corrects the earlier ones, and a gap is an error.
+            pack: Round to multiples of this, or of a column's sizes; 1 for whole units.
             rounding: The direction; to the nearest pack by default.
             join: Side tables with some of the columns, as for `fit_policy`.
             on_hand: With a lead time, the column of the stock now. A row's date is then that of
                 its order's arrival; without a date column, the order is one that is placed now.
             arriving: The columns of the deliveries of each period before the order's own.
+            shortage_cost: A number or a column, in place of the policy's own.
+            holding_cost: Likewise.
+            service_level: Likewise, in place of both costs.
+            capacity: A limit on each date's orders together, or its column. Orders that would
+                pass it become the cheapest ones that do not.
+            uses: What one unit takes of the capacity, or its column; 1 by default.
+            within: The columns that tell apart the groups which each have such a capacity.
+            absent: What the periods mean that `history` has no row for, as for `update`.
+            complete: Whether the first and the last period of a log are whole.
 
         Raises:
             TableError: If no series can be ordered for, as when a column is missing.
         """
         table = as_frame(table, "table")
-        options = OrderOptions(Packs(pack, rounding), StockColumns(on_hand, names_in(arriving)))
-        placed = self._place(table, history, join, options)
+        aim = GivenAim(
+            costs=GivenCosts(
+                shortage_cost=shortage_cost, holding_cost=holding_cost, service_level=service_level
+            ),
+            packs=Packs(pack, rounding),
+            capacity=Capacity(capacity, uses, names_in(within)),
+        )
+        sales = NewSales(_titled(history, "history"), absent, complete)
+        options = OrderOptions(StockColumns(on_hand, names_in(arriving)))
+        placed = self._place(table, sales, join, aim, options)
         warn_caller(placed.messages)
-        index = table.index
-        if placed.made_rows is not None:
-            index = placed.made_rows.set_index([*self.by, *names_in(self.date)]).index
-        return pd.Series(np.asarray(placed.columns["order"]), index=index, name="order")
+        return self._as_frame(placed, table)["order"]
 
     def plan(
         self,
         table: pd.DataFrame,
         *,
-        on_hand: str,
+        on_hand: str | None = None,
         arriving: str | Sequence[str] = (),
-        history: pd.DataFrame | None = None,
-        pack: float | None = None,
+        history: Tables | None = None,
+        pack: float | str | None = None,
         rounding: Literal["nearest", "up", "down"] | None = None,
         join: Join = None,
+        shortage_cost: float | str | None = None,
+        holding_cost: float | str | None = None,
+        service_level: float | str | None = None,
+        capacity: float | str | None = None,
+        uses: float | str | None = None,
+        within: str | Sequence[str] = (),
+        absent: Absent | None = None,
+        complete: bool = False,
+        details: bool = False,
     ) -> pd.DataFrame:
-        """With a lead time, the orders and their reasons. The arguments are those of `order`.
+        """The orders, with their reasons beside them. The arguments are those of `order`.
 
         Returns:
-            On the table's index, the `expected stock` at the arrival, the `target` and the `order`;
-            and the arrival's date, if the table has none.
+            On the index of `order`, the `expected demand`, the `recent sales`, the `service level`
+            that the order is expected to reach, and the `order`. With a lead time, the first three
+            need `details=True`; there are also the `expected stock` at the arrival and the
+            `target`, and the arrival's date if the table has none. With a capacity there is the
+            `worth of capacity`, which is the cost that one more unit of it would save.
         """
         table = as_frame(table, "table")
-        options = OrderOptions(Packs(pack, rounding), StockColumns(on_hand, names_in(arriving)))
-        placed = self._place(table, history, join, options)
+        aim = GivenAim(
+            costs=GivenCosts(
+                shortage_cost=shortage_cost, holding_cost=holding_cost, service_level=service_level
+            ),
+            packs=Packs(pack, rounding),
+            capacity=Capacity(capacity, uses, names_in(within)),
+        )
+        sales = NewSales(_titled(history, "history"), absent, complete)
+        stock = StockColumns(on_hand, names_in(arriving))
+        options = OrderOptions(stock, details=details or self.contents.lead_time is None)
+        placed = self._place(table, sales, join, aim, options)
         warn_caller(placed.messages)
-        return pd.DataFrame(placed.columns, table.index)
+        return self._as_frame(placed, table)
 
     def _place(
-        self, table: pd.DataFrame, history: pd.DataFrame | None, join: Join, options: OrderOptions
+        self, table: pd.DataFrame, sales: NewSales, join: Join, aim: GivenAim, options: OrderOptions
     ) -> Orders:
         """The orders, with the warnings of tidying before their own messages."""
         warnings: list[Message] = []
-        placed = place_orders(self._inputs(history, join, warnings), table, options)
+        placed = place_orders(_inputs(self.contents, sales, join, warnings, aim), table, options)
         return placed._replace(messages=[*warnings, *placed.messages])
 
-    def _inputs(self, history: pd.DataFrame | None, join: Join, warnings: list[Message]) -> Inputs:
-        """Tidying's notes say only what was asked for, so just its `warnings` are collected."""
-        tell = only_warnings(warnings.append)
-        sides = side_tables(join, shape_of(self.contents), ReadOptions(), self.conventions, tell)
-        return Inputs(self.contents, history, sides, tell)
+    def _as_frame(self, placed: Orders, table: pd.DataFrame) -> pd.DataFrame:
+        index = table.index
+        if placed.made_rows is not None:
+            index = placed.made_rows.set_index([*self.by, *names_in(self.date)]).index
+        return pd.DataFrame(placed.columns, index)
+
+    def update(
+        self,
+        table: Tables = (),
+        *,
+        join: Join = None,
+        absent: Absent | None = None,
+        complete: bool = False,
+        ignore: GivenDays = (),
+    ) -> Self:
+        """A policy with the same rules, whose history has these sales too.
+
+        A period that was given before is replaced, so giving it twice changes nothing.
+
+        Args:
+            table: Sales in the form of the training table, or a list of such tables.
+            join: Side tables with some of the columns, as for `fit_policy`.
+            absent: What the periods mean for which there is no row at all: `"zero"`, `"closed"`
+                or `"unknown"`.
+            complete: Whether the first and the last period of a log are whole, however they look.
+            ignore: Dates that say nothing about demand, as for `fit_policy`. Their sales are lost.
+
+        Raises:
+            TableError: For a gap that `absent` does not explain, or a cell that cannot be read.
+        """
+        sales = NewSales(_titled(table, "table"), absent, complete, to_keep=True)
+        warnings: list[Message] = []
+        policy = ignoring(self.contents, day_ranges(ignore))
+        contents = updated(_inputs(policy, sales, join, warnings))
+        warn_caller(warnings)
+        return type(self)(contents=contents)
 
     def next_rows(
         self,
         periods: int,
         *,
-        history: pd.DataFrame | None = None,
+        history: Tables | None = None,
         join: Join = None,
         start: Period | None = None,
+        absent: Absent | None = None,
+        complete: bool = False,
     ) -> pd.DataFrame:
         """The keys and dates of each series' next `periods`, after the training data or `history`.
 
@@ -129,7 +240,8 @@ class Policy(Saved):
         those of the policy's `columns` that are still missing, and pass the table to `order`.
         """
         warnings: list[Message] = []
-        inputs = self._inputs(history, join, warnings)
+        sales = NewSales(_titled(history, "history"), absent, complete)
+        inputs = _inputs(self.contents, sales, join, warnings)
         rows = inputs.as_written(inputs.joined(next_rows(inputs, periods, start)))
         warn_caller(warnings)
         return rows
@@ -138,10 +250,15 @@ class Policy(Saved):
         self,
         table: pd.DataFrame,
         *,
-        history: pd.DataFrame | None = None,
-        pack: float | None = None,
+        history: Tables | None = None,
+        pack: float | str | None = None,
         rounding: Literal["nearest", "up", "down"] | None = None,
         join: Join = None,
+        shortage_cost: float | str | None = None,
+        holding_cost: float | str | None = None,
+        service_level: float | str | None = None,
+        absent: Absent | None = None,
+        complete: bool = False,
     ) -> pd.DataFrame:
         """Score the orders on rows whose demand is known. The arguments are those of `order`.
 
@@ -152,9 +269,15 @@ class Policy(Saved):
             stock is simulated from nothing, and there are also `holding_cost`, `lost_sales` and
             `mean_stock`, each for the formula too, and `formula_fill_rate`.
         """
-        packs = Packs(pack, rounding)
+        aim = GivenAim(
+            costs=GivenCosts(
+                shortage_cost=shortage_cost, holding_cost=holding_cost, service_level=service_level
+            ),
+            packs=Packs(pack, rounding),
+        )
+        sales = NewSales(_titled(history, "history"), absent, complete)
         warnings: list[Message] = []
-        found = evaluate_table(self._inputs(history, join, warnings), table, packs)
+        found = evaluate_table(_inputs(self.contents, sales, join, warnings, aim), table)
         warn_caller([*warnings, *found.messages])
         return score_frame(list(found.scores.values()), key_index(self.by, list(found.scores)))
 
@@ -191,7 +314,7 @@ class Policy(Saved):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that `order` needs: `by`, and the sources of the chosen features."""
+        """The columns that `order` needs: `by`, the features' sources, and any costs or packs."""
         return self.contents.columns
 
     @property
@@ -205,12 +328,12 @@ class Policy(Saved):
 
     @property
     def shortage_cost(self) -> float:
-        """The cost of each unit ordered too few."""
+        """The cost of each unit ordered too few; a typical row's, if it is a column."""
         return self.contents.costs.shortage
 
     @property
     def holding_cost(self) -> float:
-        """The cost of each unit ordered too many."""
+        """The cost of each unit ordered too many, likewise."""
         return self.contents.costs.holding
 
     @property
@@ -269,6 +392,16 @@ class Policy(Saved):
         return self.contents.held_out
 
     @property
+    def since_fit(self) -> Score | None:
+        """The same figures for the orders on the sales that `update` has added, if any."""
+        return None if self.contents.later is None else self.contents.later.score
+
+    @property
+    def refit_reason(self) -> str | None:
+        """Why a new fit is due; None if it is not."""
+        return refit_reason(self.contents)
+
+    @property
     def total(self) -> Score | None:
         """The same as `held_out`, but None in a policy that began as version 1."""
         return self.contents.total
@@ -301,6 +434,7 @@ class Policy(Saved):
             "series": tuple(each.model_copy(update={"rule": 0}) for each in contents.series),
             "lead_time": None,
             "column_uses": (),
+            "costs": contents.costs.model_copy(update={"columns": CostColumns()}),
         }
         return type(self)(contents=PolicyContents(**contents.field_values() | changes))
 

@@ -10,6 +10,7 @@ from nvjax.core.arrays import Floats
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.recipe import Recipe
+from nvjax.tables.policy.ladder import uncrossed
 from nvjax.tables.saved import Saved
 
 RuleKind = Literal["alone", "shared", "formula"]
@@ -81,7 +82,8 @@ class OrderRule(Saved):
 
     Attributes:
         share: The quantile that it orders. Its features were chosen for that one.
-        quantiles: The fit of that quantile and of any others, from the lowest to the highest.
+        quantiles: The fit of that quantile and of any others, from the lowest to the highest. A
+            formula has nothing to fit, and its one term is taken at each of their shares.
         recipe: How to compute the features.
         is_shared: Whether any series can use it, and not just the one that it was fitted on.
         compared: The series that stand for "all series" in a shared rule's features.
@@ -103,16 +105,20 @@ class OrderRule(Saved):
 
     @model_validator(mode="after")
     def _check_quantiles(self) -> Self:
-        shares = [fit.share for fit in self.quantiles]
-        if shares != sorted(set(shares)) or self.share not in shares:
+        if self.shares != sorted(set(self.shares)) or self.share not in self.shares:
             raise ValueError("the quantiles must rise, and include the rule's own share")
         if any(len(fit.coefficients) != len(self.recipe.features) for fit in self.quantiles):
             raise ValueError("the coefficients are not those of the recipe's features")
         return self
 
     @property
+    def shares(self) -> list[float]:
+        """The shares of its `quantiles`."""
+        return [fit.share for fit in self.quantiles]
+
+    @property
     def _position(self) -> int:
-        return [fit.share for fit in self.quantiles].index(self.share)
+        return self.shares.index(self.share)
 
     @property
     def intercept(self) -> float:
@@ -126,14 +132,27 @@ class OrderRule(Saved):
         return dict(zip(self.recipe.names, values, strict=True))
 
     def orders(self, features: Floats) -> Floats:
-        """Its own quantile in each row of the recipe's matrix.
+        """Its own quantile in each row of the recipe's matrix."""
+        fit = self.quantiles[self._position]
+        return linear_values(features, fit.coefficients, fit.intercept)
 
-        Lines that are fitted apart can cross, so a row's quantiles are sorted first.
-        """
+    @property
+    def ladder_recipe(self) -> Recipe:
+        """The recipe of the features that `ladder` reads."""
+        if self.training.kind != "formula":
+            return self.recipe
+        (term,) = self.recipe.terms
+        terms = [term.model_copy(update={"share": share}) for share in self.shares]
+        return self.recipe.with_features([(each,) for each in terms])
+
+    def ladder(self, features: Floats) -> Floats:
+        """All its quantiles in each row of the `ladder_recipe`'s matrix. They never cross."""
+        if self.training.kind == "formula":
+            return uncrossed(features, self._position)
         values = [
             linear_values(features, fit.coefficients, fit.intercept) for fit in self.quantiles
         ]
-        return np.asarray(np.sort(values, axis=0)[self._position])
+        return uncrossed(np.column_stack(values), self._position)
 
 
 class LeadTimeRules(Saved):

@@ -5,6 +5,7 @@ from typing import Self
 
 from pydantic import model_validator
 
+from nvjax.tables.columns import spelt
 from nvjax.tables.demand.closures import Closure
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HolidayCalendar
@@ -63,12 +64,16 @@ class TableSchema(Saved):
 
 
 def with_fixed_columns(
-    shape: TableShape, tables: Sequence[DemandTable], recipes: Iterable[Recipe]
+    shape: TableShape,
+    tables: Sequence[DemandTable],
+    recipes: Iterable[Recipe],
+    amounts: Sequence[str],
 ) -> TableShape:
-    """The shape, with those of the recipes' columns that the series or the date gives."""
+    """The shape, with those of the recipes' columns and `amounts` that a series or a date gives."""
     names = [name for recipe in recipes for name in recipe.source_columns]
     # A column of closed periods is the user's to give, however regular those were.
     names = [name for name in names if name not in shape.role_columns]
+    names += [spelt(tables[0].rows.table, name) for name in amounts]
     fixed = find_fixed_columns([table.rows for table in tables], names, shape.by)
     return shape.model_copy(update={"fixed_columns": fixed})
 

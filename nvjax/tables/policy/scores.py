@@ -11,6 +11,7 @@ from pydantic import Field
 from nvjax.core.arrays import Dates, Flags, Floats, Integers
 from nvjax.core.service import is_met
 from nvjax.tables.features.smoothing import ratio
+from nvjax.tables.policy.costs import RowCosts
 from nvjax.tables.saved import Saved
 
 # The interval of a saving treats this many runs of consecutive dates as independent: the method of
@@ -108,6 +109,7 @@ class ScoredRows(NamedTuple):
         formula: NaN where there is none.
         delivered: With a lead time, the policy's order that arrived; otherwise NaN.
         formula_delivered: The formula's, likewise.
+        shortage_cost: It and `holding_cost` are each row's own.
     """
 
     times: Integers
@@ -117,14 +119,8 @@ class ScoredRows(NamedTuple):
     featureless: Floats
     delivered: Floats
     formula_delivered: Floats
-
-    @classmethod
-    def without_stock(
-        cls, times: Integers, demand: Floats, orders: Floats, formula: Floats, featureless: Floats
-    ) -> "ScoredRows":
-        """Rows whose orders are sold at once."""
-        unknown = np.full(len(times), np.nan)
-        return cls(times, demand, orders, formula, featureless, unknown, unknown)
+    shortage_cost: Floats
+    holding_cost: Floats
 
     @classmethod
     def concatenate(cls, parts: Sequence["ScoredRows"]) -> "ScoredRows":
@@ -146,15 +142,17 @@ class ScoredRows(NamedTuple):
         """Some of the rows."""
         return ScoredRows._make(each[rows] for each in self)
 
-    def scores(
-        self, groups: Integers, count: int, costs: tuple[float, float]
-    ) -> list[Score | None]:
-        """The score of each of `count` groups of rows, at a shortage and a holding cost."""
-        shortage_cost, holding_cost = costs
+    @property
+    def costs(self) -> RowCosts:
+        """The rows' costs."""
+        return RowCosts(self.shortage_cost, self.holding_cost)
+
+    def scores(self, groups: Integers, count: int) -> list[Score | None]:
+        """The score of each of `count` groups of rows."""
 
         def cost(orders: Floats) -> Floats:
-            shortage = shortage_cost * (self.demand - orders)
-            return np.maximum(shortage, holding_cost * (orders - self.demand))
+            shortage = self.shortage_cost * (self.demand - orders)
+            return np.maximum(shortage, self.holding_cost * (orders - self.demand))
 
         rows = np.bincount(groups, minlength=count)
         sold = np.maximum(self.demand, 0)
@@ -178,7 +176,7 @@ class ScoredRows(NamedTuple):
                 "formula_saving_low": saving - margin,
                 "formula_saving_high": saving + margin,
             }
-        stock = self._stock_scores(groups, count, holding_cost) if self.has_stock else None
+        stock = self._stock_scores(groups, count) if self.has_stock else None
 
         def score(group: int) -> Score:
             own = {name: float(values[group]) for name, values in figures.items()}
@@ -187,27 +185,28 @@ class ScoredRows(NamedTuple):
 
         return [score(group) if rows[group] else None for group in range(count)]
 
-    def _stock_scores(self, groups: Integers, count: int, holding_cost: float) -> list[StockScore]:
+    def _stock_scores(self, groups: Integers, count: int) -> list[StockScore]:
         rows = np.bincount(groups, minlength=count).clip(1)
 
         def mean(values: Floats) -> Floats:
             return np.asarray(np.bincount(groups, values, count) / rows)
 
-        left = mean(np.maximum(self.orders - self.demand, 0))
+        left = np.maximum(self.orders - self.demand, 0)
         lost = mean(np.maximum(self.demand - self.orders, 0))
-        formula_left = mean(np.maximum(self.formula - self.demand, 0))
+        formula_left = np.maximum(self.formula - self.demand, 0)
         formula_lost = mean(np.maximum(self.demand - self.formula, 0))
         formula_fill_rate = 1 - ratio(formula_lost, mean(self.demand))
+        figures = {
+            "holding_cost": mean(self.holding_cost * left),
+            "lost_sales": lost,
+            "mean_stock": mean(left),
+            "formula_holding_cost": mean(self.holding_cost * formula_left),
+            "formula_lost_sales": formula_lost,
+            "formula_mean_stock": mean(formula_left),
+            "formula_fill_rate": formula_fill_rate,
+        }
         return [
-            StockScore(
-                holding_cost=float(holding_cost * left[group]),
-                lost_sales=float(lost[group]),
-                mean_stock=float(left[group]),
-                formula_holding_cost=float(holding_cost * formula_left[group]),
-                formula_lost_sales=float(formula_lost[group]),
-                formula_mean_stock=float(formula_left[group]),
-                formula_fill_rate=float(formula_fill_rate[group]),
-            )
+            StockScore(**{name: float(values[group]) for name, values in figures.items()})
             for group in range(count)
         ]
 
@@ -237,9 +236,9 @@ class ScoredRows(NamedTuple):
         has_every_batch = batch_sums(None).all(axis=1)
         return np.where(has_every_batch, error, np.nan)
 
-    def total(self, costs: tuple[float, float]) -> Score | None:
+    def total(self) -> Score | None:
         """The score of all the rows; None if there are none."""
-        return self.scores(np.zeros(len(self.demand), np.int64), 1, costs)[0]
+        return self.scores(np.zeros(len(self.demand), np.int64), 1)[0]
 
 
 def pooled(scores: Sequence[Score]) -> Score | None:

@@ -136,7 +136,7 @@ def scores_by_date(trials: Trials) -> ScoreCharts:
     # Single dates are too noisy to read, so many are averaged in runs. Seven keep whole weeks.
     run = 1 if len(times) <= MOST_RUNS else 7 * math.ceil(len(times) / (7 * MOST_RUNS))
     dates = times[::run].astype("datetime64[s]")
-    scores = [each for each in trials.rows.scores(groups // run, len(dates), trials.costs) if each]
+    scores = [each for each in trials.rows.scores(groups // run, len(dates)) if each]
     cost = _axes(10.0)
     service = _axes(10.0)
     cost.plot(dates, [each.cost for each in scores], ".-", color=BLUE, label="policy")
@@ -144,8 +144,7 @@ def scores_by_date(trials: Trials) -> ScoreCharts:
     cost.set(ylabel="cost a row", ylim=(0, None))
     service.plot(dates, [each.service_level for each in scores], ".-", color=BLUE, label="policy")
     if not trials.rows.has_stock:
-        shortage_cost, holding_cost = trials.costs
-        aim = shortage_cost / (shortage_cost + holding_cost)
+        aim = trials.rows.costs.share.mean()
         service.axhline(aim, color=ORANGE, linestyle="--", label="aim")
     service.set(ylabel="service level", ylim=(0, 1.03))
     service.yaxis.set_major_formatter(PercentFormatter(1))

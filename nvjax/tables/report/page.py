@@ -13,8 +13,8 @@ from nvjax.tables.errors import amount
 from nvjax.tables.files.write import write_atomically
 from nvjax.tables.fitting.backtesting import Backtest, named_refits, named_series, trials_of
 from nvjax.tables.fitting.table_fit import TableFit
-from nvjax.tables.policy import score_text, summary
 from nvjax.tables.policy.contents import TrainedSeries
+from nvjax.tables.policy.wording import score_text, summary
 from nvjax.tables.policy.wording.columns import droppable_sentences, savings_table
 from nvjax.tables.policy.wording.held_out import other_kind_sentence
 from nvjax.tables.report import charts

@@ -10,7 +10,7 @@ from nvjax.tables.demand.periods import date_text
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation
 from nvjax.tables.fitting.table_fit import TableFit
 from nvjax.tables.policy.contents import TrainedSeries
-from nvjax.tables.policy.orders.forecasting import TableForecast, forecast
+from nvjax.tables.policy.forecast.forecasting import TableForecast, forecast
 from nvjax.tables.policy.rules import OrderRule
 from nvjax.tables.policy.scores import Score
 from nvjax.tables.policy.wording.rule_parts import parts_of

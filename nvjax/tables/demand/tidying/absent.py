@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats, Integers
-from nvjax.tables.columns import TypedColumns, as_flags, as_labels, as_numbers, get_column, name_key
+from nvjax.tables.columns import (
+    TypedColumns,
+    as_flags,
+    as_labels,
+    as_numbers,
+    get_column,
+    name_key,
+    spelt,
+)
 from nvjax.tables.demand.closures import BY_CHANCE, NO_ROW
 from nvjax.tables.demand.keys import Key, folded, series_name
 from nvjax.tables.demand.tidying.draft import Draft
@@ -195,6 +203,10 @@ def _unlisted(keys: list[Key], span: range, draft: Draft) -> list[Key]:
 def _unlisted_rows(unlisted: list[Key], span: range, draft: Draft) -> pd.DataFrame:
     """Each key once for every period. These rows have no line, and borrow the table's first."""
     keys = pd.DataFrame(unlisted, columns=list(draft.shape.by), dtype=object)
+    for fixed in draft.shape.fixed_columns:
+        if fixed.given_by == "series" and draft.has(fixed.column):
+            cells = fixed.cells(TypedColumns(keys, None), draft.shape.by)
+            keys[spelt(draft.frame, fixed.column)] = cells
     rows = keys.iloc[np.repeat(np.arange(len(unlisted)), len(span))]
     return rows.set_axis(draft.frame.index[:1].repeat(len(rows)))
 
@@ -223,6 +235,7 @@ def _append(parts: list[pd.DataFrame], periods: Integers, demand: Floats, draft:
             dates = dates + np.timedelta64(day_of_month - 1, "D")
         made: dict[str, Any] = {draft.date: dates, target: np.nan if is_closed else 0.0}
         draft.frame = pd.concat([given, pd.concat(parts).assign(**made)])
+        draft.filled_rows = len(periods)
         meaning = "closed" if is_closed else "zero demand"
         draft.note(f"filled in {counted(len(periods), clock.noun)} without a row as {meaning}")
     if is_closed:

@@ -4,9 +4,11 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Dates
+from nvjax.core.arrays import Dates, Flags
+from nvjax.tables.amounts import AmountColumns
 from nvjax.tables.columns import as_dates, get_column, matching_columns
 from nvjax.tables.demand.keys import Key
 from nvjax.tables.demand.periods import Clock, learn_clock
@@ -42,6 +44,9 @@ class Draft:
             were given, in their order.
         last_date: The last date for which it says anything about sales.
         matched_on: The columns on which side tables have been joined.
+        amounts: The columns that must hold a valid cost, pack size or the like.
+        filled_rows: How many of the last rows were added for absent periods.
+        partial_periods: The starts of the periods that a log covers only in part.
     """
 
     frame: pd.DataFrame
@@ -51,6 +56,14 @@ class Draft:
     reshaped: bool = False
     last_date: datetime | None = None
     matched_on: set[str] = field(default_factory=set)
+    amounts: AmountColumns = field(default_factory=dict)
+    filled_rows: int = 0
+    partial_periods: Dates = field(default_factory=lambda: np.zeros(0, "datetime64[s]"))
+
+    @property
+    def is_filled(self) -> Flags:
+        """The rows of a later table that were added for absent periods."""
+        return np.arange(len(self.frame)) >= len(self.frame) - self.filled_rows
 
     @property
     def is_training(self) -> bool:

@@ -69,11 +69,12 @@ class FixedColumn(Saved):
         for key, positions in _groups(later, by, "series").items():
             filled = column.iloc[positions].dropna()
             if len(filled):
-                values[key] = _plain(filled.iloc[-1])
+                values[key] = plain_cell(filled.iloc[-1])
         return self.model_copy(update={"values": tuple(values.items())})
 
 
-def _plain(cell: object) -> Cell:
+def plain_cell(cell: object) -> Cell:
+    """A cell as JSON can hold it."""
     value = cell.item() if isinstance(cell, np.generic) else cell
     if pd.isna([value])[0]:
         return None
@@ -101,7 +102,9 @@ def _with_values(
 ) -> FixedColumn:
     column = get_column(rows.table, name)
     groups = _groups(rows, by, given_by)
-    values = tuple((key, _plain(column.iloc[positions[0]])) for key, positions in groups.items())
+    values = tuple(
+        (key, plain_cell(column.iloc[positions[0]])) for key, positions in groups.items()
+    )
     return FixedColumn(column=name, given_by=given_by, values=values)
 
 
@@ -114,7 +117,7 @@ def given_by_date(rows: TypedColumns, name: str) -> FixedColumn | None:
         return None
     row_of_date = np.zeros(len(dates), np.int64)
     row_of_date[date_codes] = np.arange(len(column))
-    cells = [_plain(cell) for cell in column.iloc[row_of_date]]
+    cells = [plain_cell(cell) for cell in column.iloc[row_of_date]]
     for part in get_args(DatePart):
         if cells == _part_of(dates, part).tolist():
             return FixedColumn(column=name, given_by=part)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Integers
+from nvjax.tables.amounts import check_amounts
 from nvjax.tables.columns import as_dates, as_labels, fold, line_of, matching_columns, name_key
 from nvjax.tables.demand.keys import restored_codes
 from nvjax.tables.demand.periods import Clock, learn_clock
@@ -233,6 +234,7 @@ def join(side: SideTable, draft: Draft) -> None:
     else:
         _tell_of_misses(side, keys, match, draft)
 
+    check_amounts(side.frame[added], draft.amounts, needed=np.isin(groups.numbers, match))
     arrays = {name: _matched_values(side.frame[name], groups, match, draft).array for name in added}
     draft.frame = draft.frame.assign(**arrays)
     draft.matched_on.update(keys)

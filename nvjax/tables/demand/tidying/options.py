@@ -64,7 +64,7 @@ def _day_range(text: str) -> DayRange:
     return DayRange(first=first_day, last=last_day)
 
 
-def _day_ranges(given: GivenDays | None) -> tuple[DayRange, ...]:
+def day_ranges(given: GivenDays | None) -> tuple[DayRange, ...]:
     """The ranges that `--ignore` names. A text may list several, with commas between them."""
     if given is None:
         return ()
@@ -96,7 +96,7 @@ def requested_shape(columns: GivenColumns, periods: PeriodOptions) -> TableShape
         count=bool(periods.count),
         absent=periods.absent,
         week_start=periods.first_weekday,
-        ignored=_day_ranges(periods.ignore),
+        ignored=day_ranges(periods.ignore),
         time_step=60 * LOG_MINUTES,
         plain_cells=True,
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Dates, Flags, Floats, Integers
+from nvjax.tables.amounts import check_amounts
 from nvjax.tables.columns import as_flags, as_numbers, line_of
 from nvjax.tables.demand.periods import Clock, date_text, learn_clock
 from nvjax.tables.demand.tidying.draft import Draft
@@ -21,6 +22,8 @@ MOST_VARYING = 0.01
 USUAL_REACH = 0.9
 # The first and the last sale come at random times, so they get this many more seconds.
 MARGINS = {"hour": 15 * 60, "day": 2 * 3600}
+# So many different lines of one period are not all repeated by chance.
+FEWEST_DOUBLED_LINES = 16
 DAY = np.timedelta64(1, "D")
 # The periods of each `--per`. Their origin is a Monday.
 _CLOCKS = COUNTING_CLOCKS | {"hour": Clock(unit="minute", step=60, origin=FIRST_PERIOD.item())}
@@ -153,7 +156,7 @@ def _partial_periods(
         period = period_text(clock.starts(np.array(number)), draft.shape)
         text = f"left out the {per} of {period}, which is partial: the rows {cause}"
         if not draft.is_training and number == shortfalls.periods[-1]:
-            text += f"; if that {per} is over, give --next the one after it with --from"
+            text += f"; if that {per} is over, give --complete, or name the next with --from"
         tell(text)
     return list(causes)
 
@@ -192,6 +195,27 @@ def _demand(values: Floats, grouping: _RowGrouping, draft: Draft) -> Floats:
     return sums
 
 
+def _warn_of_doubled(periods: Integers, grouping: _RowGrouping, draft: Draft) -> None:
+    """Where two exports overlap, every line of some periods is there twice."""
+    groups = grouping.periods
+    period_of_group = periods[groups.firsts]
+    suspects = np.setdiff1d(period_of_group, period_of_group[groups.sizes % 2 == 1])
+    if not len(suspects) or (not draft.has(draft.shape.target) and not draft.shape.count):
+        return
+    rows = np.flatnonzero(np.isin(periods, suspects))
+    prints = pd.util.hash_pandas_object(draft.frame.iloc[rows], index=False).to_numpy()
+    copies = pd.Series(prints).groupby([periods[rows], prints]).size()
+    by_period = (copies % 2).groupby(level=0).agg(["sum", "size"])
+    is_doubled = (by_period["sum"] == 0) & (by_period["size"] >= FEWEST_DOUBLED_LINES)
+    if is_doubled.any():
+        first = draft.clock().starts(np.array(by_period.index[is_doubled][0]))
+        draft.warn(
+            f"every line is there twice in {counted(is_doubled.sum(), str(draft.shape.per))}, "
+            f"first {period_text(first, draft.shape)}, and counts twice; if two exports overlap, "
+            "remove one copy"
+        )
+
+
 def _describes_lines(column: pd.Series, grouping: _RowGrouping) -> bool:
     """Whether a column is about single lines, as a receipt's number is and the weather is not."""
     if column.dtype.kind not in "biuf":
@@ -221,7 +245,7 @@ def _other_columns(grouping: _RowGrouping, draft: Draft) -> dict[str, pd.Series]
         is_number = column.dtype.kind in "biuf"
         if by_line and is_number and name in shape.past_only:
             columns[name] = pd.Series(periods.sums(as_numbers(column)))
-        elif by_line and draft.is_training and name not in shape.flags:
+        elif by_line and draft.is_training and name not in (*shape.flags, *shape.amounts):
             lost.append(name)
         else:
             columns[name] = merged(column, periods, shape, weight)
@@ -260,6 +284,8 @@ def sum_into_periods(draft: Draft, *, is_past: bool) -> Dates:
     A table that is not known to be of the past may just list the periods to order for.
     """
     frame = draft.frame
+    # A mean would hide a bad line.
+    check_amounts(frame, draft.amounts)
     dates = draft.dates()
     if draft.shape.clock is None:
         draft.learn(clock=_clock(dates, draft))
@@ -268,6 +294,7 @@ def sum_into_periods(draft: Draft, *, is_past: bool) -> Dates:
     grouping = _group_rows(dates, period_numbers, draft)
     values = _quantities(draft, is_log=is_past or not grouping.days.are_single_rows)
 
+    _warn_of_doubled(period_numbers, grouping, draft)
     demand = _demand(values, grouping, draft)
     arrays = {}
     for name, column in _other_columns(grouping, draft).items():

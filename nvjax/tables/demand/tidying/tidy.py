@@ -22,12 +22,13 @@ from nvjax.tables.columns import (
     spelt,
     wall_clock_times,
 )
-from nvjax.tables.demand.keys import restored_codes
+from nvjax.tables.demand.keys import restored_codes, series_name, split_series
 from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.tidying.absent import fill_absent
 from nvjax.tables.demand.tidying.draft import Draft
 from nvjax.tables.demand.tidying.joins import join
 from nvjax.tables.demand.tidying.period_labels import read_periods
+from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.side_tables import SideTable, long_form
 from nvjax.tables.demand.tidying.summing import sum_into_periods
 from nvjax.tables.demand.tidying.wide import stack_periods, stack_products
@@ -231,21 +232,27 @@ def _apply_stock_flags(draft: Draft) -> None:
         draft.note(f"nothing was in stock in {counted(count, 'row')}, so demand there is unknown")
 
 
-def _ignore_days(draft: Draft) -> None:
-    """Make demand unknown on the ignored days, and in each period that was summed from one."""
+def ignored_periods(starts: Dates, shape: TableShape) -> Flags:
+    """The periods that lie on an ignored day, or were summed from one."""
+    ends = starts
+    if shape.is_summed and shape.clock is not None:
+        ends = shape.clock.starts(shape.clock.containing(starts) + 1) - np.timedelta64(1, "s")
+    is_ignored = np.zeros(len(starts), bool)
+    for days in shape.ignored:
+        is_ignored |= days.overlaps(starts, ends)
+    return is_ignored
+
+
+def ignore_days(draft: Draft) -> None:
+    """Make demand unknown in the `ignored_periods`."""
     shape = draft.shape
     if not shape.ignored or not draft.has(shape.date) or not draft.has_demand():
         return
     starts = wall_clock_times(draft.frame[draft.date])
-    ends = starts
-    if shape.is_summed:
-        clock = draft.clock()
-        ends = clock.starts(clock.containing(starts) + 1) - np.timedelta64(1, "s")
-    is_ignored = np.zeros(len(starts), bool)
+    is_ignored = ignored_periods(starts, shape)
     for days in shape.ignored:
-        overlaps = days.overlaps(starts, ends)
-        is_ignored |= overlaps
-        if draft.is_training and not overlaps.any():
+        alone = shape.model_copy(update={"ignored": (days,)})
+        if draft.is_training and not ignored_periods(starts, alone).any():
             draft.warn(f"--ignore {days} matches no row of the table")
     if draft.is_training and is_ignored.all():
         raise TableError("--ignore covers every date, so there is nothing to learn from")
@@ -253,6 +260,21 @@ def _ignore_days(draft: Draft) -> None:
         demand = draft.frame[shape.target].where(~is_ignored)
         draft.frame = draft.frame.assign(**{shape.target: demand.array})
         draft.note(f"{counted(is_ignored.sum(), 'row')} fell under --ignore, of unknown demand")
+
+
+def _check_amounts_of_unlisted(draft: Draft) -> None:
+    """A series without any row in a later log has no line to name, and no cost to carry over."""
+    if draft.is_training or draft.shape.absent != "zero" or not draft.filled_rows:
+        return
+    filled = draft.frame[draft.is_filled]
+    for name in filter(draft.has, draft.amounts):
+        lacking = split_series(filled[get_column(filled, name).isna().to_numpy()], draft.shape.by)
+        if lacking:
+            series = quote(series_name(draft.shape.by, next(iter(lacking))))
+            raise TableError(
+                f"{series} has no {draft.amounts[name].noun} where it has no row; "
+                f"give {quote(name)} for it in a side table"
+            )
 
 
 def _check_can_tidy(draft: Draft) -> None:
@@ -274,10 +296,10 @@ def _check_can_tidy(draft: Draft) -> None:
         raise TableError("--ignore names dates, so it needs --date")
 
 
-def _set_aside(draft: Draft, partial_periods: Dates) -> None:
+def _set_aside(draft: Draft) -> None:
     """Leave partial periods out of a training table, and make their demand unknown in another."""
     target = draft.shape.target
-    is_whole = ~np.isin(draft.dates(), partial_periods)
+    is_whole = ~np.isin(draft.dates(), draft.partial_periods)
     if draft.is_training:
         draft.frame = draft.frame[is_whole]
     else:
@@ -320,17 +342,17 @@ def tidy(draft: Draft, sides: Sequence[SideTable] = (), *, is_past: bool = True)
     # Each row of a table to order for gets an order, unless the rows are a log's.
     if is_past or (draft.shape.is_summed and draft.has_demand()):
         _leave_out_nameless(draft)
-    partial_periods = None
     if draft.shape.is_summed:
         _drop_date_keys(draft)
-        partial_periods = sum_into_periods(draft, is_past=is_past)
+        draft.partial_periods = sum_into_periods(draft, is_past=is_past)
     if draft.shape.absent in ("zero", "closed") and draft.has(draft.shape.target):
         fill_absent(draft)
-    if partial_periods is not None and len(partial_periods):
-        _set_aside(draft, partial_periods)
+    if len(draft.partial_periods):
+        _set_aside(draft)
     join_all(late_sides, draft)
     add_fixed_columns(draft)
     draft.last_date = _last_date(draft)
     _apply_stock_flags(draft)
-    _ignore_days(draft)
+    ignore_days(draft)
+    _check_amounts_of_unlisted(draft)
     return draft

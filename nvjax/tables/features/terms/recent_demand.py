@@ -42,8 +42,12 @@ class RecentQuantile(GridTerm):
         return f"{name} of the last {periods}"
 
     def on_grid(self, rows: TypedColumns, past: RowLevels) -> Floats:
+        return self.at_shares(past, np.full(len(rows.table), self.share))
+
+    def at_shares(self, past: RowLevels, shares: Floats) -> Floats:
+        """Its values if each row had its own share."""
         every = past.levels.clock.per_week if self.same_weekday else 1
-        return past.quantile(self.share, self.count, every)
+        return past.quantile(shares, self.count, every)
 
 
 class SaleSize(GridTerm):

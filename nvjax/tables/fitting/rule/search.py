@@ -22,8 +22,11 @@ from nvjax.tables.features.following import long_quantile
 from nvjax.tables.features.recipe import Recipe
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.fitting.rule.cross_validation import CrossValidation, cross_validate
+from nvjax.tables.fitting.rule.other_quantiles import fit_quantiles
+from nvjax.tables.fitting.rule.targets import LinearTerms
 from nvjax.tables.fitting.rule.training_rows import TrainingRows
 from nvjax.tables.messages import Message, texts_of
+from nvjax.tables.policy.ladder import ladder_around
 from nvjax.tables.policy.rules import FitSummary, OrderRule, QuantileFit, RuleKind
 from nvjax.tables.settings import RuleSettings
 
@@ -153,23 +156,30 @@ class RuleSearch:
     def _last_date(self) -> datetime | None:
         return None if self.table.clock is None else self.table.rows.dates.max().item()
 
-    def _rule(
-        self, recipe: Recipe, intercept: float, coefficients: list[float], training: FitSummary
-    ) -> OrderRule:
+    @property
+    def _shares(self) -> list[float]:
+        """Those of the rule's quantiles."""
         share = self.settings.costs.share
-        fit = QuantileFit(share=share, intercept=intercept, coefficients=tuple(coefficients))
+        return ladder_around(share) if self.settings.with_ladder else [share]
+
+    def _rule(self, recipe: Recipe, fits: list[LinearTerms], training: FitSummary) -> OrderRule:
+        """The rule with a fit for each of the `_shares`."""
+        quantiles = [
+            QuantileFit(share=share, intercept=fit.intercept, coefficients=tuple(fit.coefficients))
+            for share, fit in zip(self._shares, fits, strict=True)
+        ]
         return OrderRule(
-            share=share,
-            quantiles=(fit,),
+            share=self.settings.costs.share,
+            quantiles=tuple(quantiles),
             recipe=recipe,
             training=training,
             notes=texts_of(self.said, "note"),
             warnings=texts_of(self.said, "warning"),
         )
 
-    def features_of(self, rule: OrderRule) -> Floats:
-        """A rule's features in every row of the table."""
-        return self.candidates.matrix(np.arange(len(self.table.series)), rule.recipe)
+    def features_of(self, recipe: Recipe) -> Floats:
+        """A recipe's features in every row of the table."""
+        return self.candidates.matrix(np.arange(len(self.table.series)), recipe)
 
     def formula(self, recipe: Recipe | None = None) -> FittedRule:
         """A plain formula as a rule. Nothing about it is fitted or proven."""
@@ -188,7 +198,9 @@ class RuleSearch:
             lower_bound=0.0,
             kind="formula",
         )
-        return FittedRule(self._rule(recipe, 0.0, [1.0], training), validation=None)
+        as_it_is = LinearTerms(features=[0], coefficients=[1.0], intercept=0.0)
+        rule = self._rule(recipe, [as_it_is] * len(self._shares), training)
+        return FittedRule(rule, validation=None)
 
     def _setting(self, rows: TrainingRows) -> _SizeAndGamma:
         """The size and gamma: each as given, or else as cross-validation chose it."""
@@ -231,10 +243,10 @@ class RuleSearch:
             sampled_from=available if available > rows.count else None,
             weighted=rows.target.is_relative,
         )
-        terms = rows.terms_of(solution)
-        recipe = self.candidates.recipe.restrict(terms.features)
-        rule = self._rule(recipe, terms.intercept, terms.coefficients, training)
-        return FittedRule(rule, setting.validation)
+        fits = fit_quantiles(rows, rows.terms_of(solution), setting.gamma, self._shares)
+        fits = [rows.target.inverse(fit) for fit in fits]
+        recipe = self.candidates.recipe.restrict(fits[0].features)
+        return FittedRule(self._rule(recipe, fits, training), setting.validation)
 
     def best(self, kind: RuleKind = "alone", available: int = 0) -> FittedRule:
         """The `fitted` rule, unless a formula is allowed and clearly validates better."""

@@ -1,8 +1,6 @@
 """A table's rows as a problem for the solvers: scaled, weighted, sampled and padded."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +14,7 @@ from nvjax.solvers.greedy import Greedy
 from nvjax.tables.demand.censoring import drawn_demand
 from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.fitting.rule.solver_choice import chosen_solver
-from nvjax.tables.fitting.rule.targets import SCALER, LinearTerms, ScaledRows, target_for
+from nvjax.tables.fitting.rule.targets import LinearTerms, ScaledRows, target_for
 from nvjax.tables.settings import RuleSettings
 
 # Columns are padded to a multiple of this. Series of one table differ by a few rare products.
@@ -110,7 +108,7 @@ class TrainingRows:
         return solution
 
     def terms_of(self, solution: Solution) -> LinearTerms:
-        """A solution as a rule for the demand, without the free features that move no order.
+        """A solution on the transformed demand, without the free features that move no order.
 
         Such a feature would make ordering ask for a column that it does not use.
         """
@@ -120,25 +118,4 @@ class TrainingRows:
             effect = abs(solution.coef[feature]) * np.abs(self.problem.X[:, feature]).max()
             if effect > least_effect or feature in self.target.forced:
                 used.append(feature)
-        fitted = LinearTerms(used, solution.coef[used].tolist(), float(solution.intercept))
-        return self.target.inverse(fitted)
-
-    def refitted_values(self, features: Floats, shares: Sequence[float], gamma: float) -> Floats:
-        """Each table row's value at each quantile, from new fits on a rule's `features`."""
-        # The implied features come first in a rule, and the intercept takes their place.
-        features = features[:, len(self.target.implied) :]
-        width = features.shape[1]
-        scale = self.target.scale
-        X = np.zeros((len(self.weight), max(width, 1)))
-        X[: self.count, :width] = features[self.rows] / scale[self.rows, None]
-        total = sum(self.settings.costs.pair)
-        problems = [
-            replace(
-                self.problem, X=X, shortage_cost=total * share, holding_cost=total * (1 - share)
-            )
-            for share in shares
-        ]
-        training = TrainingSet(problems, np.arange(width), SCALER)
-        fits = training.fit([width] * len(shares), [gamma] * len(shares), self.greedy)
-        values = [features @ fit.coef[:width] + fit.intercept * scale for fit in fits]
-        return np.asarray(np.maximum(values, 0))
+        return LinearTerms(used, solution.coef[used].tolist(), float(solution.intercept))

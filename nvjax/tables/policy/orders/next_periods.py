@@ -12,8 +12,9 @@ from nvjax.tables.demand.periods import Clock
 from nvjax.tables.errors import TableError, check_count, listing, quote
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.contents import PolicyContents, TrainedSeries
-from nvjax.tables.policy.orders.inputs import Inputs, Period, row_index
-from nvjax.tables.policy.orders.routing import history_rows
+from nvjax.tables.policy.forecast.routing import history_rows
+from nvjax.tables.policy.later.inputs import Inputs, Period
+from nvjax.tables.policy.later.rows import row_index
 
 # More rows than this come from a mistyped number.
 MOST_ROWS = 20_000_000
@@ -97,13 +98,12 @@ def next_rows(inputs: Inputs, count: int, start: Period | None = None) -> pd.Dat
     return pd.DataFrame(records)
 
 
-def _with_given_columns(
-    policy: PolicyContents, rows: pd.DataFrame, given: pd.DataFrame
-) -> pd.DataFrame:
+def _with_given_columns(inputs: Inputs, rows: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
     """`rows` with the other columns that ordering needs, from the rows of `given` that match them.
 
     Rows match on the date, and on whichever other columns of `rows` both have.
     """
+    policy = inputs.policy
     assert policy.date is not None
     find_column(given, policy.date)
     keys = [name for name in rows.columns if name != policy.date and matching_columns(given, name)]
@@ -120,14 +120,14 @@ def _with_given_columns(
     if (found < 0).any():
         lacking = ", ".join(map(str, rows.iloc[int(found.argmin())]))
         raise TableError(f"the file has no row for {quote(lacking)}; add it, or lower --next")
-    wanted = [find_column(given, name) for name in policy.columns if name not in rows.columns]
+    wanted = [find_column(given, name) for name in inputs.columns if name not in rows.columns]
     columns = given[wanted].iloc[found]
     return pd.concat([rows.set_axis(columns.index), columns], axis=1)
 
 
 def _with_fixed_columns(inputs: Inputs, rows: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
     """`rows` with the columns that the series or the date gives, unless `given` has its own."""
-    lacking = [name for name in inputs.policy.columns if not matching_columns(given, name)]
+    lacking = [name for name in inputs.columns if not matching_columns(given, name)]
     return inputs.with_fixed_columns(rows, lacking)
 
 
@@ -135,7 +135,9 @@ def _with_joined_columns(inputs: Inputs, rows: pd.DataFrame) -> pd.DataFrame:
     """`rows` with the other columns that ordering needs, from the side tables."""
     rows = inputs.joined(rows)
     closing = {closure.column for closure in inputs.policy.table_schema.closures}
-    lacking = [name for name in inputs.policy.columns if not matching_columns(rows, name)]
+    lacking = [name for name in inputs.columns if not matching_columns(rows, name)]
+    for name, kind in inputs.aim.amounts.items():
+        kind.check_has_column(rows, name)
     if set(lacking) - closing:
         raise TableError(
             f"the rule needs {listing(lacking)} for those periods; "
@@ -159,6 +161,4 @@ def rows_to_come(
     rows = rows.set_axis(pd.RangeIndex(1, len(rows) + 1, name="output row"))
     if given is None or given.is_all_past():
         return _with_joined_columns(inputs, rows)
-    return _with_given_columns(
-        inputs.policy, _with_fixed_columns(inputs, rows, given.frame), given.frame
-    )
+    return _with_given_columns(inputs, _with_fixed_columns(inputs, rows, given.frame), given.frame)

@@ -26,8 +26,9 @@ from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.errors import TableError, listing
 from nvjax.tables.messages import Message, Tell, only_warnings
 from nvjax.tables.policy.contents import PolicyContents
-from nvjax.tables.policy.orders.forecasting import TableForecast, forecast
-from nvjax.tables.policy.orders.inputs import Inputs, row_index
+from nvjax.tables.policy.forecast.forecasting import TableForecast, forecast
+from nvjax.tables.policy.later.inputs import Inputs
+from nvjax.tables.policy.later.rows import row_index
 from nvjax.tables.policy.orders.next_periods import next_rows
 from nvjax.tables.policy.rules import LeadTimeRules
 
@@ -97,10 +98,11 @@ class StockRows(NamedTuple):
 
 
 class StockDecision(NamedTuple):
-    """The unrounded orders, and the columns that explain them."""
+    """The unrounded orders, and what they come from."""
 
     orders: Floats
-    reasons: dict[str, ArrayLike]
+    expected_stock: Floats
+    target: Floats
     messages: list[Message]
     failures: dict[Key, str]
 
@@ -243,7 +245,8 @@ def decide_with_stock(inputs: Inputs, rows: StockRows, at_arrival: TableForecast
     target = at_arrival.values.quantile * lead_time.target_factor
     return StockDecision(
         orders=order_up_to(target, expected_stock),
-        reasons=rows.added | {"expected stock": expected_stock, "target": target},
+        expected_stock=expected_stock,
+        target=target,
         messages=list(dict.fromkeys(said)),
         failures=failures,
     )

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nvjax.core.arrays import Floats, Integers
+from nvjax.learning.stock.ordering import PackSteps
 from nvjax.tables.demand.grid import Cells
 from nvjax.tables.demand.keys import group_numbers
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.smoothing import window_sums
-from nvjax.tables.policy.costs import Costs
-from nvjax.tables.policy.orders.forecasting import TableForecast, forecast
-from nvjax.tables.policy.orders.pack_sizes import Packs
+from nvjax.tables.policy.forecast.forecasting import TableForecast, forecast
 from nvjax.tables.policy.scores import ScoredRows
 
 
@@ -87,8 +86,7 @@ def simulated(
     forecasts: StockForecasts,
     periods: Integers,
     series: Integers,
-    costs: Costs,
-    packs: Packs,
+    steps: PackSteps | None,
 ) -> ScoredRows:
     """The rows, with the stock that was available to them in place of each of the three orders.
 
@@ -107,20 +105,22 @@ def simulated(
     expected = cells.grid(forecasts.expected)
 
     n = cells.rows(window_sums(cells.grid(np.ones(len(periods))), -lead_time, 0))
-    z = NormalDist().inv_cdf(costs.share)
+    shares, share_of_row = np.unique(rows.costs.share, return_inverse=True)
+    z = np.array([NormalDist().inv_cdf(share) for share in shares])[share_of_row]
     recent_target = n * forecasts.recent_mean + z * np.sqrt(n * forecasts.recent_variance)
     overall_target = n * forecasts.overall_mean + z * np.sqrt(n * forecasts.overall_variance)
     plain_targets = cells.grid(np.stack([recent_target, overall_target]))
 
+    if steps is not None:
+        steps = steps._replace(size=cells.grid(steps.size, empty=1.0))
     our_target = cells.grid(forecasts.target[None])
-    ours = simulate(demand, Forecasts(expected, our_target), None, packs.steps)
-    plain = simulate(demand, Forecasts(0 * expected, plain_targets), None, packs.steps)
+    ours = simulate(demand, Forecasts(expected, our_target), None, steps)
+    plain = simulate(demand, Forecasts(0 * expected, plain_targets), None, steps)
     (our_stock,) = cells.rows(ours.available)
     (our_deliveries,) = cells.rows(ours.delivered)
     formula_stock, featureless_stock = cells.rows(plain.available)
     formula_deliveries, _ = cells.rows(plain.delivered)
-    return ScoredRows(
-        times=rows.times,
+    return rows._replace(
         demand=np.maximum(rows.demand, 0),
         orders=our_stock,
         formula=formula_stock,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from nvjax.tables.errors import amount
 from nvjax.tables.policy.column_uses import ColumnStatus, ColumnUse
 from nvjax.tables.policy.contents import PolicyContents
-from nvjax.tables.policy.score_text import aligned, percent
+from nvjax.tables.policy.wording.score_text import aligned, percent
 
 WHY_DROPPED: dict[ColumnStatus, str] = {
     "no_evidence": "no clear effect of their own",

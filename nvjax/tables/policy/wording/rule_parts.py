@@ -13,7 +13,7 @@ from nvjax.tables.features.terms.month import MonthEdge, WorkingDays
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.features.terms.trend import Trend
 from nvjax.tables.policy.rules import OrderRule
-from nvjax.tables.policy.score_text import printable
+from nvjax.tables.policy.wording.score_text import printable
 
 BASE = "base"
 

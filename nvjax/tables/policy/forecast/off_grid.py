@@ -5,16 +5,19 @@ import numpy as np
 from nvjax.tables.columns import TypedColumns
 from nvjax.tables.demand.closures import closed_rows, closures_in
 from nvjax.tables.demand.keys import folded
+from nvjax.tables.demand.past import unpacked
 from nvjax.tables.errors import TableError
 from nvjax.tables.features.terms.base import TermInputs
 from nvjax.tables.messages import Message
-from nvjax.tables.policy.orders.routing import RoutedSeries, Routing
-from nvjax.tables.policy.orders.row_values import BatchValues, RowValues
+from nvjax.tables.policy.forecast.routing import RoutedSeries, Routing
+from nvjax.tables.policy.forecast.row_values import BatchValues, RowValues, Wanted
 from nvjax.tables.policy.rules import OrderRule
 from nvjax.tables.version1.lags import lagged_rows, rows_without_lags
 
 
-def values_off_grid(routing: Routing, rule: OrderRule, series: RoutedSeries) -> BatchValues:
+def values_off_grid(
+    routing: Routing, rule: OrderRule, series: RoutedSeries, wanted: Wanted
+) -> BatchValues:
     """The rule's values. A past row of version 1 gets NaN if the demand before it is not known."""
     recipe = rule.recipe
     rows = routing.table_of([series]).rows
@@ -32,10 +35,10 @@ def values_off_grid(routing: Routing, rule: OrderRule, series: RoutedSeries) -> 
     features = recipe.matrix(TermInputs(rows, past))
     said += [Message("note", text) for text in recipe.notes(rows)]
 
-    values = RowValues.blank(len(series.rows))
-    values.quantile = np.where(lacks_lags, np.nan, rule.orders(features))
+    values = RowValues.of_rule(rule, features, wanted)
+    values.override(lacks_lags, quantile=np.nan, ladder=np.nan)
     values.closed = closed_rows(rows, recipe.closures)
-    values.quantile[values.closed] = 0.0
+    values.override(values.closed, quantile=0.0, ladder=0.0)
     if recipe.target in rule.ranges:
         lowest, highest = rule.ranges[recipe.target]
         values.lowest_demand[~values.closed] = lowest
@@ -43,7 +46,7 @@ def values_off_grid(routing: Routing, rule: OrderRule, series: RoutedSeries) -> 
     return BatchValues(series.rows, values, {series.key: features[-1]}, {series.key: said})
 
 
-def values_without_rule(routing: Routing, series: RoutedSeries) -> BatchValues:
+def values_without_rule(routing: Routing, series: RoutedSeries, wanted: Wanted) -> BatchValues:
     """The order of a typical series, if the policy has one."""
     policy = routing.policy
     if policy.first_order is None:
@@ -51,8 +54,9 @@ def values_without_rule(routing: Routing, series: RoutedSeries) -> BatchValues:
         cause = "its fit failed" if has_failed else "it was not in training"
         raise TableError(f"the policy has no rule for it, because {cause}")
     rows = routing.table_of([series]).rows
-    values = RowValues.blank(len(series.rows))
+    values = RowValues.blank(len(series.rows), len(policy.shares) if wanted.ladder else 0)
     values.closed = closed_rows(rows, closures_in(rows, policy.table_schema.closures))
-    values.quantile = np.where(values.closed, 0.0, policy.first_order)
+    values.override(~values.closed, policy.first_order, unpacked(policy.first_ladder))
+    values.override(values.closed, quantile=0.0, ladder=0.0)
     text = "it has no rule, so its order is that of a typical series; check the key"
     return BatchValues(series.rows, values, {}, {series.key: [Message("warning", text)]})

@@ -7,13 +7,22 @@ from textwrap import wrap
 from nvjax.tables.demand.keys import series_name
 from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import TableShape
+from nvjax.tables.errors import quote
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.costs import Costs
 from nvjax.tables.policy.rules import FitSummary, OrderRule
-from nvjax.tables.policy.score_text import NamedScore, percent, printable, score_lines, score_table
 from nvjax.tables.policy.wording.columns import column_lines
 from nvjax.tables.policy.wording.held_out import other_kind_sentence
 from nvjax.tables.policy.wording.rule_parts import rule_text
+from nvjax.tables.policy.wording.score_text import (
+    NamedScore,
+    percent,
+    printable,
+    score_lines,
+    score_table,
+)
+from nvjax.tables.policy.wording.since_fit import since_fit_lines
 
 # A heuristic's own bound is often far too weak to be worth a line. The report solves for one.
 WORTHWHILE_GAP = 0.1
@@ -158,7 +167,7 @@ def _rule_lines(rule: OrderRule, policy: PolicyContents) -> list[str]:
         *rule_text(rule, "quantile" if policy.lead_time else "order").splitlines(),
         "",
         *_origin_lines(rule, policy.table_schema.shape),
-        needs_sentence([*policy.by, *rule.recipe.source_columns], [rule]),
+        needs_sentence([*policy.by, *rule.recipe.source_columns, *policy.aim.columns], [rule]),
         "",
     ]
 
@@ -195,20 +204,48 @@ def _many_series_lines(policy: PolicyContents, most: int | None) -> list[str]:
     return lines
 
 
+def cost_columns_sentence(costs: Costs) -> str:
+    """Where the rows' own costs come from; empty if they have none."""
+    parts = [f"its {kind.noun} from {quote(name)}" for name, kind in costs.columns.kinds.items()]
+    if not parts:
+        return ""
+    return (
+        f"Those figures and the rule are a typical row's. Each row takes {' and '.join(parts)}, "
+        "and orders its own quantile from the same terms."
+    )
+
+
+def aim_sentences(policy: PolicyContents) -> list[str]:
+    """How an order differs from the value of the printed rule."""
+    sentences = [cost_columns_sentence(policy.costs)]
+    if policy.costs.service_level is not None and policy.date is not None and policy.has_ladder:
+        sentences.append(
+            "To hold the service level, orders start from a wider quantile than the rule's, and "
+            "then follow the misses since the fit."
+        )
+    size = policy.packs.size
+    if size is not None or policy.packs.direction is not None:
+        packs = f"the size in {quote(size)}" if isinstance(size, str) else f"{size or 1:g}"
+        way = {"up": "up ", "down": "down "}.get(policy.packs.direction or "", "")
+        sentences.append(f"Orders are rounded {way}to packs of {packs}.")
+    return [sentence for sentence in sentences if sentence]
+
+
 def _opening_lines(policy: PolicyContents) -> list[str]:
     costs = policy.costs
+    aim = [line for text in aim_sentences(policy) for line in wrap(text, TEXT_WIDTH)]
     if policy.lead_time is None:
         title = (
             f"Policy for {policy.target}: shortage cost {costs.shortage:g}, holding cost "
             f"{costs.holding:g}, aiming at a service level of {costs.share:.1%}."
         )
-        return [title, ""]
+        return [title, *aim, ""]
     title = (
         f"Policy for {policy.target}: a lost sale costs {costs.shortage:g}, "
         f"and a unit left at a period's end {costs.holding:g}."
     )
     wrapped = [line for text in lead_time_sentences(policy) for line in wrap(text, TEXT_WIDTH)]
-    return [title, "", *wrapped, ""]
+    return [title, *aim, "", *wrapped, ""]
 
 
 def describe(policy: PolicyContents, most: int | None = None) -> str:
@@ -228,6 +265,8 @@ def describe(policy: PolicyContents, most: int | None = None) -> str:
         if total.formula_cost is not None:
             lines.append(formula_sentence(policy))
         lines += wrap(other_kind_sentence(policy) or "", TEXT_WIDTH)
+    if policy.later is not None:
+        lines += ["", *since_fit_lines(policy)]
     for failure in policy.failures:
         lines.append(f"No rule for {series_name(policy.by, failure.key)}: {failure.reason}")
     return "\n".join(map(printable, lines)).rstrip("\n")

@@ -5,7 +5,7 @@ import json
 import os
 import re
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ from pydantic import TypeAdapter, ValidationError
 
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.write import write_atomically
-from nvjax.tables.policy import history_files
 from nvjax.tables.policy.contents import FORMAT, VERSION, PolicyContents
 from nvjax.tables.policy.history import SalesHistory
-from nvjax.tables.policy.history_files import HistoryFileName
+from nvjax.tables.policy.storage import history_files
+from nvjax.tables.policy.storage.history_files import HistoryFileName
+from nvjax.tables.policy.storage.locking import lock_file, locked
 from nvjax.tables.policy.version2.upgrade import upgraded_document
 
 Document = dict[str, Any]
@@ -57,6 +58,13 @@ def _write_json(policy: PolicyContents, path: AnyPath) -> None:
     write_atomically(path, policy.model_dump_json(indent=2).encode() + b"\n")
 
 
+def _holds(path: Path, data: bytes) -> bool:
+    """Whether a file has this content already, as the history has after an update."""
+    with suppress(OSError):
+        return path.read_bytes() == data
+    return False
+
+
 def _write_folder(policy: PolicyContents, folder: Path) -> None:
     """The JSON file is replaced last, so the folder holds a whole policy at every moment."""
     try:
@@ -65,7 +73,8 @@ def _write_folder(policy: PolicyContents, folder: Path) -> None:
         raise TableError(f"{folder}: the folder cannot be made ({error.strerror})") from error
     data = history_files.as_parquet(policy.history)
     name = history_files.file_name(data)
-    write_atomically(folder / name, data)
+    if not _holds(folder / name, data):
+        write_atomically(folder / name, data)
 
     trackless = (each.model_copy(update={"tracks": ()}) for each in policy.history.series)
     history = SalesHistory(series=tuple(trackless))
@@ -81,10 +90,23 @@ def _write_folder(policy: PolicyContents, folder: Path) -> None:
 
 def write_policy(policy: PolicyContents, path: AnyPath) -> None:
     """Write one JSON file or, if `path` ends in a slash, a folder with the history in Parquet."""
-    if _names_folder(path):
-        _write_folder(policy, Path(path))
+    # An update that is under way would put the old rules back.
+    with locked(path) if lock_file(path).exists() else nullcontext():
+        if _names_folder(path):
+            _write_folder(policy, Path(path))
+        else:
+            _write_json(policy, path)
+
+
+def rewrite_policy(policy: PolicyContents, path: AnyPath) -> None:
+    """Replace the policy that was read from `path`, in the form that it has there."""
+    target = Path(path)
+    if target.name == INDEX_NAME and any(target.parent.glob("history-*.parquet")):
+        target = target.parent
+    if target.is_dir():
+        _write_folder(policy, target)
     else:
-        _write_json(policy, path)
+        _write_json(policy, target)
 
 
 def _migrated(data: bytes) -> bytes:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Integers
+from nvjax.core.arrays import Floats, Integers
 from nvjax.tables.columns import TypedColumns, find_column
 from nvjax.tables.demand.grid import SeriesRows
 from nvjax.tables.demand.keys import Key, folded, split_series
+from nvjax.tables.demand.past import unpacked
 from nvjax.tables.errors import TableError
 from nvjax.tables.policy.contents import PolicyContents, TrainedSeries
+from nvjax.tables.policy.ladder import Ladder, log_odds
 from nvjax.tables.policy.rules import OrderRule
 
 _NO_ROWS = np.zeros(0, np.int64)
@@ -100,11 +102,22 @@ class Routing:
                 alone.append(RuleGroup(rule, [series]))
         return [*alone, *sharing.values()]
 
-    def featureless_order(self, series: RoutedSeries) -> float:
-        """The best constant order of a series in training, or of a typical one; NaN if unknown."""
-        if series.trained is not None:
-            return series.trained.featureless_order
-        return np.nan if self.policy.first_order is None else self.policy.first_order
+    def featureless_orders(self, members: list[RoutedSeries], shares: Floats) -> Floats:
+        """The best constant order in training, for the rows of some series in turn.
+
+        `shares` has the critical quantile of each row of the table. A new series gets the order of
+        a typical one, or NaN if that is unknown.
+        """
+        policy = self.policy
+        sizes = [len(series.rows) for series in members]
+        shares = shares[np.concatenate([series.rows for series in members])]
+        trained = [series.trained for series in members]
+        if policy.has_ladder and (shares != policy.costs.share).any():
+            saved = [each.featureless_ladder if each else policy.first_ladder for each in trained]
+            values = np.repeat(list(map(unpacked, saved)), sizes, axis=0)
+            return Ladder(policy.shares, values).quantile(log_odds(shares))
+        typical = np.nan if policy.first_order is None else policy.first_order
+        return np.repeat([each.featureless_order if each else typical for each in trained], sizes)
 
     def _stacked(self, table: pd.DataFrame, parts: list[Integers]) -> SeriesRows:
         rows = TypedColumns(table.iloc[np.concatenate(parts)], self.policy.date)

@@ -10,111 +10,98 @@ from nvjax.tables.columns import (
     TypedColumns,
     as_dates,
     as_frame,
-    fold,
     matching_columns,
     wall_clock_times,
 )
 from nvjax.tables.demand.closures import NO_ROW
-from nvjax.tables.demand.keys import split_series
-from nvjax.tables.demand.roles import names_in
+from nvjax.tables.demand.keys import Key, folded, split_series
 from nvjax.tables.demand.tidying.draft import Draft, Trained
 from nvjax.tables.demand.tidying.period_labels import read_dates, written_parts, written_periods
-from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.demand.tidying.side_tables import SideTable
 from nvjax.tables.demand.tidying.tidy import add_fixed_columns, join_all, tidy
 from nvjax.tables.errors import TableError, quote
 from nvjax.tables.files.read_options import DateOrder
-from nvjax.tables.messages import Message, Tell
+from nvjax.tables.messages import Tell
+from nvjax.tables.policy.aim import GivenAim
 from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.later.history import HistoryBuilder, NewSales
+from nvjax.tables.policy.later.rows import past_columns, shape_of
 
 # A date, or a period as the training table writes one.
 Period = date | str | int
-
-
-def shape_of(policy: PolicyContents) -> TableShape:
-    """The policy's conventions. One of version 1 has none, beyond the names of its columns."""
-    if policy.table_schema.shape is not None:
-        return policy.table_schema.shape
-    date = policy.date if policy.date in policy.columns else None
-    return TableShape(target=policy.target, date=date, by=policy.by)
-
-
-def past_columns(policy: PolicyContents) -> tuple[str, ...]:
-    """The columns that a policy reads in past periods, beside the keys and the date."""
-    shape = shape_of(policy)
-    columns = [shape.target, *shape.product_columns, *shape.flags]
-    for rule in (*policy.rules_in_use, *policy.earlier_rules):
-        recipe = rule.recipe
-        columns += names_in(recipe.slot)
-        if recipe.on_grid:
-            columns += recipe.source_columns
-        columns += recipe.lagged_columns
-    return tuple(dict.fromkeys(columns))
-
-
-def row_index(times: np.ndarray, rows: TypedColumns, keys: Sequence[str]) -> pd.MultiIndex:
-    """An index to match rows by: their `times`, and their `keys` whatever the letter case."""
-    parts = [times]
-    for key in keys:
-        codes, labels = rows.labels(key)
-        parts.append(np.array(list(map(fold, labels)))[codes])
-    return pd.MultiIndex.from_arrays(parts)
+SAVED_AIM = GivenAim()
 
 
 class Inputs:
     """Tidies the tables of one call.
 
     Attributes:
-        history: The tidy rows of the demand since the policy's own history ends, if any.
+        aim: What the call asks for, with the policy's own costs and packs where it says nothing.
+        columns: Those that the rules and the aim need.
+        history: The tidy rows of the demand since the policy's training data, if there are any.
         last_date: The last date for which the policy or these tables say anything about sales.
     """
 
     def __init__(
         self,
         policy: PolicyContents,
-        history: pd.DataFrame | None,
+        sales: NewSales,
         sides: Sequence[SideTable],
         tell: Tell,
+        *,
+        aim: GivenAim = SAVED_AIM,
         date_order: DateOrder | None = None,
     ) -> None:
         self.policy = policy
         self.tell = tell
+        self.aim = aim.over(policy.aim)
+        self.columns = tuple(dict.fromkeys((*policy.rule_columns, *self.aim.columns)))
         self.shape = shape_of(policy)
         if date_order is not None:
             self.shape = self.shape.model_copy(update={"date_order": date_order})
+        if sales.complete:
+            self.shape = self.shape.model_copy(update={"slack": None})
         self._sides = sides
-        self._trained = Trained(
+        self.trained = Trained(
             keys=[series.key for series in policy.series],
             selling={series.key for series in policy.series if series.featureless_order > 0},
-            columns=policy.columns,
+            columns=self.columns,
             past_columns=past_columns(policy),
             clock=policy.table_schema.clock,
         )
         self.last_date: datetime | None = self.shape.last_date
-        self.history = None if history is None else self._tidy_history(history)
+        history = HistoryBuilder(policy, self.shape, self.trained, self._tidy_past, tell).build(
+            sales
+        )
+        self.history = history.rows
+        if history.rows is not None:
+            self._learn_from(history.rows, history.last_date)
 
-    def _draft(self, table: pd.DataFrame, tell: Tell, is_past: bool) -> Draft:
-        draft = tidy(Draft(table, self.shape, tell, self._trained), self._sides, is_past=is_past)
-        if draft.last_date is not None:
-            later = TypedColumns(draft.frame, self.shape.date)
-            fixed = tuple(each.updated(later, self.shape.by) for each in self.shape.fixed_columns)
-            self.shape = self.shape.model_copy(update={"fixed_columns": fixed})
-            self.last_date = max(draft.last_date, self.last_date or datetime.min)
+    def _learn_from(self, rows: pd.DataFrame, last_date: datetime | None) -> None:
+        """Take in tidy rows that say something about sales up to a date."""
+        if last_date is None:
+            return
+        later = TypedColumns(rows, self.shape.date)
+        fixed = tuple(each.updated(later, self.shape.by) for each in self.shape.fixed_columns)
+        self.shape = self.shape.model_copy(update={"fixed_columns": fixed})
+        self.last_date = max(last_date, self.last_date or datetime.min)
+
+    def _tidy_past(self, table: pd.DataFrame, tell: Tell, later_keys: list[Key]) -> Draft:
+        """Past sales need the policy's own columns, whatever is asked of the periods to come."""
+        known = set(map(folded, self.trained.keys))
+        keys = self.trained.keys + [key for key in later_keys if folded(key) not in known]
+        trained = self.trained._replace(keys=keys, columns=self.policy.columns)
+        return tidy(Draft(table, self.shape, tell, trained), self._sides, is_past=True)
+
+    def _draft(self, table: pd.DataFrame, is_past: bool) -> Draft:
+        draft = Draft(table, self.shape, self.tell, self.trained, amounts=self.aim.amounts)
+        tidy(draft, self._sides, is_past=is_past)
+        self._learn_from(draft.frame, draft.last_date)
         return draft
-
-    def _tidy_history(self, history: pd.DataFrame) -> pd.DataFrame:
-        def tell(message: Message) -> None:
-            self.tell(Message(message.severity, f"in the history, {message.text}"))
-
-        table = as_frame(history, "history")
-        try:
-            return self._draft(table, tell, is_past=True).frame
-        except TableError as error:
-            raise TableError(f"in the history, {error}") from error
 
     def tidy(self, table: pd.DataFrame, *, is_past: bool) -> Draft:
         """Tidy the rows to order for or to score. Reshaped ones are sorted by series and date."""
-        draft = self._draft(as_frame(table, "table"), self.tell, is_past)
+        draft = self._draft(as_frame(table, "table"), is_past)
         if not draft.reshaped:
             return draft
         if self.shape.date:
@@ -134,15 +121,15 @@ class Inputs:
 
         Columns that they then still lack are added if the series or the date gives them.
         """
-        trained = self._trained._replace(columns=tuple(wanted or self._trained.columns))
-        draft = Draft(rows, self.shape, self.tell, trained)
+        trained = self.trained._replace(columns=tuple(wanted or self.trained.columns))
+        draft = Draft(rows, self.shape, self.tell, trained, amounts=self.aim.amounts)
         join_all(self._sides, draft)
         add_fixed_columns(draft)
         return draft.frame
 
     def with_fixed_columns(self, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         """Tidy rows, with those of the columns `names` that the series or the date gives."""
-        draft = Draft(rows, self.shape, self.tell, self._trained)
+        draft = Draft(rows, self.shape, self.tell, self.trained)
         draft.learn(
             fixed_columns=tuple(each for each in self.shape.fixed_columns if each.column in names)
         )
@@ -151,7 +138,7 @@ class Inputs:
 
     def date_of(self, period: Period) -> datetime:
         """The date of the period that `--from` names. In summed periods, it is their start."""
-        draft = Draft(pd.DataFrame(), self.shape, lambda _: None, self._trained)
+        draft = Draft(pd.DataFrame(), self.shape, lambda _: None, self.trained)
         try:
             dates = as_dates(read_dates(pd.Series([period], name="--from"), draft))
         except TableError as error:

@@ -20,15 +20,17 @@ from nvjax.tables.features.patterns import MovingFeast
 from nvjax.tables.features.terms.level import Level
 from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import PolicyContents
-from nvjax.tables.policy.orders.off_grid import values_off_grid, values_without_rule
-from nvjax.tables.policy.orders.on_grid import Batch, values_on_grid
-from nvjax.tables.policy.orders.plausibility import RuleUse, input_warnings, order_warnings
-from nvjax.tables.policy.orders.routing import RoutedSeries, Routing, RuleGroup
-from nvjax.tables.policy.orders.row_values import BatchValues, RowValues
+from nvjax.tables.policy.forecast.off_grid import values_off_grid, values_without_rule
+from nvjax.tables.policy.forecast.on_grid import Batch, values_on_grid
+from nvjax.tables.policy.forecast.plausibility import RuleUse, input_warnings, order_warnings
+from nvjax.tables.policy.forecast.routing import RoutedSeries, Routing, RuleGroup
+from nvjax.tables.policy.forecast.row_values import BatchValues, RowValues, Wanted
+from nvjax.tables.policy.ladder import Ladder
 from nvjax.tables.policy.rules import OrderRule
 
 # Batches are worked on side by side, and each takes a few hundred megabytes.
 MOST_THREADS = 4
+OWN_QUANTILE = Wanted()
 
 
 def _reads_holidays(rule: OrderRule) -> bool:
@@ -64,12 +66,17 @@ class TableForecast:
         """The positions of each series' rows."""
         return self.routing.rows
 
-    def featureless_orders(self) -> Floats:
-        """For each row, the best constant order of its series in training."""
+    @property
+    def ladder(self) -> Ladder:
+        """The distribution of each row's demand, if that was wanted."""
+        return Ladder(self.routing.policy.shares, self.values.ladder)
+
+    def featureless_orders(self, shares: Floats) -> Floats:
+        """For each row, its series' best constant order in training at the row's share."""
         orders = np.full(len(self.routing.table), np.nan)
-        for group in self.groups:
-            for series in group.members:
-                orders[series.rows] = self.routing.featureless_order(series)
+        members = [series for group in self.groups for series in group.members]
+        rows = np.concatenate([series.rows for series in members])
+        orders[rows] = self.routing.featureless_orders(members, shares)
         return orders
 
     def messages(self) -> list[Message]:
@@ -79,13 +86,14 @@ class TableForecast:
         named = [(series_name(by, key), said) for key, said in self.said.items()]
         return [
             *grouped(named),
-            *self._capping_warnings(),
+            *self.capping_warnings(),
             *self._holiday_warnings(),
             *input_warnings(table, self._uses()),
             *order_warnings(table, by, self.values),
         ]
 
-    def _capping_warnings(self) -> list[Message]:
+    def capping_warnings(self) -> list[Message]:
+        """One that names the `capped` sales, if there are any."""
         if not self.capped:
             return []
         schema = self.routing.policy.table_schema
@@ -114,14 +122,14 @@ class TableForecast:
 
 
 def _alone(
-    routing: Routing, rule: OrderRule | None, series: RoutedSeries, for_score: bool
+    routing: Routing, rule: OrderRule | None, series: RoutedSeries, wanted: Wanted
 ) -> BatchValues:
     """The values of one series, which also stands for "all series"."""
     if rule is None:
-        return values_without_rule(routing, series)
+        return values_without_rule(routing, series, wanted)
     if not rule.recipe.on_grid:
-        return values_off_grid(routing, rule, series)
-    return values_on_grid(routing, rule, Batch([series], compared=1), for_score=for_score)
+        return values_off_grid(routing, rule, series, wanted)
+    return values_on_grid(routing, rule, Batch([series], compared=1), wanted=wanted)
 
 
 def _batches(
@@ -152,10 +160,10 @@ def _together(
     rule: OrderRule,
     members: list[RoutedSeries],
     failures: dict[Key, str],
-    for_score: bool,
+    wanted: Wanted,
 ) -> list[BatchValues]:
     """The values of series that share a rule. Those that fail are added to `failures`."""
-    work = partial(values_on_grid, routing, rule, for_score=for_score)
+    work = partial(values_on_grid, routing, rule, wanted=wanted)
 
     def in_batches() -> list[BatchValues]:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
@@ -165,7 +173,7 @@ def _together(
         return in_batches()
     except TableError:
         by_key = {series.key: series for series in members}
-        at_fault = failures_of(by_key, lambda key: _alone(routing, rule, by_key[key], for_score))
+        at_fault = failures_of(by_key, lambda key: _alone(routing, rule, by_key[key], wanted))
         if not at_fault:
             raise
         failures |= at_fault
@@ -178,7 +186,7 @@ def forecast(
     history: pd.DataFrame | None,
     *,
     rule_for_all: OrderRule | None = None,
-    for_score: bool = False,
+    wanted: Wanted = OWN_QUANTILE,
 ) -> TableForecast:
     """Compute the features and the quantile of each row of a tidy table.
 
@@ -187,7 +195,7 @@ def forecast(
         table: The rows. Their demand cells serve as history for later ones.
         history: A tidy table of the demand in between.
         rule_for_all: A shared rule to use in place of each series' own.
-        for_score: Whether to add what the policy is compared with.
+        wanted: What to give beside the quantile.
     """
     if not len(table):
         raise TableError("the table has no rows")
@@ -197,17 +205,17 @@ def forecast(
     parts: list[BatchValues] = []
     for rule, members in groups:
         if rule is not None and rule.is_shared:
-            parts += _together(routing, rule, members, failures, for_score)
+            parts += _together(routing, rule, members, failures, wanted)
             continue
         (series,) = members
         try:
-            parts.append(_alone(routing, rule, series, for_score))
+            parts.append(_alone(routing, rule, series, wanted))
         except TableError as error:
             failures[series.key] = str(error)
     if len(failures) == len(routing.rows):
         raise no_series_worked(policy.by, failures)
 
-    values = RowValues.blank(len(table))
+    values = RowValues.blank(len(table), len(policy.shares) if wanted.ladder else 0)
     last_features: dict[Key, Floats] = {}
     said: dict[Key, list[Message]] = {key: [] for key in routing.rows}
     for part in parts:

@@ -12,7 +12,7 @@ from nvjax.tables.columns import as_numbers, get_column, line_of, matching_colum
 from nvjax.tables.demand.keys import series_name, split_series
 from nvjax.tables.errors import counted, quote
 from nvjax.tables.messages import Message
-from nvjax.tables.policy.orders.row_values import RowValues
+from nvjax.tables.policy.forecast.row_values import RowValues
 from nvjax.tables.policy.rules import OrderRule
 
 # An order is suspect above this many times the highest demand, or below the lowest over this.

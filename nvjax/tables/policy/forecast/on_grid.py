@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nvjax.core.arrays import Flags, Floats
+from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.tables.columns import TypedColumns, find_column
 from nvjax.tables.demand.closures import NO_ROW, closed_rows
 from nvjax.tables.demand.grid import SeriesRows, lay_out
 from nvjax.tables.demand.keys import Key
+from nvjax.tables.demand.past import unpacked
 from nvjax.tables.errors import listing, quote
 from nvjax.tables.features.cleaning.cleaned_past import CleanedPast
 from nvjax.tables.features.cleaning.findings import CappedSale, capped_sales, closure_texts
@@ -22,14 +23,16 @@ from nvjax.tables.features.terms.base import TermInputs
 from nvjax.tables.features.terms.recent_demand import RecentQuantile
 from nvjax.tables.files.calendar_words import WEEKDAYS
 from nvjax.tables.messages import Message
-from nvjax.tables.policy.orders.plausibility import FEWEST_PERIODS
-from nvjax.tables.policy.orders.routing import RoutedSeries, Routing
-from nvjax.tables.policy.orders.row_values import BatchValues, RowValues
+from nvjax.tables.policy.forecast.plausibility import FEWEST_PERIODS
+from nvjax.tables.policy.forecast.routing import RoutedSeries, Routing
+from nvjax.tables.policy.forecast.row_values import BatchValues, RowValues, Wanted
 from nvjax.tables.policy.rules import OrderRule
 from nvjax.tables.policy.schema import TableSchema
 
 # Zeros at the end of a table are suspect if the series' own past gives them less often than this.
 SUSPECT_ZEROS = 1e-4
+# Recent sales are the mean of this many same weekdays, or periods if those are longer than a day.
+RECENT_PERIODS = 4
 
 
 class Batch(NamedTuple):
@@ -48,6 +51,11 @@ class Batch(NamedTuple):
     def served(self) -> list[RoutedSeries]:
         """The members that get values."""
         return self.members[self.only_read :]
+
+    @property
+    def served_rows(self) -> Integers:
+        """The positions of their rows in the table, one series after another."""
+        return np.concatenate([series.rows for series in self.served])
 
 
 class _RowMessage(NamedTuple):
@@ -109,6 +117,8 @@ class _GridRows:
         served = slice(int(np.searchsorted(table.series, batch.only_read)), None)
         self.recipe = recipe
         self.shape = schema.shape
+        later = routing.policy.later
+        self._updated_until = None if later is None else later.last_date
         self.cleaned = CleanedPast(grid, recipe)
         self.levels = self.cleaned.given_levels
         self.cells = cells.where(served)
@@ -141,6 +151,14 @@ class _GridRows:
             history_periods = levels.clock.periods(self.history.dates) - levels.grid.start
             new_periods = np.append(new_periods, history_periods)
         return float(new_periods.min()) if len(new_periods) else np.inf
+
+    @property
+    def first_untold_period(self) -> float:
+        """The first new period, but none before the last one that an update has told of."""
+        if self._updated_until is None:
+            return self.first_new_period
+        last = self.levels.clock.periods(np.array(self._updated_until, "datetime64[s]"))
+        return max(self.first_new_period, float(last - self.levels.grid.start))
 
     def _features_from(self, cleaned: CleanedPast) -> _RuleInputs:
         past = RowLevels(cleaned.levels, self.cells)
@@ -230,7 +248,9 @@ def _pause_messages(grid: _GridRows) -> Iterator[_RowMessage]:
     cleaned = grid.cleaned
     periods = len(cleaned.given.demand)
     recent = [
-        run for run in cleaned.closures if run.last >= grid.first_new_period or run.end == periods
+        run
+        for run in cleaned.closures
+        if run.last >= grid.first_untold_period or run.end == periods
     ]
     for text in closure_texts(recent, cleaned.given, grid.shape):
         yield _RowMessage(Message("warning", text), np.ones(len(grid.series), bool))
@@ -258,7 +278,7 @@ def _newly_capped(grid: _GridRows, batch: Batch) -> tuple[CappedSale, ...]:
     given = grid.cleaned.given
     one_offs = grid.cleaned.one_offs
     is_served = one_offs.cells.track >= batch.only_read * len(given.slots)
-    is_new = one_offs.cells.period >= grid.first_new_period
+    is_new = one_offs.cells.period >= grid.first_untold_period
     keys = [series.key for series in batch.members]
     return tuple(capped_sales(one_offs.where(is_served & is_new), given, keys))
 
@@ -319,14 +339,22 @@ def _add_past_range(values: RowValues, grid: _GridRows) -> None:
     values.highest_demand = np.where(is_judged, highest[track], np.nan)
 
 
-def _add_comparisons(values: RowValues, grid: _GridRows, routing: Routing, batch: Batch) -> None:
+def _recent_sales(grid: _GridRows) -> Floats:
+    """The sales as they were given, with any one-off among them."""
+    sales = grid.past.last_demands(RECENT_PERIODS, every=grid.levels.clock.per_week)
+    return ratio(np.nansum(sales, axis=1), np.sum(~np.isnan(sales), axis=1), otherwise=np.nan)
+
+
+def _add_comparisons(
+    values: RowValues, grid: _GridRows, routing: Routing, batch: Batch, shares: Floats
+) -> None:
     """Add the formula's orders and, with a lead time, what the order-up-to rules start from."""
     clock = grid.levels.clock
     is_open = ~grid.closed
     formula = RecentQuantile.formula(clock, routing.policy.costs.share)
-    featureless = np.array(list(map(routing.featureless_order, batch.served)))[grid.series]
-    orders = np.where(grid.unseen, featureless, formula.on_grid(grid.rows, grid.past))
-    values.formula = orders * is_open
+    orders = formula.at_shares(grid.past, shares[batch.served_rows])
+    featureless = routing.featureless_orders(batch.served, shares)
+    values.formula = np.where(grid.unseen, featureless, orders) * is_open
     if routing.policy.lead_time is None:
         return
     zeros = np.zeros(len(is_open))
@@ -339,25 +367,27 @@ def _add_comparisons(values: RowValues, grid: _GridRows, routing: Routing, batch
 
 
 def values_on_grid(
-    routing: Routing, rule: OrderRule, batch: Batch, *, for_score: bool
+    routing: Routing, rule: OrderRule, batch: Batch, *, wanted: Wanted
 ) -> BatchValues:
     """The rule's values for the batch's served series."""
     served = batch.served
-    grid = _GridRows(routing, rule.recipe, batch)
+    grid = _GridRows(routing, wanted.recipe_of(rule), batch)
     inputs = grid.rule_inputs()
     features = inputs.features
 
-    quantile = rule.orders(features)
+    policy = routing.policy
+    values = RowValues.of_rule(rule, features, wanted)
     if rule.recipe.reads_demand:
-        quantile = np.where(grid.unseen, routing.policy.first_order or 0.0, quantile)
-    values = RowValues.blank(len(quantile))
-    values.quantile = quantile * ~(grid.closed | inputs.off_sale)
+        values.override(grid.unseen, policy.first_order or 0.0, unpacked(policy.first_ladder))
+    values.override(grid.closed | inputs.off_sale, quantile=0.0, ladder=0.0)
     values.closed = grid.marked_closed
     if grid.cleaned.given.compares_series:
         values.closed = values.closed | grid.cleaned.in_closure[grid.cells]
     _add_past_range(values, grid)
-    if for_score:
-        _add_comparisons(values, grid, routing, batch)
+    if wanted.ladder:
+        values.recent_sales = _recent_sales(grid)
+    if wanted.scored_at is not None:
+        _add_comparisons(values, grid, routing, batch, wanted.scored_at)
 
     last_features = {}
     ends = np.cumsum([len(series.rows) for series in served])
@@ -370,5 +400,4 @@ def values_on_grid(
     for message, rows in _messages(grid, is_new):
         for number in pd.unique(grid.series[rows]):
             said.setdefault(served[number].key, []).append(message)
-    positions = np.concatenate([series.rows for series in served])
-    return BatchValues(positions, values, last_features, said, _newly_capped(grid, batch))
+    return BatchValues(batch.served_rows, values, last_features, said, _newly_capped(grid, batch))

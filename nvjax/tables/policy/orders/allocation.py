@@ -1,0 +1,243 @@
+"""The cheapest orders that fit a limit together: the newsvendor with many products.
+
+A unit of capacity gets a price, and each row orders as if that were part of its costs. Bisection
+finds the price at which a group's orders just fit. Whole packs make it a knapsack problem, which
+that price nearly solves: only the packs that are worth about their price are left to an exact
+solver.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nvjax.core.arrays import Floats, Integers
+from nvjax.tables.policy.ladder import Ladder, log_odds, share_of
+from nvjax.tables.policy.pack_sizes import PACK_DECIMALS
+
+# The range of prices is halved this often, which is all that a float can tell apart.
+BISECTIONS = 55
+# Orders that are not in packs stay this share below the limit, so that no way of summing passes it.
+MARGIN = 1e-12
+# Packs whose cost is within this share of the lower bound are not worth an exact solve.
+GOOD_ENOUGH = 1e-4
+# The exact solve may add or take away this many packs of one row.
+MOST_CHANGES = 100
+# It decides on this many packs, which are those whose worth is nearest to their price.
+MOST_UNDECIDED = 400
+# It stops after this many nodes. Unlike a time limit, that gives the same orders on every run.
+MOST_NODES = 1000
+
+
+class Claims(NamedTuple):
+    """What each row's order is to cover, the log-odds that it aims at, and its shortage cost."""
+
+    demand: Ladder
+    log_odds: Floats
+    shortage: Floats
+
+    def where(self, rows: Any) -> "Claims":
+        """Those of some of the rows."""
+        return Claims(self.demand.where(rows), self.log_odds[rows], self.shortage[rows])
+
+    @property
+    def holding(self) -> Floats:
+        """The holding cost at which the aim is the cheapest order."""
+        return np.asarray(self.shortage * np.exp(-self.log_odds))
+
+    def cost(self, orders: Floats) -> Floats:
+        """The expected cost of each row's order."""
+        shortfall = self.demand.shortfall(orders)
+        left_over = orders - self.demand.mean() + shortfall
+        return self.shortage * shortfall + self.holding * left_over
+
+    def saving(self, orders: Floats, more: Floats) -> Floats:
+        """How much less each row is expected to cost if it orders so much `more`."""
+        sold = self.demand.shortfall(orders) - self.demand.shortfall(orders + more)
+        return self.shortage * sold - self.holding * (more - sold)
+
+    def orders_at(self, charge: Floats) -> Floats:
+        """The cheapest orders if each unit costs a `charge` on top."""
+        shares = share_of(self.log_odds) * (1 - charge / self.shortage)
+        is_worthwhile = shares > 0
+        wanted = log_odds(np.where(is_worthwhile, shares, 0.5))
+        return np.where(is_worthwhile, self.demand.quantile(wanted), 0.0)
+
+
+class Allocation(NamedTuple):
+    """The order of each row, and the price of each group's capacity."""
+
+    orders: Floats
+    prices: Floats
+
+
+class _Bracket(NamedTuple):
+    """For each group, the lowest price whose orders fit, and one just below it."""
+
+    fitting: Floats
+    below: Floats
+
+
+def _bisect(taken_at: Callable[[Floats], Floats], highest: Floats, limits: Floats) -> _Bracket:
+    """`taken_at` gives the capacity that each group takes at its price; none at the `highest`."""
+    low = np.zeros(len(limits))
+    high = np.where(taken_at(low) <= limits, 0.0, highest)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        fits = taken_at(middle) <= limits
+        high = np.where(fits, middle, high)
+        low = np.where(fits, low, middle)
+    return _Bracket(fitting=high, below=low)
+
+
+def _highest_prices(claims: Claims, uses: Floats, groups: Integers) -> Floats:
+    """Prices at which nothing is worth ordering."""
+    prices = np.zeros(groups.max() + 1)
+    np.maximum.at(prices, groups, 2 * claims.shortage / uses)
+    return prices
+
+
+def _in_any_amounts(claims: Claims, uses: Floats, groups: Integers, limits: Floats) -> Allocation:
+    def orders_at(prices: Floats) -> Floats:
+        return claims.orders_at(prices[groups] * uses)
+
+    def taken(orders: Floats) -> Floats:
+        return np.asarray(np.bincount(groups, uses * orders))
+
+    limits = limits * (1 - MARGIN)
+    highest = _highest_prices(claims, uses, groups)
+    prices = _bisect(lambda prices: taken(orders_at(prices)), highest, limits)
+    # An order jumps where its demand is certain. Any amount within the jump is as good.
+    fitting = orders_at(prices.fitting)
+    jump = np.maximum(orders_at(prices.below) - fitting, 0.0)
+    room = limits - taken(fitting)
+    filled = np.divide(room, taken(jump), out=np.zeros(len(room)), where=taken(jump) > 0)
+    return Allocation(fitting + jump * filled.clip(0, 1)[groups], prices.fitting)
+
+
+class _Knapsack(NamedTuple):
+    """Rows that order whole packs of `sizes`, each of which takes its `weights` of the capacity."""
+
+    claims: Claims
+    sizes: Floats
+    weights: Floats
+
+    def where(self, rows: Any) -> "_Knapsack":
+        return _Knapsack(self.claims.where(rows), self.sizes[rows], self.weights[rows])
+
+    def worth_of_next(self, counts: Floats) -> Floats:
+        """What one more pack saves in each row, after so many."""
+        return self.claims.saving(counts * self.sizes, self.sizes)
+
+    def counts_at(self, prices: Floats) -> Floats:
+        """The cheapest numbers of packs, if each row pays its price for the capacity."""
+        charges = prices * self.weights
+        counts = self.claims.orders_at(charges / self.sizes) // self.sizes
+        return np.asarray(counts + (self.worth_of_next(counts) > charges))
+
+    def fits(self, counts: Floats, limit: float) -> bool:
+        return bool(np.round(self.weights @ counts, PACK_DECIMALS) <= limit)
+
+
+def _topped_up(packs: _Knapsack, counts: Floats, limit: float) -> Floats:
+    """`counts` with more packs while any fit, first those that save most for their weight."""
+    counts = counts.copy()
+    while True:
+        room = limit - packs.weights @ counts
+        rates = packs.worth_of_next(counts) / packs.weights
+        rates[np.round(packs.weights - room, PACK_DECIMALS) > 0] = 0.0
+        if rates.max() <= 0:
+            return counts
+        row = int(rates.argmax())
+        # Where demand is certain, many packs are worth the same, so take them by halves.
+        more = max(room / packs.weights[row] // 2, 1.0)
+        one_row = packs.where([row])
+        next_best = np.delete(rates, row).max(initial=0.0)
+        while more > 1:
+            last_rate = one_row.worth_of_next(counts[[row]] + more - 1)[0] / packs.weights[row]
+            if last_rate > 0 and last_rate >= next_best * (1 - GOOD_ENOUGH):
+                break
+            more = max(more // 2, 1.0)
+        counts[row] += more
+
+
+def _exactly(packs: _Knapsack, counts: Floats, price: float, limit: float, gap: float) -> Floats:
+    """The best change to the `counts` that are cheapest at `price`, which may or may not fit.
+
+    A pack whose worth differs from its price by more than the `gap` of a known solution is in no
+    better one. A row's packs are worth less and less, so only their number matters.
+    """
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    reach = int(min(2 * packs.weights.max() / packs.weights.min() + 1, MOST_CHANGES))
+    rows = np.repeat(np.arange(len(counts)), 2 * reach)
+    places = np.tile(np.arange(-reach, reach), len(counts))
+    exists = counts[rows] + places >= 0
+    rows = rows[exists]
+    places = places[exists]
+    worth = packs.where(rows).worth_of_next(counts[rows] + places)
+    distance = np.abs(worth - price * packs.weights[rows])
+    nearest = np.argsort(distance, kind="stable")[:MOST_UNDECIDED]
+    undecided = nearest[distance[nearest] <= gap]
+    if not len(undecided):
+        return counts
+
+    rows = rows[undecided]
+    signs = np.where(places[undecided] >= 0, 1.0, -1.0)
+    unit = packs.weights.min()
+    room = (limit - packs.weights @ counts) / unit
+    result = milp(
+        -signs * worth[undecided] / gap,
+        constraints=LinearConstraint(signs * packs.weights[rows] / unit, ub=room),
+        integrality=np.ones(len(rows)),
+        bounds=Bounds(0, 1),
+        options={"node_limit": MOST_NODES},
+    )
+    if result.x is None:
+        return counts
+    return counts + np.bincount(rows, signs * result.x.round(), len(counts))
+
+
+def _best_counts(packs: _Knapsack, counts: Floats, price: float, limit: float) -> Floats:
+    """The packs of one group, from the `counts` that are cheapest at a `price` and that fit."""
+
+    def cost(counts: Floats) -> float:
+        return float(packs.claims.cost(counts * packs.sizes).sum())
+
+    lower_bound = cost(counts) - price * float(limit - packs.weights @ counts)
+    greedy = _topped_up(packs, counts, limit)
+    gap = cost(greedy) - lower_bound
+    if gap <= GOOD_ENOUGH * cost(greedy):
+        return greedy
+    exact = _exactly(packs, counts, price, limit, gap)
+    # The solver allows itself a tolerance, which the limit does not have.
+    return exact if packs.fits(exact, limit) and cost(exact) < cost(greedy) else greedy
+
+
+def allocate(
+    claims: Claims, uses: Floats, sizes: Floats | None, groups: Integers, limits: Floats
+) -> Allocation:
+    """The orders of least expected cost that take no more than each group's limit.
+
+    Args:
+        claims: What each row wants.
+        uses: What one unit of each takes of the capacity; more than zero.
+        sizes: The size of each row's packs; None if any amount can be ordered.
+        groups: The number of each row's group. Each group has a row.
+        limits: The capacity of each group.
+    """
+    if sizes is None:
+        return _in_any_amounts(claims, uses, groups, limits)
+    packs = _Knapsack(claims, sizes, weights=uses * sizes)
+
+    def taken_at(prices: Floats) -> Floats:
+        taken = np.bincount(groups, packs.weights * packs.counts_at(prices[groups]))
+        return np.asarray(np.round(taken, PACK_DECIMALS))
+
+    prices = _bisect(taken_at, _highest_prices(claims, uses, groups), limits).fitting
+    counts = packs.counts_at(prices[groups])
+    by_group = np.argsort(groups, kind="stable")
+    members = np.split(by_group, np.cumsum(np.bincount(groups))[:-1])
+    for rows, price, limit in zip(members, prices, limits, strict=True):
+        counts[rows] = _best_counts(packs.where(rows), counts[rows], price, limit)
+    return Allocation(np.round(counts * sizes, PACK_DECIMALS), prices)

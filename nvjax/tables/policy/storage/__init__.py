@@ -1,0 +1,1 @@
+"""Saving a policy as a file or a folder, and reading it again."""
