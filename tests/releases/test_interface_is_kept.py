@@ -54,11 +54,18 @@ def test_a_pickle_finds_every_public_name_where_the_release_had_it(release):
             assert load(old["pickled_as"]) is load(current[name]["pickled_as"])
 
 
+# These take any number that they took, and now the name of a column too.
+NUMBER_OR_COLUMN = ("--shortage-cost", "--holding-cost", "--service-level", "--pack")
+
+
 def test_every_flag_keeps_its_type_and_default(release):
     current = interface.command_line()
     for flag, old in release.flags.items():
         # An argument that was required may become optional, since every old call still gives it.
-        assert current.get(flag) in (old, old.replace(" = required", " | None = None")), flag
+        allowed = [old, old.replace(" = required", " | None = None")]
+        if flag.rpartition(" ")[2] in NUMBER_OR_COLUMN:
+            allowed.append(old.replace("float", "str"))
+        assert current.get(flag) in allowed, flag
     added = set(current) - set(release.flags)
     commands = {flag.rpartition(" ")[0] for flag in release.flags}
     required = [flag for flag in added if current[flag].endswith(interface.REQUIRED)]

@@ -24,11 +24,21 @@ def result(chain):
     return backtest(chain, "demand", refits=2, **GIVEN)
 
 
+def score_of(times, demand, orders, formula, featureless, shortage_cost):
+    constants = {
+        "featureless": featureless,
+        "delivered": np.nan,
+        "formula_delivered": np.nan,
+        "shortage_cost": shortage_cost,
+        "holding_cost": 1.0,
+    }
+    columns = {name: np.full(len(times), value) for name, value in constants.items()}
+    return ScoredRows(times, demand, orders, formula, **columns).total()
+
+
 def test_a_score_agrees_with_the_metrics_and_a_t_interval():
     demand, orders, formula = np.random.default_rng(0).gamma(3, 5, (3, 80)) - [[2], [0], [0]]
-    score = ScoredRows(
-        np.arange(80), demand, orders, formula, np.full(80, 9.0), *np.full((2, 80), np.nan)
-    ).total((3, 1))
+    score = score_of(np.arange(80), demand, orders, formula, featureless=9.0, shortage_cost=3.0)
     assert (score.cost, score.formula_cost, score.featureless_cost) == pytest.approx(
         [nvjax.mean_cost(demand, each, 3, 1) for each in (orders, formula, 9.0)]
     )
@@ -49,9 +59,7 @@ def test_the_interval_covers_the_true_saving_although_series_move_together():
     true = 1 - np.sqrt(2 / np.pi) / stats.foldnorm(1.0).mean()
     for _ in range(300):
         demand = 10 + 0.8 * random.normal(size=64)[moments] + 0.6 * random.normal(size=1280)
-        score = ScoredRows(
-            moments, demand, 10 * ones, 11 * ones, ones, np.nan * ones, np.nan * ones
-        ).total((1, 1))
+        score = score_of(moments, demand, 10 * ones, 11 * ones, featureless=1.0, shortage_cost=1.0)
         covered += score.formula_saving_low <= true <= score.formula_saving_high
     assert 0.9 < covered / 300 < 0.99
 

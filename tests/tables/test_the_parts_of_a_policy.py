@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from nvjax.tables import Policy, TableError, TableWarning, fit_policy
 from nvjax.tables.columns import TypedColumns
@@ -165,19 +165,16 @@ def test_an_appended_past_is_the_past_with_a_later_table(first, second):
 
 
 def test_a_rule_orders_its_own_quantile_and_quantiles_never_cross(policy, chain, edited):
-    def with_quantile(share, shift):
-        def change(document):
-            quantiles = document["rules"][0]["quantiles"]
-            quantiles.append(quantiles[0] | {"share": share, "intercept": shift})
-            quantiles.sort(key=lambda fit: fit["share"])
+    def turn_over(document):
+        rule = document["rules"][0]
+        for fit in rule["quantiles"]:
+            fit["intercept"] += 200 * (rule["share"] - fit["share"])
 
-        return edited(policy, change)
-
+    crossed = edited(policy, turn_over)
     rows = on_day(chain, CUT)
-    orders = policy.order(rows)
-    assert_array_equal(with_quantile(0.9, shift=5.0).order(rows), orders)
-    assert_array_equal(with_quantile(0.1, shift=-5.0).order(rows), orders)
-    assert_allclose(with_quantile(0.9, shift=-5.0).order(rows), orders - 5)
+    assert_array_equal(crossed.plan(rows).order, policy.order(rows))
+    orders = [crossed.order(rows, shortage_cost=cost) for cost in np.geomspace(0.01, 500, 12)]
+    assert (np.diff(orders, axis=0) >= 0).all()
 
 
 def test_the_next_periods_follow_the_history_and_not_the_training(policy, edited):
@@ -213,7 +210,7 @@ def test_saved_holidays_do_not_follow_the_installed_calendar(fit, chain, monkeyp
     ("change", "message"),
     [
         (lambda saved: saved["rules"][0]["quantiles"][0]["coefficients"].pop(), "not those of"),
-        (lambda saved: saved["rules"][0].update(share=0.1), "the rule's own share"),
+        (lambda saved: saved["rules"][0].update(share=0.11), "the rule's own share"),
         (lambda saved: saved["history"]["series"].pop(), "the same series"),
         (lambda saved: saved["history"]["series"][0].update(last_date=None), "its last date"),
         (lambda saved: saved["table_schema"].update(clock=None), "date and clock"),
@@ -230,7 +227,8 @@ def test_every_argument_of_a_fit_reaches_a_backtest():
     arguments = set(inspect.signature(fit_policy).parameters)
     groups = [field.type for field in fields(FitSettings) if field.name not in arguments]
     grouped = {field.name for group in groups for field in fields(group)}
-    assert arguments - grouped == {"table", "join", "progress", "holdout", "report"}
+    by_hand = {"table", "join", "progress", "holdout", "report", "pack", "rounding"}
+    assert arguments - grouped == by_hand
     assert set(ColumnRoles.model_fields) < {field.name for field in fields(GivenColumns)}
 
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nvjax.tables import Policy, TableError, TableWarning
-from nvjax.tables.policy.pack_sizes import Packs
+from nvjax.tables.policy.pack_sizes import Packs, rounded
 
 FIXTURE = Path(__file__).parent / "data" / "policy-v1.json"
 
@@ -91,11 +91,13 @@ def test_scoring_training_dates_is_warned_of(policy, days):
         policy.evaluate(days.assign(date=["2024-03-01", "2024-03-02"], demand=40))
 
 
+def in_packs(orders, size, way):
+    return rounded(np.array(orders), Packs(size, way).steps(pd.DataFrame({"order": orders})))
+
+
 @given(st.floats(0, 1e6), st.sampled_from([0.1, 1, 6, 12.5]))
 def test_rounding_gives_the_neighbouring_packs(order, size):
-    down, nearest, up = (
-        Packs(size, way).round(np.array([order]))[0] / size for way in ("down", None, "up")
-    )
+    down, nearest, up = (in_packs([order], size, way)[0] / size for way in ("down", None, "up"))
     assert (down, up) == pytest.approx((round(down), round(up)), abs=1e-7)
     assert down - 2e-6 <= order / size <= up + 2e-6
     assert round(up - down) <= 1
@@ -103,8 +105,8 @@ def test_rounding_gives_the_neighbouring_packs(order, size):
 
 
 def test_solver_noise_does_not_cost_a_pack():
-    assert Packs(6, "up").round(np.array([12 + 1e-9, 0])).tolist() == [12, 0]
-    assert Packs(6, "down").round(np.array([12 - 1e-9])).tolist() == [12]
+    assert in_packs([12 + 1e-9, 0], 6, "up").tolist() == [12, 0]
+    assert in_packs([12 - 1e-9], 6, "down").tolist() == [12]
 
 
 @pytest.mark.parametrize(

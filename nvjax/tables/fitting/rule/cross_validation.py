@@ -33,7 +33,7 @@ class FoldRule(NamedTuple):
     intercept: float
 
 
-class _RowCosts(NamedTuple):
+class _RelativeCosts(NamedTuple):
     """Each validated row's cost over the rule's validation cost, and how much the row counts."""
 
     cost: Floats
@@ -80,7 +80,7 @@ class CrossValidation(NamedTuple):
             orders[within] = features[within] @ rule.coefficients[used] + rule.intercept
         return np.asarray(np.maximum(orders, 0.0) * training.target.scale[rows])
 
-    def _row_costs(self, training: TrainingRows, orders: Floats) -> _RowCosts:
+    def _row_costs(self, training: TrainingRows, orders: Floats) -> _RelativeCosts:
         rows = training.rows
         errors = (training.demand - orders) / training.target.scale[rows]
         cost = pinball_loss(errors, *training.settings.costs.pair)
@@ -91,7 +91,7 @@ class CrossValidation(NamedTuple):
         folds = [training.timeline.of(rows).within(window) for window in self.windows]
         share = self.weight @ [normalised(weight * fold) for fold in folds]
         is_validated = share > 0
-        return _RowCosts(np.asarray(relative)[is_validated], share[is_validated])
+        return _RelativeCosts(np.asarray(relative)[is_validated], share[is_validated])
 
     def relative_cost(self, training: TrainingRows, orders: Floats) -> float:
         """The validation cost of `orders`, one for each training row, over that of the rule."""

@@ -13,7 +13,6 @@ from nvjax.tables.policy.costs import Costs, RowCosts
 from nvjax.tables.policy.forecast.forecasting import TableForecast, forecast
 from nvjax.tables.policy.forecast.past_orders import tracked_offsets
 from nvjax.tables.policy.forecast.row_values import Wanted
-from nvjax.tables.policy.forecast.tracking import widened
 from nvjax.tables.policy.ladder import log_odds
 
 # Log-odds that differ by less than this are the same ratio of costs, but for rounding.
@@ -63,7 +62,7 @@ def aimed_forecast(
 
     aimed = log_odds(policy.rules[0].share) + moves
     if is_tracked:
-        aimed = widened(aimed) + tracked_offsets(placed, costs)
+        aimed = aimed + tracked_offsets(placed, costs)
     if has_other_costs or is_tracked:
         placed.values.quantile = placed.ladder.quantile(aimed)
     return AimedForecast(placed, row_costs, aimed)

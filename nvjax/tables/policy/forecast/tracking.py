@@ -15,8 +15,8 @@ from nvjax.core.arrays import Flags, Floats, Integers
 from nvjax.core.service import is_met
 from nvjax.tables.policy.ladder import Ladder, log_odds
 
-# A rule's quantiles lie too close together on later periods, so log-odds start this share further
-# from zero.
+# A rule's quantiles lie too close together on later periods. So tracking starts from log-odds that
+# are this share further from zero. Until a later period is known, the order is the rule's own.
 WIDENING = 0.12
 # The first step of the shared part, for each standard deviation of a row's miss.
 FIRST_STEP = 0.8
@@ -81,7 +81,10 @@ class _Tracker:
     def offsets(self, chosen: Integers) -> Floats:
         """Those of some rows."""
         offsets = self.shared + self.own[self.rows.series[chosen]]
-        return np.asarray(offsets.clip(LOWEST_OFFSET, HIGHEST_OFFSET))
+        offsets = offsets.clip(LOWEST_OFFSET, HIGHEST_OFFSET)
+        if self.periods_seen:
+            offsets += WIDENING * log_odds(self.rows.levels[chosen])
+        return np.asarray(offsets)
 
     def learn(self, chosen: Integers, offsets: Floats) -> None:
         """Take in the rows of one period, which were ordered for with these offsets."""
@@ -91,7 +94,7 @@ class _Tracker:
         if not len(chosen):
             return
         levels = rows.levels[chosen]
-        orders = rows.ladder.where(chosen).quantile(widened(log_odds(levels)) + offsets[is_known])
+        orders = rows.ladder.where(chosen).quantile(log_odds(levels) + offsets[is_known])
         errors = (_misses(rows, chosen, orders) - (1 - levels)) / np.sqrt(levels * (1 - levels))
 
         step = max(FIRST_STEP / (1 + self.periods_seen / HALVED_AFTER), LEAST_STEP)
@@ -101,11 +104,6 @@ class _Tracker:
         np.add.at(self.own, rows.series[chosen], min(OWN_STEP, self.largest_step) * errors)
         self.own = self.own.clip(LOWEST_OFFSET, HIGHEST_OFFSET)
         self.periods_seen += 1
-
-
-def widened(aimed: Floats) -> Floats:
-    """The log-odds at which to order for those that are `aimed` at, before any miss is known."""
-    return (1 + WIDENING) * aimed
 
 
 def track(rows: TrackedRows, horizon: int) -> Floats:

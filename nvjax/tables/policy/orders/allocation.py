@@ -71,14 +71,14 @@ class Allocation(NamedTuple):
     prices: Floats
 
 
-class _Bracket(NamedTuple):
+class _PriceRange(NamedTuple):
     """For each group, the lowest price whose orders fit, and one just below it."""
 
     fitting: Floats
     below: Floats
 
 
-def _bisect(taken_at: Callable[[Floats], Floats], highest: Floats, limits: Floats) -> _Bracket:
+def _bisect(taken_at: Callable[[Floats], Floats], highest: Floats, limits: Floats) -> _PriceRange:
     """`taken_at` gives the capacity that each group takes at its price; none at the `highest`."""
     low = np.zeros(len(limits))
     high = np.where(taken_at(low) <= limits, 0.0, highest)
@@ -87,7 +87,7 @@ def _bisect(taken_at: Callable[[Floats], Floats], highest: Floats, limits: Float
         fits = taken_at(middle) <= limits
         high = np.where(fits, middle, high)
         low = np.where(fits, low, middle)
-    return _Bracket(fitting=high, below=low)
+    return _PriceRange(fitting=high, below=low)
 
 
 def _highest_prices(claims: Claims, uses: Floats, groups: Integers) -> Floats:
@@ -115,15 +115,15 @@ def _in_any_amounts(claims: Claims, uses: Floats, groups: Integers, limits: Floa
     return Allocation(fitting + jump * filled.clip(0, 1)[groups], prices.fitting)
 
 
-class _Knapsack(NamedTuple):
+class _PackedRows(NamedTuple):
     """Rows that order whole packs of `sizes`, each of which takes its `weights` of the capacity."""
 
     claims: Claims
     sizes: Floats
     weights: Floats
 
-    def where(self, rows: Any) -> "_Knapsack":
-        return _Knapsack(self.claims.where(rows), self.sizes[rows], self.weights[rows])
+    def where(self, rows: Any) -> "_PackedRows":
+        return _PackedRows(self.claims.where(rows), self.sizes[rows], self.weights[rows])
 
     def worth_of_next(self, counts: Floats) -> Floats:
         """What one more pack saves in each row, after so many."""
@@ -139,7 +139,7 @@ class _Knapsack(NamedTuple):
         return bool(np.round(self.weights @ counts, PACK_DECIMALS) <= limit)
 
 
-def _topped_up(packs: _Knapsack, counts: Floats, limit: float) -> Floats:
+def _topped_up(packs: _PackedRows, counts: Floats, limit: float) -> Floats:
     """`counts` with more packs while any fit, first those that save most for their weight."""
     counts = counts.copy()
     while True:
@@ -161,7 +161,7 @@ def _topped_up(packs: _Knapsack, counts: Floats, limit: float) -> Floats:
         counts[row] += more
 
 
-def _exactly(packs: _Knapsack, counts: Floats, price: float, limit: float, gap: float) -> Floats:
+def _exactly(packs: _PackedRows, counts: Floats, price: float, limit: float, gap: float) -> Floats:
     """The best change to the `counts` that are cheapest at `price`, which may or may not fit.
 
     A pack whose worth differs from its price by more than the `gap` of a known solution is in no
@@ -198,7 +198,7 @@ def _exactly(packs: _Knapsack, counts: Floats, price: float, limit: float, gap: 
     return counts + np.bincount(rows, signs * result.x.round(), len(counts))
 
 
-def _best_counts(packs: _Knapsack, counts: Floats, price: float, limit: float) -> Floats:
+def _best_counts(packs: _PackedRows, counts: Floats, price: float, limit: float) -> Floats:
     """The packs of one group, from the `counts` that are cheapest at a `price` and that fit."""
 
     def cost(counts: Floats) -> float:
@@ -228,7 +228,7 @@ def allocate(
     """
     if sizes is None:
         return _in_any_amounts(claims, uses, groups, limits)
-    packs = _Knapsack(claims, sizes, weights=uses * sizes)
+    packs = _PackedRows(claims, sizes, weights=uses * sizes)
 
     def taken_at(prices: Floats) -> Floats:
         taken = np.bincount(groups, packs.weights * packs.counts_at(prices[groups]))

@@ -219,10 +219,7 @@ def aim_sentences(policy: PolicyContents) -> list[str]:
     """How an order differs from the value of the printed rule."""
     sentences = [cost_columns_sentence(policy.costs)]
     if policy.costs.service_level is not None and policy.date is not None and policy.has_ladder:
-        sentences.append(
-            "To hold the service level, orders start from a wider quantile than the rule's, and "
-            "then follow the misses since the fit."
-        )
+        sentences.append("Later orders follow the misses since the fit, to hold the service level.")
     size = policy.packs.size
     if size is not None or policy.packs.direction is not None:
         packs = f"the size in {quote(size)}" if isinstance(size, str) else f"{size or 1:g}"
