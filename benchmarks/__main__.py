@@ -29,6 +29,7 @@ SUITES = (
     "real_demand",
     "useless_columns",
     "bulk_sales",
+    "daily_routine",
     "vn2",
 )
 

@@ -88,6 +88,26 @@ def all_series(folder):
     show(f"Bakery, {len(policy.rules)} series, empty cache", measured, remark)
 
 
+def daily_routine(folder):
+    """The last quarter of Bakery comes as one update, and then its last day."""
+    bakery = pd.read_parquet(BAKERY)
+    dates = np.unique(bakery["date"])
+    cut = dates[len(dates) * 3 // 4]
+    bakery[bakery["date"] < cut].to_parquet(folder / "earlier.parquet")
+    bakery[bakery["date"].between(cut, dates[-3])].to_parquet(folder / "later.parquet")
+    bakery[bakery["date"] == dates[-2]].to_csv(folder / "today.csv", index=False)
+    tomorrow = bakery[bakery["date"] == dates[-1]].drop(columns="demand")
+    tomorrow.to_csv(folder / "tomorrow.csv", index=False)
+    costs = "--target demand --date date --service-level 0.9 --holdout 0 --quiet"
+    measure(folder, f"fit earlier.parquet {costs} {BY} --out daily.json")
+    measure(folder, "update daily.json later.parquet --quiet --absent unknown")
+    since = f"{len(dates) - len(dates) * 3 // 4 - 1} days after the fit"
+    show("Bakery, `nvjax update`", repeated(folder, "update daily.json today.csv --quiet"), since)
+    order = "order daily.json tomorrow.csv --quiet --pack 1"
+    show("Bakery, `nvjax order`", repeated(folder, order), "with a tracked service level")
+    show("the same with `--capacity`", repeated(folder, f"{order} --capacity 300 --within store"))
+
+
 def made_up_sales(count):
     """Daily counts whose levels differ and drift, with a weekly and a yearly pattern."""
     random, day = np.random.default_rng(0), np.arange(DAYS)
@@ -168,7 +188,7 @@ def on_cluster(folder):
 def run() -> None:
     print("| Command | Seconds | Peak GB | Remark |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
-        for step in (one_series, all_series, many_series, few_series):
+        for step in (one_series, all_series, daily_routine, many_series, few_series):
             step(Path(name))
         if find_spec("distributed"):
             on_cluster(Path(name))

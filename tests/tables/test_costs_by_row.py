@@ -118,9 +118,12 @@ def test_scores_use_each_rows_costs_and_packs(policy, later, chain, products):
         is_later = sales.date >= CUT
         costs = row_costs(sales.demand, formula, margin)[is_later]
         assert score.formula_cost == pytest.approx(costs.mean())
-        constant = sales.demand[~is_later].quantile(share, interpolation="higher")
-        costs = row_costs(sales.demand, constant, margin)[is_later]
-        assert score.featureless_cost == pytest.approx(costs.mean(), rel=0.05)
+
+    # The constant order is exact at the ladder's shares, and interpolated between them.
+    training = chain[chain.date < CUT].groupby("store").demand
+    constant = later.store.map(training.agg(np.quantile, 0.9, method="inverted_cdf"))
+    costs = row_costs(later.demand, constant, 9).groupby(later.store).mean()
+    assert_allclose(policy.evaluate(later, shortage_cost=9).featureless_cost, costs)
 
 
 def test_a_column_of_one_cost_gives_the_policy_of_that_number(fit, chain, later):

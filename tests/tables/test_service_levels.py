@@ -33,7 +33,7 @@ def orders_of(rows, horizon=1):
 @pytest.mark.parametrize("level", [0.7, 0.9, 0.95])
 @pytest.mark.parametrize("spread", [9, 10, 14])
 def test_the_level_holds_though_the_spread_is_wrong(spread, level, horizon):
-    rows = normal_rows(spread, level)
+    rows = normal_rows(spread, level, periods=800)
     is_met = orders_of(rows, horizon) >= rows.demand
     # The offset takes some periods to get there.
     assert is_met[rows.periods >= 100].mean() == pytest.approx(level, abs=0.006)
@@ -62,7 +62,7 @@ def test_sales_that_sold_out_do_not_lower_the_orders():
 
 @pytest.fixture(scope="module")
 def chain(make_chain):
-    chain = make_chain(3, 120)
+    chain = make_chain(3, 300)
     noise = np.random.default_rng(1).lognormal(0, 0.25, len(chain))
     return chain.assign(demand=(chain.demand * np.where(chain.date >= CUT, noise, 1)).round())
 
@@ -75,9 +75,12 @@ def policy(fit, chain):
 
 def test_a_policy_follows_its_misses_only_when_a_level_is_asked_for(policy, chain):
     later = chain[chain.date >= CUT]
+    is_settled = later.date >= "2023-05-01"
     untracked = policy.order(later, shortage_cost=9, holding_cost=1)
-    assert np.mean(untracked >= later.demand) < 0.83
-    assert np.mean(policy.order(later) >= later.demand) == pytest.approx(0.9, abs=0.03)
+    tracked = policy.order(later)
+    assert_allclose(tracked[later.date == CUT], untracked[later.date == CUT])
+    assert (untracked >= later.demand)[is_settled].mean() < 0.83
+    assert (tracked >= later.demand)[is_settled].mean() == pytest.approx(0.9, abs=0.03)
 
 
 def test_orders_depend_on_the_history_and_not_on_how_it_is_given(policy, chain):

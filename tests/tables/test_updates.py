@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nvjax.tables import Policy, TableError, TableWarning, read_table
+from nvjax.tables import Policy, TableError, TableWarning
 
 FIRST = pd.Timestamp("2023-03-03")
 DAYS = pd.date_range(FIRST, periods=8)
@@ -32,7 +32,7 @@ def policy(fit, chain):
 
 @pytest.fixture(scope="module")
 def log(chain):
-    """The chain's sales as lines, without Sundays. One store often sells nothing, and one is new."""
+    """The chain's sales as lines, without Sundays. One store is often idle, and one is new."""
     sales = chain[chain.date.dt.day_of_week < 6].drop(columns="promo")
     is_first = sales.store == sales.store.iloc[0]
     has_sale = ~is_first | (np.random.default_rng(0).random(len(sales)) < 0.6)
@@ -236,9 +236,8 @@ def test_the_score_since_the_fit_is_that_of_evaluate(policy, chain):
 def test_a_new_fit_is_due_in_time_or_when_the_formula_does_better(policy, chain):
     later = chain[chain.date >= FIRST]
     assert "the last 60 days" in policy.update(later).refit_reason
-    # Promotions no longer do anything, and demand is as steady as can be.
-    steady = later.assign(demand=later.groupby("store").demand.transform("median"))
-    assert "more than the formula's" in policy.update(steady).refit_reason
+    mislabelled = later.assign(promo=1 - later.promo)
+    assert "more than the formula's" in policy.update(mislabelled).refit_reason
 
 
 @pytest.mark.filterwarnings("ignore::nvjax.tables.TableWarning")
@@ -247,7 +246,9 @@ def test_a_new_fit_is_due_in_time_or_when_the_formula_does_better(policy, chain)
 )
 def test_a_released_policy_takes_updates(name, tmp_path):
     policy = Policy.load(RELEASES / f"{name}.json")
-    sales = read_table(RELEASES / f"{name}.csv", text=policy.by).dropna(subset="demand")
+    sales = pd.read_csv(
+        RELEASES / f"{name}.csv", dtype={"store": str}, parse_dates=["date"]
+    ).dropna(subset="demand")
     days = sales.date.dt.normalize()
     first, second, *_ = sorted(days.unique())
     past = sales[days <= second]
