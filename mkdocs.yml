@@ -27,6 +27,7 @@ nav:
   - Home: index.md
   - Planners:
       - tutorial-planner.md
+      - daily-routine.md
       - command-line.md
       - files.md
       - sales.md

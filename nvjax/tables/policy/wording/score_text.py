@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nvjax.tables.errors import amount
+from nvjax.tables.errors import amount, counted
 from nvjax.tables.policy.scores import Score
 
 
@@ -118,7 +118,10 @@ def _stock_lines(score: Score) -> list[str]:
 def score_lines(title: str, score: Score) -> list[str]:
     """One score, beside the formula's if there is one, and the featureless quantile's."""
     if score.stock is not None:
-        return [f"{title} ({score.rows:,} rows, with the stock simulated):", *_stock_lines(score)]
+        return [
+            f"{title} ({counted(score.rows, 'row')}, with the stock simulated):",
+            *_stock_lines(score),
+        ]
     constant = f"{amount(score.featureless_cost)} for the featureless quantile"
     if score.formula_cost is None:
         lines = [
@@ -133,7 +136,7 @@ def score_lines(title: str, score: Score) -> list[str]:
             f"  cost           {amount(score.cost)} a row, against {formula} and {constant}",
         ]
     return [
-        f"{title} ({score.rows:,} rows):",
+        f"{title} ({counted(score.rows, 'row')}):",
         *lines,
         f"  service level  {percent(score.service_level)}",
         f"  fill rate      {percent(score.fill_rate)}",
