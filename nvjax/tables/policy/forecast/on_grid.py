@@ -306,7 +306,7 @@ def _history_messages(grid: _GridRows) -> Iterator[_RowMessage]:
     yield _RowMessage(Message("note", text), (missed > 0) & ~is_stale)
     text = (
         "some rows lie long after the latest known demand, so their orders may be out of date; "
-        "give the demand since then with --history"
+        "give the demand since then with --history, or add it with nvjax update"
     )
     yield _RowMessage(Message("warning", text), is_stale)
 
