@@ -15,7 +15,7 @@ READABLE_DIGITS = 3
 # But no more decimals than this.
 MOST_DECIMALS = 4
 # The columns that are neither amounts of the product nor dates.
-OTHER_FIGURES = ("service level", "worth of capacity")
+OTHER_FIGURES = ("service level", "expected service level", "worth of capacity")
 
 
 def _without_noise(amounts: Floats) -> Floats:

@@ -79,7 +79,7 @@ def update(request: PolicyRequest, ignore: list[str], as_json: bool) -> int:
     if as_json:
         print_json(since_fit_json(policy), messages)
     else:
-        print_text("\n".join(since_fit_lines(policy)) or "The policy now ignores those dates.")
+        print_text("\n".join(since_fit_lines(policy)) or "There are no sales since the fit.")
     return 0
 
 

@@ -141,7 +141,11 @@ class RuleSettings:
     def for_trial(self) -> Self:
         """The settings of a fit on a part of the table, which is only scored."""
         features = replace(self.features, keep_may_lack=True)
-        return replace(self, features=features, for_report=False, with_savings=False)
+        has_one_quantile = self.costs.service_level is None and not self.costs.columns.kinds
+        with_ladder = self.lead_time is not None or not has_one_quantile
+        return replace(
+            self, features=features, for_report=False, with_savings=False, with_ladder=with_ladder
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

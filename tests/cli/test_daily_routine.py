@@ -70,6 +70,13 @@ def test_updates_give_the_orders_of_histories_and_say_how_they_did(nvjax, days):
         assert (shown["last_date"], shown["refit_reason"]) == ("2024-03-10T00:00:00", None)
 
 
+def test_the_sales_in_the_file_to_order_for_replace_saved_ones(nvjax, days):
+    days[:2].assign(demand=[70, 120]).to_csv("corrected.csv", index=False)
+    expected = nvjax("order policy.json --next 1 --history corrected.csv").out
+    assert nvjax("update policy.json day0.csv day1.csv").code == 0
+    assert nvjax("order policy.json corrected.csv --next 1").out == expected
+
+
 def test_a_refused_update_leaves_the_file_as_it_was(nvjax, days):
     before = Path("policy.json").read_bytes()
     result = nvjax("update policy.json day0.csv day2.csv")

@@ -84,6 +84,8 @@ def test_one_rule_gives_the_true_quantiles():
     plan = policy.plan(rows, service_level="aim")
     assert_allclose(plan["expected demand"], 20 * rows["size"], rtol=0.03)
     assert_allclose(plan["service level"], rows.aim)
+    named_alike = rows.rename(columns={"aim": "service_level"})
+    assert "expected service level" in policy.plan(named_alike, service_level="service_level")
 
 
 def test_each_series_orders_for_its_own_cost(policy, later, products):

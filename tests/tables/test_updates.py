@@ -174,6 +174,13 @@ def test_absent_says_what_a_gap_means(policy, chain, meaning, demand):
     assert_allclose(next_orders(found), next_orders(policy, on(chain, *DAYS[:2])))
 
 
+def test_rows_that_are_sent_ahead_hide_no_gap(policy, chain):
+    with pytest.warns(TableWarning, match="'demand' is empty, so no sale is added"):
+        planned = policy.update(on(chain, FIRST).assign(demand=np.nan))
+    with pytest.raises(TableError, match="no row for 2023-03-03"):
+        planned.update(on(chain, DAYS[1]))
+
+
 def test_ignored_dates_are_no_gap_and_leave_the_history(policy, chain):
     days = "2023-02-20..2023-03-03"
     updated = policy.update(on(chain, DAYS[1]), ignore=days)

@@ -16,9 +16,10 @@ from nvjax.tables.demand.tidying.draft import Draft, Trained
 from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import Absent, TableShape
 from nvjax.tables.demand.tidying.tidy import ignore_days
-from nvjax.tables.errors import TableError, check_option, listing
+from nvjax.tables.errors import TableError, check_option, listing, quote
 from nvjax.tables.messages import Message, Tell, ignore
 from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.forecast.aiming import open_rows
 from nvjax.tables.policy.forecast.routing import history_rows
 from nvjax.tables.policy.later.gaps import find_gaps, gap_rows, gaps_text
 from nvjax.tables.policy.later.merging import merged_sales, refilled, stacked_rows, without_repeats
@@ -167,7 +168,7 @@ class HistoryBuilder:
             text = f"{len(lacking):,} series have no new row ({listing(lacking)}); it stays unknown"
             self.tell(Message("note", text))
 
-    def _check_has_sales(self, draft: Draft, rows: pd.DataFrame) -> None:
+    def _check_has_sales(self, draft: Draft, rows: pd.DataFrame, tell: Tell) -> None:
         if len(draft.frame) and not len(rows):
             period = period_text(draft.partial_periods[0], self.shape)
             raise TableError(
@@ -176,6 +177,8 @@ class HistoryBuilder:
             )
         if not len(rows):
             raise TableError("there are no rows")
+        if draft.last_date is None and open_rows(self.policy, rows).any():
+            tell(Message("warning", f"{quote(self.policy.target)} is empty, so no sale is added"))
 
     def _merged(self, saved: LaterHistory, sales: NewSales) -> LaterHistory:
         form = SalesForm(self.policy)
@@ -190,7 +193,7 @@ class HistoryBuilder:
                 draft = self.tidy(table.frame, tell, later_keys)
                 new = form.of_draft(draft) if len(draft.frame) else draft.frame
                 if sales.to_keep:
-                    self._check_has_sales(draft, new)
+                    self._check_has_sales(draft, new, tell)
                 new = without_repeats(new, form, tell)
                 rows = merged_sales(new[:0] if rows is None else rows, new, form, tell)
             last_dates.append(draft.last_date)
@@ -221,7 +224,11 @@ class HistoryBuilder:
         """The rows, with what `--absent` says of the periods that no table has."""
         present = form.periods(given)
         if saved.rows is not None:
-            present = np.append(present, form.periods(saved.rows))
+            # An open row that was sent ahead of its sales must not hide that those never came.
+            last_date = np.datetime64(saved.last_date or self.policy.trained_until)
+            is_past = saved.rows[form.date].to_numpy() <= last_date
+            is_settled = is_past | ~open_rows(self.policy, saved.rows)
+            present = np.append(present, form.periods(saved.rows)[is_settled])
         has_demand = ~np.isnan(TypedColumns(rows, None).numbers(form.target))
         last = int(np.max(form.periods(rows)[has_demand], initial=form.last_trained))
         gaps = self._gaps(present, last, form, sales)

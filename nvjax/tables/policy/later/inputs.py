@@ -10,6 +10,7 @@ from nvjax.tables.columns import (
     TypedColumns,
     as_dates,
     as_frame,
+    get_column,
     matching_columns,
     wall_clock_times,
 )
@@ -25,7 +26,7 @@ from nvjax.tables.messages import Tell
 from nvjax.tables.policy.aim import GivenAim
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.later.history import HistoryBuilder, NewSales
-from nvjax.tables.policy.later.rows import past_columns, shape_of
+from nvjax.tables.policy.later.rows import SalesForm, past_columns, row_index, shape_of
 
 # A date, or a period as the training table writes one.
 Period = date | str | int
@@ -111,10 +112,22 @@ class Inputs:
         return draft
 
     def add_to_history(self, draft: Draft) -> None:
-        """Let the rows of a tidy table that have a demand count as history."""
-        if draft.last_date is not None:
-            past = draft.frame[draft.dates() <= np.datetime64(draft.last_date)]
-            self.history = past if self.history is None else pd.concat([self.history, past])
+        """Let the rows of a tidy table that have a demand count as history, in place of any there."""
+        if draft.last_date is None:
+            return
+        past = draft.frame[draft.dates() <= np.datetime64(draft.last_date)]
+        if self.history is None:
+            self.history = past
+            return
+        keys = [name for name in SalesForm(self.policy).keys if draft.has(name)]
+
+        def cells(rows: pd.DataFrame) -> pd.MultiIndex:
+            times = wall_clock_times(get_column(rows, draft.date))
+            return row_index(times, TypedColumns(rows, None), keys)
+
+        with_demand = past[get_column(past, self.shape.target).notna().to_numpy()]
+        is_replaced = cells(self.history).isin(cells(with_demand))
+        self.history = pd.concat([self.history[~is_replaced], past])
 
     def joined(self, rows: pd.DataFrame, wanted: Sequence[str] | None = None) -> pd.DataFrame:
         """Tidy rows, with the side tables that have a `wanted` column, or one of the policy's.
