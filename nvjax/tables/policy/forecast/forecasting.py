@@ -20,8 +20,9 @@ from nvjax.tables.features.patterns import MovingFeast
 from nvjax.tables.features.terms.level import Level
 from nvjax.tables.messages import Message, grouped
 from nvjax.tables.policy.contents import PolicyContents
+from nvjax.tables.policy.forecast.grid_rows import Batch
 from nvjax.tables.policy.forecast.off_grid import values_off_grid, values_without_rule
-from nvjax.tables.policy.forecast.on_grid import Batch, values_on_grid
+from nvjax.tables.policy.forecast.on_grid import values_on_grid
 from nvjax.tables.policy.forecast.plausibility import RuleUse, input_warnings, order_warnings
 from nvjax.tables.policy.forecast.routing import RoutedSeries, Routing, RuleGroup
 from nvjax.tables.policy.forecast.row_values import BatchValues, RowValues, Wanted

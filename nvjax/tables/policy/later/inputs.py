@@ -112,7 +112,7 @@ class Inputs:
         return draft
 
     def add_to_history(self, draft: Draft) -> None:
-        """Let the rows of a tidy table that have a demand count as history, in place of any there."""
+        """Let the rows of a tidy table that have a demand count as history, replacing any."""
         if draft.last_date is None:
             return
         past = draft.frame[draft.dates() <= np.datetime64(draft.last_date)]
