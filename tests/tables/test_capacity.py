@@ -1,9 +1,11 @@
 """Orders that share a capacity are the cheapest ones that fit it."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
@@ -69,8 +71,9 @@ class Case:
         return milp(costs, constraints=limits, integrality=1, bounds=Bounds(0, 1)).fun
 
 
-@settings(max_examples=60)
+@settings(max_examples=int(os.environ.get("NVJAX_CAPACITY_EXAMPLES", 60)))
 @given(seed=st.integers(0, 10**6))
+@example(seed=169)
 def test_whole_packs_cost_what_an_integer_program_does(seed):
     case = Case(seed)
     orders = case.allocated(case.sizes).orders

@@ -273,6 +273,17 @@ def test_a_policy_of_version_1_takes_updates():
     assert_allclose(policy.update(rows[:1]).order(rows[1:]), policy.order(rows)[1:])
 
 
+@pytest.mark.parametrize(
+    ("old", "new"), [('"name": "date"', '"name": "day"'), ('"2023-03-03 00:00:00"', '"soon"')]
+)
+def test_damaged_later_sales_are_refused(policy, chain, tmp_path, old, new):
+    path = tmp_path / "policy.json"
+    policy.update(on(chain, FIRST)).save(path)
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(TableError, match="the policy file is damaged"):
+        Policy.load(path)
+
+
 def test_a_policy_without_dates_takes_no_update(fit, make_shop):
     shop = make_shop()
     with pytest.raises(TableError, match="without --date, so it has no use for nvjax update"):

@@ -107,6 +107,12 @@ class PolicyContents(Saved):
         return self
 
     @model_validator(mode="after")
+    def _check_later(self) -> Self:
+        if self.later is not None:
+            self.later.check_columns(self.date, (self.target, *self.by))
+        return self
+
+    @model_validator(mode="after")
     def _check_series(self) -> Self:
         trained = [series.key for series in self.series]
         keys = trained + [failure.key for failure in self.failures]

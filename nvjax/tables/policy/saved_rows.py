@@ -4,6 +4,7 @@ They stay rows, with the columns that the rules read, so that the orders for the
 again. Scores and the tracking of a service level need that.
 """
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,12 @@ from nvjax.tables.demand.past import BYTES_A_NUMBER, Numbers, packed, unpacked
 from nvjax.tables.demand.tidying.fixed_columns import Cell, plain_cell
 from nvjax.tables.policy.scores import Score
 from nvjax.tables.saved import Saved
+
+# The column that tells, within a period, which rows came in one table. It holds the number of the
+# first of their series among that period's, from 1, or `FILLED`. No user's file has it.
+PART = "part of the period's sales"
+# The part of a row that no table gave.
+FILLED = 0
 
 
 class SavedColumn(Saved):
@@ -68,6 +75,15 @@ class LaterSales(Saved):
         if len(lengths) > 1 or any(length % BYTES_A_NUMBER for length in lengths):
             raise ValueError("the columns must be equally long")
         return self
+
+    def check_columns(self, date: str | None, others: Sequence[str]) -> None:
+        """Refuse rows without readable dates, or without some other columns."""
+        columns = {column.name: column for column in self.columns}
+        if date is None or not columns.keys() >= {date, PART, *others}:
+            raise ValueError("the later sales lack one of their columns")
+        dates = np.array(columns[date].cells or [None], "datetime64[s]")
+        if np.isnat(dates).any():
+            raise ValueError("a row of the later sales has no date")
 
     def frame(self, date: str) -> pd.DataFrame:
         """The rows, with dates in the column `date`."""

@@ -4,11 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from nvjax.core.fit.fixed_support import eager_fit
-from nvjax.core.problem import on_host
+from nvjax.core.fit.fixed_support import fit_on_host
+from nvjax.core.problem import Problem, on_host
+from nvjax.core.solution import Solution, evaluate, warn_unless
 from nvjax.learning.pipeline import gamma_unit
 from nvjax.tables.fitting.rule.targets import LinearTerms
 from nvjax.tables.fitting.rule.training_rows import TrainingRows
+
+# With heavy tails, the outermost rungs can use up the iterations. Within this gap that is harmless.
+HARMLESS_GAP = 0.01
+
+
+def _best_fit(problem: Problem) -> Solution:
+    fit = fit_on_host(problem, problem.X, box=None)
+    solution = evaluate(problem, np.arange(problem.n_features), fit.coef[1:])
+    warn_unless(fit.converged or fit.lower_bound >= (1 - HARMLESS_GAP) * solution.objective)
+    return solution
 
 
 def fit_quantiles(
@@ -34,7 +45,7 @@ def fit_quantiles(
             continue
         rung = replace(problem, X=X, y=residuals, shortage_cost=share, holding_cost=1 - share)
         rung = replace(rung, gamma=strength * gamma_unit(rung))
-        change = eager_fit(on_host(rung), np.arange(len(features))).solution
+        change = _best_fit(on_host(rung))
         coefficients = own.coefficients + change.coef[: len(features)] * factor
         intercept = own.intercept + float(change.intercept)
         fits.append(LinearTerms(features, coefficients.tolist(), intercept))

@@ -12,7 +12,8 @@ from nvjax.tables.demand.tidying.absent import MOST_FILLED
 from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import Absent, TableShape
 from nvjax.tables.errors import TableError, counted
-from nvjax.tables.policy.later.rows import FILLED, PART, SalesForm
+from nvjax.tables.policy.later.rows import SalesForm
+from nvjax.tables.policy.saved_rows import FILLED, PART
 
 # The times of the week that usually have no row are judged from this many weeks.
 JUDGED_WEEKS = 8

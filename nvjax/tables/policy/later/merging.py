@@ -13,7 +13,8 @@ from nvjax.tables.demand.tidying.period_labels import period_text
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.errors import TableError, counted, listing
 from nvjax.tables.messages import Message, Tell, ignore
-from nvjax.tables.policy.later.rows import FILLED, PART, SalesForm, shape_of
+from nvjax.tables.policy.later.rows import SalesForm, shape_of
+from nvjax.tables.policy.saved_rows import FILLED, PART
 
 
 def stacked_rows(parts: list[pd.DataFrame]) -> pd.DataFrame:

@@ -13,12 +13,7 @@ from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.tidying.draft import Draft
 from nvjax.tables.demand.tidying.shape import TableShape
 from nvjax.tables.policy.contents import PolicyContents
-
-# The column that tells, within a period, which rows came in one table. It holds the number of the
-# first of their series among that period's, from 1, or `FILLED`. No user's file has it.
-PART = "part of the period's sales"
-# The part of a row that no table gave.
-FILLED = 0
+from nvjax.tables.policy.saved_rows import FILLED, PART
 
 
 def shape_of(policy: PolicyContents) -> TableShape:

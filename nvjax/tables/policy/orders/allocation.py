@@ -13,6 +13,7 @@ import numpy as np
 
 from nvjax.core.arrays import Floats, Integers
 from nvjax.tables.policy.ladder import Ladder, log_odds, share_of
+from nvjax.tables.policy.orders.knapsack import best_changes
 from nvjax.tables.policy.pack_sizes import PACK_DECIMALS
 
 # The range of prices is halved this often, which is all that a float can tell apart.
@@ -22,11 +23,9 @@ MARGIN = 1e-12
 # Packs whose cost is within this share of the lower bound are not worth an exact solve.
 GOOD_ENOUGH = 1e-4
 # The exact solve may add or take away this many packs of one row.
-MOST_CHANGES = 100
+MOST_CHANGES = 200
 # It decides on this many packs, which are those whose worth is nearest to their price.
-MOST_UNDECIDED = 400
-# It stops after this many nodes. Unlike a time limit, that gives the same orders on every run.
-MOST_NODES = 1000
+MOST_UNDECIDED = 1000
 
 
 class Claims(NamedTuple):
@@ -161,41 +160,62 @@ def _topped_up(packs: _PackedRows, counts: Floats, limit: float) -> Floats:
         counts[row] += more
 
 
-def _exactly(packs: _PackedRows, counts: Floats, price: float, limit: float, gap: float) -> Floats:
-    """The best change to the `counts` that are cheapest at `price`, which may or may not fit.
+class _Changes(NamedTuple):
+    """Packs to add, whose `signs` are 1, and packs to take away.
 
-    A pack whose worth differs from its price by more than the `gap` of a known solution is in no
-    better one. A row's packs are worth less and less, so only their number matters.
+    Attributes:
+        losses: At the price of capacity, what each loses with those of its row that come before it.
     """
-    from scipy.optimize import Bounds, LinearConstraint, milp
 
+    rows: Integers
+    signs: Floats
+    worth: Floats
+    losses: Floats
+
+
+def _changes(packs: _PackedRows, counts: Floats, price: float) -> _Changes:
+    """The packs of any worth on either side of the `counts` that are cheapest at `price`."""
     reach = int(min(2 * packs.weights.max() / packs.weights.min() + 1, MOST_CHANGES))
-    rows = np.repeat(np.arange(len(counts)), 2 * reach)
-    places = np.tile(np.arange(-reach, reach), len(counts))
-    exists = counts[rows] + places >= 0
-    rows = rows[exists]
-    places = places[exists]
-    worth = packs.where(rows).worth_of_next(counts[rows] + places)
-    distance = np.abs(worth - price * packs.weights[rows])
-    nearest = np.argsort(distance, kind="stable")[:MOST_UNDECIDED]
-    undecided = nearest[distance[nearest] <= gap]
-    if not len(undecided):
-        return counts
+    rows, side, step = np.indices((len(counts), 2, reach))
+    signs = np.where(side == 0, 1.0, -1.0)
+    places = counts[rows] + np.where(side == 0, step, -1 - step)
+    exists = places >= 0
+    worth = np.zeros(rows.shape)
+    worth[exists] = packs.where(rows[exists]).worth_of_next(places[exists])
+    losses = np.cumsum(np.abs(worth - price * packs.weights[rows]), axis=-1)
+    useful = worth > 0
+    return _Changes(rows[useful], signs[useful], worth[useful], losses[useful])
 
-    rows = rows[undecided]
-    signs = np.where(places[undecided] >= 0, 1.0, -1.0)
-    unit = packs.weights.min()
-    room = (limit - packs.weights @ counts) / unit
-    result = milp(
-        -signs * worth[undecided] / gap,
-        constraints=LinearConstraint(signs * packs.weights[rows] / unit, ub=room),
-        integrality=np.ones(len(rows)),
-        bounds=Bounds(0, 1),
-        options={"node_limit": MOST_NODES},
-    )
-    if result.x is None:
+
+def _improved(
+    packs: _PackedRows, counts: Floats, price: float, room: float, known: float
+) -> Floats:
+    """The best change to the `counts` that are cheapest at `price`, if it saves more than `known`.
+
+    A pack that loses too much at that price is in no such change. A row's packs are worth less and
+    less, so only their number matters.
+    """
+    changes = _changes(packs, counts, price)
+    nearest = np.argsort(changes.losses, kind="stable")[:MOST_UNDECIDED]
+    undecided = nearest[changes.losses[nearest] <= price * room - known]
+    rows = changes.rows[undecided]
+    signs = changes.signs[undecided]
+    gains = signs * changes.worth[undecided]
+    chosen = best_changes(signs * packs.weights[rows], gains, room, price, known)
+    return counts + np.bincount(rows, signs * chosen, len(counts))
+
+
+def _with_tied(packs: _PackedRows, counts: Floats, tied: Floats, limit: float) -> Floats:
+    """`counts` with a like share of the `tied` packs, which are all worth just their price."""
+    if not tied.any():
         return counts
-    return counts + np.bincount(rows, signs * result.x.round(), len(counts))
+    share = min((limit - packs.weights @ counts) / (packs.weights @ tied), 1.0)
+    more = np.floor(max(share, 0.0) * tied)
+    # Rounding down leaves room for a further pack in some of the rows.
+    has_more = more < tied
+    room = limit - packs.weights @ (counts + more)
+    more += has_more & (np.cumsum(packs.weights * has_more) <= room)
+    return counts + more
 
 
 def _best_counts(packs: _PackedRows, counts: Floats, price: float, limit: float) -> Floats:
@@ -204,14 +224,14 @@ def _best_counts(packs: _PackedRows, counts: Floats, price: float, limit: float)
     def cost(counts: Floats) -> float:
         return float(packs.claims.cost(counts * packs.sizes).sum())
 
-    lower_bound = cost(counts) - price * float(limit - packs.weights @ counts)
+    room = float(limit - packs.weights @ counts)
     greedy = _topped_up(packs, counts, limit)
-    gap = cost(greedy) - lower_bound
-    if gap <= GOOD_ENOUGH * cost(greedy):
+    greedy_cost = cost(greedy)
+    saved = cost(counts) - greedy_cost
+    if price * room - saved <= GOOD_ENOUGH * greedy_cost:
         return greedy
-    exact = _exactly(packs, counts, price, limit, gap)
-    # The solver allows itself a tolerance, which the limit does not have.
-    return exact if packs.fits(exact, limit) and cost(exact) < cost(greedy) else greedy
+    improved = _improved(packs, counts, price, room, saved)
+    return improved if packs.fits(improved, limit) and cost(improved) < greedy_cost else greedy
 
 
 def allocate(
@@ -234,10 +254,14 @@ def allocate(
         taken = np.bincount(groups, packs.weights * packs.counts_at(prices[groups]))
         return np.asarray(np.round(taken, PACK_DECIMALS))
 
-    prices = _bisect(taken_at, _highest_prices(claims, uses, groups), limits).fitting
+    price_range = _bisect(taken_at, _highest_prices(claims, uses, groups), limits)
+    prices = price_range.fitting
     counts = packs.counts_at(prices[groups])
+    tied = np.maximum(packs.counts_at(price_range.below[groups]) - counts, 0.0)
     by_group = np.argsort(groups, kind="stable")
     members = np.split(by_group, np.cumsum(np.bincount(groups))[:-1])
     for rows, price, limit in zip(members, prices, limits, strict=True):
-        counts[rows] = _best_counts(packs.where(rows), counts[rows], price, limit)
+        own = packs.where(rows)
+        start = _with_tied(own, counts[rows], tied[rows], limit)
+        counts[rows] = _best_counts(own, start, price, limit)
     return Allocation(np.round(counts * sizes, PACK_DECIMALS), prices)
