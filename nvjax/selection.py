@@ -27,6 +27,8 @@ from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.relaxation.api import relax_task
 from nvjax.solvers.relaxed_greedy import RelaxedGreedy
 from nvjax.solvers.rounding import Rounding
+from nvjax.solvers.shared.solving import select_shared, sharing_solver, with_relaxations
+from nvjax.solvers.shared.task import SharedTask
 from nvjax.solvers.task import Task, make_task, sharing, with_bound, with_relaxation
 from nvjax.solvers.traced_task import TracedTask
 
@@ -112,6 +114,37 @@ def solve_each(
         )
         for task, solution in zip(tasks, solutions, strict=True)
     ]
+
+
+@in_float64
+def solve_shared(
+    problems: Sequence[Problem],
+    max_features: int | None,
+    solver: Solver | str,
+    always_include: Any,
+    bound: bool,
+    progress: bool | Reporter,
+    sources: Sources | None = None,
+) -> Solution:
+    """One support for problems that share their features and weights, by their summed objective.
+
+    The solution's `coef` and `intercept` have a first axis of problems.
+    """
+    method = sharing_solver(solver_from(solver))
+    method.require_support(problems[0], sources)
+    started = time.perf_counter()
+    with reporter(progress) as on_progress:
+        tasks = [
+            make_task(problem, max_features, always_include, on_progress, sources=sources)
+            for problem in problems
+        ]
+        shared = SharedTask(sharing(tasks))
+        solution = select_shared(shared, method)
+        if bound and solution.status != "optimal":
+            solution = with_relaxations(shared, solution)
+    stats = {"solver": method.name, "seconds": time.perf_counter() - started}
+    purchase = _purchase(shared.first, solution)
+    return replace(solution, stats=stats | solution.stats, _purchase=purchase)
 
 
 @kernel("method", "max_features", "forced", "bound")

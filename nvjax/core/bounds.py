@@ -91,27 +91,46 @@ def gains(
     return xp.where(design.usable, gain, 0.0)
 
 
-@portable()
 def dual_bound(
     design: Design, a: Float[Array, " rows"], region: Region, split: GainSplit | None = None
 ) -> Float[Array, ""]:
     """A lower bound on every policy in `region`, from multipliers that need not be feasible."""
-    xp = array_module(a, design.columns)
-    a = feasible(a, design.rows)
-    linear = linear_term(a, design.rows)
-    slope = design.slopes(a)
+    return summed_dual_bound((design,), (a,), region, split)
+
+
+@portable()
+def summed_dual_bound(
+    designs: tuple[Design, ...],
+    multipliers: tuple[Float[Array, " rows"], ...],
+    region: Region,
+    split: GainSplit | None = None,
+) -> Float[Array, ""]:
+    """`dual_bound` for the sum of several objectives on one support. The limits are the same.
+
+    A feature then gains the sum of its gains.
+    """
+    xp = array_module(*multipliers, designs[0].columns)
+    limits = designs[0].box
+    duals = [feasible(a, design.rows) for design, a in zip(designs, multipliers, strict=True)]
+    pairs = list(zip(designs, duals, strict=True))
+    linear = sum(linear_term(a, design.rows) for design, a in pairs)
+    slopes = [design.slopes(a) for design, a in pairs]
 
     def total_gain(box: Box | None) -> Array:
-        return region.largest_gain(gains(design._replace(box=box), a, slope), split)
+        gain = sum(
+            gains(design._replace(box=box), a, slope)
+            for design, a, slope in zip(designs, duals, slopes, strict=True)
+        )
+        return region.largest_gain(gain, split)
 
     # Scaling `a` by any `s` in [0, 1] keeps it feasible, so use the `s` with the highest bound.
-    quadratic = total_gain(None if design.box is None else design.box.signs_only())
+    quadratic = total_gain(None if limits is None else limits.signs_only())
     s = xp.where(linear >= 2 * quadratic, 1.0, linear / (2 * quadratic))
     bound = xp.where((linear > 0) & (s > 0), s * linear - s * s * quadratic, 0.0)
-    if design.box is None:
+    if limits is None:
         return bound
     # Under other limits than zero, the gains are not quadratic in `s`.
-    return xp.fmax(bound, linear - total_gain(design.box))
+    return xp.fmax(bound, linear - total_gain(limits))
 
 
 class DualBoundParts(NamedTuple):

@@ -18,7 +18,7 @@ from nvjax.core.problem import Problem, costs_of, weights_of
 from nvjax.core.runtime.progress import Reporter
 from nvjax.core.scaling import Scaling, centred_demand
 from nvjax.core.solution import Solution
-from nvjax.selection import solve_each
+from nvjax.selection import solve_each, solve_shared
 from nvjax.solvers.base import Solver
 
 # `gamma="auto"` in units of `gamma_unit`. It shrinks the slope of a lone feature by about 4% when
@@ -74,16 +74,21 @@ def in_own_units(solution: Solution, scaling: Scaling, box: Box | None) -> Solut
         coefs, intercepts = unscaled(path.coefs, path.intercepts, path.order, scaling, box)
         path = replace(path, coefs=coefs, intercepts=intercepts)
     coef, intercept = unscaled(solution.coef, solution.intercept, slice(None), scaling, box)
-    return replace(solution, coef=coef, intercept=float(intercept), path=path)
+    intercept = intercept if np.ndim(intercept) else float(intercept)
+    return replace(solution, coef=coef, intercept=intercept, path=path)
 
 
 class TrainingSet(NamedTuple):
-    """One problem for each demand column. They share unscaled features, weights and limits."""
+    """One problem for each demand column. They share unscaled features, weights and limits.
+
+    If they must `share_support`, they are one demand column at several service levels.
+    """
 
     problems: list[Problem]
     forced: Any
     scaler: Scaler
     sources: Sources | None = None
+    share_support: bool = False
 
     def standardised(self, centre: bool = True) -> tuple[list[Problem], Scaling]:
         """The problems on scaled features, and that scaling."""
@@ -103,19 +108,24 @@ class TrainingSet(NamedTuple):
         bound: bool = False,
         progress: bool | Reporter = False,
     ) -> list[Solution]:
-        """Solve each problem at its own budget and gamma. The objectives are the scaled ones'."""
+        """Solve each problem at its own budget and gamma. The objectives are the scaled ones'.
+
+        Problems that share their support have one budget, and give one solution.
+        """
         has_ridge = not np.isinf(gammas).all()
         # Without a ridge, the columns' means must still tell the solvers what is rounding error.
         scaled, scaling = self.standardised(centre=has_ridge)
         problems = [replace(each, gamma=gamma) for each, gamma in zip(scaled, gammas, strict=True)]
-        solutions = solve_each(
-            problems,
-            budgets,
-            solver,
-            always_include=self.forced,
-            bound=bound,
-            progress=progress,
-            sources=self.sources,
-        )
+        if self.share_support:
+            (budget,) = set(budgets)
+            solutions = [
+                solve_shared(
+                    problems, budget, solver, self.forced, bound, progress, sources=self.sources
+                )
+            ]
+        else:
+            solutions = solve_each(
+                problems, budgets, solver, self.forced, bound, progress, sources=self.sources
+            )
         box = self.problems[0].coef_bounds
         return [in_own_units(solution, scaling, box) for solution in solutions]

@@ -136,7 +136,8 @@ def _default_stride(task: Task) -> int:
     return min(math.ceil(task.free_slots / rounds), LONGEST_STRIDE)
 
 
-def _default_exchanges(task: Task) -> int:
+def default_exchanges(task: Task) -> int:
+    """How many exchanges a round may try."""
     terms = task.budget + 1
     work_of_an_iteration = padded_length(task.problem.n_rows) * terms * (terms + PASS_OVERHEAD)
     affordable = int(EXCHANGE_WORK / work_of_an_iteration)
@@ -146,7 +147,7 @@ def _default_exchanges(task: Task) -> int:
 
 def _default_restarts(task: Task) -> int:
     if task.price_list is not None:
-        return RESTARTS_WITH_SOURCES if _default_exchanges(task) == LIST_LENGTH else 0
+        return RESTARTS_WITH_SOURCES if default_exchanges(task) == LIST_LENGTH else 0
     terms = task.budget + 1
     crowding = max(terms / task.problem.n_rows - CROWDED, 0.0)
     return min(int(crowding / CROWDING_STEP), MOST_RESTARTS)
@@ -209,7 +210,7 @@ class LocalSearch(Solver):
             forced=len(task.forced),
             budget=task.budget,
             stride=_default_stride(task) if self.stride is None else self.stride,
-            exchanges=_default_exchanges(task) if self.exchanges is None else self.exchanges,
+            exchanges=default_exchanges(task) if self.exchanges is None else self.exchanges,
             restarts=restarts,
             draws=_restart_draws(task, restarts),
         )

@@ -27,11 +27,17 @@ from nvjax.core.checks import (
 from nvjax.core.problem import Problem, costs_of
 from nvjax.core.scaling import Scaling
 from nvjax.core.solution import Solution, linear_orders
+from nvjax.learning.estimators.service_levels import checked_levels, shortage_cost_at, uncrossed
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.rule_text import format_rule
 from nvjax.selection import solver_from
 from nvjax.solvers.base import Solver
+from nvjax.solvers.shared.solving import sharing_solver
+
+# The costs of an estimator that is given none.
+SHORTAGE_COST = 2.0
+HOLDING_COST = 1.0
 
 
 class _ColumnCosts(NamedTuple):
@@ -39,6 +45,11 @@ class _ColumnCosts(NamedTuple):
 
     shortage: float
     holding: float
+
+    @classmethod
+    def at(cls, level: float) -> "_ColumnCosts":
+        """The costs under which the best order meets this service level."""
+        return cls(shortage_cost_at(level), HOLDING_COST)
 
 
 class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -50,9 +61,12 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     solver: Any
     clip: bool
     shrink_rare: bool
-    # An estimator that was pickled by nvjax 0.2 lacks these two, and so has these defaults.
+    # An estimator that was pickled by nvjax 0.2 lacks the rest, and so has these defaults.
     sources: Sources | None = None
     coef_bounds: Any = None
+    service_level: Any = None
+    # The list of service levels that was fitted, if there was one.
+    _levels: Floats | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -118,8 +132,29 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         self._check_names(X, matrix, reset=False)
         return used_columns(matrix, used)
 
+    def _asked_levels(self) -> Floats | None:
+        """`service_level`, checked. It stands for the two costs, so those must not be given too."""
+        if self.service_level is None:
+            return None
+        for name, default in (("shortage_cost", SHORTAGE_COST), ("holding_cost", HOLDING_COST)):
+            given = getattr(self, name)
+            if not np.array_equal(given, default):
+                raise ValueError(
+                    f"service_level sets both costs, but {name} is {given!r}. Give either "
+                    "shortage_cost and holding_cost, or service_level."
+                )
+        return checked_levels(self.service_level)
+
+    def _listed_levels(self) -> Floats | None:
+        """`service_level`, if it is a list."""
+        levels = self._asked_levels()
+        return None if levels is None or levels.ndim == 0 else levels
+
     def _costs(self, columns: int) -> list[_ColumnCosts]:
-        """The shortage and holding cost of each demand column."""
+        """The shortage and holding cost of each demand column, or of each listed service level."""
+        levels = self._asked_levels()
+        if levels is not None:
+            return [_ColumnCosts.at(level) for level in np.broadcast_to(levels, columns).tolist()]
         shortage = _cost_for_each_column("shortage_cost", self.shortage_cost, columns)
         holding = _cost_for_each_column("holding_cost", self.holding_cost, columns)
         return list(map(_ColumnCosts, shortage, holding))
@@ -147,7 +182,11 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
             )
         X = self._features(X)
         demand = finite_array("y", y)
+        levels = self._listed_levels()
         columns = _demand_columns(demand, len(X))
+        if levels is not None:
+            sharing_solver(self._solver())
+            columns = _for_each_level(columns, levels)
         problems = [
             Problem(
                 X,
@@ -160,11 +199,12 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
             for column, costs in zip(columns, self._costs(len(columns)), strict=True)
         ]
         scaler = partial(Scaling.of, shrink_rare=self.shrink_rare)
-        multi_output = demand.ndim == 2
+        multi_output = demand.ndim == 2 and levels is None
         forced = self._forced()
         sources = checked_sources(self.sources, self.n_features_in_, forced)
         self._solver().require_support(problems[0], sources)
-        return TrainingSet(problems, forced, scaler, sources), multi_output
+        training = TrainingSet(problems, forced, scaler, sources, share_support=levels is not None)
+        return training, multi_output
 
     def _keep(
         self,
@@ -173,14 +213,21 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         gammas: Sequence[float],
         multi_output: bool,
     ) -> None:
-        """Set the fitted attributes from one solution for each demand column."""
+        """Set the fitted attributes from one solution for each demand column.
+
+        There is a gamma for each problem, and so for each of a list of service levels.
+        """
         self.solution_ = per_column(solutions, multi_output, stack=list)
         self.support_ = per_column([each.support for each in solutions], multi_output, stack=list)
         self.coef_ = per_column([each.coef for each in solutions], multi_output)
         self.intercept_ = per_column([each.intercept for each in solutions], multi_output)
         self.sources_ = per_column([each.sources for each in solutions], multi_output, stack=list)
-        self.gamma_ = per_column(gammas, multi_output)
-        self._signed = list(map(_predicts_negative_demand, training.problems, solutions))
+        self.gamma_ = per_column(gammas, multi_output or training.share_support)
+        self._levels = self._listed_levels()
+        # All service levels are clipped or none is, so that they cannot cross.
+        problems = training.problems
+        groups = [problems] if training.share_support else [[problem] for problem in problems]
+        self._signed = list(map(_predicts_negative_demand, groups, solutions))
 
     def _clipped(self) -> list[bool]:
         """For each demand column, whether its orders are raised to zero."""
@@ -202,16 +249,22 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
     def predict(self, X: Any) -> Floats:
         """The order for each row of `X`: `(rows,)`, or `(rows, columns)` for several demands.
 
+        A list of service levels gives a column for each. A higher level never has a lower order.
         Only the chosen features need be finite. A table with names may leave the others out.
         """
         used = np.flatnonzero(self._get_support_mask())
         intercept = np.asarray(self.intercept_)[..., None]
         features = self._chosen_columns(X, used)
         orders = linear_orders(features, self.coef_[..., used], intercept).T
+        if self._levels is not None:
+            orders = uncrossed(orders, self._levels)
         return np.asarray(np.where(self._clipped(), np.maximum(orders, 0.0), orders))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Minus the mean newsvendor cost, so that higher is better; averaged over demands."""
+        """Minus the mean newsvendor cost, so that higher is better.
+
+        It is averaged over the demand columns, or over a list of service levels.
+        """
         orders = self.predict(X)
         columns = _demand_columns(finite_array("y", y), len(orders))
         if len(columns) != len(self._solutions()):
@@ -219,7 +272,11 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
                 f"y has {len(columns)} columns, but the model has {len(self._solutions())}."
             )
         order_columns = np.atleast_2d(orders.T)
-        column_costs = self._costs(len(columns))
+        if self._levels is None:
+            column_costs = self._costs(len(columns))
+        else:
+            columns = _for_each_level(columns, self._levels)
+            column_costs = [_ColumnCosts.at(level) for level in self._levels]
         mean_costs = [
             mean_cost(demand, ordered, costs.shortage, costs.holding, sample_weight)
             for demand, ordered, costs in zip(columns, order_columns, column_costs, strict=True)
@@ -232,9 +289,14 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         rules = []
         for solution, clip in zip(solutions, self._clipped(), strict=True):
-            coefs = solution.coef[solution.support]
             used_names = [names[j] for j in solution.support]
-            rules.append(format_rule(solution.intercept, coefs, used_names, clip))
+            intercepts = np.atleast_1d(solution.intercept)
+            for intercept, coef in zip(intercepts, np.atleast_2d(solution.coef), strict=True):
+                rules.append(format_rule(intercept, coef[solution.support], used_names, clip))
+        if self._levels is not None:
+            pairs = zip(self._levels, rules, strict=True)
+            parts = [f"service level {level:g}:\n{rule}" for level, rule in pairs]
+            return "\n\n".join([*parts, "Where these orders cross, they are sorted."])
         if len(rules) == 1:
             return rules[0]
         return "\n\n".join(f"column {number} of y:\n{rule}" for number, rule in enumerate(rules))
@@ -243,15 +305,32 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         return self.rule() if self.__sklearn_is_fitted__() else repr(self)
 
 
-def _predicts_negative_demand(problem: Problem, solution: Solution) -> bool:
-    """Whether raising its orders to zero would make a policy dearer on its own training rows."""
-    if problem.y.min() >= 0:
+def _predicts_negative_demand(problems: list[Problem], solution: Solution) -> bool:
+    """Whether raising its orders to zero would make a solution dearer on its own training rows.
+
+    `problems` are one demand column, at each of the solution's service levels.
+    """
+    if problems[0].y.min() >= 0:
         return False
-    shortage, holding = costs_of(problem)
-    orders = solution.predict(problem.X)
-    clipped_cost = mean_cost(problem.y, orders.clip(0), shortage, holding, problem.sample_weight)
-    unclipped_cost = mean_cost(problem.y, orders, shortage, holding, problem.sample_weight)
-    return bool(clipped_cost > unclipped_cost)
+
+    def summed_cost(orders: Floats) -> Any:
+        return sum(
+            mean_cost(problem.y, ordered, *costs_of(problem), problem.sample_weight)
+            for problem, ordered in zip(problems, orders, strict=True)
+        )
+
+    orders = np.atleast_2d(solution.predict(problems[0].X))
+    return bool(summed_cost(orders.clip(0)) > summed_cost(orders))
+
+
+def _for_each_level(columns: list[Floats], levels: Floats) -> list[Floats]:
+    """The only demand column, once for each service level."""
+    if len(columns) > 1:
+        raise ValueError(
+            f"A list of service levels needs one column of demand, but y has {len(columns)}. "
+            "Fit each column apart, or give one level as a number."
+        )
+    return columns * len(levels)
 
 
 def per_column(values: Sequence[Any], multi_output: bool, stack: Any = np.array) -> Any:

@@ -7,25 +7,30 @@ from typing import Any, Literal, NamedTuple, Self
 from nvjax.core.budget.sources import Sources
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
-from nvjax.learning.estimators.base import LinearPolicyModel, per_column
+from nvjax.learning.estimators.base import (
+    HOLDING_COST,
+    SHORTAGE_COST,
+    LinearPolicyModel,
+    per_column,
+)
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Split, fold_weights, splits
 from nvjax.learning.validation.penalty_search import PenaltyPlan
 from nvjax.learning.validation.size_search import allowed_sizes, choose_size, gamma_grid
 from nvjax.learning.validation.sweep import SweepPlan
-from nvjax.learning.validation.sweep_result import Sweep
+from nvjax.learning.validation.sweep_result import Sweep, summed
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
 from nvjax.solvers.lasso import Lasso
 
 
-class _ValidatedFit(NamedTuple):
-    """One demand column's solution, and the setting and the sweep behind it."""
+class _ValidatedFits(NamedTuple):
+    """Each demand column's solution and size, and each problem's gamma and sweep."""
 
-    solution: Solution
-    gamma: float
-    size: int
-    sweep: Sweep | None
+    solutions: list[Solution]
+    sizes: list[int]
+    gammas: list[float]
+    sweeps: list[Sweep]
 
 
 class SparseNewsvendorCV(LinearPolicyModel):
@@ -34,8 +39,9 @@ class SparseNewsvendorCV(LinearPolicyModel):
     One greedy path for each gamma and fold scores every size. Each fold is scaled by its own
     training rows, and so are the default gammas. In the choice, a fold counts in proportion to its
     training rows, since short ones favour too few features. The setting is then fitted on all rows.
-    With several demand columns, each gets its own setting. The arguments and attributes that are
-    not listed here are those of `SparseNewsvendor`.
+    With several demand columns, each gets its own setting. A list of service levels gets one, by
+    their summed cost. The arguments and attributes that are not listed here are those of
+    `SparseNewsvendor`.
 
     Args:
         max_features: The largest size to try. With `sources`, `None` is any number.
@@ -54,16 +60,18 @@ class SparseNewsvendorCV(LinearPolicyModel):
         gamma_: The chosen gamma.
         size_: The chosen budget.
         penalty_: The Lasso's penalty; `None` with other solvers.
-        sweep_: The `Sweep` that the choice rests on; `None` if a penalty was chosen.
+        sweep_: The `Sweep` that the choice rests on; `None` if a penalty was chosen. A list of
+            service levels has one for each, and all follow the same paths.
     """
 
     def __init__(
         self,
         max_features: int | None = 20,
-        shortage_cost: Any = 2.0,
-        holding_cost: Any = 1.0,
+        shortage_cost: Any = SHORTAGE_COST,
+        holding_cost: Any = HOLDING_COST,
         cv: Any = 5,
         *,
+        service_level: Any = None,
         gammas: Any = "auto",
         sizes: Any = None,
         choice: Literal["best", "one_standard_error"] = "best",
@@ -79,6 +87,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
         self.max_features = max_features
         self.shortage_cost = shortage_cost
         self.holding_cost = holding_cost
+        self.service_level = service_level
         self.cv = cv
         self.gammas = gammas
         self.sizes = sizes
@@ -100,7 +109,7 @@ class SparseNewsvendorCV(LinearPolicyModel):
 
     def _fit_by_size(
         self, training: TrainingSet, solver: Solver, folds: list[Split], on_progress: Reporter
-    ) -> list[_ValidatedFit]:
+    ) -> _ValidatedFits:
         """Choose each demand column's gamma and size on greedy paths, and fit on all rows."""
         sizes = allowed_sizes(training, self.max_features, self.sizes)
         plan = SweepPlan(
@@ -116,25 +125,24 @@ class SparseNewsvendorCV(LinearPolicyModel):
         gammas = []
         budgets = []
         for sweep in sweeps:
-            chosen = choose_size(sweep, sizes, weight, one_standard_error)
+            judged = summed(sweeps) if training.share_support else sweep
+            chosen = choose_size(judged, sizes, weight, one_standard_error)
             gammas.append(float(sweep.gammas[chosen.gamma_index]))
             budgets.append(chosen.size)
         solutions = training.fit(budgets, gammas, solver, bound=self.bound, progress=on_progress)
-        return [
-            _ValidatedFit(solution, gamma, size, sweep)
-            for solution, gamma, size, sweep in zip(solutions, gammas, budgets, sweeps, strict=True)
-        ]
+        return _ValidatedFits(solutions, sizes=budgets, gammas=gammas, sweeps=sweeps)
 
     def _fit_by_penalty(
         self, training: TrainingSet, solver: Lasso, folds: list[Split], on_progress: Reporter
-    ) -> list[_ValidatedFit]:
+    ) -> _ValidatedFits:
         """Choose each demand column's gamma and penalty on Lasso paths, and fit on all rows."""
         if self.sizes is not None:
             raise ValueError("sizes does not apply to the Lasso, whose penalty is chosen instead.")
         budget = max(allowed_sizes(training, self.max_features, sizes=None))
         grid = gamma_grid(self.gammas)
         one_standard_error = self.choice == "one_standard_error"
-        fits = []
+        solutions = []
+        gammas = []
         for problem in training.problems:
             column = training._replace(problems=[problem])
             plan = PenaltyPlan(
@@ -152,8 +160,10 @@ class SparseNewsvendorCV(LinearPolicyModel):
                 (solution,) = column.fit(
                     [budget], [gamma], lasso, bound=self.bound, progress=on_progress
                 )
-            fits.append(_ValidatedFit(solution, gamma, size=len(solution.support), sweep=None))
-        return fits
+            solutions.append(solution)
+            gammas.append(gamma)
+        sizes = [len(solution.support) for solution in solutions]
+        return _ValidatedFits(solutions, sizes=sizes, gammas=gammas, sweeps=[])
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the setting, and learn the policy on all rows.
@@ -175,14 +185,13 @@ class SparseNewsvendorCV(LinearPolicyModel):
         with reporter(self.progress) as on_progress:
             if isinstance(solver, Lasso) and solver.penalty is None:
                 fits = self._fit_by_penalty(training, solver, folds, on_progress)
-                penalties = [fit.solution.stats.get("penalty", 0.0) for fit in fits]
+                penalties = [each.stats.get("penalty", 0.0) for each in fits.solutions]
                 self.penalty_ = per_column(penalties, multi_output)
                 self.sweep_: Any = None
             else:
                 fits = self._fit_by_size(training, solver, folds, on_progress)
-                self.sweep_ = per_column([fit.sweep for fit in fits], multi_output, stack=list)
-        solutions = [fit.solution for fit in fits]
-        gammas = [fit.gamma for fit in fits]
-        self._keep(training, solutions, gammas, multi_output)
-        self.size_ = per_column([fit.size for fit in fits], multi_output)
+                has_several = multi_output or training.share_support
+                self.sweep_ = per_column(fits.sweeps, has_several, stack=list)
+        self._keep(training, fits.solutions, fits.gammas, multi_output)
+        self.size_ = per_column(fits.sizes, multi_output)
         return self

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from nvjax.core.budget.sources import Sources
 from nvjax.core.runtime.progress import Reporter
-from nvjax.learning.estimators.base import LinearPolicyModel
+from nvjax.learning.estimators.base import HOLDING_COST, SHORTAGE_COST, LinearPolicyModel
 from nvjax.learning.pipeline import gamma_for
 from nvjax.solvers.base import Solver
 
@@ -16,6 +16,10 @@ class SparseNewsvendor(LinearPolicyModel):
     With several demand columns, each gets its own support, and the fitted attributes gain a first
     axis (`support_` and `solution_` become lists). `transform` keeps the features that any uses.
 
+    A list of service levels gets one support, chosen on the sum of their objectives. `coef_`,
+    `intercept_` and `gamma_` then gain a first axis, and `predict` gives a column for each level.
+    Each row's orders are sorted, so that they never cross.
+
     Args:
         max_features: The most features that the policy may use. With `sources`, `None` is any
             number.
@@ -24,6 +28,9 @@ class SparseNewsvendor(LinearPolicyModel):
         gamma: The inverse strength of the ridge on standardised features; `inf` for none.
             `"auto"` is a light ridge that gives the same policy in any units.
         solver: A solver, or its name.
+        service_level: In place of the costs, the share of periods in which demand should be met.
+            A level `q` stands for a shortage cost of `q / (1 - q)` and a holding cost of 1. A list
+            needs `LocalSearch` or `Greedy`, and one column of demand.
         always_include: Column numbers or names that must be in the support.
         sources: What each feature needs, and a limit on the price for each demand column.
         coef_bounds: Limits `(lower, upper)` on the coefficients, in the features' own units.
@@ -39,7 +46,8 @@ class SparseNewsvendor(LinearPolicyModel):
         support_: The features used, as sorted column numbers.
         sources_: The names of the sources that those need; `None` without `sources`.
         solution_: The `Solution`, in the features' own units. Its objective and bound are those of
-            the standardised problem.
+            the standardised problem. For a list of service levels they are sums, and are those
+            of the linear rules before their orders are sorted.
         gamma_: The gamma that was used.
 
     Examples:
@@ -51,11 +59,12 @@ class SparseNewsvendor(LinearPolicyModel):
     def __init__(
         self,
         max_features: int | None = 10,
-        shortage_cost: Any = 2.0,
-        holding_cost: Any = 1.0,
+        shortage_cost: Any = SHORTAGE_COST,
+        holding_cost: Any = HOLDING_COST,
         gamma: float | str = "auto",
         solver: Solver | str = "local_search",
         *,
+        service_level: Any = None,
         always_include: Any = (),
         sources: Sources | None = None,
         coef_bounds: Any = None,
@@ -67,6 +76,7 @@ class SparseNewsvendor(LinearPolicyModel):
         self.max_features = max_features
         self.shortage_cost = shortage_cost
         self.holding_cost = holding_cost
+        self.service_level = service_level
         self.gamma = gamma
         self.solver = solver
         self.always_include = always_include

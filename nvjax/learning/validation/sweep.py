@@ -35,7 +35,16 @@ from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.steps.growth import MANY_ROWS, GrowthRule, PathArrays, greedy_paths
+from nvjax.solvers.shared.growth import shared_path
+from nvjax.solvers.shared.task import SharedTask
+from nvjax.solvers.steps.growth import (
+    MANY_ROWS,
+    GrowthRule,
+    PathArrays,
+    coef_for_path,
+    greedy_paths,
+)
+from nvjax.solvers.task import Task, make_task, sharing
 
 # From this many greedy steps on, a CPU compiles whole paths, which run about twice as fast.
 MANY_STEPS = 500
@@ -151,7 +160,8 @@ class SweepPlan(NamedTuple):
 
         total = int(np.prod(shape))
         on_progress(Progress("sweeping", done=0, total=total))
-        for done, path in enumerate(self._paths(folds), start=1):
+        paths = self._shared_paths(folds) if self.training.share_support else self._paths(folds)
+        for done, path in enumerate(paths, start=1):
             problem_index, gamma_index = path.setting
             length = len(path.order)
             # A fold with too few features that vary keeps its last policy for the larger sizes.
@@ -264,6 +274,45 @@ class SweepPlan(NamedTuple):
                         fold=members[fold_place],
                         order=order,
                         coefs=coefs[: len(order) + 1, : len(order)],
+                    )
+
+    def _tasks(self, fold: Fold) -> list[list[Task]]:
+        """For each gamma, a task for each of the fold's problems. All share their columns."""
+        training = self.training
+        by_problem = [
+            [replace(problem, gamma=gamma) for gamma in self.grid(problem)]
+            for problem in fold.problems
+        ]
+        problems = [
+            problem for same_gamma in zip(*by_problem, strict=True) for problem in same_gamma
+        ]
+        tasks = sharing(
+            [
+                make_task(each, self.size, training.forced, sources=training.sources)
+                for each in problems
+            ]
+        )
+        count = len(fold.problems)
+        return [tasks[first : first + count] for first in range(0, len(tasks), count)]
+
+    def _shared_paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
+        """Every path, where all problems add the same feature at each step."""
+        for fold_index, split in enumerate(folds):
+            fold = Fold(self.training, split)
+            for gamma_index, tasks in enumerate(self._tasks(fold)):
+                shared = SharedTask(tasks)
+                steps = list(shared_path(shared, self.solver))
+                warn_unless(shared.reliable)
+                order = to_support(steps[-1].slots)
+                for problem_index, task in enumerate(tasks):
+                    fits = [step.members[problem_index] for step in steps]
+                    coefs = np.stack([coef_for_path(task.design, fit) for fit in fits])
+                    yield _FoldPath(
+                        setting=_PathSetting(problem_index, gamma_index),
+                        fold_index=fold_index,
+                        fold=fold,
+                        order=order,
+                        coefs=coefs[:, : len(order)],
                     )
 
 

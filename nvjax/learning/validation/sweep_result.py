@@ -170,6 +170,15 @@ class Sweep:
         return plots.coefficient_path(self.coefs[index, fold, :, : len(features)], labels, ax)
 
 
+def summed(sweeps: list[Sweep]) -> Sweep:
+    """The first of some sweeps along the same paths, with the held-out costs of all added up."""
+    return replace(
+        sweeps[0],
+        cost=np.sum([sweep.cost for sweep in sweeps], axis=0),
+        featureless_cost=np.sum([sweep.featureless_cost for sweep in sweeps], axis=0),
+    )
+
+
 def over_cost_pairs(sweeps: list[Sweep]) -> Sweep:
     """One sweep from those of each cost pair."""
     stacked: dict[str, Any] = {}

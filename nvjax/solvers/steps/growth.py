@@ -120,7 +120,7 @@ def _same_policy_if_tied(rows: Rows, before: Incumbent, after: Incumbent) -> Inc
     return after._replace(fit=pick(tied, same, after.fit))
 
 
-def _coef_for_path(design: Design, found: Incumbent) -> Float[Array, " slots"]:
+def coef_for_path(design: Design, found: Incumbent) -> Float[Array, " slots"]:
     """The features' coefficients, with 0 for one too small to change the objective beyond a tie."""
     rows = design.rows
     coef = found.fit.coef[1:]
@@ -165,7 +165,7 @@ def greedy_path(
         if not is_traced(last):
             objective = float(last.fit.objective)
             on_progress(Progress("adding features", int(done) + 1, total=size, objective=objective))
-        coefs = put(growth.coefs, done + 1, _coef_for_path(design, last))
+        coefs = put(growth.coefs, done + 1, coef_for_path(design, last))
         return Growth(last, coefs)
 
     first = featureless(design.rows, len(given))

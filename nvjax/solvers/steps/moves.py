@@ -26,6 +26,7 @@ from nvjax.solvers.steps.ranking import (
     curvature,
     eliminate,
     exchange_gains,
+    hoped_gains,
     listed_additions,
     local_model,
 )
@@ -167,7 +168,7 @@ def _tableau(
     return xp.concatenate([body, last_row[None]])
 
 
-class _SingleExchanges(NamedTuple):
+class SingleExchanges(NamedTuple):
     """The supports one exchange away, best first; how many are legal; and how many are hopeful."""
 
     slots: Int[Array, "list slots"]
@@ -175,9 +176,9 @@ class _SingleExchanges(NamedTuple):
     hopeful: Any
 
 
-def _single_exchanges(
+def single_exchanges(
     design: Design, current: Incumbent, pool: Int[Array, " pool"], gains: ExchangeGains
-) -> _SingleExchanges:
+) -> SingleExchanges:
     """The exchanges of a slot for a feature in `pool`. `gains` has a column for each of those."""
     xp = array_module(gains.gain)
     slots = current.slots
@@ -192,7 +193,7 @@ def _single_exchanges(
     member, slot = xp.divmod(pairs, len(slots))
     is_exchanged = np.arange(len(slots))[None, :] == slot[:, None]
     supports = xp.where(is_exchanged, pool[order][member, None], slots[None, :])
-    return _SingleExchanges(slots=supports, legal=legal, hopeful=hopeful)
+    return SingleExchanges(slots=supports, legal=legal, hopeful=hopeful)
 
 
 class _CombinedMove(NamedTuple):
@@ -214,7 +215,7 @@ def _listed(combined: _CombinedMove, singles: Array, count: Any, additions: Any)
     return Candidates.of(supports, keys=LAST_KEY, length=xp.minimum(total, LIST_LENGTH))
 
 
-class _Neighbourhood:
+class Neighbourhood:
     """The quadratic model around `current`, and the moves that it suggests."""
 
     def __init__(
@@ -246,9 +247,10 @@ class _Neighbourhood:
 
     def single_additions(self) -> Candidates:
         """The best supports with one more feature."""
-        return listed_additions(self.design, self.current, self.addition_gain, FEWEST_SOLVED)
+        hoped = hoped_gains(self.design, self.addition_gain)
+        return listed_additions(self.current, self.addition_gain, hoped, FEWEST_SOLVED)
 
-    def _exchange_gains(self) -> ExchangeGains:
+    def exchange_gains(self) -> ExchangeGains:
         """The gain of every exchange, and `-inf` for one that is not allowed."""
         xp = array_module(self.design.columns)
         gains = exchange_gains(
@@ -293,7 +295,7 @@ class _Neighbourhood:
         xp = array_module(self.design.columns)
         slots = self.current.slots
         objective = self.current.fit.objective
-        exchanges = self._exchange_gains()
+        exchanges = self.exchange_gains()
         promise = xp.where(additions > 0, self.addition_gain, exchanges.gain.max(axis=0))
         pool, available = best_scores(promise, objective, slot_count(len(slots)) + POOL_EXTRA)
         is_real = np.arange(len(pool)) < available
@@ -309,7 +311,7 @@ class _Neighbourhood:
 
         pool_gain = xp.where(is_real[None, :], exchanges.gain[:, pool], -np.inf)
         in_pool = exchanges._replace(gain=pool_gain)
-        singles = _single_exchanges(self.design, self.current, pool, in_pool)
+        singles = single_exchanges(self.design, self.current, pool, in_pool)
         # If a round can try every exchange, it does, and the search ends in a true local optimum.
         can_try_all = self.may_exchange.sum() <= length
         worth_trying = xp.minimum(singles.legal, xp.maximum(singles.hopeful, ALWAYS_TRIED))
@@ -332,6 +334,6 @@ def moves(
     several exchanges, if several gain, and then up to `length` of the best single exchanges.
     All keep to the limit of any `price_list`.
     """
-    around = _Neighbourhood(design, current, forced, price_list)
+    around = Neighbourhood(design, current, forced, price_list)
     one_at_a_time = (additions == 1) | ((additions > 1) & around.is_unsure())
     return cond(one_at_a_time, around.single_additions, lambda: around.several(additions, length))

@@ -264,18 +264,23 @@ class Shortlist(NamedTuple):
     slope: Float[Array, " features"]
 
 
-def listed_additions(design: Design, current: Incumbent, gain: Array, least: int) -> Candidates:
+def hoped_gains(design: Design, gain: Float[Array, " features"]) -> Float[Array, " features"]:
+    """The most that each feature seems able to gain, if `gain` is predicted."""
+    xp = array_module(gain)
+    optimism = xp.where(design.is_indicator, INDICATOR_OPTIMISM, OPTIMISM)
+    return xp.maximum(optimism, design.rows.cost_ratio() ** 0.5) * gain
+
+
+def listed_additions(current: Incumbent, gain: Array, hoped: Array, least: int) -> Candidates:
     """Supports with one more feature: at `least` so many by their `gain`, then others that may win.
 
-    `gain` is `-inf` for a feature that cannot enter.
+    `gain` is `-inf` for a feature that cannot enter. `hoped` is from `hoped_gains`.
     """
     xp = array_module(gain)
     objective = current.fit.objective
-    optimism = xp.where(design.is_indicator, INDICATOR_OPTIMISM, OPTIMISM)
-    optimism = xp.maximum(optimism, design.rows.cost_ratio() ** 0.5)
     features, available = best_scores(gain, objective, LIST_LENGTH)
     place = np.arange(len(features))
-    reach = (1 + MATERIAL) * objective - (optimism * gain)[features]
+    reach = (1 + MATERIAL) * objective - hoped[features]
     hopes = xp.where(place < available, reach, np.inf)
     hopes = xp.where(place < least, -np.inf, hopes)
     order = xp.argsort(comparable(hopes, objective), stable=True)
@@ -292,5 +297,5 @@ def shortlist(design: Design, current: Incumbent, least: int) -> Shortlist:
     schur = _whitened(model).schur
     gain = addition_gains(corrected_slopes(design, model, schur), schur, design.box)
     gain = xp.where(design.outside(current.slots), gain, -np.inf)
-    candidates = listed_additions(design, current, gain, least)
+    candidates = listed_additions(current, gain, hoped_gains(design, gain), least)
     return Shortlist(candidates, gain=gain, slope=model.slope)
