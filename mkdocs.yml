@@ -45,6 +45,7 @@ nav:
       - exact-mip.md
       - sweeps.md
       - tracing.md
+      - large-problems.md
       - gradients.md
       - favorita.md
       - api.md

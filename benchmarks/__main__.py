@@ -22,6 +22,7 @@ SUITES = (
     "kernels",
     "relaxation",
     "sweeps",
+    "sparse",
     "proofs",
     "planner",
     "long_log",

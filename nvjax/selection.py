@@ -14,11 +14,12 @@ from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import positive_number, support_indices
 from nvjax.core.design import EMPTY, padded
 from nvjax.core.fit.traced import in_traced_dtype, is_possible
-from nvjax.core.problem import Problem, require_problem
+from nvjax.core.problem import Problem, dense_features, require_problem
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.precision import in_float64, in_standard_promotion, is_traced, nan_unless
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
+from nvjax.core.storage.access import storage_of
 from nvjax.exact import BigM, BranchAndBound, Perspective  # type: ignore[import-not-found]
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
@@ -48,6 +49,16 @@ def solver_from(solver: Solver | str) -> Solver:
             f"but it is {solver!r}."
         )
     return SOLVERS[solver]()
+
+
+def readable_by(method: Solver, problems: Sequence[Problem]) -> list[Problem]:
+    """Problems that share their features, with those made dense if `method` needs that."""
+    X = problems[0].X
+    # A subclass may read `task.problem.X` itself.
+    if storage_of(X) is None or type(method) in (Greedy, LocalSearch):
+        return list(problems)
+    dense = dense_features(X, who=type(method).__name__)
+    return [replace(problem, X=dense) for problem in problems]
 
 
 def _finished(task: Task, solution: Solution, bound: bool, bandwidth: Any) -> Solution:
@@ -94,6 +105,7 @@ def solve_each(
     method = solver_from(solver)
     method.require_support(problems[0], sources)
     started = time.perf_counter()
+    problems = readable_by(method, problems)
     with reporter(progress) as on_progress:
         tasks = [
             make_task(problem, budget, always_include, on_progress, start, sources)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import optional_count, positive_values, stopping_rules
-from nvjax.core.problem import Problem
+from nvjax.core.problem import Problem, densified
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress
@@ -248,6 +248,7 @@ class _Formulation(Solver):
         """
         from .relaxation import at_policy, relax_program
 
+        problem = densified(problem, who=type(self).__name__)
         task = make_task(problem, max_features, always_include, sources=sources)
         limits = self._limits(task)
         self._require_memory(task)

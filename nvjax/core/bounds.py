@@ -83,7 +83,7 @@ def gains(
     """
     # The slope of a column in huge units is mostly rounding error, which a weak ridge magnifies.
     xp = array_module(slope)
-    error = doubt + slope_error(a, design.rows.weight, xp.sqrt(design.variance))
+    error = doubt + slope_error(a, design.rows.weight, design.slope_sizes)
     if design.box is None:
         gain = xp.where(design.ridge > 0, (abs(slope) + error) ** 2 / (2 * design.ridge), np.inf)
     else:

@@ -13,6 +13,7 @@ import scipy.sparse
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.runtime.memory import COPIES_OF_X, require_memory
 from nvjax.core.runtime.precision import is_traced
+from nvjax.core.storage.base import Storage
 
 
 def _numbers(name: str, values: Any, columns: Any = None) -> Floats:
@@ -135,6 +136,31 @@ def feature_matrix(X: Any) -> Any:
     what = f"X, with {rows:,} rows and {columns:,} columns held densely,"
     require_memory(COPIES_OF_X * rows * columns, what, on_host=True)
     return finite_array("X", X)
+
+
+def _sparse_matrix(X: Any) -> Any:
+    """`X` as a finite `csc_array` of float64 without repeated entries, uncopied if it is one."""
+    matrix = scipy.sparse.csc_array(X)
+    entries = _numbers("X", matrix.data)
+    matrix = scipy.sparse.csc_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    is_finite = np.isfinite(matrix.data)
+    if not is_finite.all():
+        column = np.searchsorted(matrix.indptr, np.argmin(is_finite), side="right") - 1
+        used_columns(matrix, np.array([column]))  # This raises the error that names the cell.
+    return matrix
+
+
+def kept_features(X: Any) -> Any:
+    """`feature_matrix`, but a sparse matrix stays sparse."""
+    X = as_matrix(X)
+    if isinstance(X, Storage):
+        return X
+    if scipy.sparse.issparse(X) and X.shape[1]:
+        return _sparse_matrix(X)
+    return feature_matrix(X)
 
 
 def row_vector(name: str, values: Any, rows: int, other: str = "X") -> Any:

@@ -1,6 +1,7 @@
 """A problem as the kernels read it: centred, padded to one of a few shapes, and on the device.
 
-On a CPU, "on the device" means in NumPy arrays; see `runtime.compiling`.
+On a CPU, "on the device" means in NumPy arrays; see `runtime.compiling`. A design whose `X`
+is a `Storage` is in NumPy on any device, and only the columns that a step picks become dense.
 
 Padding rows have weight zero and padding columns are zero, so neither changes any result. Problems
 of about the same size then share compiled code.
@@ -23,7 +24,10 @@ from nvjax.core.runtime.memory import BYTES_PER_NUMBER
 from nvjax.core.runtime.portable import prepend, put
 from nvjax.core.runtime.precision import array_module, dot, epsilon
 from nvjax.core.runtime.threads import for_blocks
-from nvjax.core.scaling import centred_demand, spread_from
+from nvjax.core.scaling import centred_demand, centred_spread, spread_from
+from nvjax.core.storage.access import storage_of
+from nvjax.core.storage.base import Storage
+from nvjax.core.storage.columns import StoredColumns
 
 # Marks a slot of a support that holds no feature.
 EMPTY = -1
@@ -150,6 +154,18 @@ class Design(NamedTuple):
         return self.usable & has_two_values
 
     @property
+    def is_stored(self) -> bool:
+        """Whether the columns are `StoredColumns`, which no kernel can take."""
+        return isinstance(self.columns, StoredColumns)
+
+    @property
+    def slope_sizes(self) -> Float[Array, " features"]:
+        """The size of each feature, as it counts for the rounding error of its slope."""
+        size: Array = array_module(self.variance).sqrt(self.variance)
+        columns: Any = self.columns
+        return size * columns.rounding if self.is_stored else size
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of features, padding included."""
         features, rows = self.columns.shape
@@ -177,7 +193,11 @@ class Design(NamedTuple):
 
     def squares(self, weight: Float[Array, " rows"]) -> Float[Array, " features"]:
         """The weighted sum of squares of each feature."""
-        return weighted_squares(self.columns, weight)
+        columns: Any = self.columns
+        squares: Array = (
+            columns.squares(weight) if self.is_stored else weighted_squares(columns, weight)
+        )
+        return squares
 
     def terms(self, slots: Int[Array, " slots"]) -> Float[Array, "terms rows"]:
         """The intercept's ones, then the column in each slot; zeros for an empty slot."""
@@ -357,6 +377,17 @@ def centred_columns(X: Floats, weight: Floats, length: int = 0) -> tuple[Floats,
     return buffer, ColumnSummary._make(padded(part, width) for part in summary)
 
 
+def _stored_columns(storage: Storage, weight: Floats) -> tuple[StoredColumns, ColumnSummary]:
+    """`centred_columns` for features that stay as they are stored."""
+    length, width = padded_shape(*storage.shape)
+    centred, mean = storage.centred(weight)
+    lowest, highest = centred.extremes()
+    variance = centred_spread(centred, mean, weight) ** 2
+    summary = ColumnSummary(mean=mean, variance=variance, lowest=lowest, highest=highest)
+    columns = StoredColumns(centred, width, length)
+    return columns, ColumnSummary._make(padded(part, width) for part in summary)
+
+
 def padded_box(problem: Problem, width: int) -> Box | None:
     """The limits on the coefficients of `problem`, for a design that is `width` wide."""
     box: Box | None = problem.coef_bounds
@@ -366,15 +397,25 @@ def padded_box(problem: Problem, width: int) -> Box | None:
 def with_demand(design: Design, problem: Problem) -> Design:
     """`design` with the demand, costs and gamma of a problem with the same features and limits."""
     length, width = design.shape
-    ridge = on_device(np.full(width, 1 / problem.gamma))
-    rows = on_device(padded_rows(problem, length))
+    ridge: Any = np.full(width, 1 / problem.gamma)
+    rows = padded_rows(problem, length)
+    if not design.is_stored:
+        ridge = on_device(ridge)
+        rows = on_device(rows)
     return design._replace(ridge=ridge, rows=rows)
 
 
 def prepare(problem: Problem) -> Design:
     """Put `problem` on the device. Call it with 64-bit arrays enabled."""
-    columns, summary = centred_columns(problem.X, weights_of(problem))
+    storage = storage_of(problem.X)
+    columns: Floats | StoredColumns
+    if storage is None:
+        columns, summary = centred_columns(problem.X, weights_of(problem))
+    else:
+        columns, summary = _stored_columns(storage, weights_of(problem))
     rows = padded_rows(problem, columns.shape[1])
     box = padded_box(problem, len(columns))
-    design: Design = on_device(Design.of(columns, summary, 1 / problem.gamma, rows, box))
+    design = Design.of(columns, summary, 1 / problem.gamma, rows, box)
+    if storage is None:
+        design = on_device(design)
     return design

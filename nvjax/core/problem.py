@@ -10,13 +10,15 @@ import numpy as np
 from nvjax.core.arrays import Floats
 from nvjax.core.box import checked_box
 from nvjax.core.checks import (
-    feature_matrix,
+    kept_features,
     positive_number,
     refuse_categories,
     row_vector,
     row_weights,
 )
+from nvjax.core.runtime.memory import COPIES_OF_X, require_memory
 from nvjax.core.runtime.precision import is_traced
+from nvjax.core.storage.access import columns_of, storage_of
 
 
 class Problem(eqx.Module):
@@ -30,8 +32,8 @@ class Problem(eqx.Module):
     can be built from traced values inside `jit`, `vmap` or `grad`.
 
     Args:
-        X: Features, `(rows, features)`: an array, a DataFrame or a sparse matrix. It is held
-            densely in float64, and is not copied if it already has that form.
+        X: Features, `(rows, features)`: an array, a DataFrame or a sparse matrix. It is held in
+            float64, a sparse one as a `csc_array`, and is not copied if it already has that form.
         y: Demand, `(rows,)`.
         shortage_cost: The cost of each unit ordered too few.
         holding_cost: The cost of each unit ordered too many.
@@ -68,7 +70,7 @@ class Problem(eqx.Module):
         self.holding_cost = positive_number("holding_cost", holding_cost)
         self.gamma = positive_number("gamma", gamma, allow_infinite=True)
         refuse_categories(X)
-        self.X = feature_matrix(X)
+        self.X = kept_features(X)
         rows = self.X.shape[0]
         self.y = row_vector("y", y, rows)
         self.sample_weight = None if sample_weight is None else row_weights(sample_weight, rows)
@@ -111,6 +113,29 @@ def refuse_coef_bounds(problem: Problem, who: str) -> None:
     """Refuse a problem with limits on its coefficients, which `who` would ignore."""
     if problem.coef_bounds is not None:
         raise ValueError(f"{who} does not support coef_bounds. Leave them out of the Problem.")
+
+
+def dense_features(X: Any, who: str) -> Any:
+    """A problem's features as one dense array, which `who` needs."""
+    storage = storage_of(X)
+    if storage is None:
+        return X
+    rows, features = storage.shape
+    require_memory(
+        COPIES_OF_X * rows * features,
+        f"{who} makes a {storage.kind} X dense. With {rows:,} rows and {features:,} columns that",
+        on_host=True,
+        remedy=f"Call solve eagerly with LocalSearch or Greedy, which keep X {storage.kind}",
+    )
+    return np.ascontiguousarray(columns_of(storage, np.arange(features)))
+
+
+def densified(problem: Problem, who: str) -> Problem:
+    """`problem` with its features as one dense array, which `who` needs."""
+    require_problem(problem)
+    if storage_of(problem.X) is None:
+        return problem
+    return replace(problem, X=dense_features(problem.X, who))
 
 
 def on_host(problem: Problem) -> Problem:

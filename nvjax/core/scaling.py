@@ -7,6 +7,8 @@ import numpy as np
 from nvjax.core.arrays import Floats
 from nvjax.core.runtime.precision import zero_if_rounding
 from nvjax.core.runtime.threads import BLOCK, for_blocks
+from nvjax.core.storage.access import storage_of
+from nvjax.core.storage.base import Storage
 
 # A column counts as rare above this kurtosis: twice the normal's, and just above that of a weekday
 # indicator.
@@ -31,6 +33,10 @@ class Moments(NamedTuple):
 
 def column_moments(X: Floats, weight: Floats) -> Moments:
     """The moments of `X` under weights that sum to one."""
+    storage = storage_of(X)
+    if storage is not None:
+        centred, mean = storage.centred(weight)
+        return Moments(mean, centred_spread(centred, mean, weight))
     mean = weight @ X
     sums_from_row: dict[int, Floats] = {}
 
@@ -45,6 +51,12 @@ def column_moments(X: Floats, weight: Floats) -> Moments:
     in_order = [sums_from_row[row] for row in sorted(sums_from_row)]
     first, second = np.sum(in_order, axis=0)
     return Moments(mean, spread_from(mean, first, second))
+
+
+def centred_spread(centred: Storage, mean: Floats, weight: Floats) -> Floats:
+    """`Moments.spread` of stored columns, off which their `mean` was taken."""
+    first = centred.products(weight[:, None])[:, 0]
+    return spread_from(mean, first, second=centred.power_sums(weight, 2))
 
 
 def spread_from(mean: Floats, first: Floats, second: Floats) -> Floats:
@@ -102,8 +114,11 @@ class Scaling(NamedTuple):
         size = np.abs(intercepts) + np.abs(coefs) @ np.abs(mean)
         return coefs, zero_if_rounding(intercepts - coefs @ mean, size)
 
-    def apply(self, X: Floats) -> Floats:
-        """A standardised copy of `X`."""
+    def apply(self, X: Any) -> Any:
+        """A standardised copy of `X`. A stored one is not copied, and stays stored."""
+        storage = storage_of(X)
+        if storage is not None:
+            return storage.scaled(self.mean, self.factor)
         scaled = X - self.mean
         scaled *= self.factor
         return scaled
@@ -111,6 +126,10 @@ class Scaling(NamedTuple):
 
 def _kurtosis(X: Floats, weight: Floats, standard: Scaling) -> Floats:
     """The kurtosis of each column of `X`, which `standard` standardises."""
+    storage = storage_of(X)
+    if storage is not None:
+        centred, _ = storage.centred(weight)
+        return centred.scaled(0 * standard.mean, standard.factor).power_sums(weight, 4)
     kurtosis = np.zeros_like(standard.mean)
     block_rows = max(1, BLOCK // max(len(kurtosis), 1))
     block_starts = range(block_rows, len(X), block_rows)

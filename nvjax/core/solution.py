@@ -23,6 +23,7 @@ from nvjax.core.runtime.precision import (
     zero_if_rounding,
 )
 from nvjax.core.scaling import centred_demand
+from nvjax.core.storage.access import columns_of
 from nvjax.core.text import as_array, as_string
 
 Status = Literal["optimal", "feasible", "time_limit"]
@@ -282,7 +283,7 @@ def evaluate(problem: Problem, support: Any, values: Any) -> Solution:
     weight = weights_of(problem)
     shortage, holding = costs_of(problem)
 
-    remainder = _remainder(problem.y, problem.X[:, support], values, weight)
+    remainder = _remainder(problem.y, columns_of(problem.X, support), values, weight)
     intercept = float(critical_quantile(remainder, weight, shortage, holding))
     intercept = float(zero_if_rounding(intercept, weight @ np.abs(problem.y)))
     loss = weight @ pinball_loss(remainder - intercept, shortage, holding)

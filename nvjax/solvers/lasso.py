@@ -10,7 +10,7 @@ import numpy as np
 
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.checks import positive_number, positive_values, whole_number
-from nvjax.core.problem import Problem, refuse_coef_bounds
+from nvjax.core.problem import Problem, densified, refuse_coef_bounds
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.solution import Solution, evaluate
@@ -205,7 +205,7 @@ def lasso_path(
         always_include: Column numbers that are not penalised.
         progress: As for `solve`.
     """
-    task = make_task(problem, problem.n_features, always_include)
+    task = make_task(densified(problem, who="lasso_path"), problem.n_features, always_include)
     refuse_coef_bounds(problem, who="lasso_path")
     fit = forced_only(task)
     if np.ndim(penalties) == 0:

@@ -12,7 +12,7 @@ from nvjax.core.checks import optional_count, positive_number, whole_number
 from nvjax.core.design import EMPTY, padded, slot_count
 from nvjax.core.fit.candidates import LongList, SolveOptions, best_among, unfitted
 from nvjax.core.fit.interior_point import COLD
-from nvjax.core.problem import Problem, on_host, refuse_coef_bounds, weights_of
+from nvjax.core.problem import Problem, densified, on_host, refuse_coef_bounds, weights_of
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.runtime.portable import put, ranks
 from nvjax.core.runtime.precision import array_module, is_traced, tiny
@@ -180,7 +180,7 @@ def rounding_guarantee(problem: Problem, max_features: int, delta: float) -> Rou
         max_features: The budget `d`, at least 1.
         delta: The probability of failure, between 0 and 1.
     """
-    problem = on_host(problem)
+    problem = densified(on_host(problem), who="rounding_guarantee")
     refuse_coef_bounds(problem, who="Theorem 2")
     d = whole_number("max_features", max_features, minimum=1)
     if positive_number("delta", delta) >= 1:

@@ -42,10 +42,15 @@ from nvjax.core.runtime.portable import prepend
 from nvjax.core.runtime.precision import array_module, is_traced
 from nvjax.core.runtime.progress import Reporter, no_report
 from nvjax.core.solution import GreedyPath, Relaxation, Solution, evaluate, warn_unless
+from nvjax.core.storage.access import columns_of, storage_of
 from nvjax.core.text import Text
 
 # A heuristic's policy is called optimal when its proven gap is below this.
 PROVEN_GAP = 1e-7
+# A step on a stored X holds about this many dense columns, and products with X, for each term.
+VECTORS_PER_TERM = 8
+# It holds this many more, whatever the budget.
+FURTHER_VECTORS = 128
 
 
 @dataclass(frozen=True)
@@ -175,6 +180,8 @@ class Task:
 
     def batching(self, batch_size: int | None = None, most: int = LIST_LENGTH) -> Batching:
         """How to batch fixed-support solves, of which a step has at `most` so many."""
+        if storage_of(self.problem.X) is not None:
+            return Batching()  # Each support's columns are made dense only for its own fit.
         numbers = fit_numbers(self.problem.n_rows, self.slots + 1)
         return choose_batching(numbers, batch_size, most)
 
@@ -219,7 +226,7 @@ class Task:
         coefs = np.asarray(coefs)[1 : len(order) + 1, : len(order)]
         # Reading the columns once is much faster than reading them from X for each size.
         chosen = replace(
-            self.problem, X=np.asfortranarray(self.problem.X[:, order]), coef_bounds=None
+            self.problem, X=np.asfortranarray(columns_of(self.problem.X, order)), coef_bounds=None
         )
         policies = [
             evaluate(chosen, np.arange(size), coef[:size])
@@ -304,14 +311,23 @@ def make_task(
     budget = Budget.checked(features, max_features, always_include, sources)
     if is_traced(sources):
         raise TypeError("This call cannot take traced sources. solve and relax can.")
-    size = min(budget.max_features, features)
-    require_memory(
-        COPIES_OF_X * rows * features + fit_numbers(rows, size + 1),
-        f"Choosing {size:,} of {features:,} features on {rows:,} rows",
-    )
-    return Task(
+    task = Task(
         problem, budget.max_features, budget.forced, report, start=start, sources=budget.sources
     )
+    size = min(budget.max_features, features)
+    storage = storage_of(problem.X)
+    if storage is None:
+        numbers = COPIES_OF_X * rows * features
+    else:
+        if max_features is None:
+            size = task.budget
+        vectors = min(VECTORS_PER_TERM * size + FURTHER_VECTORS, COPIES_OF_X * features)
+        numbers = COPIES_OF_X * storage.host_numbers + vectors * (rows + features)
+    require_memory(
+        numbers + fit_numbers(rows, size + 1),
+        f"Choosing {size:,} of {features:,} features on {rows:,} rows",
+    )
+    return task
 
 
 def sharing(tasks: list[Task]) -> list[Task]:

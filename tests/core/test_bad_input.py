@@ -82,10 +82,16 @@ def test_bad_settings_are_named(call, message):
 
 
 @pytest.mark.parametrize("build", [through_problem, through_estimator])
-def test_a_huge_matrix_is_refused_before_it_is_made_dense(build):
-    huge = scipy.sparse.csr_array((10**6, 10**6))
+def test_a_huge_matrix_is_refused_before_it_is_copied(build):
+    huge = np.broadcast_to(np.int8(0), (10**6, 10**6))
     with pytest.raises(MemoryError, match=r"the limit is .* GB.*NVJAX_MEMORY_LIMIT=\d+GB"):
         build(X=huge, y=np.zeros(10**6))
+
+
+def test_a_huge_matrix_is_refused_before_it_is_made_dense():
+    huge = scipy.sparse.csr_array((10**6, 10**6))
+    with pytest.raises(MemoryError, match=r"the limit is .* GB.*NVJAX_MEMORY_LIMIT=\d+GB"):
+        nvjax.SparseNewsvendor(solver="lasso").fit(huge, np.zeros(10**6))
 
 
 def test_the_memory_limit_can_be_set(monkeypatch):

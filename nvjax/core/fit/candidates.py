@@ -250,6 +250,12 @@ def _judge(rows: Rows, candidates: Candidates, fit: Fit, state: _ListState) -> _
     return _ListState(position=state.position + 1, improved=wins, best=found)
 
 
+# For a loop over candidates that is not itself compiled.
+_compiled_checked_fit: Callable[..., Fit] = rotating_if_needed(lambda fit: fit.converged)(
+    kernel("may_rotate")(checked_fit)
+)
+
+
 def _best_of(
     design: Design,
     start: Incumbent,
@@ -266,7 +272,8 @@ def _best_of(
     def solve(cutoff: Any, slots: Array) -> Fit:
         if check:
             columns = Columns.in_slots(design, slots)
-            return checked_fit(columns, design.penalties(slots), rows, may_rotate)
+            fit = _compiled_checked_fit if design.is_stored else checked_fit
+            return fit(columns, design.penalties(slots), rows, may_rotate=may_rotate)
         solve_one = _solve_ragged if ragged else _solve_candidate
         return solve_one(design, start, options, may_rotate, cutoff, slots)
 
@@ -328,7 +335,8 @@ def best_of(
     merges_rows = not check and worth_merging(len(design.rows.demand), terms=len(start.fit.coef))
     # Only from Python can each ragged support be fitted at its own size.
     arguments = (design, start, candidates, options, batching, check, ragged)
-    if (merges_rows or ragged) and batching.size == 1 and in_numpy(arguments):
+    prefers_numpy = (merges_rows or ragged) and batching.size == 1 and in_numpy(arguments)
+    if prefers_numpy or design.is_stored:
         with np.errstate(all="ignore"):
             return _best_of(*arguments, may_rotate=True)
     return _compiled(*arguments)

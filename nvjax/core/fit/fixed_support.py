@@ -48,6 +48,7 @@ from nvjax.core.runtime.precision import (
 )
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Solution, evaluate, warn_unless
+from nvjax.core.storage.access import columns_of
 
 
 class BoundedPolicy(NamedTuple):
@@ -315,7 +316,7 @@ def eager_fit(
     `optional` is a mask of the features that leave the support if they do nothing.
     """
     support = np.asarray(support, np.intp)
-    columns = problem.X[:, support]
+    columns = columns_of(problem.X, support)
     rows = raw_rows(problem)
     box = some_of(problem.coef_bounds, support)
     fit = fit_on_host(problem, columns, box, bandwidth)
@@ -410,6 +411,6 @@ def dual_objective(problem: Problem, s: Any) -> Any:
     root = np.sqrt(s[used])
     box = some_of(problem.coef_bounds, used)
     scaled_box = None if box is None else box.times(root)
-    fit = fit_on_host(problem, problem.X[:, used] * root, scaled_box)
+    fit = fit_on_host(problem, columns_of(problem.X, used) * root, scaled_box)
     warn_unless(fit.converged)
     return float(fit.objective)

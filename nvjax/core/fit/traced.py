@@ -17,7 +17,7 @@ from nvjax.core.box import Box
 from nvjax.core.design import EMPTY, ColumnSummary, Design, Rows, weighted_squares
 from nvjax.core.fit.basis import MEAN_ROUNDING
 from nvjax.core.fit.interior_point import Fit
-from nvjax.core.problem import Problem, costs_of
+from nvjax.core.problem import Problem, costs_of, densified
 from nvjax.core.runtime.portable import prepend, varying_alike
 from nvjax.core.runtime.precision import dot, epsilon, is_traced, nan_unless, traced_dtype
 from nvjax.core.scaling import centred_demand
@@ -26,6 +26,7 @@ from nvjax.core.solution import Solution
 
 def in_traced_dtype(problem: Problem, *others: Any) -> Problem:
     """`problem` with JAX arrays of the dtype that it, or the other values, are traced in."""
+    problem = densified(problem, who="A traced call")
     dtype = traced_dtype(problem, others)
 
     def convert(leaf: Any) -> Any:

@@ -83,14 +83,16 @@ def fit_numbers(rows: int, terms: int) -> int:
     return rows * (2 * terms + ROW_VECTORS) + 3 * min(rows, terms) ** 2
 
 
-def require_memory(numbers: float, what: str, *, on_host: bool = False) -> None:
+def require_memory(
+    numbers: float, what: str, *, on_host: bool = False, remedy: str = "Use fewer rows or features"
+) -> None:
     """Raise `MemoryError` unless `numbers` float64 values fit within the limit."""
     needed = numbers * BYTES_PER_NUMBER
     limit = memory_limit(on_host=on_host)
     if needed > limit:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and the limit is "
-            f"{limit / 1e9:.3g} GB. Use fewer rows or features, or raise the limit with the "
+            f"{limit / 1e9:.3g} GB. {remedy}, or raise the limit with the "
             f"environment variable {LIMIT_VARIABLE}, for example "
             f"{LIMIT_VARIABLE}={int(needed / 1e9) + 1}GB."
         )

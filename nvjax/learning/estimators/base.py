@@ -17,8 +17,8 @@ from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import (
     as_matrix,
     column_indices,
-    feature_matrix,
     finite_array,
+    kept_features,
     positive_values,
     refuse_categories,
     row_vector,
@@ -31,7 +31,7 @@ from nvjax.learning.estimators.service_levels import checked_levels, shortage_co
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.rule_text import format_rule
-from nvjax.selection import solver_from
+from nvjax.selection import readable_by, solver_from
 from nvjax.solvers.base import Solver
 from nvjax.solvers.shared.solving import sharing_solver
 
@@ -110,16 +110,16 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         data = X if hasattr(X, "columns") else matrix
         validate_data(self, data, reset=reset, skip_check_array=True)
 
-    def _features(self, X: Any) -> Floats:
+    def _features(self, X: Any) -> Any:
         """The training features. Our own checks come first, since they locate the cause."""
         refuse_categories(X)
-        dense: Floats = feature_matrix(X)
-        if dense.shape[1] == 0:
+        matrix = kept_features(X)
+        if matrix.shape[1] == 0:
             raise ValueError(
-                f"X has 0 feature(s) (shape={dense.shape}) while a minimum of 1 is required."
+                f"X has 0 feature(s) (shape={matrix.shape}) while a minimum of 1 is required."
             )
-        self._check_names(X, dense, reset=True)
-        return dense
+        self._check_names(X, matrix, reset=True)
+        return matrix
 
     def _chosen_columns(self, X: Any, used: Indices) -> Floats:
         """The features `used`: by name where both tables have names, and otherwise by position."""
@@ -183,7 +183,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         X = self._features(X)
         demand = finite_array("y", y)
         levels = self._listed_levels()
-        columns = _demand_columns(demand, len(X))
+        columns = _demand_columns(demand, X.shape[0])
         if levels is not None:
             sharing_solver(self._solver())
             columns = _for_each_level(columns, levels)
@@ -203,6 +203,7 @@ class LinearPolicyModel(RegressorMixin, SelectorMixin, BaseEstimator):  # type: 
         forced = self._forced()
         sources = checked_sources(self.sources, self.n_features_in_, forced)
         self._solver().require_support(problems[0], sources)
+        problems = readable_by(self._solver(), problems)
         training = TrainingSet(problems, forced, scaler, sources, share_support=levels is not None)
         return training, multi_output
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nvjax.core.checks import positive_number, whole_number
 from nvjax.core.losses import pinball, pinball_loss, smoothed_pinball_loss
-from nvjax.core.problem import Problem, costs_of, on_host, refuse_coef_bounds, weights_of
+from nvjax.core.problem import Problem, costs_of, densified, on_host, refuse_coef_bounds, weights_of
 from nvjax.core.runtime.precision import is_traced
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.solution import ConvergenceWarning
@@ -203,6 +203,7 @@ def train_policy(
     Raises:
         FloatingPointError: If training diverges.
     """
+    problem = densified(problem, who="train_policy")
     if not is_traced(problem):
         problem = on_host(problem)
     _check_policy(policy, problem)

@@ -21,6 +21,7 @@ from nvjax.core.runtime.precision import dot, in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.scaling import column_moments
 from nvjax.core.solution import Solution
+from nvjax.core.storage.access import columns_of
 from nvjax.learning.gradient.optimisers import DescentStep, descend, optimizer_or_adam
 from nvjax.learning.metrics import mean_cost
 from nvjax.learning.pipeline import gamma_unit
@@ -119,8 +120,8 @@ class _GammaDescent:
         self.support = support
         self.optimizer = optimizer
         self.steps = steps
-        columns = problem.X[:, support]
-        self.held_columns = held.X[:, support]
+        columns = columns_of(problem.X, support)
+        self.held_columns = columns_of(held.X, support)
         data = _TuningData(
             columns=columns,
             box=some_of(problem.coef_bounds, support),

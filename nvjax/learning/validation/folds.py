@@ -9,6 +9,7 @@ import numpy as np
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, normalised, weights_of
+from nvjax.core.storage.access import block_of, columns_of, rows_of
 from nvjax.learning.pipeline import TrainingSet, unscaled
 
 
@@ -85,7 +86,7 @@ class Fold:
         weight = weights_of(first)
         self.train_weight = normalised(weight[split.train])
         self.test_weight = normalised(weight[split.test])
-        X = first.X[split.train]
+        X = rows_of(first.X, split.train)
         own_rows = [
             replace(problem, X=X, y=problem.y[split.train], sample_weight=self.train_weight)
             for problem in training.problems
@@ -101,14 +102,14 @@ class Fold:
         """
         problem = self.problems[problem_index]
         shortage, holding = costs_of(problem)
-        remainders = problem.y - coefs @ problem.X[:, features].T
+        remainders = problem.y - coefs @ columns_of(problem.X, features).T
         intercepts = np.array(
             [critical_quantile(each, self.train_weight, shortage, holding) for each in remainders]
         )
         whole = self.whole_problems[problem_index]
         coefs, intercepts = unscaled(coefs, intercepts, features, self.scaling, whole.coef_bounds)
 
-        orders = coefs @ whole.X[np.ix_(self.test, features)].T + intercepts[:, None]
+        orders = coefs @ block_of(whole.X, self.test, features).T + intercepts[:, None]
         if clip:
             orders = np.maximum(orders, 0.0)
         losses = pinball_loss(whole.y[self.test] - orders, shortage, holding)

@@ -1,5 +1,6 @@
 """How steady a selection is: the share of bootstrap draws in which each feature is chosen."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -8,20 +9,21 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from nvjax.core.arrays import Floats
+from nvjax.core.arrays import Floats, Indices
 from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import finite_array, whole_number
-from nvjax.core.design import EMPTY
-from nvjax.core.problem import Problem, weights_of
+from nvjax.core.design import to_support
+from nvjax.core.problem import Problem, on_host, weights_of
 from nvjax.core.runtime.batching import Batching, choose_batching
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import COPIES_OF_X, fit_numbers, require_memory
 from nvjax.core.runtime.precision import in_float64
 from nvjax.core.solution import warn_unless
+from nvjax.core.storage.access import storage_of
 from nvjax.learning.validation.plots import given_or_new_axes
-from nvjax.selection import require_traceable, solve, solver_from
+from nvjax.selection import readable_by, require_traceable, solve, solver_from
 from nvjax.solvers.base import Solver
-from nvjax.solvers.task import make_task
+from nvjax.solvers.task import Task, make_task
 
 
 class _DrawnSupports(NamedTuple):
@@ -62,12 +64,47 @@ def _unbatched(solver: Solver) -> Solver:
     return changed
 
 
-def _row_counts(weight: Floats, draws: int, seed: int) -> Int[Any, "draws rows"]:
+def _row_counts(weight: Floats, draws: int, seed: int) -> Iterator[Int[Any, " rows"]]:
     """How often each row comes in each draw. All rows with any weight are equally likely."""
     has_weight = weight > 0
     rows = has_weight.sum()
     generator = np.random.default_rng(seed)
-    return generator.multinomial(rows, has_weight / rows, size=draws).astype(np.int32)
+    for _ in range(draws):
+        yield generator.multinomial(rows, has_weight / rows).astype(np.int32)
+
+
+def _chosen_in_batches(task: Task, method: Solver, draws: int, seed: int) -> Indices:
+    """The features of every draw's support, from one compiled call."""
+    problem = task.problem
+    draw_numbers = COPIES_OF_X * problem.X.size + fit_numbers(problem.n_rows, task.slots + 1)
+    require_memory(draw_numbers + draws * problem.n_rows, f"A bootstrap of {draws:,} draws")
+    batching = choose_batching(draw_numbers, getattr(method, "batch_size", None), pieces=draws)
+    weight = weights_of(problem)
+    found = _supports(
+        replace(problem, sample_weight=weight),
+        counts=np.stack(list(_row_counts(weight, draws, seed))),
+        sources=task.sources,
+        # The draws fill the device, so each of them needs no batches of its own.
+        solver=_unbatched(method),
+        max_features=min(task.max_features, problem.n_features),
+        forced=tuple(task.forced.tolist()),
+        batching=batching,
+    )
+    warn_unless(found.converged.all())
+    return to_support(found.support)
+
+
+def _chosen_singly(task: Task, method: Solver, draws: int, seed: int) -> Indices:
+    """The features of every draw's support, from eager solves that leave `X` as it is stored."""
+    weight = weights_of(task.problem)
+    supports = []
+    for count in _row_counts(weight, draws, seed):
+        drawn = replace(task.problem, sample_weight=weight * count)
+        solution = solve(
+            drawn, task.max_features, method, sources=task.sources, always_include=task.forced
+        )
+        supports.append(solution.support)
+    return np.concatenate(supports)
 
 
 @in_float64
@@ -86,7 +123,7 @@ def selection_frequency(
     A feature that is chosen in nearly every draw is well supported by the data. Features that
     nearly repeat each other split their share. Rows are drawn independently, so on a time series
     the shares overstate how steady the choice is. All draws are solved in one compiled kernel,
-    vmapped in batches that suit the device.
+    vmapped in batches that suit the device. On a sparse `X` they are solved one at a time.
 
     Args:
         problem: The data and costs. Rows of weight zero are never drawn, and the others keep their
@@ -104,29 +141,14 @@ def selection_frequency(
         >>> nvjax.selection_frequency(problem, 2, nvjax.Greedy(certify=False), draws=20)[:3]
         array([1., 1., 0.])
     """
-    task = make_task(problem, max_features, always_include, sources=sources)
     method = solver_from(solver)
+    (problem,) = readable_by(method, [on_host(problem)])
+    task = make_task(problem, max_features, always_include, sources=sources)
     draws = whole_number("draws", draws, 1)
     seed = whole_number("seed", seed)
     require_traceable(method)
-
-    problem = task.problem
-    draw_numbers = COPIES_OF_X * problem.X.size + fit_numbers(problem.n_rows, task.slots + 1)
-    require_memory(draw_numbers + draws * problem.n_rows, f"A bootstrap of {draws:,} draws")
-    batching = choose_batching(draw_numbers, getattr(method, "batch_size", None), pieces=draws)
-    weight = weights_of(problem)
-    found = _supports(
-        replace(problem, sample_weight=weight),
-        counts=_row_counts(weight, draws, seed),
-        sources=task.sources,
-        # The draws fill the device, so each of them needs no batches of its own.
-        solver=_unbatched(method),
-        max_features=min(task.max_features, problem.n_features),
-        forced=tuple(task.forced.tolist()),
-        batching=batching,
-    )
-    warn_unless(found.converged.all())
-    chosen = found.support[found.support != EMPTY]
+    choose = _chosen_in_batches if storage_of(problem.X) is None else _chosen_singly
+    chosen = choose(task, method, draws, seed)
     return np.bincount(chosen, minlength=problem.n_features) / draws
 
 

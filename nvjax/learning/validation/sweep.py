@@ -31,20 +31,18 @@ from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.scaling import Scaling
 from nvjax.core.solution import warn_unless
+from nvjax.core.storage.access import storage_of
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
+from nvjax.learning.validation.task_paths import own_paths, shared_paths, tasks_by_gamma
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.shared.growth import shared_path
-from nvjax.solvers.shared.task import SharedTask
 from nvjax.solvers.steps.growth import (
     MANY_ROWS,
     GrowthRule,
     PathArrays,
-    coef_for_path,
     greedy_paths,
 )
-from nvjax.solvers.task import Task, make_task, sharing
 
 # From this many greedy steps on, a CPU compiles whole paths, which run about twice as fast.
 MANY_STEPS = 500
@@ -160,7 +158,8 @@ class SweepPlan(NamedTuple):
 
         total = int(np.prod(shape))
         on_progress(Progress("sweeping", done=0, total=total))
-        paths = self._shared_paths(folds) if self.training.share_support else self._paths(folds)
+        is_batched = storage_of(problems[0].X) is None and not self.training.share_support
+        paths = self._paths(folds) if is_batched else self._single_paths(folds)
         for done, path in enumerate(paths, start=1):
             problem_index, gamma_index = path.setting
             length = len(path.order)
@@ -276,44 +275,17 @@ class SweepPlan(NamedTuple):
                         coefs=coefs[: len(order) + 1, : len(order)],
                     )
 
-    def _tasks(self, fold: Fold) -> list[list[Task]]:
-        """For each gamma, a task for each of the fold's problems. All share their columns."""
-        training = self.training
-        by_problem = [
-            [replace(problem, gamma=gamma) for gamma in self.grid(problem)]
-            for problem in fold.problems
-        ]
-        problems = [
-            problem for same_gamma in zip(*by_problem, strict=True) for problem in same_gamma
-        ]
-        tasks = sharing(
-            [
-                make_task(each, self.size, training.forced, sources=training.sources)
-                for each in problems
-            ]
-        )
-        count = len(fold.problems)
-        return [tasks[first : first + count] for first in range(0, len(tasks), count)]
-
-    def _shared_paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
-        """Every path, where all problems add the same feature at each step."""
+    def _single_paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
+        """Every path, fitted one at a time."""
+        paths_of = shared_paths if self.training.share_support else own_paths
         for fold_index, split in enumerate(folds):
             fold = Fold(self.training, split)
-            for gamma_index, tasks in enumerate(self._tasks(fold)):
-                shared = SharedTask(tasks)
-                steps = list(shared_path(shared, self.solver))
-                warn_unless(shared.reliable)
-                order = to_support(steps[-1].slots)
-                for problem_index, task in enumerate(tasks):
-                    fits = [step.members[problem_index] for step in steps]
-                    coefs = np.stack([coef_for_path(task.design, fit) for fit in fits])
-                    yield _FoldPath(
-                        setting=_PathSetting(problem_index, gamma_index),
-                        fold_index=fold_index,
-                        fold=fold,
-                        order=order,
-                        coefs=coefs[:, : len(order)],
-                    )
+            grids = [self.grid(problem) for problem in fold.problems]
+            by_gamma = tasks_by_gamma(fold.problems, grids, self.training, self.size)
+            for gamma_index, tasks in enumerate(by_gamma):
+                for problem_index, path in enumerate(paths_of(tasks, self.solver)):
+                    setting = _PathSetting(problem_index, gamma_index)
+                    yield _FoldPath(setting, fold_index, fold, order=path.order, coefs=path.coefs)
 
 
 def _with_costs(problem: Problem, costs: Any) -> list[Problem]:

@@ -1,6 +1,8 @@
 """The continuous relaxation of the perspective formulation, which bounds every sparse policy."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +13,10 @@ from jaxtyping import Float
 
 from nvjax.core.arrays import Floats
 from nvjax.core.budget.checking import Budget
+from nvjax.core.budget.region import Region
 from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import positive_number, whole_number
-from nvjax.core.design import EMPTY
+from nvjax.core.design import EMPTY, Design
 from nvjax.core.fit.candidates import unfitted
 from nvjax.core.fit.checked import EXACT
 from nvjax.core.fit.derivatives import change, lagrangian, with_derivative
@@ -26,7 +29,7 @@ from nvjax.core.fit.fixed_support import (
 from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.fit.traced import in_traced_dtype, is_possible
 from nvjax.core.problem import Problem
-from nvjax.core.runtime.memory import require_memory
+from nvjax.core.runtime.memory import fit_numbers, require_memory
 from nvjax.core.runtime.portable import cond, prepend
 from nvjax.core.runtime.precision import (
     array_module,
@@ -37,9 +40,11 @@ from nvjax.core.runtime.precision import (
     nan_unless,
     tiny,
 )
-from nvjax.core.solution import Relaxation, evaluate, rounding_cost, warn_unless
+from nvjax.core.solution import ConvergenceWarning, Relaxation, evaluate, rounding_cost, warn_unless
+from nvjax.core.storage.access import storage_of
 from nvjax.solvers.relaxation.conic_solver import Relaxed, relax_again, relax_region
 from nvjax.solvers.relaxation.sides import Marginals, has_sides
+from nvjax.solvers.relaxation.working_set import largest_working_set, relax_on_working_set
 from nvjax.solvers.task import Task, make_task
 from nvjax.solvers.traced_task import TracedTask
 
@@ -77,11 +82,11 @@ def _shares_without_ridge(task: Task, coef: Any) -> Float[Any, " free"]:
     return shares * xp.minimum(price_list.money_left(paid) / (price + tiny(shares)), 1.0)
 
 
-def _first_attempt(task: Task, tol: float, max_iterations: int) -> Relaxed:
+def _first_attempt(design: Design, region: Region, tol: float, max_iterations: int) -> Relaxed:
     """The conic solver's result by the normal equations."""
-    if not has_sides(task.design, task.region):
+    if not has_sides(design, region):
         max_iterations = min(max_iterations, FIRST_ATTEMPT)
-    result: Relaxed = relax_region(task.design, task.region, tol, max_iterations)
+    result: Relaxed = relax_region(design, region, tol, max_iterations)
     return result
 
 
@@ -108,6 +113,13 @@ def _forced_shares(task: Task) -> Floats:
 def _eager_on_all_features(task: Task, tol: float) -> Relaxation:
     """The relaxation where the budget has no effect."""
     free = task.free if task.free_slots else task.free[:0]
+    storage = storage_of(task.problem.X)
+    if storage is not None and task.has_choice:
+        require_memory(
+            fit_numbers(task.problem.n_rows, len(free)) + task.problem.n_rows * len(free),
+            f"Without a ridge the bound is a dense fit on all columns of a {storage.kind} X. That",
+            remedy="Give a finite gamma, or do without the bound",
+        )
     fit, bound = eager_fit(task.problem, np.union1d(task.forced, free))
     s = _forced_shares(task)
     s[free] = _shares_without_ridge(task, fit.coef) if task.has_choice else 1.0
@@ -126,36 +138,68 @@ def _eager_on_all_features(task: Task, tol: float) -> Relaxation:
     )
 
 
-def _eager_attempts(task: Task, tol: float, max_iterations: int) -> Relaxed:
+def _eager_attempts(design: Design, region: Region, tol: float, max_iterations: int) -> Relaxed:
     """The conic solver's result. Slower means are tried only while it falls short of `tol`."""
-    result = _first_attempt(task, tol, max_iterations)
-    if result.within(tol, task.design) or result.iterations >= max_iterations:
+    result = _first_attempt(design, region, tol, max_iterations)
+    if result.within(tol, design) or result.iterations >= max_iterations:
         return result
-    result = relax_again(task.design, task.region, tol, max_iterations, result)
+    return relax_again(design, region, tol, max_iterations, result)
+
+
+def _require_room(task: Task, features: int) -> None:
+    """Refuse a relaxation on so many dense columns, if it would pass the memory limit."""
+    rows = task.problem.n_rows
+    numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
+    if has_sides(task.design, task.region):
+        sources = 0 if task.price_list is None else len(task.price_list.prices)
+        numbers += COPIES * (2 * features + sources) ** 2
+    require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
+
+
+def _on_stored_columns(task: Task, tol: float, max_iterations: int) -> Relaxed:
+    """The result on a working set. It warns if that falls short of `tol`."""
+    largest = largest_working_set(task.design, task.region)
+    _require_room(task, len(task.forced) + min(largest, len(task.free)))
+    attempts = partial(_eager_attempts, max_iterations=max_iterations)
+    result = relax_on_working_set(task.design, task.region, tol, attempts)
+    if largest >= len(task.free):
+        warn_unless(result.within(tol, task.design), "The relaxation")
+    elif not result.within(tol, task.design):
+        warnings.warn(
+            f"The relaxation did not reach its tolerance on the {largest:,} columns of X that it "
+            "may hold densely. Its bound is true, but looser than it could be. A smaller gamma "
+            "needs fewer columns.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def _on_dense_columns(task: Task, tol: float, max_iterations: int) -> Relaxed:
+    """The result on all columns at once. It warns if that falls short of `tol`."""
+    _require_room(task, task.problem.n_features)
+    result = _eager_attempts(task.design, task.region, tol, max_iterations)
     if result.within(tol, task.design):
         return result
     # A very weak ridge magnifies rounding in the gains. The fit on all features has none.
     on_all_features = fit_on_host(
         task.problem, task.problem.X, task.problem.coef_bounds
     ).lower_bound
-    return result._replace(lower_bound=np.maximum(result.lower_bound, on_all_features))
+    result = result._replace(lower_bound=np.maximum(result.lower_bound, on_all_features))
+    warn_unless(result.within(tol, task.design), "The relaxation")
+    return result
 
 
 def _eager_with_ridge(task: Task, tol: float, max_iterations: int) -> Relaxation:
     """The relaxation, with an objective that is computed afresh from the caller's data."""
     problem = task.problem
-    rows, features = problem.X.shape
-    numbers = COPIES * rows * features + 3 * min(rows, features) ** 2
-    if has_sides(task.design, task.region):
-        sources = 0 if task.price_list is None else len(task.price_list.prices)
-        numbers += COPIES * (2 * features + sources) ** 2
-    require_memory(numbers, f"The relaxation of {features:,} features on {rows:,} rows")
-    result = _eager_attempts(task, tol, max_iterations)
+    solve = _on_stored_columns if task.design.is_stored else _on_dense_columns
+    result = solve(task, tol, max_iterations)
     converged = bool(result.within(tol, task.design))
-    warn_unless(converged, "The relaxation")
 
     result = jax.device_get(result)
     used = np.append(task.forced, task.free)
+    used = used[result.s[used] != 0]
     policy = evaluate(problem, used, result.coef[used])
     s = _forced_shares(task)
     s[used] = result.s[used]
@@ -222,7 +266,7 @@ def _traced_with_ridge(task: TracedTask, tol: float, max_iterations: int) -> Rel
     """The traced relaxation. By the envelope theorem, its value changes as the Lagrangian does."""
     design = task.design
     X, ridge, rows, _ = task.parts
-    result = _first_attempt(task, tol, max_iterations)
+    result = _first_attempt(design, task.region, tol, max_iterations)
     result = relax_again(design, task.region, tol, max_iterations, result)
 
     # With the shares held, this is an ordinary fit on the columns `sqrt(s_j) x_j`.
@@ -297,7 +341,7 @@ def relax(
         sources: What each feature needs, and a limit on the price.
         always_include: Column numbers whose `s` is 1. They count toward the budget.
         tol: The relative gap between `objective` and `lower_bound` at which to stop.
-        max_iterations: The most interior point iterations.
+        max_iterations: The most interior point iterations; on a sparse `X`, for each working set.
 
     Examples:
         >>> problem = nvjax.Problem([[1, 0], [-1, 0], [0, 1], [0, -1]], [1, -1, 1, -1], 1, 1, 1)

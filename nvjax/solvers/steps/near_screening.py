@@ -333,6 +333,8 @@ def not_ruled_out_on_near_rows(
     count = xp.where((allowed > 0) & xp.isfinite(near.distance), alive.sum(), 0)
     size = min(max(GROUP_NUMBERS // len(near.positions), SMALLEST_GROUP), len(alive))
 
+    slope_sizes = design.slope_sizes
+
     def screen(state: _Screening) -> _Screening:
         features = order[batch_positions(state.done, size, count)]
         group = _BorderedGroup(
@@ -340,7 +342,7 @@ def not_ruled_out_on_near_rows(
             lam=design.ridge[features, None],
             g=ranked.slope[features, None],
             x=xp.take(design.columns[features], near.positions, axis=1),
-            doubt=largest_slope_error(rows, xp.sqrt(design.variance[features, None])),
+            doubt=largest_slope_error(rows, slope_sizes[features, None]),
         )
         ruled_out = _ruled_out(group, allowed)
         return _Screening(

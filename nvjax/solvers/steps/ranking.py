@@ -90,7 +90,7 @@ def curvature(rows: Rows, residual: Float[Array, " rows"]) -> Float[Array, " row
 def _own_curvature(design: Design, weight: Array, sums: Array) -> Float[Array, " features"]:
     """The weighted sum of squares of each feature, given its weighted sum."""
     others = design.usable & ~design.is_indicator
-    if array_module(others) is not np or 2 * others.sum() > len(others):
+    if array_module(others) is not np or design.is_stored or 2 * others.sum() > len(others):
         return design.squares(weight)
     # An indicator's square is linear in it, which saves NumPy most of a pass over `X`.
     low = design.lowest
