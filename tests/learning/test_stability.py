@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -11,6 +12,9 @@ PROBLEM = nvjax.Problem(DATA.X, DATA.y, 2, 1, 10.0)
 
 
 def test_the_shares_are_those_of_solves_on_resampled_rows():
+    # While this function lives, JAX keeps the float32 copy that it made of X.
+    orders = jax.jit(lambda coef: jax.numpy.dot(PROBLEM.X, coef))
+    assert orders(np.ones(10)).dtype == np.float32
     solver = nvjax.Greedy(certify=False, batch_size=8)
     found = nvjax.selection_frequency(PROBLEM, 3, solver, draws=20, seed=1, always_include=[8])
     expected = np.zeros(10)

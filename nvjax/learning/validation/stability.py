@@ -80,8 +80,10 @@ def _chosen_in_batches(task: Task, method: Solver, draws: int, seed: int) -> Ind
     require_memory(draw_numbers + draws * problem.n_rows, f"A bootstrap of {draws:,} draws")
     batching = choose_batching(draw_numbers, getattr(method, "batch_size", None), pieces=draws)
     weight = weights_of(problem)
+    # JAX remembers its conversion of a NumPy array, and would reuse a caller's float32 one.
+    unseen = replace(problem, X=problem.X.view(), y=problem.y.view(), sample_weight=weight)
     found = _supports(
-        replace(problem, sample_weight=weight),
+        unseen,
         counts=np.stack(list(_row_counts(weight, draws, seed))),
         sources=task.sources,
         # The draws fill the device, so each of them needs no batches of its own.
@@ -123,7 +125,8 @@ def selection_frequency(
     A feature that is chosen in nearly every draw is well supported by the data. Features that
     nearly repeat each other split their share. Rows are drawn independently, so on a time series
     the shares overstate how steady the choice is. All draws are solved in one compiled kernel,
-    vmapped in batches that suit the device. On a sparse `X` they are solved one at a time.
+    vmapped in batches that suit the device. On a sparse or sharded `X` they are
+    solved one at a time.
 
     Args:
         problem: The data and costs. Rows of weight zero are never drawn, and the others keep their
