@@ -23,6 +23,7 @@ SUITES = (
     "relaxation",
     "sweeps",
     "sparse",
+    "sharded",
     "proofs",
     "planner",
     "long_log",

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from nvjax.core.design import EMPTY, padded
 from nvjax.core.fit.traced import in_traced_dtype, is_possible
 from nvjax.core.problem import Problem, dense_features, require_problem
 from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.meshes import partitioned
 from nvjax.core.runtime.precision import in_float64, in_standard_promotion, is_traced, nan_unless
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
@@ -217,6 +219,8 @@ def solve(
     and is padded with -1, and impossible input gives NaN. A derivative holds the support fixed, and
     is that of `fit_support` on it.
 
+    With `Greedy` or `LocalSearch`, a sparse `X` stays sparse, and a sharded one on its devices.
+
     Args:
         problem: The data and costs.
         max_features: The budget. The intercept does not count. It cannot be traced. With
@@ -272,13 +276,11 @@ def solve(
     problem = in_traced_dtype(problem, bandwidth, sources)
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
-    return _traced_solve(
-        problem,
-        start,
-        bandwidth,
-        budget.sources,
+    traced_solve = partial(
+        _traced_solve,
         method=method,
         max_features=budget.max_features,
         forced=tuple(budget.forced.tolist()),
         bound=bound,
     )
+    return partitioned(traced_solve, problem, start, bandwidth, budget.sources)

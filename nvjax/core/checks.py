@@ -13,13 +13,17 @@ import scipy.sparse
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.runtime.memory import COPIES_OF_X, require_memory
 from nvjax.core.runtime.precision import is_traced
+from nvjax.core.storage.access import columns_of
 from nvjax.core.storage.base import Storage
+from nvjax.core.storage.sharded import ShardedStorage, gathered, is_sharded
 
 
 def _numbers(name: str, values: Any, columns: Any = None) -> Floats:
     """`values` as float64, without a copy where they already are."""
     if scipy.sparse.issparse(values):
         values = values.toarray()
+    if isinstance(values, jax.Array) and not is_traced(values):
+        values = gathered(values)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
@@ -106,6 +110,8 @@ def used_columns(X: Any, used: Indices) -> Floats:
     """The columns `used` of the matrix `X`, which must be finite. The others may hold anything."""
     if scipy.sparse.issparse(X):
         part = scipy.sparse.csc_array(X)[:, used]
+    elif is_sharded(X):
+        part = columns_of(X, used)
     elif hasattr(X, "dtypes"):  # A table of pandas or polars keeps its names.
         part = getattr(X, "iloc", X)[:, used.tolist()]
     else:
@@ -153,13 +159,23 @@ def _sparse_matrix(X: Any) -> Any:
     return matrix
 
 
+def _sharded_matrix(X: Any) -> Any:
+    """`X` as it is, if it is finite."""
+    sums = ShardedStorage.of(X).products(np.ones((len(X), 1)))
+    for column in np.flatnonzero(~np.isfinite(sums)):
+        used_columns(X, np.array([column]))  # This passes only if the sum has overflowed.
+    return X
+
+
 def kept_features(X: Any) -> Any:
-    """`feature_matrix`, but a sparse matrix stays sparse."""
+    """`feature_matrix`, but a sparse matrix stays sparse, and a sharded one on its devices."""
     X = as_matrix(X)
     if isinstance(X, Storage):
         return X
     if scipy.sparse.issparse(X) and X.shape[1]:
         return _sparse_matrix(X)
+    if is_sharded(X):
+        return _sharded_matrix(X)
     return feature_matrix(X)
 
 

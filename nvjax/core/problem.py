@@ -19,6 +19,7 @@ from nvjax.core.checks import (
 from nvjax.core.runtime.memory import COPIES_OF_X, require_memory
 from nvjax.core.runtime.precision import is_traced
 from nvjax.core.storage.access import columns_of, storage_of
+from nvjax.core.storage.sharded import is_sharded
 
 
 class Problem(eqx.Module):
@@ -34,6 +35,7 @@ class Problem(eqx.Module):
     Args:
         X: Features, `(rows, features)`: an array, a DataFrame or a sparse matrix. It is held in
             float64, a sparse one as a `csc_array`, and is not copied if it already has that form.
+            A JAX array that is sharded over several devices stays as it is.
         y: Demand, `(rows,)`.
         shortage_cost: The cost of each unit ordered too few.
         holding_cost: The cost of each unit ordered too many.
@@ -139,13 +141,17 @@ def densified(problem: Problem, who: str) -> Problem:
 
 
 def on_host(problem: Problem) -> Problem:
-    """`problem` with float64 NumPy leaves, which it loses by passing through a jit."""
+    """`problem` with float64 NumPy leaves, which it loses by passing through a jit.
+
+    A sharded `X` stays on its devices.
+    """
     require_problem(problem)
     if is_traced(problem):
         raise TypeError(
             "This call cannot be traced by jit, vmap or grad. Make it outside the transformation; "
             "solve, fit_support, dual_objective and relax work inside one."
         )
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(problem)):
+    leaves = jax.tree.leaves(problem)
+    if any(isinstance(leaf, jax.Array) and not is_sharded(leaf) for leaf in leaves):
         return replace(problem)
     return problem

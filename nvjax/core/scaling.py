@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from nvjax.core.arrays import Floats
-from nvjax.core.runtime.precision import zero_if_rounding
+from nvjax.core.runtime.precision import array_module, zero_if_rounding
 from nvjax.core.runtime.threads import BLOCK, for_blocks
 from nvjax.core.storage.access import storage_of
 from nvjax.core.storage.base import Storage
@@ -73,9 +74,18 @@ def spread_from(mean: Floats, first: Floats, second: Floats) -> Floats:
     return np.where(varies, spread, 0.0)
 
 
+def on_heaviest_row(values: Any, weight: Any) -> Any:
+    """The first of the rows of `values` that have the most weight. NumPy or JAX."""
+    if array_module(values, weight) is np:
+        return values[weight.argmax()]
+    # To index rows that are sharded, the compiler would first copy them all to every device.
+    is_heaviest = jnp.arange(len(weight)) == weight.argmax()
+    return jnp.where(is_heaviest.reshape(-1, *[1] * (values.ndim - 1)), values, 0).sum(axis=0)
+
+
 def centred_demand(y: Any, weight: Any) -> Any:
     """Demand less its weighted mean, and exactly zero if it is constant. NumPy or JAX."""
-    reference = y[weight.argmax()]
+    reference = on_heaviest_row(y, weight)
     # The reference may be an outlier, so it is not itself subtracted: that would lose digits.
     shifted = y - (reference + (weight * (y - reference)).sum())
     return shifted - (weight * shifted).sum()

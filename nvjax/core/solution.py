@@ -15,6 +15,7 @@ from nvjax.core.checks import as_matrix, used_columns
 from nvjax.core.design import EMPTY
 from nvjax.core.losses import critical_quantile, pinball_loss
 from nvjax.core.problem import Problem, costs_of, weights_of
+from nvjax.core.runtime.meshes import partitioned
 from nvjax.core.runtime.precision import (
     array_module,
     dot,
@@ -24,6 +25,7 @@ from nvjax.core.runtime.precision import (
 )
 from nvjax.core.scaling import centred_demand
 from nvjax.core.storage.access import columns_of
+from nvjax.core.storage.sharded import is_sharded
 from nvjax.core.text import as_array, as_string
 
 Status = Literal["optimal", "feasible", "time_limit"]
@@ -171,13 +173,16 @@ class Solution:
                 f"X has {X.shape[-1]} columns, but the policy was fitted on {features}."
             )
         coef = self.coef
-        if not is_traced(X) and len(X.shape) == 2:
+        stays_on_devices = is_traced(X) or (is_sharded(X) and isinstance(coef, jax.Array))
+        if not stays_on_devices and len(X.shape) == 2:
             # JAX's coefficients are all used, since a caller may differentiate or train them.
             used = np.arange(features) if isinstance(coef, jax.Array) else np.unique(self.support)
             used = used[used != EMPTY]
             X = used_columns(X, used)
             coef = coef[..., used]
-        return _orders_or_nan(X, coef, self.intercept)
+        if array_module(X, coef) is np:
+            return _orders_or_nan(X, coef, self.intercept)
+        return partitioned(_orders_or_nan, X, coef, self.intercept)
 
 
 def _orders_or_nan(X: Any, coef: Any, intercept: Any) -> Any:

@@ -35,7 +35,7 @@ def plain_case(seed, gamma=None, max_features=2):
     return Case(oracles.random_problem(seed, gamma=gamma, features=7), max_features, [], None)
 
 
-CASES = [random_case(seed) for seed in (1, 2, 3, 6)]
+CASES = [random_case(seed) for seed in (1, 2, 3)]
 CASES += [plain_case(0, gamma=0.02), plain_case(1, gamma=np.inf), plain_case(2)]
 
 

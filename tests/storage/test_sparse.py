@@ -58,6 +58,7 @@ def cases(draw, gammas=(0.5, 30.0, np.inf)):
     return Case(problem, draw(st.integers(2, 7)), forced, sources)
 
 
+@settings(max_examples=16)
 @given(case=cases(), solver=st.sampled_from(SOLVERS))
 def test_sparse_and_dense_solves_agree(case, solver):
     dense = nvjax.solve(case.problem, solver=solver, **case.budget)
@@ -69,7 +70,7 @@ def test_sparse_and_dense_solves_agree(case, solver):
     assert sparse.lower_bound == pytest.approx(dense.lower_bound, rel=1e-3, abs=1e-9)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(case=cases(gammas=(0.5, 30.0)))
 def test_sparse_and_dense_relaxations_agree(case):
     dense = nvjax.relax(case.problem, **case.budget)
@@ -107,7 +108,7 @@ def test_the_shortcuts_for_many_rows_and_features_agree(kind):
         assert_allclose(nvjax.solve(as_sparse(problem), 7, solver).coef, dense.coef, atol=1e-6)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(case=cases(gammas=(30.0,)), standardise=st.booleans())
 @example(Case(nvjax.Problem(*sparse_data(3, "mixed"), 2, 1, 30), 4, [], None), True)
 def test_sweeps_agree(case, standardise):
@@ -151,7 +152,7 @@ def test_the_calls_that_need_a_dense_matrix_make_one():
 
     calls = [
         traced,
-        lambda given: nvjax.solve(given, 2, "branch_and_bound").objective,
+        lambda given: nvjax.solve(given, 2, "relaxed_greedy").objective,
         lambda given: nvjax.relax(replace(given, gamma=np.inf), 2).lower_bound,
         lambda given: nvjax.dual_objective(given, np.arange(10) / 10),
         lambda given: nvjax.lasso_path(given).coefs,

@@ -35,6 +35,7 @@ from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
+from nvjax.core.runtime.meshes import partitioned
 from nvjax.core.runtime.portable import prepend
 from nvjax.core.runtime.precision import (
     array_module,
@@ -366,8 +367,15 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
         bandwidth = positive_number("bandwidth", bandwidth)
     support = support_indices("support", support, problem.n_features)
     if is_traced((problem, support, bandwidth)):
-        return traced_fit(problem, jnp.asarray(support), bandwidth).solution
+        problem = in_traced_dtype(problem, bandwidth)
+        return partitioned(traced_fit, problem, jnp.asarray(support), bandwidth).solution
     return eager_fit(on_host(problem), support, bandwidth).solution
+
+
+def _traced_dual_objective(problem: Problem, s: Array) -> Array:
+    possible = ((s >= 0) & jnp.isfinite(s)).all()
+    X, ridge, rows, box = traced_parts(problem, possible)
+    return _extension(X, jnp.asarray(s, X.dtype), ridge, rows, box)
 
 
 @in_standard_promotion
@@ -403,9 +411,7 @@ def dual_objective(problem: Problem, s: Any) -> Any:
             f"but its shape is {s.shape}."
         )
     if is_traced((problem, s)):
-        possible = ((s >= 0) & jnp.isfinite(s)).all()
-        X, ridge, rows, box = traced_parts(in_traced_dtype(problem, s), possible)
-        return _extension(X, jnp.asarray(s, X.dtype), ridge, rows, box)
+        return partitioned(_traced_dual_objective, in_traced_dtype(problem, s), s)
     problem = on_host(problem)
     used = np.flatnonzero(s)
     root = np.sqrt(s[used])

@@ -20,13 +20,14 @@ from nvjax.core.fit.interior_point import Fit
 from nvjax.core.problem import Problem, costs_of, densified
 from nvjax.core.runtime.portable import prepend, varying_alike
 from nvjax.core.runtime.precision import dot, epsilon, is_traced, nan_unless, traced_dtype
-from nvjax.core.scaling import centred_demand
+from nvjax.core.scaling import centred_demand, on_heaviest_row
 from nvjax.core.solution import Solution
 
 
 def in_traced_dtype(problem: Problem, *others: Any) -> Problem:
     """`problem` with JAX arrays of the dtype that it, or the other values, are traced in."""
-    problem = densified(problem, who="A traced call")
+    if not isinstance(problem.X, jax.Array):
+        problem = densified(problem, who="A traced call")
     dtype = traced_dtype(problem, others)
 
     def convert(leaf: Any) -> Any:
@@ -132,7 +133,7 @@ def centred_terms(
     columns: Float[Array, "rows features"], weight: Float[Array, " rows"]
 ) -> Float[Array, "terms rows"]:
     """The intercept's ones, then each column centred. A constant column becomes exactly zero."""
-    reference = columns[jnp.argmax(weight)][None, :]
+    reference = on_heaviest_row(columns, weight)[None, :]
     moves = jnp.abs(columns - reference) > MEAN_ROUNDING * epsilon(columns) * jnp.abs(reference)
     varies = jnp.any(moves & (weight > 0)[:, None], axis=0, keepdims=True)
     centre_each = jax.vmap(centred_demand, in_axes=(1, None), out_axes=1)

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from nvjax.core.runtime.devices import on_cpu
+from nvjax.core.runtime.meshes import eagerly
 from nvjax.core.runtime.precision import array_module, is_traced
 
 T = TypeVar("T")
@@ -78,7 +79,7 @@ def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
             if not from_host and is_traced((args, kwargs)):
                 # Only the outermost jit may set options.
                 return jitted(with_options=False)(*args, **kwargs)
-            with jax.core.eval_context(), _caching_quick_kernels():
+            with eagerly(), _caching_quick_kernels():
                 result = jitted(with_options=on_cpu())(*args, **kwargs)
             return jax.tree.map(np.asarray, result) if from_host else result
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nvjax.core.runtime.meshes import eagerly
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -33,12 +35,12 @@ def in_standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with 64-bit arrays, leaving JAX's global configuration as it is.
 
-    The function runs eagerly even inside a caller's jit, so its arguments must be concrete.
+    The function runs eagerly even inside a caller's jit or mesh, so its arguments must be concrete.
     """
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), jax.core.eval_context():
+        with jax.enable_x64(True), eagerly():
             return function(*args, **kwargs)
 
     return in_standard_promotion(wrapped)

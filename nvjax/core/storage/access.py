@@ -8,6 +8,7 @@ import scipy.sparse
 from nvjax.core.arrays import Floats, Indices
 from nvjax.core.runtime.memory import require_memory
 from nvjax.core.storage.base import Storage
+from nvjax.core.storage.sharded import ShardedStorage, is_sharded
 from nvjax.core.storage.sparse import SparseStorage
 
 
@@ -17,6 +18,8 @@ def storage_of(X: Any) -> Storage | None:
         return X
     if scipy.sparse.issparse(X):
         return SparseStorage.of(X)
+    if is_sharded(X):
+        return ShardedStorage.of(X)
     return None
 
 

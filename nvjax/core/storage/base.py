@@ -48,9 +48,9 @@ class Storage(ABC):
         """How many float64 numbers would take as much of the host's memory."""
 
     @property
+    @abstractmethod
     def rounding(self) -> Floats:
         """How many times the rounding error of a dense product each of `products` may have."""
-        return np.ones(len(self.shift))
 
     def scaled(self, shift: Floats, factor: Floats) -> Self:
         """The matrix `(self - shift) * factor`."""

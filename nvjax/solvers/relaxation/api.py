@@ -30,6 +30,7 @@ from nvjax.core.fit.interior_point import ACCEPTED_GAP
 from nvjax.core.fit.traced import in_traced_dtype, is_possible
 from nvjax.core.problem import Problem
 from nvjax.core.runtime.memory import fit_numbers, require_memory
+from nvjax.core.runtime.meshes import partitioned
 from nvjax.core.runtime.portable import cond, prepend
 from nvjax.core.runtime.precision import (
     array_module,
@@ -341,7 +342,8 @@ def relax(
         sources: What each feature needs, and a limit on the price.
         always_include: Column numbers whose `s` is 1. They count toward the budget.
         tol: The relative gap between `objective` and `lower_bound` at which to stop.
-        max_iterations: The most interior point iterations; on a sparse `X`, for each working set.
+        max_iterations: The most interior point iterations; for each working set of a sparse or
+            sharded `X`.
 
     Examples:
         >>> problem = nvjax.Problem([[1, 0], [-1, 0], [0, 1], [0, -1]], [1, -1, 1, -1], 1, 1, 1)
@@ -352,12 +354,12 @@ def relax(
     max_iterations = whole_number("max_iterations", max_iterations)
     if is_traced((problem, sources)):
         budget = Budget.checked(problem.n_features, max_features, always_include, sources)
-        traced_task = TracedTask(
-            in_traced_dtype(problem, sources),
-            budget.max_features,
-            budget.forced,
-            sources=budget.sources,
-        )
-        return _traced_relaxation(traced_task, problem.gamma, tol, max_iterations)
+
+        def traced_relax(converted: Problem, sources: Sources | None) -> Relaxation:
+            task = TracedTask(converted, budget.max_features, budget.forced, sources=sources)
+            gamma = converted.gamma if is_traced(problem.gamma) else problem.gamma
+            return _traced_relaxation(task, gamma, tol, max_iterations)
+
+        return partitioned(traced_relax, in_traced_dtype(problem, sources), budget.sources)
     task = make_task(problem, max_features, always_include, sources=sources)
     return in_float64(relax_task)(task, tol, max_iterations)
