@@ -144,7 +144,7 @@ def test_selection_frequency_counts_the_supports_of_dense_solves():
     assert_array_equal(nvjax.selection_frequency(as_sparse(problem), 3, draws=4), expected)
 
 
-def test_the_calls_that_need_a_dense_matrix_make_one():
+def test_the_other_calls_agree():
     problem = nvjax.Problem(*sparse_data(6, "normal", features=10), 2, 1, 5)
 
     def traced(given):
@@ -155,6 +155,7 @@ def test_the_calls_that_need_a_dense_matrix_make_one():
         lambda given: nvjax.solve(given, 2, "relaxed_greedy").objective,
         lambda given: nvjax.relax(replace(given, gamma=np.inf), 2).lower_bound,
         lambda given: nvjax.dual_objective(given, np.arange(10) / 10),
+        lambda given: nvjax.tune_gamma(given, [0], given.X, given.y, steps=2, restarts=0).gamma,
         lambda given: nvjax.lasso_path(given).coefs,
         lambda given: nvjax.rounding_guarantee(given, 2, 0.1).epsilon,
     ]
