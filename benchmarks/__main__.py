@@ -22,6 +22,8 @@ SUITES = (
     "kernels",
     "relaxation",
     "sweeps",
+    "sparse",
+    "sharded",
     "proofs",
     "planner",
     "long_log",

@@ -31,11 +31,18 @@ from nvjax.core.runtime.precision import in_float64
 from nvjax.core.runtime.progress import Progress, Reporter, reporter
 from nvjax.core.scaling import Scaling
 from nvjax.core.solution import warn_unless
+from nvjax.core.storage.access import storage_of
 from nvjax.learning.pipeline import TrainingSet
 from nvjax.learning.validation.folds import Fold, Split, splits
 from nvjax.learning.validation.sweep_result import Sweep, over_cost_pairs
+from nvjax.learning.validation.task_paths import own_paths, shared_paths, tasks_by_gamma
 from nvjax.solvers.greedy import Greedy
-from nvjax.solvers.steps.growth import MANY_ROWS, GrowthRule, PathArrays, greedy_paths
+from nvjax.solvers.steps.growth import (
+    MANY_ROWS,
+    GrowthRule,
+    PathArrays,
+    greedy_paths,
+)
 
 # From this many greedy steps on, a CPU compiles whole paths, which run about twice as fast.
 MANY_STEPS = 500
@@ -151,7 +158,9 @@ class SweepPlan(NamedTuple):
 
         total = int(np.prod(shape))
         on_progress(Progress("sweeping", done=0, total=total))
-        for done, path in enumerate(self._paths(folds), start=1):
+        is_batched = storage_of(problems[0].X) is None and not self.training.share_support
+        paths = self._paths(folds) if is_batched else self._single_paths(folds)
+        for done, path in enumerate(paths, start=1):
             problem_index, gamma_index = path.setting
             length = len(path.order)
             # A fold with too few features that vary keeps its last policy for the larger sizes.
@@ -265,6 +274,18 @@ class SweepPlan(NamedTuple):
                         order=order,
                         coefs=coefs[: len(order) + 1, : len(order)],
                     )
+
+    def _single_paths(self, folds: list[Split]) -> Iterator[_FoldPath]:
+        """Every path, fitted one at a time."""
+        paths_of = shared_paths if self.training.share_support else own_paths
+        for fold_index, split in enumerate(folds):
+            fold = Fold(self.training, split)
+            grids = [self.grid(problem) for problem in fold.problems]
+            by_gamma = tasks_by_gamma(fold.problems, grids, self.training, self.size)
+            for gamma_index, tasks in enumerate(by_gamma):
+                for problem_index, path in enumerate(paths_of(tasks, self.solver)):
+                    setting = _PathSetting(problem_index, gamma_index)
+                    yield _FoldPath(setting, fold_index, fold, order=path.order, coefs=path.coefs)
 
 
 def _with_costs(problem: Problem, costs: Any) -> list[Problem]:
