@@ -16,6 +16,7 @@ from nvjax.core.runtime.precision import is_traced
 from nvjax.core.storage.access import columns_of
 from nvjax.core.storage.base import Storage
 from nvjax.core.storage.sharded import ShardedStorage, gathered, is_sharded
+from nvjax.core.storage.traceable import TraceableSparse
 
 
 def _numbers(name: str, values: Any, columns: Any = None) -> Floats:
@@ -148,7 +149,7 @@ def _sparse_matrix(X: Any) -> Any:
     """`X` as a finite `csc_array` of float64 without repeated entries, uncopied if it is one."""
     matrix = scipy.sparse.csc_array(X)
     entries = _numbers("X", matrix.data)
-    matrix = scipy.sparse.csc_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+    matrix = TraceableSparse((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -207,3 +208,22 @@ def test_a_matrix_without_entries_gives_a_constant_order(shape):
     problem = nvjax.Problem(scipy.sparse.csr_array(shape), np.arange(shape[0]), 2, 1, 1)
     solution = nvjax.solve(problem, 2, bound=True)
     assert (solution.support.size, solution.status) == (0, "optimal")
+
+
+def test_a_sparse_problem_can_be_the_argument_of_a_transformation():
+    X, y = sparse_data(6, "normal", features=10)
+    sparse = pickle.loads(pickle.dumps(nvjax.Problem(scipy.sparse.csr_array(X), y, 2, 1, 5)))
+    dense = nvjax.Problem(X, y, 2, 1, 5)
+
+    def objective(problem, gamma=5.0):
+        return nvjax.fit_support(replace(problem, gamma=gamma), [0, 1]).objective
+
+    gammas = np.array([1.0, 5.0])
+    expected = [objective(dense, gamma) for gamma in gammas]
+    assert jax.vmap(objective, in_axes=(None, 0))(sparse, gammas) == pytest.approx(expected, 1e-4)
+    for compiled in (jax.jit, eqx.filter_jit):
+        assert compiled(objective)(sparse) == pytest.approx(expected[1], 1e-4)
+    np.testing.assert_allclose(jax.jit(lambda problem: problem.X)(sparse), dense.X, rtol=1e-6)
+    moved = jax.device_put(sparse)
+    assert scipy.sparse.issparse(moved.X)
+    assert objective(moved) == pytest.approx(expected[1], 1e-4)

@@ -209,13 +209,13 @@ def _with_tied(packs: _PackedRows, counts: Floats, tied: Floats, limit: float) -
     """`counts` with a like share of the `tied` packs, which are all worth just their price."""
     if not tied.any():
         return counts
-    share = min((limit - packs.weights @ counts) / (packs.weights @ tied), 1.0)
-    more = np.floor(max(share, 0.0) * tied)
+    share = np.clip((limit - packs.weights @ counts) / (packs.weights @ tied), 0.0, 1.0)
+    more = np.floor(share * tied)
     # Rounding down leaves room for a further pack in some of the rows.
     has_more = more < tied
     room = limit - packs.weights @ (counts + more)
     more += has_more & (np.cumsum(packs.weights * has_more) <= room)
-    return counts + more
+    return np.asarray(counts + more)
 
 
 def _best_counts(packs: _PackedRows, counts: Floats, price: float, limit: float) -> Floats:
