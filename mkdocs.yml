@@ -27,6 +27,7 @@ nav:
   - Home: index.md
   - Planners:
       - tutorial-planner.md
+      - daily-routine.md
       - command-line.md
       - files.md
       - sales.md
@@ -45,6 +46,7 @@ nav:
       - exact-mip.md
       - sweeps.md
       - tracing.md
+      - large-problems.md
       - gradients.md
       - favorita.md
       - api.md

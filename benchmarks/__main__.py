@@ -22,6 +22,8 @@ SUITES = (
     "kernels",
     "relaxation",
     "sweeps",
+    "sparse",
+    "sharded",
     "proofs",
     "planner",
     "long_log",
@@ -29,6 +31,7 @@ SUITES = (
     "real_demand",
     "useless_columns",
     "bulk_sales",
+    "daily_routine",
     "vn2",
 )
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,11 +15,13 @@ from nvjax.core.budget.sources import Sources
 from nvjax.core.checks import positive_number, support_indices
 from nvjax.core.design import EMPTY, padded
 from nvjax.core.fit.traced import in_traced_dtype, is_possible
-from nvjax.core.problem import Problem, require_problem
+from nvjax.core.problem import Problem, dense_features, require_problem
 from nvjax.core.runtime.compiling import kernel
+from nvjax.core.runtime.meshes import partitioned
 from nvjax.core.runtime.precision import in_float64, in_standard_promotion, is_traced, nan_unless
 from nvjax.core.runtime.progress import Reporter, reporter
 from nvjax.core.solution import Solution
+from nvjax.core.storage.access import storage_of
 from nvjax.exact import BigM, BranchAndBound, Perspective  # type: ignore[import-not-found]
 from nvjax.solvers.base import Solver
 from nvjax.solvers.greedy import Greedy
@@ -27,6 +30,8 @@ from nvjax.solvers.local_search import LocalSearch
 from nvjax.solvers.relaxation.api import relax_task
 from nvjax.solvers.relaxed_greedy import RelaxedGreedy
 from nvjax.solvers.rounding import Rounding
+from nvjax.solvers.shared.solving import select_shared, sharing_solver, with_relaxations
+from nvjax.solvers.shared.task import SharedTask
 from nvjax.solvers.task import Task, make_task, sharing, with_bound, with_relaxation
 from nvjax.solvers.traced_task import TracedTask
 
@@ -46,6 +51,16 @@ def solver_from(solver: Solver | str) -> Solver:
             f"but it is {solver!r}."
         )
     return SOLVERS[solver]()
+
+
+def readable_by(method: Solver, problems: Sequence[Problem]) -> list[Problem]:
+    """Problems that share their features, with those made dense if `method` needs that."""
+    X = problems[0].X
+    # A subclass may read `task.problem.X` itself.
+    if storage_of(X) is None or type(method) in (Greedy, LocalSearch):
+        return list(problems)
+    dense = dense_features(X, who=type(method).__name__)
+    return [replace(problem, X=dense) for problem in problems]
 
 
 def _finished(task: Task, solution: Solution, bound: bool, bandwidth: Any) -> Solution:
@@ -92,6 +107,7 @@ def solve_each(
     method = solver_from(solver)
     method.require_support(problems[0], sources)
     started = time.perf_counter()
+    problems = readable_by(method, problems)
     with reporter(progress) as on_progress:
         tasks = [
             make_task(problem, budget, always_include, on_progress, start, sources)
@@ -112,6 +128,37 @@ def solve_each(
         )
         for task, solution in zip(tasks, solutions, strict=True)
     ]
+
+
+@in_float64
+def solve_shared(
+    problems: Sequence[Problem],
+    max_features: int | None,
+    solver: Solver | str,
+    always_include: Any,
+    bound: bool,
+    progress: bool | Reporter,
+    sources: Sources | None = None,
+) -> Solution:
+    """One support for problems that share their features and weights, by their summed objective.
+
+    The solution's `coef` and `intercept` have a first axis of problems.
+    """
+    method = sharing_solver(solver_from(solver))
+    method.require_support(problems[0], sources)
+    started = time.perf_counter()
+    with reporter(progress) as on_progress:
+        tasks = [
+            make_task(problem, max_features, always_include, on_progress, sources=sources)
+            for problem in problems
+        ]
+        shared = SharedTask(sharing(tasks))
+        solution = select_shared(shared, method)
+        if bound and solution.status != "optimal":
+            solution = with_relaxations(shared, solution)
+    stats = {"solver": method.name, "seconds": time.perf_counter() - started}
+    purchase = _purchase(shared.first, solution)
+    return replace(solution, stats=stats | solution.stats, _purchase=purchase)
 
 
 @kernel("method", "max_features", "forced", "bound")
@@ -172,6 +219,8 @@ def solve(
     and is padded with -1, and impossible input gives NaN. A derivative holds the support fixed, and
     is that of `fit_support` on it.
 
+    With `Greedy` or `LocalSearch`, a sparse `X` stays sparse, and a sharded one on its devices.
+
     Args:
         problem: The data and costs.
         max_features: The budget. The intercept does not count. It cannot be traced. With
@@ -227,13 +276,11 @@ def solve(
     problem = in_traced_dtype(problem, bandwidth, sources)
     if bandwidth is not None:
         bandwidth = jnp.asarray(bandwidth, problem.X.dtype)
-    return _traced_solve(
-        problem,
-        start,
-        bandwidth,
-        budget.sources,
+    traced_solve = partial(
+        _traced_solve,
         method=method,
         max_features=budget.max_features,
         forced=tuple(budget.forced.tolist()),
         bound=bound,
     )
+    return partitioned(traced_solve, problem, start, bandwidth, budget.sources)

@@ -35,6 +35,7 @@ from nvjax.core.losses import critical_quantile
 from nvjax.core.problem import Problem, on_host
 from nvjax.core.runtime.compiling import kernel
 from nvjax.core.runtime.memory import fit_numbers, require_memory
+from nvjax.core.runtime.meshes import partitioned
 from nvjax.core.runtime.portable import prepend
 from nvjax.core.runtime.precision import (
     array_module,
@@ -48,6 +49,7 @@ from nvjax.core.runtime.precision import (
 )
 from nvjax.core.scaling import centred_demand
 from nvjax.core.solution import Solution, evaluate, warn_unless
+from nvjax.core.storage.access import columns_of
 
 
 class BoundedPolicy(NamedTuple):
@@ -315,7 +317,7 @@ def eager_fit(
     `optional` is a mask of the features that leave the support if they do nothing.
     """
     support = np.asarray(support, np.intp)
-    columns = problem.X[:, support]
+    columns = columns_of(problem.X, support)
     rows = raw_rows(problem)
     box = some_of(problem.coef_bounds, support)
     fit = fit_on_host(problem, columns, box, bandwidth)
@@ -365,8 +367,15 @@ def fit_support(problem: Problem, support: Any, *, bandwidth: Any = None) -> Sol
         bandwidth = positive_number("bandwidth", bandwidth)
     support = support_indices("support", support, problem.n_features)
     if is_traced((problem, support, bandwidth)):
-        return traced_fit(problem, jnp.asarray(support), bandwidth).solution
+        problem = in_traced_dtype(problem, bandwidth)
+        return partitioned(traced_fit, problem, jnp.asarray(support), bandwidth).solution
     return eager_fit(on_host(problem), support, bandwidth).solution
+
+
+def _traced_dual_objective(problem: Problem, s: Array) -> Array:
+    possible = ((s >= 0) & jnp.isfinite(s)).all()
+    X, ridge, rows, box = traced_parts(problem, possible)
+    return _extension(X, jnp.asarray(s, X.dtype), ridge, rows, box)
 
 
 @in_standard_promotion
@@ -402,14 +411,12 @@ def dual_objective(problem: Problem, s: Any) -> Any:
             f"but its shape is {s.shape}."
         )
     if is_traced((problem, s)):
-        possible = ((s >= 0) & jnp.isfinite(s)).all()
-        X, ridge, rows, box = traced_parts(in_traced_dtype(problem, s), possible)
-        return _extension(X, jnp.asarray(s, X.dtype), ridge, rows, box)
+        return partitioned(_traced_dual_objective, in_traced_dtype(problem, s), s)
     problem = on_host(problem)
     used = np.flatnonzero(s)
     root = np.sqrt(s[used])
     box = some_of(problem.coef_bounds, used)
     scaled_box = None if box is None else box.times(root)
-    fit = fit_on_host(problem, problem.X[:, used] * root, scaled_box)
+    fit = fit_on_host(problem, columns_of(problem.X, used) * root, scaled_box)
     warn_unless(fit.converged)
     return float(fit.objective)
