@@ -4,49 +4,59 @@ from dataclasses import replace
 
 import numpy as np
 
-from nvjax.core.fit.fixed_support import fit_on_host
-from nvjax.core.problem import Problem, on_host
-from nvjax.core.solution import Solution, evaluate, warn_unless
+from nvjax.core.design import to_slots, with_demand
+from nvjax.core.fit.candidates import fit_slots
+from nvjax.core.problem import Problem
+from nvjax.core.runtime.batching import Batching
+from nvjax.core.runtime.precision import in_float64
+from nvjax.core.solution import Solution, evaluate
 from nvjax.learning.pipeline import gamma_unit
+from nvjax.solvers.task import Task, make_task
 from nvjax.tables.fitting.rule.targets import LinearTerms
 from nvjax.tables.fitting.rule.training_rows import TrainingRows
 
-# With heavy tails, the outermost rungs can use up the iterations. Within this gap that is harmless.
-HARMLESS_GAP = 0.01
+
+def _best_fit(task: Task, rung: Problem, features: list[int]) -> Solution:
+    """The fit of a problem on the task's features, by the code that the search has compiled.
+
+    With heavy tails, an outermost rung can use up its iterations. So it must beat a plain shift.
+    """
+    used = np.array([each for each in features if task.design.usable[each]], np.intp)
+    shift = evaluate(rung, used, np.zeros(len(used)))
+    if not len(used):
+        return shift
+
+    found = fit_slots(with_demand(task.design, rung), to_slots(used, task.slots), Batching())
+    fitted = evaluate(rung, used, np.asarray(found.fit.coef)[1 : len(used) + 1])
+    return fitted if fitted.objective <= shift.objective else shift
 
 
-def _best_fit(problem: Problem) -> Solution:
-    fit = fit_on_host(problem, problem.X, box=None)
-    solution = evaluate(problem, np.arange(problem.n_features), fit.coef[1:])
-    warn_unless(fit.converged or fit.lower_bound >= (1 - HARMLESS_GAP) * solution.objective)
-    return solution
-
-
+@in_float64
 def fit_quantiles(
-    rows: TrainingRows, own: LinearTerms, gamma: float, shares: list[float]
+    rows: TrainingRows, own: LinearTerms, size: int, gamma: float, shares: list[float]
 ) -> list[LinearTerms]:
-    """The terms at each share, for the transformed demand, as `own` is at the rule's share.
+    """The terms at each share, as `own` has them at the rule's share, its `size` and its `gamma`.
 
     Each is the own fit plus a fit of its residuals. So the ridge pulls toward the rule, which keeps
     a quantile sensible where few rows lie beyond it. The ridge is as strong as the rule's was.
     """
-    problem = rows.problem
+    if len(shares) == 1:
+        return [own]
     features = own.features
-    factor = rows.training.scaler(problem.X, rows.weight).factor[features]
-    X = np.zeros((len(problem.y), max(len(features), 1)))
-    X[:, : len(features)] = problem.X[:, features] * factor
-    residuals = problem.y - problem.X[:, features] @ own.coefficients - own.intercept
-    strength = gamma / gamma_unit(problem)
+    residuals = rows.problem.y - rows.problem.X[:, features] @ own.coefficients - own.intercept
+    strength = gamma / gamma_unit(rows.problem)
+    (problem,), scaling = rows.training.standardised(centre=bool(np.isfinite(gamma)))
+    task = make_task(problem, size - len(rows.target.implied), rows.training.forced)
 
     fits = []
     for share in shares:
         if share == rows.settings.costs.share:
             fits.append(own)
             continue
-        rung = replace(problem, X=X, y=residuals, shortage_cost=share, holding_cost=1 - share)
+        rung = replace(problem, y=residuals, shortage_cost=share, holding_cost=1 - share)
         rung = replace(rung, gamma=strength * gamma_unit(rung))
-        change = _best_fit(on_host(rung))
-        coefficients = own.coefficients + change.coef[: len(features)] * factor
-        intercept = own.intercept + float(change.intercept)
-        fits.append(LinearTerms(features, coefficients.tolist(), intercept))
+        change = _best_fit(task, rung, features)
+        coef, intercept = scaling.undo(change.coef, change.intercept, slice(None))
+        coefficients = own.coefficients + coef[features]
+        fits.append(LinearTerms(features, coefficients.tolist(), own.intercept + float(intercept)))
     return fits

@@ -243,7 +243,8 @@ class RuleSearch:
             sampled_from=available if available > rows.count else None,
             weighted=rows.target.is_relative,
         )
-        fits = fit_quantiles(rows, rows.terms_of(solution), setting.gamma, self._shares)
+        own = rows.terms_of(solution)
+        fits = fit_quantiles(rows, own, setting.size, setting.gamma, self._shares)
         fits = [rows.target.inverse(fit) for fit in fits]
         recipe = self.candidates.recipe.restrict(fits[0].features)
         return FittedRule(self._rule(recipe, fits, training), setting.validation)
