@@ -19,7 +19,7 @@ COMPILE_QUICKLY = JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(shell $(QUICK_GENERATOR) $(
 # Each core has a test process, so further threads would only wait for their turn.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test pytest types style layers docs bench proofs quality budgets versions lowest-versions newest-versions
+.PHONY: demo test pytest long types style layers docs bench proofs quality budgets versions lowest-versions newest-versions
 
 demo: $(VENV)/has-library
 	$(VENV)/bin/nvjax demo
@@ -27,10 +27,12 @@ demo: $(VENV)/has-library
 test: $(VENV)/has-tests
 	$(MAKE) --no-print-directory --jobs 2 types style layers docs pytest
 
-pytest: $(VENV)/has-tests
+pytest: MARKS = not long
+long: MARKS = long
+pytest long: $(VENV)/has-tests
 	rm -rf build/compiled
 	$(SHARE_COMPILED_CODE) $(COMPILE_QUICKLY) $(ONE_THREAD) $(VENV)/bin/pytest \
-		--numprocesses auto --maxprocesses 4 --dist loadfile --quiet
+		--numprocesses auto --maxprocesses 4 --dist loadfile --quiet -m '$(MARKS)'
 
 types: $(VENV)/has-tests
 	$(VENV)/bin/mypy

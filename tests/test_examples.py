@@ -35,6 +35,7 @@ def test_examples(name, expected, tmp_path, monkeypatch, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
+@pytest.mark.long
 def test_a_network_trained_through_selection_beats_the_raw_features(capsys):
     runpy.run_path(str(ROOT / "examples" / "network_through_selection.py"), run_name="__main__")
     raw, untrained, trained = map(float, re.findall(r"cost (\S+)", capsys.readouterr().out))
@@ -83,9 +84,12 @@ def test_the_commands_in_the_readme(tmp_path):
     install, demo, *lines = block.replace("\\\n", "").splitlines()
     assert (install, demo) == ("pip install .", "nvjax demo")
     environment = os.environ | {"NVJAX_CACHE_DIR": str(tmp_path / "cache")}
+    outputs = {}
     for line in lines:
         program, *arguments = shlex.split(line)
         command = [Path(sysconfig.get_path("scripts")) / program, *arguments]
-        output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-    assert re.fullmatch(r"date,.*,order\n2015-11-07,.*,\d+\n", output)
+        printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+        outputs[arguments[0]] = printed
+    assert re.fullmatch(r"date,.*,order\n2015-11-07,.*,\d+\n", outputs["order"])
+    assert outputs["update"].startswith("The history ends on 2015-11-07.")
     assert (tmp_path / "report.html").stat().st_size > 10_000

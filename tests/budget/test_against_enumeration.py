@@ -14,11 +14,12 @@ from nvjax.core.budget.region import GainSplit, Region
 from nvjax.exact.branch_and_bound import branching, nodes
 from tests.budget import enumeration
 from tests.budget.problems import Case, optimum, random_case, random_sources, relaxed_optimum
+from tests.long import long
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(15), *long(*range(15, 30))])
 def test_no_claim_is_false_and_the_default_is_near(seed):
     found = list(enumeration.claims(seed))
     assert [each for each in found if each[1].startswith("FALSE")] == []

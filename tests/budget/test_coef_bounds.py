@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 import nvjax
 from tests import oracles
 from tests.budget.problems import BoxedFits, Case, random_limits
+from tests.long import long
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -110,7 +111,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.filterwarnings("ignore::nvjax.ConvergenceWarning")
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", ["exact", "smoothed", *long("relaxed", "selected", "extension")])
 def test_derivatives_are_finite_differences(name):
     function = FUNCTIONS[name]
     with jax.enable_x64(True):

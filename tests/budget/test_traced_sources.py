@@ -23,11 +23,11 @@ def overlapping():
 @pytest.mark.parametrize(
     ("solver", "max_features"),
     [
-        ("local_search", None),
         ("local_search", 3),
-        (nvjax.Greedy(certify=False), 4),
-        (nvjax.Rounding(draws=8), None),
-        (nvjax.RelaxedGreedy(certify=False), 4),
+        pytest.param("local_search", None, marks=pytest.mark.long),
+        pytest.param(nvjax.Greedy(certify=False), 4, marks=pytest.mark.long),
+        pytest.param(nvjax.Rounding(draws=8), None, marks=pytest.mark.long),
+        pytest.param(nvjax.RelaxedGreedy(certify=False), 4, marks=pytest.mark.long),
     ],
 )
 def test_one_vmapped_call_sweeps_the_limit_and_bad_input_gives_nan(solver, max_features):
@@ -52,6 +52,7 @@ def test_one_vmapped_call_sweeps_the_limit_and_bad_input_gives_nan(solver, max_f
         assert np.isnan(numbers[-3:]).all()
 
 
+@pytest.mark.long
 def test_float32_keeps_to_sources_and_limits_together():
     problem, sources = overlapping()
 

@@ -20,6 +20,7 @@ from nvjax.exact.branch_and_bound.nodes import NodeRules
 from nvjax.exact.branch_and_bound.splitting import prepare_splitting, split
 from nvjax.solvers.steps.growth import GrowthRule, add_feature, greedy_paths
 from nvjax.solvers.task import make_task
+from tests.long import long
 from tests.oracles import random_problem
 
 DATA = nvjax.datasets.make_synthetic(60, 10, 3)
@@ -47,7 +48,7 @@ def test_a_problem_passes_through_jit_in_float64():
     assert float(traced) == pytest.approx(nvjax.dual_objective(problem_with(5), s), rel=1e-9)
 
 
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("double", [False, *long(True)])
 def test_relax_vmaps_over_gamma(double):
     gammas = [0.3, 3.0, 300.0]
     with jax.enable_x64(double):

@@ -11,6 +11,7 @@ from nvjax.exact import BranchAndBound
 from nvjax.exact.branch_and_bound import branching, nodes, search, solver
 from nvjax.solvers.local_search import LocalSearch
 from tests.exact.cover import exact_cover
+from tests.long import long
 from tests.oracles import clarabel, enumerate_optimum, random_problem, remark_3
 
 
@@ -34,7 +35,7 @@ def poor_start(monkeypatch):
     monkeypatch.setattr(search, "HEURISTIC_SHARE", 0)
 
 
-@pytest.mark.parametrize("seed", range(220))
+@pytest.mark.parametrize("seed", [*range(100), *long(*range(100, 220))])
 def test_it_equals_enumeration(seed, request):
     if seed % 3:
         request.getfixturevalue("poor_start")

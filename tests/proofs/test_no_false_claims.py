@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nvjax
+from tests.long import long
 from tests.proofs import claims, oracle
 
 
@@ -14,7 +15,7 @@ def faults(found):
     return [f"{name}: {verdict}" for name, verdict in found if verdict.startswith("FALSE")]
 
 
-@pytest.mark.parametrize("seed", [*range(160), 1609, 8035])
+@pytest.mark.parametrize("seed", [*range(96), 1609, 8035, *long(*range(96, 160))])
 def test_no_claim_about_a_hard_problem_is_false(seed):
     # Traced selection compiles slowly, so here it runs only in float32, the weaker precision.
     assert faults(claims.all_claims(seed, selecting=seed // 8 % 2 == 0)) == []

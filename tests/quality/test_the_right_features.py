@@ -13,6 +13,7 @@ from nvjax.core.fit.many_rows.near_rows import worth_merging
 from nvjax.solvers.steps.growth import MANY_ROWS
 from nvjax.solvers.steps.steepest import is_wide
 from nvjax.solvers.task import make_task
+from tests.long import long
 from tests.oracles import enumerate_optimum, highs, refit
 from tests.quality import misses
 from tests.quality.problems import SHAPES, table_like
@@ -103,7 +104,7 @@ def test_a_start_on_count_demand_is_kept_if_it_is_the_best():
             assert nvjax.solve(problem, 1, start=start).objective == pytest.approx(min(alone))
 
 
-@pytest.mark.parametrize("shape", [(60, 12), MERGED], ids=str)
+@pytest.mark.parametrize("shape", [(60, 12), *long(MERGED)], ids=str)
 def test_traced_and_eager_solves_agree_on_tied_and_heavy_tailed_demand(shape):
     traced = jax.jit(lambda problem: nvjax.solve(problem, 3))
     # These seeds have counts, mostly zero demand and heavy tails.

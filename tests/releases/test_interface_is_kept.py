@@ -65,6 +65,9 @@ def test_every_flag_keeps_its_type_and_default(release):
         allowed = [old, old.replace(" = required", " | None = None")]
         if flag.rpartition(" ")[2] in NUMBER_OR_COLUMN:
             allowed.append(old.replace("float", "str"))
+        if flag.endswith(" --history"):
+            # It may now be given several times.
+            allowed.append(old.replace("str", "list[str]"))
         assert current.get(flag) in allowed, flag
     added = set(current) - set(release.flags)
     commands = {flag.rpartition(" ")[0] for flag in release.flags}

@@ -10,6 +10,7 @@ import nvjax
 from nvjax.core.runtime import batching, devices
 from nvjax.exact.branch_and_bound import bounders, iterates
 from nvjax.solvers.steps import growth
+from tests.long import long
 from tests.oracles import enumerate_optimum, random_problem
 
 
@@ -89,7 +90,7 @@ def test_the_store_reuses_only_rows_that_no_node_needs():
     assert store.add(np.ones((10, 3))).tolist() == kept.tolist()
 
 
-@pytest.mark.parametrize("solver", ["local_search", "rounding", "branch_and_bound"])
+@pytest.mark.parametrize("solver", ["local_search", *long("rounding", "branch_and_bound")])
 def test_sources_and_limits_do_not_depend_on_the_device(solver, accelerator):
     problem = replace(random_problem(0, gamma=5.0), coef_bounds=(-0.3, None))
     sources = nvjax.Sources(np.arange(10) // 2, limit=2.5, prices=[1, 0.5, 2, 1.5, 1])

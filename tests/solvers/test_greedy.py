@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import nvjax
+from tests.long import long
 from tests.oracles import clarabel, objective, random_problem, set_function
 
 
@@ -16,7 +17,7 @@ def algorithm_2(problem, budget, value=set_function):
     return order
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", [*range(60), *long(*range(60, 120))])
 def test_every_step_is_the_true_argmin(seed):
     gamma = [0.1, 1, 10, 100, 1e3, 1e4, np.inf][seed % 7]
     problem = random_problem(seed, gamma=gamma, features=24)

@@ -67,6 +67,7 @@ def test_a_path_on_many_rows_is_the_certified_one(kind):
     np.testing.assert_allclose(path.objectives, exact, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_a_traced_search_on_merged_rows_agrees_with_the_eager_one(data):
     def search(y):
         problem = nvjax.Problem(data.X[:, :40], y, 3, 1, 50)
@@ -90,6 +91,7 @@ print(json.dumps([found.support.tolist(), found.objective, peak, X.nbytes]))
 """
 
 
+@pytest.mark.long
 def test_three_million_rows_take_memory_linear_in_the_data():
     output = subprocess.check_output([sys.executable, "-c", MILLIONS])
     support, objective, peak, size = json.loads(output)

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import nvjax
+from tests.long import long
 from tests.oracles import enumerate_optimum, objective, random_problem, stack, with_64_rows
 
 BUDGET = 4
@@ -25,6 +26,7 @@ SOLVERS = {
     "rounding": nvjax.Rounding(draws=8),
     "relaxed_greedy": nvjax.RelaxedGreedy(certify=False),
 }
+NAMES = ["shortlist", "certified", "local_search", *long("rounding", "relaxed_greedy")]
 # A traced gamma would compile the relaxation both with a ridge and without one.
 FIXED_GAMMA = {"rounding": 5.0, "relaxed_greedy": 50.0}
 
@@ -55,7 +57,7 @@ def solve_all(name):
     return jax.jit(jax.vmap(one))
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_vmapped_batch_agrees_with_eager_solves(name):
     problems = list(problems_for(name))
     with jax.enable_x64(True):
@@ -83,7 +85,7 @@ def test_a_vmapped_batch_agrees_with_eager_solves(name):
             )
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_impossible_input_gives_nan_and_spoils_no_other_problem(name):
     problems = list(problems_for(name))
     given = stack(problems)
@@ -106,7 +108,7 @@ def test_impossible_input_gives_nan_and_spoils_no_other_problem(name):
     np.testing.assert_array_equal(batch.coef[spoiled:], sound.coef[spoiled:])
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_it_lowers_for_cuda_as_one_program_without_callbacks(name):
     with jax.enable_x64(True):
         given = jax.device_put(stack(problems_for(name)))
@@ -116,6 +118,7 @@ def test_it_lowers_for_cuda_as_one_program_without_callbacks(name):
     assert "callback" not in text
 
 
+@pytest.mark.long
 def test_a_scan_in_float32_carries_its_support_as_the_next_start():
     data = [nvjax.datasets.make_synthetic(60, 20, 3, snr=8, seed=seed) for seed in range(4)]
     X = np.stack([each.X for each in data])
@@ -141,6 +144,7 @@ def test_a_scan_in_float32_carries_its_support_as_the_next_start():
     assert np.isnan(run(jnp.array([20, 0, 1])).objective[0])
 
 
+@pytest.mark.long
 def test_a_traced_certified_choice_of_one_feature_is_proved():
     problems = [with_64_rows(random_problem(seed, gamma=30.0)) for seed in range(5)]
     with jax.enable_x64(True):
@@ -167,6 +171,7 @@ print(json.dumps([len(batch.coef.devices()), batch.support.tolist(), spread]))
 """
 
 
+@pytest.mark.long
 def test_the_answer_is_the_same_under_shard_map_and_on_four_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     output = subprocess.check_output([sys.executable, "-c", SHARDED], env=environment, timeout=300)

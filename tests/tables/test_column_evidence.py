@@ -10,6 +10,7 @@ from nvjax.tables.features.candidates import CandidateFeatures
 from nvjax.tables.features.sources import FeatureOptions
 from nvjax.tables.fitting.column_choice.evidence import ColumnEvidence
 from nvjax.tables.messages import ignore
+from tests.long import long
 
 SERIES = 30
 DAYS = 200
@@ -57,7 +58,7 @@ USELESS = {
 }
 
 
-@pytest.mark.parametrize("kind", USELESS)
+@pytest.mark.parametrize("kind", [*list(USELESS)[:2], *long(*list(USELESS)[2:])])
 def test_few_useless_columns_are_admitted(kind):
     count = 0
     for seed in range(30):

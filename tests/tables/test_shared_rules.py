@@ -103,7 +103,7 @@ def test_the_file_holds_the_rule_once(policy, later, tmp_path):
     policy.save(path := tmp_path / "policy.json")
     saved = json.loads(path.read_text())
     assert (saved["version"], len(saved["rules"]), len(saved["series"])) == (3, 1, 4)
-    assert path.read_text().count('"coefficients"') == 1
+    assert path.read_text().count('"recipe"') == 1
     for again in (Policy.load(path), pickle.loads(pickle.dumps(policy))):
         assert again == policy
         assert_array_equal(again.order(later), policy.order(later))

@@ -142,6 +142,21 @@ def test_sales_that_a_correction_takes_out_are_named(log_policy, log):
     gone = day.store.iloc[-1]
     with pytest.warns(TableWarning, match=f"store {gone}.*2023-03-03, are no longer among"):
         log_policy.update(day).update(day[day.store != gone])
+    trained = on(log, FIRST - pd.Timedelta(days=1))
+    with pytest.warns(TableWarning, match=f"store {gone}.*2023-03-02, are no longer among"):
+        log_policy.update(trained[trained.store != gone])
+
+
+def test_one_day_is_not_taken_for_a_week_unseen(fit, chain):
+    monday = pd.Timestamp("2023-04-24")
+    sales = chain[["store", "date", "demand"]]
+    weekly = fit(sales[sales.date < monday], by="store", pool="all", holdout=0, per="week")
+    with pytest.warns(TableWarning, match="each row counts as a whole week"):
+        weekly.update(on(sales, monday))
+    with pytest.raises(TableError, match="only a part of the week of 2023-04-24"):
+        weekly.update(on(sales, monday + pd.Timedelta(days=1)))
+    week = sales[sales.date.between(monday, "2023-04-30")]
+    assert weekly.update(week).since_fit.demand == pytest.approx(week.demand.sum() / 3)
 
 
 @pytest.mark.parametrize("days", [(1,), (0, 3, 4)])
@@ -217,7 +232,7 @@ def test_a_bad_cell_never_gets_into_the_history(policy, chain, column):
 
 def test_a_new_series_and_a_one_off_sale_are_named(policy, chain):
     day = on(chain, FIRST)
-    with pytest.warns(TableWarning, match="1 series are new .'store nroth'"):
+    with pytest.warns(TableWarning, match="there are new series .'store nroth'"):
         policy.update(pd.concat([day, day[:1].assign(store="nroth")]))
     with pytest.warns(TableWarning, match="9,?000"):
         updated = policy.update(day.assign(demand=[9000.0, *day.demand[1:]], promo=0))

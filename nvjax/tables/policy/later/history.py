@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Integers
-from nvjax.tables.columns import TypedColumns, get_column, wall_clock_times
+from nvjax.tables.columns import get_column, wall_clock_times
 from nvjax.tables.demand.keys import Key, folded, series_name, split_series
 from nvjax.tables.demand.tidying.draft import Draft, Trained
 from nvjax.tables.demand.tidying.period_labels import period_text
@@ -156,7 +156,7 @@ class HistoryBuilder:
         known = {folded(key) for key in (*self.trained.keys, *split_series(earlier, by))}
         new = [series_name(by, key) for key in split_series(given, by) if folded(key) not in known]
         if new:
-            text = f"{len(new):,} series are new ({listing(new)}); check that none is misspelt"
+            text = f"there are new series ({listing(new)}); check that none is misspelt"
             self.tell(Message("warning", text))
         if self.shape.absent in ("zero", "closed"):
             return
@@ -165,7 +165,7 @@ class HistoryBuilder:
         selling = [key for key in self.trained.keys if key in self.trained.selling]
         lacking = [series_name(by, key) for key in selling if folded(key) not in listed]
         if lacking and form.periods(given).max() > form.last_trained:
-            text = f"{len(lacking):,} series have no new row ({listing(lacking)}); it stays unknown"
+            text = f"some series have no new row ({listing(lacking)}), so their demand is unknown"
             self.tell(Message("note", text))
 
     def _check_has_sales(self, draft: Draft, rows: pd.DataFrame, tell: Tell) -> None:
@@ -177,6 +177,10 @@ class HistoryBuilder:
             )
         if not len(rows):
             raise TableError("there are no rows")
+        sums_days = self.shape.per in ("week", "month") and self.shape.slack is not None
+        if sums_days and not draft.reshaped:
+            text = f"each row counts as a whole {self.shape.per}; --complete ends this warning"
+            tell(Message("warning", text))
         if draft.last_date is None and open_rows(self.policy, rows).any():
             tell(Message("warning", f"{quote(self.policy.target)} is empty, so no sale is added"))
 
@@ -204,24 +208,26 @@ class HistoryBuilder:
         given = stacked_rows(all_given)
         if sales.to_keep:
             self._tell_of_series(rows, given, form)
-        rows = self._with_gaps(rows, saved, given, form, sales)
-        draft = Draft(
-            refilled(rows, form, self.shape, self.trained), self.shape, ignore, self.trained
-        )
+        history = LaterHistory(rows, max(filter(None, last_dates), default=None))
+        rows = self._with_gaps(history, saved, given, form, sales)
+        rows = refilled(rows, form, self.shape, self.trained)
+        draft = Draft(rows, self.shape, ignore, self.trained)
         ignore_days(draft)
         rows = form.in_order(draft.frame)
         rows.index.name = given.index.name
-        return LaterHistory(rows, max(filter(None, last_dates), default=None))
+        return history._replace(rows=rows)
 
     def _with_gaps(
         self,
-        rows: pd.DataFrame,
+        history: LaterHistory,
         saved: LaterHistory,
         given: pd.DataFrame,
         form: SalesForm,
         sales: NewSales,
     ) -> pd.DataFrame:
-        """The rows, with what `--absent` says of the periods that no table has."""
+        """The history's rows, with what `--absent` says of the periods that no table has."""
+        rows = history.rows
+        assert rows is not None
         present = form.periods(given)
         if saved.rows is not None:
             # An open row that was sent ahead of its sales must not hide that those never came.
@@ -229,8 +235,9 @@ class HistoryBuilder:
             is_past = saved.rows[form.date].to_numpy() <= last_date
             is_settled = is_past | ~open_rows(self.policy, saved.rows)
             present = np.append(present, form.periods(saved.rows)[is_settled])
-        has_demand = ~np.isnan(TypedColumns(rows, None).numbers(form.target))
-        last = int(np.max(form.periods(rows)[has_demand], initial=form.last_trained))
+        # A period that was out of stock has no demand, but the history goes on to it.
+        is_known = rows[form.target].notna() | (rows[form.date] == history.last_date)
+        last = int(np.max(form.periods(rows)[is_known], initial=form.last_trained))
         gaps = self._gaps(present, last, form, sales)
         if not len(gaps):
             return rows

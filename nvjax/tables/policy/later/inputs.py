@@ -71,9 +71,8 @@ class Inputs:
             clock=policy.table_schema.clock,
         )
         self.last_date: datetime | None = self.shape.last_date
-        history = HistoryBuilder(policy, self.shape, self.trained, self._tidy_past, tell).build(
-            sales
-        )
+        builder = HistoryBuilder(policy, self.shape, self.trained, self._tidy_past, tell)
+        history = builder.build(sales)
         self.history = history.rows
         if history.rows is not None:
             self._learn_from(history.rows, history.last_date)

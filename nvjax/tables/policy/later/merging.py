@@ -7,6 +7,7 @@ from nvjax.core.arrays import Flags
 from nvjax.tables.columns import line_of
 from nvjax.tables.demand.closures import NO_ROW
 from nvjax.tables.demand.keys import folded, series_name, split_series
+from nvjax.tables.demand.past import unpacked
 from nvjax.tables.demand.tidying.absent import fill_absent
 from nvjax.tables.demand.tidying.draft import Draft, Trained
 from nvjax.tables.demand.tidying.period_labels import period_text
@@ -62,7 +63,6 @@ def _replaced(known: pd.DataFrame, given: pd.DataFrame, form: SalesForm) -> Flag
 
 def _tell_of_changes(old: pd.DataFrame, given: pd.DataFrame, form: SalesForm, tell: Tell) -> None:
     """Say what became of the `old` rows, which the `given` ones replace."""
-    shape = shape_of(form.policy)
     old = old[form.is_given(old)]
     if not len(old):
         return
@@ -75,16 +75,34 @@ def _tell_of_changes(old: pd.DataFrame, given: pd.DataFrame, form: SalesForm, te
         f"{counted(len(old), 'row')} had been given before, and the demand of {changed:,} changes"
     )
     tell(Message("note", text))
-    if is_lost.any():
-        lost = old[is_lost]
-        names = [series_name(shape.by, key) for key in split_series(lost, shape.by) if key]
-        whose = f" ({listing(names)})" if names else ""
-        text = (
-            f"the sales of {counted(len(lost), 'row')}{whose}, first on "
-            f"{period_text(lost[form.date].to_numpy().min(), shape)}, are no longer among the new "
-            "rows, and are taken out; if that is not meant, send them again"
-        )
-        tell(Message("warning", text))
+    _warn_of_lost(old[is_lost], form, tell)
+
+
+def _warn_of_lost(lost: pd.DataFrame, form: SalesForm, tell: Tell) -> None:
+    if not len(lost):
+        return
+    shape = shape_of(form.policy)
+    names = [series_name(shape.by, key) for key in split_series(lost, shape.by) if key]
+    whose = f" ({listing(names)})" if names else ""
+    text = (
+        f"the sales of {counted(len(lost), 'row')}{whose}, first on "
+        f"{period_text(lost[form.date].to_numpy().min(), shape)}, are no longer among the new "
+        "rows, and are taken out; if that is not meant, send them again"
+    )
+    tell(Message("warning", text))
+
+
+def _sold_in_training(rows: pd.DataFrame, form: SalesForm) -> Flags:
+    """The rows for whose series and period the training data has a sale."""
+    periods = form.periods(rows)
+    has_sale = np.zeros(len(rows), bool)
+    early = np.flatnonzero(periods <= form.last_trained)
+    for key, positions in split_series(rows.iloc[early], form.policy.by).items():
+        for track in form.policy.history.of(key).tracks:
+            first = form.clock.periods(np.array(track.first, "datetime64[s]"))
+            selling = first + np.flatnonzero(unpacked(track.demand) > 0)
+            has_sale[early[positions]] |= np.isin(periods[early[positions]], selling)
+    return has_sale
 
 
 def merged_sales(
@@ -98,6 +116,8 @@ def merged_sales(
     is_unknown = (periods > form.last_trained) & ~np.isin(periods, form.periods(known))
     filled = filled[np.isin(periods, form.periods(given)) | is_unknown]
 
+    unseen = filled[~form.cells(filled).isin(form.cells(known))]
+    _warn_of_lost(unseen[_sold_in_training(unseen, form)], form, tell)
     replaced = _replaced(known, given, form)
     _tell_of_changes(known[replaced], given, form, tell)
     known = known[~replaced]
