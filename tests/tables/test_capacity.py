@@ -1,7 +1,5 @@
 """Orders that share a capacity are the cheapest ones that fit it."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,7 +69,7 @@ class Case:
         return milp(costs, constraints=limits, integrality=1, bounds=Bounds(0, 1)).fun
 
 
-@settings(max_examples=int(os.environ.get("NVJAX_CAPACITY_EXAMPLES", 60)))
+@settings(max_examples=60)
 @given(seed=st.integers(0, 10**6))
 @example(seed=169)
 def test_whole_packs_cost_what_an_integer_program_does(seed):

@@ -196,6 +196,8 @@ def test_a_bad_cost_is_an_error_that_names_its_line(
         fit(broken(chain, 7), shortage_cost="margin", **SHARED)
     with pytest.raises(TableError, match=f"^row 7, {message}"):
         fit(broken(chain, 7), shortage_cost="margin", per="week", **SHARED)
+    with pytest.raises(TableError, match=f"^in the table, row 3, {message}"):
+        policy.update(broken(later.assign(margin=2.0), 3))
     for use in (policy.order, policy.evaluate):
         with pytest.raises(TableError, match=f"^row 3, {message}"):
             use(broken(later.assign(margin=2.0), 3))

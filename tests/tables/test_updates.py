@@ -1,6 +1,5 @@
 """New sales give the same orders however they are split, repeated and corrected."""
 
-import os
 import pickle
 import warnings
 from pathlib import Path
@@ -71,7 +70,7 @@ STEPS = st.lists(st.tuples(st.integers(0, 7), st.integers(1, 3), st.booleans()),
 
 @pytest.mark.filterwarnings("ignore::nvjax.tables.TableWarning")
 @pytest.mark.parametrize("kind", ["tidy", "log"])
-@settings(max_examples=int(os.environ.get("NVJAX_UPDATE_EXAMPLES", 8)))
+@settings(max_examples=8)
 @given(steps=STEPS, seed=st.integers(0, 99))
 def test_any_updates_give_the_orders_of_one_history(request, tmp_path_factory, kind, steps, seed):
     sales = request.getfixturevalue({"tidy": "chain", "log": "log"}[kind])

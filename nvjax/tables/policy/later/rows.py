@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nvjax.core.arrays import Flags, Integers
+from nvjax.tables.amounts import check_amounts
 from nvjax.tables.columns import TypedColumns, fold, get_column, matching_columns
 from nvjax.tables.demand.closures import NO_ROW, closed_rows, closures_in
 from nvjax.tables.demand.periods import Clock
@@ -81,7 +82,7 @@ class SalesForm:
         """The rows that a table had."""
         return np.asarray(rows[PART] != FILLED)
 
-    def _check_cells(self, rows: TypedColumns) -> None:
+    def _check_cells(self, rows: TypedColumns, is_given: Flags) -> None:
         """A cell that cannot be read must not get into the history, where it has no line."""
         policy = self.policy
         for rule in (*policy.rules_in_use, *policy.earlier_rules):
@@ -91,10 +92,9 @@ class SalesForm:
                 numbers += [signal.column for signal in signals if signal.category is None]
             for name in filter(rows.has, numbers):
                 rows.numbers(name)
-        closed_rows(rows, closures_in(rows, policy.table_schema.closures))
-        for name, kind in policy.aim.amounts.items():
-            if rows.has(name):
-                kind.in_column(get_column(rows.table, name), ~np.isnan(rows.numbers(name)))
+        is_open = ~closed_rows(rows, closures_in(rows, policy.table_schema.closures))
+        has_demand = ~np.isnan(rows.numbers(self.target))
+        check_amounts(rows.table, policy.aim.amounts, needed=is_given & is_open & has_demand)
 
     def of_draft(self, draft: Draft) -> pd.DataFrame:
         """The rows of a tidy table, with just the columns that the policy reads, as it spells them.
@@ -103,7 +103,7 @@ class SalesForm:
         """
         policy = self.policy
         rows = TypedColumns(draft.frame, self.date)
-        self._check_cells(rows)
+        self._check_cells(rows, ~draft.is_filled)
         columns: dict[str, object] = {self.date: rows.dates}
         for name in self.keys:
             codes, labels = rows.labels(name)

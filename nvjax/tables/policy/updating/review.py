@@ -1,6 +1,7 @@
 """How a policy's orders have done on the sales since its fit."""
 
-from nvjax.tables.errors import TableError
+from nvjax.tables.columns import get_column
+from nvjax.tables.errors import TableError, counted
 from nvjax.tables.messages import Message
 from nvjax.tables.policy.forecast.past_orders import rows_since_fit
 from nvjax.tables.policy.later.inputs import Inputs
@@ -14,6 +15,13 @@ def score_since_fit(inputs: Inputs) -> Score | None:
     rows = rows_since_fit(inputs.policy, inputs.history)
     if rows[inputs.policy.target].isna().all():
         return None
+    for name, kind in inputs.aim.amounts.items():
+        lacking = get_column(rows, name).isna() & rows[inputs.policy.target].notna()
+        if lacking.any():
+            text = (
+                f"the score is rough, for lack of a {kind.noun} in {counted(lacking.sum(), 'row')}"
+            )
+            inputs.tell(Message("note", text))
     # Only the rows before these are history, so that nothing is forecast twice.
     earlier = inputs.history[~inputs.history[inputs.policy.date].isin(rows[inputs.policy.date])]
     try:
