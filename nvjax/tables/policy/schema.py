@@ -5,8 +5,9 @@ from typing import Self
 
 from pydantic import model_validator
 
-from nvjax.tables.columns import spelt
-from nvjax.tables.demand.closures import Closure
+from nvjax.core.arrays import Flags
+from nvjax.tables.columns import TypedColumns, spelt
+from nvjax.tables.demand.closures import Closure, closed_rows, closures_in
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.public_holidays import HolidayCalendar
 from nvjax.tables.demand.series import DemandTable
@@ -53,6 +54,10 @@ class TableSchema(Saved):
     def sold_out(self) -> str | None:
         """The column that is true where demand was at least the sales."""
         return self.shape.sold_out if self.shape else None
+
+    def closed_in(self, rows: TypedColumns) -> Flags:
+        """The rows that a closure marks. One whose column the table lacks marks none."""
+        return closed_rows(rows, closures_in(rows, self.closures))
 
     def check_recipe(self, recipe: Recipe) -> None:
         """Refuse a recipe that was made for another table."""

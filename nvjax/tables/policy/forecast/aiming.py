@@ -7,7 +7,6 @@ import pandas as pd
 
 from nvjax.core.arrays import Flags, Floats
 from nvjax.tables.columns import TypedColumns
-from nvjax.tables.demand.closures import closed_rows, closures_in
 from nvjax.tables.policy.contents import PolicyContents
 from nvjax.tables.policy.costs import Costs, RowCosts
 from nvjax.tables.policy.forecast.forecasting import TableForecast, forecast
@@ -30,7 +29,7 @@ class AimedForecast(NamedTuple):
 def open_rows(policy: PolicyContents, table: pd.DataFrame) -> Flags:
     """The rows that no column marks as closed. Only they need costs and a pack size."""
     rows = TypedColumns(table, None)
-    return ~closed_rows(rows, closures_in(rows, policy.table_schema.closures))
+    return ~policy.table_schema.closed_in(rows)
 
 
 def aimed_forecast(

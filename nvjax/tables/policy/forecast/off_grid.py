@@ -3,7 +3,7 @@
 import numpy as np
 
 from nvjax.tables.columns import TypedColumns
-from nvjax.tables.demand.closures import closed_rows, closures_in
+from nvjax.tables.demand.closures import closed_rows
 from nvjax.tables.demand.keys import folded
 from nvjax.tables.demand.past import unpacked
 from nvjax.tables.errors import TableError
@@ -55,7 +55,7 @@ def values_without_rule(routing: Routing, series: RoutedSeries, wanted: Wanted) 
         raise TableError(f"the policy has no rule for it, because {cause}")
     rows = routing.table_of([series]).rows
     values = RowValues.blank(len(series.rows), len(policy.shares) if wanted.ladder else 0)
-    values.closed = closed_rows(rows, closures_in(rows, policy.table_schema.closures))
+    values.closed = policy.table_schema.closed_in(rows)
     values.override(~values.closed, policy.first_order, unpacked(policy.first_ladder))
     values.override(values.closed, quantile=0.0, ladder=0.0)
     text = "it has no rule, so its order is that of a typical series; check the key"

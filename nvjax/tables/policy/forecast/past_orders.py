@@ -77,9 +77,8 @@ class _Collected:
         demand = np.full(len(rows), np.nan)
         if columns.has(policy.target):
             demand = columns.numbers(policy.target)
-        teaches = (columns.dates > np.datetime64(policy.trained_until)) & ~placed.values.closed[
-            rows
-        ]
+        is_after_fit = columns.dates > np.datetime64(policy.trained_until)
+        teaches = is_after_fit & ~placed.values.closed[rows]
         # Where even the highest quantile is zero, as on a day that is always closed, no offset
         # would have changed the order.
         teaches &= placed.values.ladder[rows, -1] > 0

@@ -8,7 +8,7 @@ import pandas as pd
 from nvjax.core.arrays import Flags, Integers
 from nvjax.tables.amounts import check_amounts
 from nvjax.tables.columns import TypedColumns, fold, get_column, matching_columns
-from nvjax.tables.demand.closures import NO_ROW, closed_rows, closures_in
+from nvjax.tables.demand.closures import NO_ROW
 from nvjax.tables.demand.periods import Clock
 from nvjax.tables.demand.roles import names_in
 from nvjax.tables.demand.tidying.draft import Draft
@@ -92,7 +92,7 @@ class SalesForm:
                 numbers += [signal.column for signal in signals if signal.category is None]
             for name in filter(rows.has, numbers):
                 rows.numbers(name)
-        is_open = ~closed_rows(rows, closures_in(rows, policy.table_schema.closures))
+        is_open = ~policy.table_schema.closed_in(rows)
         has_demand = ~np.isnan(rows.numbers(self.target))
         check_amounts(rows.table, policy.aim.amounts, needed=is_given & is_open & has_demand)
 

@@ -11,7 +11,6 @@ from nvjax.core.arrays import Flags, Integers
 from nvjax.learning.stock.ordering import PackSteps
 from nvjax.tables.columns import TypedColumns, find_column
 from nvjax.tables.demand.censoring import drawn_demand
-from nvjax.tables.demand.closures import closed_rows, closures_in
 from nvjax.tables.demand.keys import (
     Key,
     no_series_worked,
@@ -88,7 +87,7 @@ class _Usable(NamedTuple):
 def _usable(policy: PolicyContents, table: pd.DataFrame) -> _Usable:
     """A closed row is kept, since a later order may depend on it."""
     rows = TypedColumns(table, None)
-    closed = closed_rows(rows, closures_in(rows, policy.table_schema.closures))
+    closed = policy.table_schema.closed_in(rows)
     is_usable = closed | ~np.isnan(rows.numbers(policy.target))
     return _Usable(table[is_usable], int(np.sum(~is_usable)))
 

@@ -16,7 +16,7 @@ from nvjax.tables.files.write import write_atomically
 from nvjax.tables.policy.contents import FORMAT, VERSION, PolicyContents
 from nvjax.tables.policy.history import SalesHistory
 from nvjax.tables.policy.storage import history_files
-from nvjax.tables.policy.storage.history_files import HistoryFileName
+from nvjax.tables.policy.storage.history_files import INDEX_NAME, HistoryFileName
 from nvjax.tables.policy.storage.locking import lock_file, locked
 from nvjax.tables.policy.version2.upgrade import upgraded_document
 
@@ -28,8 +28,6 @@ AnyPath = str | os.PathLike[str]
 MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: dict, 2: upgraded_document}
 # Enough of a file's start to see whether it is JSON at all, before reading the rest.
 OPENING_BYTES = 4096
-# The JSON file in a policy's folder.
-INDEX_NAME = "policy.json"
 
 
 class _PolicyFile(PolicyContents):

@@ -14,6 +14,8 @@ from nvjax.tables.demand.past import Past, packed, unpacked
 from nvjax.tables.errors import TableError
 from nvjax.tables.policy.history import SalesHistory, SeriesHistory
 
+# The JSON file in a policy's folder, which lists the history files.
+INDEX_NAME = "policy.json"
 # A file is named after its content. So a new one never replaces one that a policy still lists.
 DIGEST_DIGITS = 16
 NAME_PATTERN = rf"^history-[0-9a-f]{{{DIGEST_DIGITS}}}\.parquet$"

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from nvjax.tables.errors import TableError
+from nvjax.tables.policy.storage.history_files import INDEX_NAME
 
 # Seconds after which waiting for another program is given up.
 LONGEST_WAIT = 600
@@ -15,7 +16,7 @@ def lock_file(policy: str | os.PathLike[str]) -> Path:
     """The hidden file that stands for a policy. The policy's own file is replaced at each save."""
     path = Path(policy).resolve()
     if path.is_dir():
-        path /= "policy.json"
+        path /= INDEX_NAME
     return path.with_name(f".{path.name}.lock")
 
 
